@@ -1,0 +1,1 @@
+"""Convolutions and linear solves with implicit derivatives."""

@@ -1,0 +1,79 @@
+"""`jax.scipy.sparse.linalg.gmres`, with success judged here.
+
+On its own it reports success on any result, mixes scaled and unscaled norms, and takes a small vector for
+zero. So it only ever sees the preconditioned system with a right-hand side of norm 1, one cycle at a time.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse import linalg
+
+from jaxmet.linalg.implicit import Matrix
+
+_MOST_CYCLES = 12
+
+
+class Preconditioner(Protocol):
+    """A pytree that applies an approximate inverse, or its transpose."""
+
+    def __call__(self, r: Array, transposed: bool = False) -> Array: ...
+
+
+def transpose(linear: Matrix, x: Array) -> Array:
+    """Apply the transpose of a square linear map."""
+    return jax.linear_transpose(linear, x)(x)[0]
+
+
+def _norm(x: Array) -> Array:
+    size = abs(x).max()  # scaled first: squares of very small or large rates leave the range of floats
+    return size * jnp.linalg.norm(x.ravel() / jnp.where(size == 0, 1.0, size))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Gmres:
+    """Restarts until the preconditioned residual, an estimate of the relative error, meets `tol` or stalls."""
+
+    preconditioner: Preconditioner
+    tol: float = field(metadata={"static": True})
+    restart: int = field(metadata={"static": True})
+
+    def solve(self, matrix: Matrix, b: Array, transposed: bool) -> tuple[Array, Array]:
+        @jax.jit  # traced once for its four uses
+        def correction(rhs: Array, x: Array) -> Array:
+            return self.preconditioner(rhs - (transpose(matrix, x) if transposed else matrix(x)), transposed)
+
+        def product(_: object, v: Array) -> Array:
+            return -correction(jnp.zeros_like(v), v)
+
+        def operator(v: Array) -> Array:
+            # gmres transposes its operator while tracing and never runs the result; a loop would break that.
+            return lax.custom_linear_solve(lambda w: w, v, product, lambda _, w: w)
+
+        def cycle(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            x, r, residual, _, count = state
+            size = _norm(r)
+            step, _ = linalg.gmres(
+                operator,
+                r / size,
+                r / size,
+                tol=0.3 * self.tol / residual,
+                restart=self.restart,
+                maxiter=1,
+                solve_method="incremental",
+            )
+            x += size * step
+            r = correction(b, x)
+            return x, r, _norm(r) / _norm(x), jnp.where(count == 0, jnp.inf, residual), count + 1
+
+        def unfinished(state: tuple[Any, ...]) -> Array:
+            _, _, residual, previous, count = state
+            return (residual > self.tol) & (residual < previous / 2) & (count < _MOST_CYCLES)
+
+        start = jnp.zeros_like(b), self.preconditioner(b, transposed), jnp.ones(()), jnp.full((), jnp.inf), 0
+        x, _, residual, _, _ = lax.while_loop(unfinished, cycle, start)
+        return x, residual

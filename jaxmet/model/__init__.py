@@ -1,0 +1,1 @@
+"""Noise, systems and domains: descriptions and their checks."""

@@ -1,0 +1,68 @@
+"""Jump measures in the one form that the methods and the simulator read."""
+
+from dataclasses import dataclass
+from math import gamma, pi
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxmet.model.pytree import pytree
+from jaxmet.special.tails import power_integral
+
+SIDES = np.array([1.0, -1.0])  # every per-side array is ordered right, left
+NORMALIZATIONS = ("tempered", "stable", "unit")
+
+
+def sphere_area(dim: int) -> float:
+    """Of the unit sphere in `dim` dimensions."""
+    return 2 * pi ** (dim / 2) / gamma(dim / 2)
+
+
+def normalizing_constant(normalization: str, alpha: Array, dim: int) -> Array:
+    if normalization == "tempered":  # 1/|Γ(−α)| = α |1−α| / Γ(2−α)
+        return alpha * abs(1 - alpha) * jnp.exp(-gammaln(2 - alpha)) / sphere_area(dim)
+    if normalization == "stable":  # 1/|Γ(−α/2)| = (α/2) / Γ(1−α/2)
+        ratio = jnp.exp(gammaln((dim + alpha) / 2) - gammaln(1 - alpha / 2))
+        return alpha * 2 ** (alpha - 1) * ratio / pi ** (dim / 2)
+    return jnp.ones_like(alpha)
+
+
+@pytree
+@dataclass(frozen=True)
+class AxisJumps:
+    """Density rate·e^(−lam·|y|)·|y|^(−1−α) on each side; `rate` and `lam` have the side as last axis.
+
+    `drift` goes with a compensator that is cut at |y| = 1 and *not* tempered. A change of scale then moves
+    the drift by a power integral alone.
+    """
+
+    alpha: Array
+    rate: Array
+    lam: Array
+    drift: Array
+
+    def scaled(self, factor: Array | float) -> "AxisJumps":
+        """The jumps of factor·L. An array of factors gives leading axes."""
+        factor = jnp.asarray(factor)
+        log_factor = jnp.log(factor)
+        rate = self.rate * jnp.exp(self.alpha * log_factor)[..., None]
+        recut = (rate[..., 1] - rate[..., 0]) * power_integral(self.alpha, log_factor)
+        return AxisJumps(self.alpha, rate, self.lam / factor[..., None], factor * self.drift + recut)
+
+
+@pytree
+@dataclass(frozen=True)
+class IsotropicJumps:
+    """Density rate·e^(−lam·|y|)·|y|^(−dim−α)."""
+
+    alpha: Array
+    rate: Array
+    lam: Array
+
+    def scaled(self, factor: Array | float) -> "IsotropicJumps":
+        return IsotropicJumps(self.alpha, self.rate * factor**self.alpha, self.lam / factor)
+
+
+Jumps = tuple[AxisJumps, ...] | IsotropicJumps

@@ -1,0 +1,1 @@
+"""Special functions and stencils, twice differentiable in every argument."""

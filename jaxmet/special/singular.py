@@ -1,0 +1,49 @@
+"""Infinite and undefined derivatives that leave the other derivatives alone.
+
+Plain autodiff turns 0·∞ and 0·NaN into NaN, which then spreads to every parameter and every member of a
+batch. The maps here send a zero tangent or cotangent to zero.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def _scale_nonzero(factor: Array | float, tangent: Array) -> Array:
+    """factor·tangent with factor·0 = 0, in forward and reverse mode."""
+
+    def scale(_: object, v: Array) -> Array:
+        return jnp.where(v == 0, 0.0, factor * v)
+
+    # custom_linear_solve is JAX's public way to give a linear map its own transpose.
+    return lax.custom_linear_solve(lambda v: v, tangent, scale, scale)
+
+
+@jax.custom_jvp
+def steep(x: Array) -> Array:
+    """Zero, with slope +∞: what x^p, 0 < p < 1, is at x = 0."""
+    return jnp.zeros_like(x)
+
+
+steep.defjvp(lambda primals, tangents: (steep(*primals), _scale_nonzero(jnp.inf, *tangents)))
+
+
+@jax.custom_jvp
+def bent(x: Array) -> Array:
+    """Zero, with slope 0 and curvature +∞: what x^p, 1 < p < 2, is at x = 0."""
+    return jnp.zeros_like(x)
+
+
+bent.defjvp(lambda primals, tangents: (bent(*primals), steep(*primals) * tangents[0]))
+
+
+@jax.custom_jvp
+def nan_unless(ok: Array, x: Array) -> Array:
+    """x where ok. Elsewhere NaN, and so is every derivative that uses it."""
+    return jnp.where(ok, x, jnp.nan)
+
+
+@nan_unless.defjvp
+def _nan_unless_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    ok, x = primals
+    return nan_unless(ok, x), _scale_nonzero(jnp.where(ok, 1.0, jnp.nan), tangents[1])
