@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
@@ -17,13 +16,14 @@ class Convolution:
     spectrum: Array
     axes: tuple[int, ...] = field(metadata={"static": True})
 
-    def __call__(self, u: Array) -> Array:
+    def __call__(self, u: Array, transposed: bool = False) -> Array:
         if jnp.iscomplexobj(u):
-            real, imaginary = jax.vmap(self)(jnp.stack([u.real, u.imag]))
+            real, imaginary = jax.vmap(lambda part: self(part, transposed))(jnp.stack([u.real, u.imag]))
             return jax.lax.complex(real, imaginary)
         lengths = [_padded(u.shape[axis]) for axis in self.axes]
         shape = [self.spectrum.shape[self.axes.index(a)] if a in self.axes else 1 for a in range(u.ndim)]
-        product = jnp.fft.rfftn(u, lengths, self.axes) * self.spectrum.reshape(shape)
+        spectrum = self.spectrum.conj() if transposed else self.spectrum
+        product = jnp.fft.rfftn(u, lengths, self.axes) * spectrum.reshape(shape)
         return jnp.fft.irfftn(product, lengths, self.axes)[tuple(slice(size) for size in u.shape)]
 
 
@@ -35,5 +35,5 @@ def convolution(weights: Array, axes: tuple[int, ...]) -> Convolution:
     """From w_k for k = 1−n … n−1 on each of `axes`."""
     sizes = [(length + 1) // 2 for length in weights.shape]
     column = jnp.pad(jnp.flip(weights), [(0, _padded(n) - 2 * n + 1) for n in sizes])
-    column = jnp.roll(column, [1 - n for n in sizes], tuple(np.arange(len(sizes))))
+    column = jnp.roll(column, [1 - n for n in sizes], tuple(range(len(sizes))))
     return Convolution(jnp.fft.rfftn(column), axes)

@@ -5,7 +5,7 @@ zero. So it only ever sees the preconditioned system with a right-hand side of n
 """
 
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,6 @@ from jax.scipy.sparse import linalg
 from jaxmet.linalg.implicit import Matrix
 
 _MOST_CYCLES = 12
-
-
-class Preconditioner(Protocol):
-    """A pytree that applies an approximate inverse, or its transpose."""
-
-    def __call__(self, r: Array, transposed: bool = False) -> Array: ...
-
-
-def transpose(linear: Matrix, x: Array) -> Array:
-    """Apply the transpose of a square linear map."""
-    return jax.linear_transpose(linear, x)(x)[0]
 
 
 def _norm(x: Array) -> Array:
@@ -38,14 +27,14 @@ def _norm(x: Array) -> Array:
 class Gmres:
     """Restarts until the preconditioned residual, an estimate of the relative error, meets `tol` or stalls."""
 
-    preconditioner: Preconditioner
+    preconditioner: Matrix
     tol: float = field(metadata={"static": True})
     restart: int = field(metadata={"static": True})
 
     def solve(self, matrix: Matrix, b: Array, transposed: bool) -> tuple[Array, Array]:
         @jax.jit  # traced once for its four uses
         def correction(rhs: Array, x: Array) -> Array:
-            return self.preconditioner(rhs - (transpose(matrix, x) if transposed else matrix(x)), transposed)
+            return self.preconditioner(rhs - matrix(x, transposed), transposed)
 
         def product(_: object, v: Array) -> Array:
             return -correction(jnp.zeros_like(v), v)

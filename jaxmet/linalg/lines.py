@@ -40,13 +40,13 @@ class LineLU:
         return lax.scan(substitute, zero, (self.inverses, above, partial), reverse=True)[1].T
 
 
-def line_lu(block: Callable[[Array], Array], below: Array, above: Array) -> LineLU:
-    """`block(j)` is line j's own matrix. Rows must be scaled to similar sizes."""
+def line_lu(block: Callable[[Array], Array], below: Array, above: Array, row_sizes: Array) -> LineLU:
+    """`block(j)` is line j's own matrix."""
 
     def factor(previous: Array, line: tuple[Array, ...]) -> tuple[Array, Array]:
-        j, down, up = line
-        inverse = jnp.linalg.inv(block(j) - down[:, None] * previous * up)
+        j, down, up, scale = line
+        inverse = jnp.linalg.inv((block(j) - down[:, None] * previous * up) * scale[:, None]) * scale
         return inverse, inverse
 
-    lines = jnp.arange(len(below)), below, jnp.roll(above, 1, 0)
+    lines = jnp.arange(len(below)), below, jnp.roll(above, 1, 0), 1 / row_sizes
     return LineLU(lax.scan(factor, jnp.zeros_like(block(jnp.asarray(0))), lines)[1], below, above)

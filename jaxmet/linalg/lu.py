@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmet.linalg.implicit import LinearSystem, rounding_bound
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Dense:
     entries: Array
 
-    def __call__(self, x: Array) -> Array:
-        return self.entries @ x
+    def __call__(self, x: Array, transposed: bool = False) -> Array:
+        return x @ self.entries if transposed else self.entries @ x
 
 
 @jax.tree_util.register_dataclass
@@ -40,12 +42,18 @@ class ScaledLU:
         """The solution and its backward error in the scaled system."""
         x = self(b, transposed)
         if transposed:
-            return x, abs(b - x @ matrix.entries).max() / (abs(x / self.scale).max() + abs(b).max())
+            return x, abs(b - matrix(x, True)).max() / (abs(x / self.scale).max() + abs(b).max())
         return x, abs((b - matrix(x)) * self.scale).max() / (abs(x).max() + abs(b * self.scale).max())
 
 
-def scaled_lu(entries: Array) -> ScaledLU:
+def scaled_lu(entries: Array) -> tuple[ScaledLU, Array]:
+    """The factors and their rounding bound. Where rounding leaves no digit, every solve is NaN."""
     entries = lax.stop_gradient(entries)
-    scale = 1 / abs(entries).max(1)
-    factors, _, permutation = lax.linalg.lu(entries * scale[:, None])
-    return ScaledLU(factors, permutation, scale)
+    sizes = abs(entries).max(1)
+    factors, _, permutation = lax.linalg.lu(entries * (1 / sizes)[:, None])
+    rounding = rounding_bound(ScaledLU(factors, permutation, 1 / sizes), sizes.astype(entries.dtype))
+    return ScaledLU(factors, permutation, jnp.where(rounding < 0.1, 1 / sizes, jnp.nan)), rounding
+
+
+def dense_system(entries: Array) -> LinearSystem:
+    return LinearSystem(Dense(entries), *scaled_lu(entries))

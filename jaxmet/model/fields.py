@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmet.model.checks import Checks, is_finite, is_known, peek, real_array
+from jaxmet.model.noise import Isotropic
 from jaxmet.model.pytree import pytree
 from jaxmet.model.system import SDE, Radial
 
@@ -22,19 +23,24 @@ def array_module(*trees: Any) -> Any:
     return jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)) else np
 
 
+def along(values: Any, axis: int, dim: int) -> Any:
+    """A 1D array, shaped to broadcast along one of `dim` axes."""
+    return values.reshape([-1 if a == axis else 1 for a in range(dim)])
+
+
 def mesh(axes: list[Any] | Points) -> Points:
-    xp = array_module(axes)
     shape = [len(axis) for axis in axes]
-    return tuple(
-        xp.broadcast_to(xp.reshape(axis, [-1 if j == i else 1 for j in range(len(axes))]), shape)
-        for i, axis in enumerate(axes)
-    )
+    return tuple(array_module(x).broadcast_to(along(x, a, len(axes)), shape) for a, x in enumerate(axes))
 
 
 def distance_from_origin(points: Points) -> Any:
     """|x|, with slope 0 at the origin."""
     xp, square = array_module(points), sum(x * x for x in points)
     return xp.where(square == 0, 0.0, xp.sqrt(xp.where(square == 0, 1.0, square)))
+
+
+def varies(field: Any) -> bool:
+    return callable(field) or isinstance(field, Radial)
 
 
 def takes(function: Callable[..., Any], count: int) -> bool:
@@ -131,6 +137,9 @@ class Sampler:
             )
         return tuple(self._values(name, part, unused) for part in parts)
 
+    def _full(self, parts: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(array_module(part).broadcast_to(part, self.points[0].shape) for part in parts)
+
     def scalar(self, name: str, field: Any) -> Any:
         return self._values(name, call(name, field, self.points))
 
@@ -149,16 +158,19 @@ class Sampler:
             pull = self._values("drift", call("drift", field.f, (r,))) / r
             return tuple(pull * x for x in self.points)
         values = call("drift", 0.0 if field is None else field, self.points)
-        parts = self._components("drift", values, shared=not callable(field))
-        return tuple(array_module(part).broadcast_to(part, self.points[0].shape) for part in parts)
+        return self._full(self._components("drift", values, shared=not callable(field)))
 
-    def amplitude(self, field: Any) -> tuple[Any, ...]:
+    def amplitude(self, field: Any, isotropic: bool) -> tuple[Any, ...]:
         if field is None:
             return ()
         parts = self._components("amplitude", call("amplitude", field, self.points), shared=True, unused=1.0)
+        if isotropic and any(part is not parts[0] for part in parts):
+            raise ValueError(
+                "Isotropic noise takes one amplitude, not one an axis. Use Independent noise for that."
+            )
         for part in parts:
             self.require("amplitude", "above 0", peek(part) > 0, part)
-        return parts
+        return self._full(parts) if varies(field) else parts
 
     def diffusion(self, field: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         dim, values = len(self.points), call("diffusion", field, self.points)
@@ -167,24 +179,31 @@ class Sampler:
             return (self.non_negative("diffusion", values),) * dim, ()
         entries = [self._parts(row, 1) or [] for row in rows]
         if [len(row) for row in entries] != [dim] * dim:
-            raise ValueError(f"diffusion must be a number or a {dim}×{dim} matrix, such as [[1, 0], [0, 2]] in 2D.")
+            raise ValueError(
+                f"diffusion must be a number or a {dim}×{dim} matrix, such as [[1, 0], [0, 2]] in 2D."
+            )
         d = [[self._values("diffusion", entry) for entry in row] for row in entries]
         seen = [[peek(entry) for entry in row] for row in d]
         pairs = list(combinations(range(dim), 2))
         for i, j in pairs:
             close = abs(seen[i][j] - seen[j][i]) <= 1e-12 * (abs(seen[i][i]) + abs(seen[j][j]))
-            self.checks.require(close, f"diffusion must be a symmetric matrix: make d[{i}][{j}] equal d[{j}][{i}].")
+            self.checks.require(
+                close, f"diffusion must be a symmetric matrix: make d[{i}][{j}] equal d[{j}][{i}]."
+            )
         xp = array_module(seen)
         stacked = xp.stack(xp.broadcast_arrays(*(entry for row in seen for entry in row)), -1)
         spectrum = xp.linalg.eigvalsh(stacked.reshape(*stacked.shape[:-1], dim, dim))
         self.checks.require(
             spectrum[..., 0] >= -1e-12 * spectrum[..., -1],
-            lambda: f"diffusion must be positive semi-definite, but it is indefinite, with the eigenvalue "
-            f"{spectrum.min():.6g}. For noise B·dW, write B @ B.T.",
+            lambda: (
+                f"diffusion must be positive semi-definite, but it is indefinite, with the eigenvalue "
+                f"{spectrum.min():.6g}. For noise B·dW, write B @ B.T."
+            ),
         )
         return tuple(d[i][i] for i in range(dim)), tuple(d[i][j] for i, j in pairs)
 
     def coefficients(self, sde: SDE, killing: Any = 0.0) -> Coefficients:
         diagonal, cross = self.diffusion(sde.diffusion)
         rate = self.non_negative("killing", killing)
-        return Coefficients(self.drift(sde.drift), diagonal, cross, self.amplitude(sde.amplitude), rate)
+        amplitude = self.amplitude(sde.amplitude, isinstance(sde.noise, Isotropic))
+        return Coefficients(self.drift(sde.drift), diagonal, cross, amplitude, rate)

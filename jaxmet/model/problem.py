@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmet.model.checks import Checks, require_x64
 from jaxmet.model.domains import Ball, Bounds, Box, Domain, Region, bounds, checked_domain
-from jaxmet.model.fields import takes
+from jaxmet.model.fields import takes, varies
 from jaxmet.model.noise import Independent, Isotropic, checked_noise
 from jaxmet.model.system import SDE, Radial
 
@@ -34,13 +34,14 @@ class Problem:
 
     def scalar_field(self, field: Any) -> Any:
         """On a ball, a function of one argument is a function of r."""
-        if isinstance(self.domain, Ball) and callable(field) and not takes(field, self.dim) and takes(field, 1):
+        if (
+            isinstance(self.domain, Ball)
+            and callable(field)
+            and not takes(field, self.dim)
+            and takes(field, 1)
+        ):
             return Radial(field)
         return field
-
-
-def varies(field: Any) -> bool:
-    return callable(field) or isinstance(field, Radial)
 
 
 def is_zero(field: Any) -> bool:
@@ -52,7 +53,9 @@ def is_zero(field: Any) -> bool:
 def checked_problem(sde: SDE, domain: Domain, checks: Checks) -> Problem:
     require_x64()
     if not isinstance(sde, SDE):
-        raise ValueError(f"sde must be an SDE, such as SDE(TemperedStable(1.5), drift=lambda x: -x); got {sde!r}.")
+        raise ValueError(
+            f"sde must be an SDE, such as SDE(TemperedStable(1.5), drift=lambda x: -x); got {sde!r}."
+        )
     checked = checked_domain(domain, checks)
     problem = Problem(sde, checked_noise(sde.noise, len(bounds(checked)), checks), checked)
     diffusion, amplitude = map(problem.scalar_field, (sde.diffusion, sde.amplitude))

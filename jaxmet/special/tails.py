@@ -56,7 +56,9 @@ def _exponential_integral(alpha: Array, x: Array) -> Array:
     before = shrink * _series(3, -alpha, jnp.asarray(_SPLIT)) - _series(3, -alpha, near)
     for k in range(3):  # these terms have removable poles at α = k; each branch keeps exprel's argument ≤ 0
         lead = jnp.where(alpha < k, shrink * _SPLIT**k, near**k)
-        before += (-1) ** k / factorial(k) * lead * span * exprel(jnp.where(alpha < k, 1, -1) * (alpha - k) * span)
+        before += (
+            (-1) ** k / factorial(k) * lead * span * exprel(jnp.where(alpha < k, 1, -1) * (alpha - k) * span)
+        )
     return jnp.where(small, shrink * beyond + before, beyond)
 
 
@@ -71,6 +73,11 @@ def tail(alpha: Array, lam: Array, z: Array) -> Array:
     plain = 1 / jnp.where(alpha > 0, alpha, 1.0) + x / jnp.where(smooth, 1 - alpha, 1.0)
     cusp = bent(jnp.where(untempered & smooth, lam, 0.0)) - steep(jnp.where(untempered & ~smooth, lam, 0.0))
     return jnp.exp(-alpha * jnp.log(z)) * jnp.where(untempered, plain, tempered) + cusp
+
+
+def density(alpha: Array, lam: Array, y: Array) -> Array:
+    """e^(−λy) y^(−1−α)."""
+    return jnp.exp(-lam * y - (1 + alpha) * jnp.log(y))
 
 
 @jax.jit

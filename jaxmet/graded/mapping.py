@@ -1,0 +1,89 @@
+"""The change of variable that makes the grid: z = tanh s on (−1, 1), in equal steps of t(s)."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from jaxmet.model.fields import array_module
+from jaxmet.model.pytree import pytree
+
+# log₂(n−1), and the step and reach that balance the stencils' error against e^(−2·reach).
+_LOG_SIZE = (2, 4, 5, 6, 7, 8, 9, 10, 11, 12)
+_STEP = (0.8, 0.42, 0.32, 0.25, 0.18, 0.13, 0.11, 0.09, 0.075, 0.06)
+_REACH = (1.6, 3.2, 4.8, 7.0, 9.5, 12.0, 14.0, 15.5, 16.5, 17.0)
+
+
+@pytree
+@dataclass(frozen=True)
+class Mapping:
+    """t = s + core·z + Σ asinh((z − focus)·sharpness), with node j at t = start + j·step.
+
+    The first term crowds nodes geometrically at the walls, the second spreads them evenly, and each of the
+    others crowds them at a focus. `foci` and `sharpness` list the foci on their last axis.
+    """
+
+    core: Any
+    foci: Any
+    sharpness: Any
+    start: Any = 0.0
+    step: Any = 1.0
+
+    def _offsets(self, z: Any) -> Any:
+        return (z[..., None] - self.foci) * self.sharpness
+
+    def t(self, s: Any) -> Any:
+        xp = array_module(self, s)
+        z = xp.tanh(xp.asarray(s))
+        return s + self.core * z + xp.arcsinh(self._offsets(z)).sum(-1)
+
+    def index(self, s: Any) -> Any:
+        return (self.t(s) - self.start) / self.step
+
+    def width(self, s: Any) -> Any:
+        """dz/dj."""
+        xp = array_module(self, s)
+        crowding = (self.sharpness / xp.hypot(1, self._offsets(xp.tanh(s)))).sum(-1)
+        return self.step / (xp.cosh(s) ** 2 + self.core + crowding)
+
+    def bend(self, s: Any) -> Any:
+        """(d²z/dj²) / (dz/dj)."""
+        xp = array_module(self, s)
+        offsets = self._offsets(xp.tanh(s))
+        crowding = (self.sharpness**2 * offsets / xp.hypot(1, offsets) ** 3).sum(-1)
+        return (crowding - 2 * xp.tanh(s) * xp.cosh(s) ** 4) * self.width(s) ** 2 / self.step
+
+    def invert(self, t: Any) -> Any:
+        """s(t), by bisection."""
+        xp = array_module(self, t)
+
+        def halve(count: Any, s: Any) -> Any:
+            return s - xp.sign(self.t(s) - t) * 64 * 0.5**count
+
+        if xp is np:
+            s = np.zeros_like(t)
+            for count in range(60):
+                s = halve(count, s)
+            return s
+        s = lax.stop_gradient(
+            lax.fori_loop(0, 60, lambda c, v: lax.stop_gradient(halve(c, v)), xp.zeros_like(t))
+        )
+        for _ in range(2):  # Newton steps carry the first three derivatives
+            s -= (self.t(s) - t) * self.width(s) * xp.cosh(s) ** 2 / self.step
+        return s
+
+
+def mapping_for(n: int, foci: Any, sharpness: Any) -> Mapping:
+    """For n nodes. What the walls and the foci leave over goes into the core."""
+    step, reach = (np.interp(np.log2(n - 1), _LOG_SIZE, table) for table in (_STEP, _REACH))
+    bare = Mapping(0.0, foci, sharpness)
+    core = array_module(bare).maximum(0.0, ((n - 1) * step - bare.t(reach) + bare.t(-reach)) / 2)
+    mapping = replace(bare, core=core)
+    return replace(mapping, start=mapping.t(-reach), step=(mapping.t(reach) - mapping.t(-reach)) / (n - 1))
+
+
+def gap(s_from: Any, s_to: Any) -> Any:
+    """tanh(s_to) − tanh(s_from), without cancellation near the walls."""
+    xp = array_module(s_from, s_to)
+    return xp.sinh(s_to - s_from) / (xp.cosh(s_from) * xp.cosh(s_to))

@@ -1,0 +1,73 @@
+"""The matrix of (killing − L) on a graded 2D grid, as products with each axis's matrices, and its preconditioner."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmet.linalg.implicit import apply_linear
+from jaxmet.linalg.lines import LineLU, line_lu
+from jaxmet.model.pytree import pytree
+
+
+@pytree
+@dataclass(frozen=True)
+class TensorMatrix:
+    """Each tuple runs over the two axes. One product costs O(n³)."""
+
+    jumps: tuple[Array, ...]  # one matrix, or with an amplitude one for each line
+    stencils: tuple[Array, ...]  # the matrices of u′ for a rightward drift, −u′ for a leftward one, and ½u″
+    factors: tuple[Array, ...]  # what multiplies each of those at each node
+    cross: tuple[tuple[Array, ...], ...]  # d₁₂ and the two centred derivatives, if there is a cross term
+    killing: Array
+    widths: tuple[Array, ...]
+
+    def generator(self, padded: Array) -> Array:
+        """L, on values that include the walls."""
+        result = jnp.zeros_like(padded[1:-1, 1:-1])
+        for axis, u in enumerate((padded[:, 1:-1], padded[1:-1].T)):
+            jumps, factors = self.jumps[axis], self.factors[axis].swapaxes(1, 1 + axis)
+            part = jumps @ u if jumps.ndim == 2 else jnp.einsum("lij,jl->il", jumps, u)
+            result += (part + sum(factors * (self.stencils[axis] @ u))).swapaxes(0, axis)
+        for rate, first, second in self.cross:
+            result += rate * (first @ padded @ second.T)
+        return result
+
+    def __call__(self, u: Array, transposed: bool = False) -> Array:
+        return apply_linear(lambda v: self.killing * v - self.generator(jnp.pad(v, 1)), u, transposed)
+
+
+def _neighbours(matrix: TensorMatrix, axis: int) -> tuple[Array, Array]:
+    """The rates up and down an axis of first-order drift and second-order diffusion."""
+    (forward, backward, diffusion), width = (
+        matrix.factors[axis],
+        jnp.expand_dims(matrix.widths[axis], 1 - axis),
+    )
+    spread = diffusion / (2 * width**2)
+    return forward / width + spread, backward / width + spread
+
+
+def _jump_diagonal(matrix: TensorMatrix, axis: int, offset: int) -> Array:
+    values = jnp.atleast_2d(jnp.diagonal(matrix.jumps[axis], 1 + offset, -2, -1))[
+        :, : len(matrix.widths[axis])
+    ]
+    return values if axis else values.T
+
+
+def line_preconditioner(matrix: TensorMatrix) -> tuple[LineLU, Array]:
+    """Block LU of all jumps along axis 0 and the neighbours along axis 1, and the size of each row."""
+    (up, down), (above, below) = _neighbours(matrix, 0), _neighbours(matrix, 1)
+    diagonal = matrix.killing + up + down + above + below - _jump_diagonal(matrix, 1, 0)
+    above, below = above + _jump_diagonal(matrix, 1, 1), below + _jump_diagonal(matrix, 1, -1)
+    sizes = abs(diagonal - _jump_diagonal(matrix, 0, 0))
+    jumps, n = matrix.jumps[0][..., 1:-1], len(diagonal)
+
+    def block(j: Array) -> Array:
+        local = (
+            jnp.eye(n) * diagonal[:, j, None]
+            - jnp.eye(n, k=1) * up[:, j, None]
+            - jnp.eye(n, k=-1) * down[:, j, None]
+        )
+        return local - (jumps if jumps.ndim == 2 else jumps[j])
+
+    return line_lu(block, -below.T, -above.T, sizes.T), sizes.astype(diagonal.dtype)

@@ -1,0 +1,1 @@
+"""What a user asks. The methods are known only through `protocol.py`."""

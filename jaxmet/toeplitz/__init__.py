@@ -1,0 +1,1 @@
+"""The uniform scheme: FFT matvec, multigrid and GMRES."""

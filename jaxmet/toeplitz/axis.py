@@ -1,0 +1,87 @@
+"""The paper's corrected trapezoid rule along one axis, with lengths in cells.
+
+A node m cells from a wall jumps to the node k cells on at rate w_k = e^(−μk) k^(−1−α), with μ = λh; the wall has
+half that weight, and the exact tail lies beyond it.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmet.model.jumps import SIDES, AxisJumps
+from jaxmet.special.tails import density, power_integral, second_moment, tail, tempering_loss
+from jaxmet.special.zeta import zeta_values
+
+_HEAD = 64  # cells summed directly; beyond them two Euler–Maclaurin terms are good to 1e-13
+_COARSE = 3.0  # from this μ on, the ζ expansion in μ is useless and the head holds the whole sum
+
+
+@dataclass(frozen=True)
+class AxisRule:
+    """Rates on the interior nodes of one axis."""
+
+    weights: Array  # of the jumps k = 2−n … n−2, less the nearest neighbours
+    neighbours: Array  # the rate to the right and to the left neighbour
+    total: Array  # of all other jumps from each node, those that leave included
+    velocity: Array  # the exact first moment less the rule's own, compensated on one cell
+
+
+def _trapezoid_excess(power: Array, mu: Array, m: Array, g: Array) -> Array:
+    """g′/12 − g‴/720 at m, for g = e^(−μm) m^(−power)."""
+    p1 = power / m
+    p2 = p1 * (power + 1) / m
+    return g * ((mu**3 + 3 * mu**2 * p1 + 3 * mu * p2 + p2 * (power + 2) / m) / 720 - (mu + p1) / 12)
+
+
+def _head(alpha: Array, mu: Array, as_printed: bool) -> tuple[Array, Array, Array]:
+    """For one side at unit rate: total rate and first-moment defect at m = 1 … 64, and the neighbours' extra rate."""
+    m = np.arange(1.0, _HEAD + 1)
+    w = density(alpha, mu, m)
+    trapezoid = np.tri(_HEAD) - np.eye(_HEAD) / 2
+    total = trapezoid @ w + tail(alpha, mu, m)
+    moment = power_integral(alpha, np.log(m)) + m ** (1 - alpha) * tempering_loss(alpha, mu * m)
+    _, zeta_1, zeta_2 = zeta_values(alpha)
+    if as_printed:
+        return total, jnp.zeros(_HEAD), -zeta_1 / 2
+    missing = jnp.where(mu < _COARSE, mu * zeta_2 - zeta_1, second_moment(alpha, mu, m[-1]) - w @ m**2)
+    return total, moment - trapezoid @ (w * m), missing / 2
+
+
+def _extend(head: Array, power: Array, mu: Array, g: Array) -> Array:
+    """Continue ∑g − ∫g from the head to every m of g."""
+    size = g.shape[-1]
+    if size <= _HEAD:
+        return head[:, :size]
+    excess = _trapezoid_excess(power, mu, jnp.arange(_HEAD, size + 1.0), g[:, _HEAD - 1 :])
+    return jnp.concatenate([head, head[:, -1:] + excess[:, 1:] - excess[:, :1]], 1)
+
+
+def axis_rules(jumps: AxisJumps, cells: list[int], as_printed: bool) -> list[AxisRule]:
+    """The rule on several grids at once, which compiles the special functions once. `jumps` leads with the grid."""
+    alpha = jumps.alpha
+    heads = jax.vmap(jax.vmap(lambda mu: _head(alpha, mu, as_printed)))(jumps.lam)
+    rules = []
+    for level, n in enumerate(cells):
+        total, defect, extra = (part[level] for part in heads)
+        rate, mu, m = jumps.rate[level, :, None], jumps.lam[level, :, None], jnp.arange(1.0, n)
+        w = density(alpha, mu, m)
+        total = rate * (_extend(total, 1 + alpha, mu, w) - w[:, :1])
+        surplus = rate * SIDES[:, None] * _extend(-defect, alpha, mu, w * m)
+        far = (rate * w * (m > 1))[:, :-1]
+        rules.append(
+            AxisRule(
+                weights=jnp.concatenate([far[1, ::-1], jnp.zeros(1), far[0]]),
+                neighbours=(rate * w)[:, 0] + rate[:, 0] @ extra,
+                total=total[0, ::-1] + total[1],
+                velocity=jnp.zeros(n - 1) if as_printed else -surplus[0, ::-1] - surplus[1],
+            )
+        )
+    return rules
+
+
+def wall_rate(alpha: Array, mu: Array, m: Array) -> Array:
+    """At unit rate, of the jumps that end on or beyond a wall m cells away."""
+    return density(alpha, mu, m) / 2 + tail(alpha, mu, m)

@@ -1,0 +1,76 @@
+"""The matrix of (killing − L) on one uniform grid: convolutions plus a stencil. It is never formed."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmet.linalg.convolution import Convolution
+from jaxmet.linalg.implicit import apply_linear
+from jaxmet.model.pytree import pytree
+
+
+def _moved(padded: Array, steps: dict[int, int]) -> Array:
+    """The interior, moved by `steps[axis]` nodes."""
+    return padded[
+        tuple(slice(1 + steps.get(a, 0), n - 1 + steps.get(a, 0)) for a, n in enumerate(padded.shape))
+    ]
+
+
+@pytree
+@dataclass(frozen=True)
+class GridMatrix:
+    convolutions: tuple[Convolution, ...]
+    gains: tuple[Array, ...]  # each convolution's row factor, σ^α
+    up: tuple[Array, ...]  # the rate to the next node along each axis
+    down: tuple[Array, ...]
+    cross: tuple[Array, ...]  # d_ij / (4 h_i h_j)
+    loss: Array  # the rate of all longer jumps, plus killing
+    inside: Array | None
+
+    def masked(self, u: Array) -> Array:
+        return u if self.inside is None else jnp.where(self.inside, u, 0)
+
+    def stencil(self, padded: Array) -> Array:
+        """The neighbours' part of L, on values that include the walls. Differences come first, to keep digits."""
+        u = _moved(padded, {})
+        result = jnp.zeros_like(u)
+        for axis, (up, down) in enumerate(zip(self.up, self.down)):
+            result += up * (_moved(padded, {axis: 1}) - u) + down * (_moved(padded, {axis: -1}) - u)
+        for (i, j), rate in zip(combinations(range(u.ndim), 2), self.cross):
+            result += rate * sum(a * b * _moved(padded, {i: a, j: b}) for a in (1, -1) for b in (1, -1))
+        return result
+
+    def __call__(self, u: Array, transposed: bool = False) -> Array:
+        u = self.masked(u)
+        result = self.loss * u - apply_linear(lambda v: self.stencil(jnp.pad(v, 1)), u, transposed)
+        for convolve, gain in zip(self.convolutions, self.gains):
+            result -= convolve(gain * u, True) if transposed else gain * convolve(u)
+        return self.masked(result)
+
+    def solve_lines(self, r: Array, axis: int, transposed: bool) -> Array:
+        """Solve with the diagonal and the neighbours along one axis."""
+        diagonal = self.loss + sum(self.up) + sum(self.down)
+        if self.inside is not None:
+            diagonal = jnp.where(self.inside, diagonal, 1)
+        lower, middle, upper, rhs = (
+            jnp.moveaxis(part.astype(r.dtype), axis, -1)
+            for part in (self.masked(-self.down[axis]), diagonal, self.masked(-self.up[axis]), self.masked(r))
+        )
+        if transposed:
+            lower, upper = jnp.roll(upper, 1, -1), jnp.roll(lower, -1, -1)
+        node = jnp.arange(rhs.shape[-1])
+        lower, upper = jnp.where(node == 0, 0, lower), jnp.where(node == node[-1], 0, upper)
+        x = lax.linalg.tridiagonal_solve(lower, middle, upper, rhs[..., None])[..., 0]
+        return self.masked(jnp.moveaxis(x, -1, axis))
+
+    def dense(self) -> Array:
+        """For the coarsest grid only. Nodes off the mask get rows of the identity."""
+        shape, size = self.loss.shape, self.loss.size
+
+        def column(unit: Array) -> Array:
+            return (self(unit) + (unit - self.masked(unit))).ravel()
+
+        return jax.vmap(column, out_axes=1)(jnp.eye(size, dtype=self.loss.dtype).reshape(size, *shape))

@@ -1,0 +1,47 @@
+"""A V-cycle: the same scheme on coarser grids, LU at the bottom, then line solves along each axis."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmet.linalg.lu import ScaledLU
+from jaxmet.linalg.transfer import resample
+from jaxmet.model.pytree import pytree
+from jaxmet.toeplitz.matrix import GridMatrix
+
+# By dimension: the factor between grids, and the most and the fewest cells an axis at the bottom.
+_COARSENING = {1: (8, 128, 64), 2: (4, 20, 16), 3: (4, 9, 8)}
+
+
+def level_sizes(cells: int, dim: int) -> list[int]:
+    factor, most, fewest = _COARSENING[dim]
+    sizes = [cells]
+    while sizes[-1] > most:
+        sizes.append(max(-(-sizes[-1] // factor), fewest))
+    return sizes
+
+
+@pytree
+@dataclass(frozen=True)
+class Multigrid:
+    levels: tuple[GridMatrix, ...]
+    bottom: ScaledLU
+
+    def __call__(self, r: Array, transposed: bool = False) -> Array:
+        matrix, *coarser = self.levels
+        r = matrix.masked(r)
+        if not coarser:
+            return self.bottom(r.ravel(), transposed).reshape(r.shape)
+
+        def correct(defect: Array) -> Array:
+            below = Multigrid(tuple(coarser), self.bottom)
+            return matrix.masked(
+                resample(below(resample(defect, coarser[0].loss.shape), transposed), r.shape)
+            )
+
+        steps = [correct] + [lambda d, a=axis: matrix.solve_lines(d, a, transposed) for axis in range(r.ndim)]
+        x = jnp.zeros_like(r)
+        for count, step in enumerate(steps[::-1] if transposed else steps):
+            x += step(r - matrix(x, transposed) if count else r)
+        return x
