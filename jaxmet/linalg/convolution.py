@@ -7,12 +7,43 @@ import jax.numpy as jnp
 from jax import Array
 from scipy.fft import next_fast_len
 
+_LONG = 2**13  # from here on a 1D transform is folded
+
+
+def _period(size: int) -> int:
+    return 2 * next_fast_len(size, real=True)
+
+
+def _folding(size: int) -> tuple[int, int]:
+    """Coprime rows and columns that hold a period of at least 2·size."""
+    options = [(rows, 1 << (2 * size // rows).bit_length()) for rows in (21, 25, 27, 33, 35, 45)]
+    return min(options, key=lambda option: option[0] * option[1])
+
+
+def _fold(values: Array, rows: int, columns: int, lead: int = 0) -> Array:
+    """Put entry j = (a·columns + b·rows) mod (rows·columns) at (a, b); `values` starts at j = −lead.
+
+    A cyclic convolution stays one under this map (Good–Thomas), and XLA's many short FFTs, which use SIMD and
+    the cache, take a third of the time of one long FFT.
+    """
+    a, b = jnp.indices((rows, columns), jnp.uint32, sparse=True)
+    j = (a * columns + b * rows + lead) % (rows * columns)
+    return jnp.where(j < len(values), values.at[j].get(mode="clip"), 0)
+
+
+def _unfold(folded: Array, size: int) -> Array:
+    rows, columns = folded.shape
+    j = jnp.arange(size, dtype=jnp.uint32)  # products may wrap: columns is a power of two
+    a, b = j % rows * pow(columns, -1, rows) % rows, j * pow(rows, -1, columns) % columns
+    return folded.ravel().at[a * columns + b].get(mode="clip")
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Convolution:
     """(Tu)_j = Σ_k w_k u_(j+k) along `axes`, with u = 0 beyond its ends."""
 
+    weights: Array
     spectrum: Array
     axes: tuple[int, ...] = field(metadata={"static": True})
 
@@ -20,20 +51,30 @@ class Convolution:
         if jnp.iscomplexobj(u):
             real, imaginary = jax.vmap(lambda part: self(part, transposed))(jnp.stack([u.real, u.imag]))
             return jax.lax.complex(real, imaginary)
-        lengths = [_padded(u.shape[axis]) for axis in self.axes]
-        shape = [self.spectrum.shape[self.axes.index(a)] if a in self.axes else 1 for a in range(u.ndim)]
-        spectrum = self.spectrum.conj() if transposed else self.spectrum
-        product = jnp.fft.rfftn(u, lengths, self.axes) * spectrum.reshape(shape)
-        return jnp.fft.irfftn(product, lengths, self.axes)[tuple(slice(size) for size in u.shape)]
+        spectrum = self.spectrum if transposed else self.spectrum.conj()
+        if spectrum.ndim > len(self.axes):
+            folded = _fold(u, *_folding(len(u)))
+            return _unfold(jnp.fft.irfft2(jnp.fft.rfft2(folded) * spectrum), len(u))
+        periods = [_period(u.shape[axis]) for axis in self.axes]
+        shape = [spectrum.shape[self.axes.index(a)] if a in self.axes else 1 for a in range(u.ndim)]
+        product = jnp.fft.rfftn(u, periods, self.axes) * spectrum.reshape(shape)
+        return jnp.fft.irfftn(product, periods, self.axes)[tuple(slice(size) for size in u.shape)]
 
-
-def _padded(size: int) -> int:
-    return 2 * next_fast_len(size, real=True)
+    def dense(self, shape: tuple[int, ...]) -> Array:
+        """The matrix that acts on flattened arrays of this shape."""
+        steps = [k.ravel() - k.reshape(-1, 1) for k in jnp.indices(shape)]
+        entries = self.weights.at[tuple(steps[a] + shape[a] - 1 for a in self.axes)].get(mode="clip")
+        for axis in set(range(len(shape))) - set(self.axes):
+            entries = jnp.where(steps[axis] == 0, entries, 0)
+        return entries
 
 
 def convolution(weights: Array, axes: tuple[int, ...]) -> Convolution:
-    """From w_k for k = 1−n … n−1 on each of `axes`."""
+    """From w_k for k = 1−n … n−1 on each of `axes`. A long axis must be the only one."""
     sizes = [(length + 1) // 2 for length in weights.shape]
-    column = jnp.pad(jnp.flip(weights), [(0, _padded(n) - 2 * n + 1) for n in sizes])
-    column = jnp.roll(column, [1 - n for n in sizes], tuple(range(len(sizes))))
-    return Convolution(jnp.fft.rfftn(column), axes)
+    if sizes[0] >= _LONG:
+        wrapped = _fold(weights, *_folding(sizes[0]), lead=sizes[0] - 1)
+    else:
+        wrapped = jnp.pad(weights, [(0, _period(n) - 2 * n + 1) for n in sizes])
+        wrapped = jnp.roll(wrapped, [1 - n for n in sizes], tuple(range(len(sizes))))
+    return Convolution(weights, jnp.fft.rfftn(wrapped), axes)

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmet.linalg import lapack
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ def line_lu(block: Callable[[Array], Array], below: Array, above: Array, row_siz
 
     def factor(previous: Array, line: tuple[Array, ...]) -> tuple[Array, Array]:
         j, down, up, scale = line
-        inverse = jnp.linalg.inv((block(j) - down[:, None] * previous * up) * scale[:, None]) * scale
+        inverse = lapack.inverse((block(j) - down[:, None] * previous * up) * scale[:, None]) * scale
         return inverse, inverse
 
     lines = jnp.arange(len(below)), below, jnp.roll(above, 1, 0), 1 / row_sizes

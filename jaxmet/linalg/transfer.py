@@ -3,6 +3,7 @@
 from math import ceil
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -20,8 +21,25 @@ def _resample_axis(values: Array, axis: int, size: int) -> Array:
     return (patches * weights.reshape(weights.shape + (1,) * (values.ndim - axis - 1))).sum(axis + 1)
 
 
+def _resample_nested(values: Array, axis: int, size: int) -> Array:
+    """The same where one grid's nodes are among the other's, by slices instead of gathers."""
+    values = jnp.moveaxis(values, axis, 0)
+    old, rest = len(values), values.shape[1:]
+    padded = jnp.pad(values, [(1, 1)] + [(0, 0)] * len(rest))
+    if size > old:
+        ratio = (size + 1) // (old + 1)
+        share = (np.arange(ratio) / ratio).reshape(-1, *[1] * len(rest))
+        result = (padded[:-1, None] * (1 - share) + padded[1:, None] * share).reshape(-1, *rest)[1:]
+    else:
+        ratio = (old + 1) // (size + 1)
+        cells = padded[:-1].reshape(-1, ratio, *rest)
+        result = sum(cells[:-1, k] * (k / ratio**2) + cells[1:, k] * ((ratio - k) / ratio**2) for k in range(ratio))
+    return jnp.moveaxis(result, 0, axis)
+
+
 def resample(values: Array, shape: tuple[int, ...]) -> Array:
     """Interpolate to a finer grid, or average to a coarser one. The two are transposes, up to a factor."""
     for axis, size in enumerate(shape):
-        values = _resample_axis(values, axis, size)
+        coarse, fine = sorted((size + 1, values.shape[axis] + 1))
+        values = (_resample_axis if fine % coarse else _resample_nested)(values, axis, size)
     return values

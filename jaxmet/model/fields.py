@@ -3,13 +3,16 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations
+from operator import and_
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmet.linalg.cholesky import cholesky
 from jaxmet.model.checks import Checks, is_finite, is_known, peek, real_array
 from jaxmet.model.noise import Isotropic
 from jaxmet.model.pytree import pytree
@@ -190,15 +193,9 @@ class Sampler:
             self.checks.require(
                 close, f"diffusion must be a symmetric matrix: make d[{i}][{j}] equal d[{j}][{i}]."
             )
-        xp = array_module(seen)
-        stacked = xp.stack(xp.broadcast_arrays(*(entry for row in seen for entry in row)), -1)
-        spectrum = xp.linalg.eigvalsh(stacked.reshape(*stacked.shape[:-1], dim, dim))
         self.checks.require(
-            spectrum[..., 0] >= -1e-12 * spectrum[..., -1],
-            lambda: (
-                f"diffusion must be positive semi-definite, but it is indefinite, with the eigenvalue "
-                f"{spectrum.min():.6g}. For noise B·dW, write B @ B.T."
-            ),
+            reduce(and_, (row[-1] > 0 for row in cholesky(seen))),
+            "diffusion must be positive semi-definite, but it is indefinite or negative. For noise B·dW, write B @ B.T.",
         )
         return tuple(d[i][i] for i in range(dim)), tuple(d[i][j] for i, j in pairs)
 

@@ -22,7 +22,7 @@ def _scale_nonzero(factor: Array | float, tangent: Array) -> Array:
 @jax.custom_jvp
 def steep(x: Array) -> Array:
     """Zero, with slope +∞: what x^p, 0 < p < 1, is at x = 0."""
-    return jnp.zeros_like(x)
+    return 0 * x  # not a constant, which vmap would leave unbatched beside a batched tangent
 
 
 steep.defjvp(lambda primals, tangents: (steep(*primals), _scale_nonzero(jnp.inf, *tangents)))
@@ -31,7 +31,7 @@ steep.defjvp(lambda primals, tangents: (steep(*primals), _scale_nonzero(jnp.inf,
 @jax.custom_jvp
 def bent(x: Array) -> Array:
     """Zero, with slope 0 and curvature +∞: what x^p, 1 < p < 2, is at x = 0."""
-    return jnp.zeros_like(x)
+    return 0 * x
 
 
 bent.defjvp(lambda primals, tangents: (bent(*primals), steep(*primals) * tangents[0]))

@@ -13,9 +13,20 @@ from jaxmet.linalg.transfer import resample
 from jaxmet.model.fields import Coefficients, along
 from jaxmet.model.jumps import AxisJumps, IsotropicJumps, Jumps
 from jaxmet.special.singular import steep
-from jaxmet.toeplitz.axis import AxisRule, axis_rules
-from jaxmet.toeplitz.lattice import LatticeRule, lattice_rules
+from jaxmet.toeplitz.axis import axis_rule
+from jaxmet.toeplitz.lattice import lattice_rule
 from jaxmet.toeplitz.matrix import GridMatrix
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the grids of one call share."""
+
+    # Every number of cells in the call. Each grid evaluates the special functions for all of them, in identical
+    # operations that the compiler merges: they are cheap to run and slow to compile.
+    family: tuple[int, ...]
+    as_printed: bool
+    square: bool  # the cells are known to be
 
 
 @dataclass(frozen=True)
@@ -36,12 +47,14 @@ def _gain(jumps: AxisJumps | IsotropicJumps, amplitude: tuple[Array, ...], axis:
     return amplitude[axis] ** jumps.alpha + steep(jumps.lam.sum())
 
 
-def _axis_rates(
-    jumps: tuple[AxisJumps, ...], rules: list[AxisRule], h: Array, amplitude: tuple
-) -> _JumpRates:
-    dim = len(jumps)
+def _axis_rates(plan: Plan, level: int, jumps: tuple[AxisJumps, ...], widths: Array, amplitude: tuple) -> _JumpRates:
+    dim, n = len(jumps), plan.family[level]
+    in_cells = [own.scaled(np.array(plan.family) / width) for own, width in zip(jumps, widths)]
+    rules = [axis_rule(own, n, level, plan.as_printed) for own in in_cells]
     gains = tuple(_gain(jumps[a], amplitude, a) for a in range(dim))
-    drifts = [jumps[a].scaled((amplitude[a] if amplitude else 1) / h[a]).drift for a in range(dim)]
+    drifts = [
+        jumps[a].scaled(amplitude[a] * n / widths[a]).drift if amplitude else in_cells[a].drift[level] for a in range(dim)
+    ]
     return _JumpRates(
         tuple(convolution(rule.weights, (a,)) for a, rule in enumerate(rules)),
         gains,
@@ -51,12 +64,12 @@ def _axis_rates(
     )
 
 
-def _lattice_rates(jumps: IsotropicJumps, rule: LatticeRule, amplitude: tuple) -> _JumpRates:
+def _lattice_rates(plan: Plan, level: int, jumps: IsotropicJumps, widths: Array, amplitude: tuple) -> _JumpRates:
+    in_cells = jumps.scaled(np.array(plan.family) / widths.max())
+    rule = lattice_rule(in_cells, widths / widths.max(), plan.family[level], level, plan.square)
     gain = _gain(jumps, amplitude, 0)
     neighbours = [(gain * rate, gain * rate) for rate in rule.neighbours]
-    return _JumpRates(
-        (convolution(rule.weights, (0, 1)),), (gain,), neighbours, [jnp.zeros(())] * 2, gain * rule.total
-    )
+    return _JumpRates((convolution(rule.weights, (0, 1)),), (gain,), neighbours, [jnp.zeros(())] * 2, gain * rule.total)
 
 
 def _matrix(
@@ -79,28 +92,18 @@ def _matrix(
 
 
 def build_levels(
-    jumps: Jumps,
-    widths: Array,
-    fields: Coefficients,
-    inside: Array | None,
-    cells: list[int],
-    as_printed: bool,
-    square: bool,
+    plan: Plan, cells: tuple[int, ...], jumps: Jumps, widths: Array, fields: Coefficients, inside: Array | None
 ) -> tuple[GridMatrix, ...]:
     """The matrix on each number of cells. Coarser grids average the coefficients of the first."""
-    if isinstance(jumps, IsotropicJumps):
-        lattice = lattice_rules(jumps, widths, cells, square)
-    else:
-        axes = [axis_rules(j.scaled(np.array(cells) / w), cells, as_printed) for j, w in zip(jumps, widths)]
-    levels = []
-    for level, n in enumerate(cells):
-        if level:
+    levels: list[GridMatrix] = []
+    for n in cells:
+        if levels:
             shape = (n - 1,) * len(widths)
             fields = jax.tree.map(lambda v, s=shape: resample(v, s) if v.ndim else v, fields)
             inside = None if inside is None else resample(inside.astype(float), shape) > 0.5
         if isinstance(jumps, IsotropicJumps):
-            rates = _lattice_rates(jumps, lattice[level], fields.amplitude)
+            rates = _lattice_rates(plan, plan.family.index(n), jumps, widths, fields.amplitude)
         else:
-            rates = _axis_rates(jumps, [rules[level] for rules in axes], widths / n, fields.amplitude)
-        levels.append(_matrix(rates, fields, widths / n, inside, monotone=level > 0 or not as_printed))
+            rates = _axis_rates(plan, plan.family.index(n), jumps, widths, fields.amplitude)
+        levels.append(_matrix(rates, fields, widths / n, inside, monotone=bool(levels) or not plan.as_printed))
     return tuple(levels)

@@ -5,6 +5,7 @@ half that weight, and the exact tail lies beyond it.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -29,11 +30,10 @@ class AxisRule:
     velocity: Array  # the exact first moment less the rule's own, compensated on one cell
 
 
-def _trapezoid_excess(power: Array, mu: Array, m: Array, g: Array) -> Array:
-    """g′/12 − g‴/720 at m, for g = e^(−μm) m^(−power)."""
-    p1 = power / m
-    p2 = p1 * (power + 1) / m
-    return g * ((mu**3 + 3 * mu**2 * p1 + 3 * mu * p2 + p2 * (power + 2) / m) / 720 - (mu + p1) / 12)
+def _trapezoid_excess(p: Array, mu: Array, m: Array, g: Array) -> Array:
+    """g′/12 − g‴/720 at m, for g = e^(−μm) m^(−p)."""
+    q = 1 / m
+    return g * ((mu**3 + p * q * (3 * mu**2 + (p + 1) * q * (3 * mu + (p + 2) * q))) / 720 - (mu + p * q) / 12)
 
 
 def _head(alpha: Array, mu: Array, as_printed: bool) -> tuple[Array, Array, Array]:
@@ -59,27 +59,25 @@ def _extend(head: Array, power: Array, mu: Array, g: Array) -> Array:
     return jnp.concatenate([head, head[:, -1:] + excess[:, 1:] - excess[:, :1]], 1)
 
 
-def axis_rules(jumps: AxisJumps, cells: list[int], as_printed: bool) -> list[AxisRule]:
-    """The rule on several grids at once, which compiles the special functions once. `jumps` leads with the grid."""
-    alpha = jumps.alpha
-    heads = jax.vmap(jax.vmap(lambda mu: _head(alpha, mu, as_printed)))(jumps.lam)
-    rules = []
-    for level, n in enumerate(cells):
-        total, defect, extra = (part[level] for part in heads)
-        rate, mu, m = jumps.rate[level, :, None], jumps.lam[level, :, None], jnp.arange(1.0, n)
-        w = density(alpha, mu, m)
-        total = rate * (_extend(total, 1 + alpha, mu, w) - w[:, :1])
-        surplus = rate * SIDES[:, None] * _extend(-defect, alpha, mu, w * m)
-        far = (rate * w * (m > 1))[:, :-1]
-        rules.append(
-            AxisRule(
-                weights=jnp.concatenate([far[1, ::-1], jnp.zeros(1), far[0]]),
-                neighbours=(rate * w)[:, 0] + rate[:, 0] @ extra,
-                total=total[0, ::-1] + total[1],
-                velocity=jnp.zeros(n - 1) if as_printed else -surplus[0, ::-1] - surplus[1],
-            )
-        )
-    return rules
+@partial(jax.jit, static_argnames="as_printed")
+def _heads(alpha: Array, mu: Array, as_printed: bool) -> tuple[Array, Array, Array]:
+    return jax.vmap(jax.vmap(lambda value: _head(alpha, value, as_printed)))(mu)
+
+
+def axis_rule(jumps: AxisJumps, n: int, level: int, as_printed: bool) -> AxisRule:
+    """The rule on n cells. `jumps` leads with an axis over grids, of which this is number `level`."""
+    total, defect, extra = (part[level] for part in _heads(jumps.alpha, jumps.lam, as_printed))
+    alpha, rate, mu, m = jumps.alpha, jumps.rate[level, :, None], jumps.lam[level, :, None], jnp.arange(1.0, n)
+    w = density(alpha, mu, m)
+    total = rate * (_extend(total, 1 + alpha, mu, w) - w[:, :1])
+    surplus = rate * SIDES[:, None] * _extend(-defect, alpha, mu, w * m)
+    far = (rate * w * (m > 1))[:, :-1]
+    return AxisRule(
+        weights=jnp.concatenate([far[1, ::-1], jnp.zeros(1), far[0]]),
+        neighbours=(rate * w)[:, 0] + rate[:, 0] @ extra,
+        total=total[0, ::-1] + total[1],
+        velocity=jnp.zeros(n - 1) if as_printed else -surplus[0, ::-1] - surplus[1],
+    )
 
 
 def wall_rate(alpha: Array, mu: Array, m: Array) -> Array:

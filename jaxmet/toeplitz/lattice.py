@@ -56,16 +56,10 @@ def _sums(alpha: Array, mu: Array, h: Array, size: int) -> tuple[Array, Array]:
     return nearest + missing / (2 * h**2), total - 2 * nearest.sum()
 
 
-def lattice_rules(jumps: IsotropicJumps, widths: Array, cells: list[int], square: bool) -> list[LatticeRule]:
-    """The rule on several grids of a box with the given sides."""
-    h = widths / widths.max()
-    scaled = jumps.scaled(np.array(cells) / widths.max())
+def lattice_rule(jumps: IsotropicJumps, h: Array, n: int, level: int, square: bool) -> LatticeRule:
+    """The rule on n cells an axis, whose sides are h, the longer being 1. `jumps` is as in `axis_rule`."""
     window = int(2 * _CENTRE) * (1 if square else MOST_ASPECT) + 1
-    neighbours, total = jax.vmap(lambda mu: _sums(jumps.alpha, mu, h, window))(scaled.lam)
-    rules = []
-    for level, n in enumerate(cells):
-        rate, k = scaled.rate[level], jnp.arange(n - 1)
-        quarter = rate * _weights(jumps.alpha, scaled.lam[level], h, n - 1)[0] * (k[:, None] + k > 1)
-        weights = jnp.pad(quarter, (n - 2, 0), mode="reflect")
-        rules.append(LatticeRule(weights, rate * neighbours[level], rate * total[level]))
-    return rules
+    neighbours, total = jax.vmap(lambda mu: _sums(jumps.alpha, mu, h, window))(jumps.lam)
+    rate, k = jumps.rate[level], jnp.arange(n - 1)
+    quarter = rate * _weights(jumps.alpha, jumps.lam[level], h, n - 1)[0] * (k[:, None] + k > 1)
+    return LatticeRule(jnp.pad(quarter, (n - 2, 0), mode="reflect"), rate * neighbours[level], rate * total[level])

@@ -5,10 +5,11 @@ from itertools import combinations
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmet.linalg.convolution import Convolution
 from jaxmet.linalg.implicit import apply_linear
+from jaxmet.linalg.tridiagonal import solve_tridiagonal
 from jaxmet.model.pytree import pytree
 
 
@@ -56,21 +57,23 @@ class GridMatrix:
         if self.inside is not None:
             diagonal = jnp.where(self.inside, diagonal, 1)
         lower, middle, upper, rhs = (
-            jnp.moveaxis(part.astype(r.dtype), axis, -1)
+            jnp.moveaxis(part.astype(r.dtype), axis, 0)
             for part in (self.masked(-self.down[axis]), diagonal, self.masked(-self.up[axis]), self.masked(r))
         )
         if transposed:
-            lower, upper = jnp.roll(upper, 1, -1), jnp.roll(lower, -1, -1)
-        node = jnp.arange(rhs.shape[-1])
-        lower, upper = jnp.where(node == 0, 0, lower), jnp.where(node == node[-1], 0, upper)
-        x = lax.linalg.tridiagonal_solve(lower, middle, upper, rhs[..., None])[..., 0]
-        return self.masked(jnp.moveaxis(x, -1, axis))
+            lower, upper = jnp.roll(upper, 1, 0), jnp.roll(lower, -1, 0)
+        return self.masked(jnp.moveaxis(solve_tridiagonal(lower, middle, upper, rhs), 0, axis))
 
     def dense(self) -> Array:
         """For the coarsest grid only. Nodes off the mask get rows of the identity."""
         shape, size = self.loss.shape, self.loss.size
 
         def column(unit: Array) -> Array:
-            return (self(unit) + (unit - self.masked(unit))).ravel()
+            return (self.loss * unit - self.stencil(jnp.pad(unit, 1))).ravel()
 
-        return jax.vmap(column, out_axes=1)(jnp.eye(size, dtype=self.loss.dtype).reshape(size, *shape))
+        entries = jax.vmap(column, out_axes=1)(jnp.eye(size).reshape(size, *shape))
+        for convolve, gain in zip(self.convolutions, self.gains):
+            entries -= gain.reshape(-1, 1) * convolve.dense(shape)
+        if self.inside is None:
+            return entries
+        return jnp.where(self.inside.reshape(-1, 1) & self.inside.ravel(), entries, jnp.eye(size))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, replace
+from itertools import chain
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -15,16 +16,16 @@ from jaxmet.model.jumps import Jumps
 from jaxmet.model.noise import Isotropic, is_symmetric, is_untempered
 from jaxmet.model.problem import Problem
 from jaxmet.model.pytree import pytree, static
-from jaxmet.toeplitz.assembly import build_levels
+from jaxmet.toeplitz.assembly import Plan, build_levels
 from jaxmet.toeplitz.interpolant import UniformInterpolant
 from jaxmet.toeplitz.lattice import MOST_ASPECT
 from jaxmet.toeplitz.multigrid import level_sizes
 from jaxmet.toeplitz.operator import UniformOperator
 
-DEFAULT_CELLS = {1: 1024, 2: 256, 3: 64}
+DEFAULT_CELLS = {1: 2048, 2: 256, 3: 64}
 MOST_CELLS = {1: 2**22, 2: 2048, 3: 192}
 _MOST_REFINED = {1: 2**20, 2: 1024, 3: 128}
-_MOST_DIRECT = 256  # unknowns, in a solve that only serves the error estimate
+_MOST_DIRECT = 512  # unknowns, in a solve that only serves the error estimate
 
 
 @pytree
@@ -32,9 +33,9 @@ _MOST_DIRECT = 256  # unknowns, in a solve that only serves the error estimate
 class UniformGrid:
     cells: int = static()
     dim: int = static()
-    as_printed: bool = static()
-    square: bool = static()
-    direct: bool = static()
+    levels: tuple[int, ...] = static()  # the cells of each grid in the multigrid cycle
+    direct: bool = static()  # solved by LU alone
+    plan: Plan = static()
     radial: ClassVar[bool] = False
 
     @property
@@ -49,8 +50,7 @@ class UniformGrid:
     def operator(
         self, jumps: Jumps, widths: Array, fields: Coefficients, inside: Array | None
     ) -> UniformOperator:
-        cells = [self.cells] if self.direct else level_sizes(self.cells, self.dim)
-        levels = build_levels(jumps, widths, fields, inside, cells, self.as_printed, self.square)
+        levels = build_levels(self.plan, self.levels, jumps, widths, fields, inside)
         return UniformOperator(levels, jumps, widths, self.direct)
 
     def interpolant(self, padded: Array, inside: Array | None) -> UniformInterpolant:
@@ -106,9 +106,11 @@ class Toeplitz:
     def _grids(self, problem: Problem, checks: Checks) -> list[UniformGrid]:
         n, dim = self._size(problem), problem.dim
         self._check(problem, checks)
-        grid = UniformGrid(n, dim, bool(self.as_printed), isinstance(problem.domain, Ball), direct=False)
         coarser = [n // 4, n // 16] if n >= 64 else [n // 2, n // 4] if n >= 16 else [n // 2]
-        return [grid, *(replace(grid, cells=m, direct=(m - 1) ** dim <= _MOST_DIRECT) for m in coarser)]
+        direct = [m for m in coarser if (m - 1) ** dim <= _MOST_DIRECT]
+        cycles = {m: (m,) if m in direct else tuple(level_sizes(m, dim)) for m in (n, *coarser)}
+        plan = Plan(tuple(sorted({*chain(*cycles.values())})), bool(self.as_printed), isinstance(problem.domain, Ball))
+        return [UniformGrid(m, dim, levels, m in direct, plan) for m, levels in cycles.items()]
 
     @staticmethod
     def _estimate(grids: list[UniformGrid], differences: list[Array]) -> Array:

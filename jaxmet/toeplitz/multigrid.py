@@ -2,16 +2,15 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxmet.linalg.lu import ScaledLU
+from jaxmet.linalg.lu import LU
 from jaxmet.linalg.transfer import resample
 from jaxmet.model.pytree import pytree
 from jaxmet.toeplitz.matrix import GridMatrix
 
 # By dimension: the factor between grids, and the most and the fewest cells an axis at the bottom.
-_COARSENING = {1: (8, 128, 64), 2: (4, 20, 16), 3: (4, 9, 8)}
+_COARSENING = {1: (8, 256, 64), 2: (4, 20, 16), 3: (4, 9, 8)}
 
 
 def level_sizes(cells: int, dim: int) -> list[int]:
@@ -26,7 +25,7 @@ def level_sizes(cells: int, dim: int) -> list[int]:
 @dataclass(frozen=True)
 class Multigrid:
     levels: tuple[GridMatrix, ...]
-    bottom: ScaledLU
+    bottom: LU
 
     def __call__(self, r: Array, transposed: bool = False) -> Array:
         matrix, *coarser = self.levels
@@ -41,7 +40,6 @@ class Multigrid:
             )
 
         steps = [correct] + [lambda d, a=axis: matrix.solve_lines(d, a, transposed) for axis in range(r.ndim)]
-        x = jnp.zeros_like(r)
-        for count, step in enumerate(steps[::-1] if transposed else steps):
-            x += step(r - matrix(x, transposed) if count else r)
-        return x
+        first, *rest = steps[::-1] if transposed else steps
+        # A loop, so that the matvec is compiled once.
+        return lax.fori_loop(0, len(rest), lambda i, x: x + lax.switch(i, rest, r - matrix(x, transposed)), first(r))

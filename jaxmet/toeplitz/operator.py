@@ -2,25 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import combinations
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmet.linalg.convolution import Convolution, convolution
 from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import LinearSystem, rounding_bound
-from jaxmet.linalg.lu import scaled_lu
-from jaxmet.linalg.transfer import resample
+from jaxmet.linalg.lu import factor
 from jaxmet.model.fields import along
-from jaxmet.model.jumps import AxisJumps, IsotropicJumps, Jumps
-from jaxmet.special.singular import steep
+from jaxmet.model.jumps import Jumps
 from jaxmet.special.stencils import sliding_stencil
-from jaxmet.special.tails import density
-from jaxmet.toeplitz.axis import AxisRule, axis_rules, wall_rate
-from jaxmet.toeplitz.lattice import LatticeRule, lattice_rules
+from jaxmet.toeplitz.axis import wall_rate
 from jaxmet.toeplitz.matrix import GridMatrix
 from jaxmet.toeplitz.multigrid import Multigrid
 
@@ -46,12 +40,14 @@ class UniformOperator:
     def system(self, shift: Array | float) -> LinearSystem:
         levels = tuple(replace(matrix, loss=matrix.loss + shift) for matrix in self.levels)
         frozen = lax.stop_gradient(levels)
-        cycle = Multigrid(frozen, scaled_lu(frozen[-1].dense())[0])
+        cycle = Multigrid(frozen, factor(frozen[-1].dense())[0])
         size, dim = levels[0].loss.size, levels[0].loss.ndim
         # On large grids the scheme's own error is above 1e-7, and every Krylov vector costs memory.
         tol, restart = (1e-10, 20) if size <= 2**14 else (1e-8, 8 if dim == 1 else 20)
         inverse = _Direct(cycle) if self.direct else Gmres(cycle, tol, restart)
-        return LinearSystem(levels[0], inverse, rounding_bound(cycle, frozen[0].loss))
+        # Rounding in the FFT acts on every node as a rate of leaving; the coarsest grid says for how long.
+        noise = frozen[-1].masked(jnp.full_like(frozen[-1].loss, abs(frozen[0].loss).max()))
+        return LinearSystem(levels[0], inverse, rounding_bound(cycle.bottom, noise.ravel()))
 
     def _outward(self, axis: int, side: int, rate: Callable[..., Array], on_wall: bool = False) -> Array:
         """rate(α, μ, cells to the wall) at every node; it may have axes for the other coordinates."""
