@@ -12,6 +12,8 @@ from jaxmet.questions.api import (
     survival_probability,
 )
 from jaxmet.questions.solution import Solution
+from jaxmet.simulation.paths import simulate
+from jaxmet.sweeps import sweep
 from jaxmet.toeplitz.method import Toeplitz
 
 __all__ = [
@@ -32,6 +34,8 @@ __all__ = [
     "escape_probability",
     "exit_time_moment",
     "mean_exit_time",
+    "simulate",
     "solve",
     "survival_probability",
+    "sweep",
 ]

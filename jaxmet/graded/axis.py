@@ -53,8 +53,8 @@ def reach(gaps: Any, widths: Any, steps: Any, per_step: bool) -> Reach:
     return Reach(gaps, xp.log(lengths), widths * (steps != 0))
 
 
-def build_axis(n: int, foci: Any, sharpness: Any) -> Axis:
-    mapping = mapping_for(n, foci, sharpness)
+def build_axis(n: int, kind: str, foci: Any, sharpness: Any) -> Axis:
+    mapping = mapping_for(n, kind, foci, sharpness)
     xp = array_module(mapping)
     everywhere = mapping.invert(
         mapping.start + mapping.step * np.r_[-P - 0.5, np.arange(-P, n + P), n + P - 0.5]

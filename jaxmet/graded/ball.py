@@ -175,5 +175,7 @@ class BallGrid:
 
 def build_ball(n: int, dim: int, foci: Any, sharpness: Any) -> BallGrid:
     xp = array_module(foci, sharpness)
-    axis = build_axis(2 * n - 1, xp.concatenate([foci, -foci]), xp.concatenate([sharpness, sharpness]))
+    axis = build_axis(
+        2 * n - 1, "line", xp.concatenate([foci, -foci]), xp.concatenate([sharpness, sharpness])
+    )
     return BallGrid(replace(axis, far=None), _chords(axis.mapping, n, dim), dim)

@@ -9,10 +9,13 @@ from jax import lax
 from jaxmet.model.fields import array_module
 from jaxmet.model.pytree import pytree
 
-# log₂(n−1), and the step and reach that balance the stencils' error against e^(−2·reach).
-_LOG_SIZE = (2, 4, 5, 6, 7, 8, 9, 10, 11, 12)
-_STEP = (0.8, 0.42, 0.32, 0.25, 0.18, 0.13, 0.11, 0.09, 0.075, 0.06)
-_REACH = (1.6, 3.2, 4.8, 7.0, 9.5, 12.0, 14.0, 15.5, 16.5, 17.0)
+# Rows of (log₂(n−1), step, reach), which balance the stencils' error against e^(−2·reach). A box keeps more
+# nodes for the middle, because the layers of a 2D drift run across the grid.
+_COARSEST = (2, 0.8, 1.6), (4, 0.42, 3.2), (5, 0.33, 5.0)
+_SPACING = {
+    "line": (*_COARSEST, (6, 0.27, 7.5), (7, 0.2, 10.5), (8, 0.14, 14), (9, 0.11, 16), (12, 0.06, 17)),
+    "box": (*_COARSEST, (6, 0.26, 6.5), (7, 0.19, 8.5), (8, 0.15, 12), (9, 0.12, 14)),
+}
 
 
 @pytree
@@ -74,9 +77,10 @@ class Mapping:
         return s
 
 
-def mapping_for(n: int, foci: Any, sharpness: Any) -> Mapping:
+def mapping_for(n: int, kind: str, foci: Any, sharpness: Any) -> Mapping:
     """For n nodes. What the walls and the foci leave over goes into the core."""
-    step, reach = (np.interp(np.log2(n - 1), _LOG_SIZE, table) for table in (_STEP, _REACH))
+    sizes, *columns = zip(*_SPACING[kind])
+    step, reach = (np.interp(np.log2(n - 1), sizes, column) for column in columns)
     bare = Mapping(0.0, foci, sharpness)
     core = array_module(bare).maximum(0.0, ((n - 1) * step - bare.t(reach) + bare.t(-reach)) / 2)
     mapping = replace(bare, core=core)

@@ -31,11 +31,11 @@ def _kind(problem: Problem) -> str:
 
 
 @lru_cache(maxsize=16)
-def _remembered(build: Callable[..., Any], sizes: tuple[int, ...], foci: tuple, sharpness: tuple) -> Any:
+def _remembered(build: Callable[..., Any], sizes: tuple, foci: tuple, sharpness: tuple) -> Any:
     return build(*sizes, np.array(foci), np.array(sharpness))
 
 
-def _geometry(build: Callable[..., Any], sizes: tuple[int, ...], foci: Any, sharpness: Any) -> Any:
+def _geometry(build: Callable[..., Any], sizes: tuple, foci: Any, sharpness: Any) -> Any:
     """Built once in NumPy, unless the foci move with a traced number."""
     if array_module(foci, sharpness) is np:
         return _remembered(build, sizes, tuple(foci), tuple(sharpness))
@@ -115,7 +115,8 @@ class Graded:
         foci = [_unit_foci(pairs, a, b, checks) for pairs, (a, b) in zip(self._foci(problem), problem.bounds)]
         if _kind(problem) == "ball":
             return [_geometry(build_ball, (size, problem.dim), *foci[0]) for size in sizes]
-        return [BoxGrid(tuple(_geometry(build_axis, (size,), *pair) for pair in foci)) for size in sizes]
+        kind = "line" if problem.dim == 1 else "box"
+        return [BoxGrid(tuple(_geometry(build_axis, (size, kind), *pair) for pair in foci)) for size in sizes]
 
     @staticmethod
     def _estimate(grids: Any, differences: list[Array]) -> Array:

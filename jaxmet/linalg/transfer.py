@@ -33,7 +33,9 @@ def _resample_nested(values: Array, axis: int, size: int) -> Array:
     else:
         ratio = (old + 1) // (size + 1)
         cells = padded[:-1].reshape(-1, ratio, *rest)
-        result = sum(cells[:-1, k] * (k / ratio**2) + cells[1:, k] * ((ratio - k) / ratio**2) for k in range(ratio))
+        result = sum(
+            cells[:-1, k] * (k / ratio**2) + cells[1:, k] * ((ratio - k) / ratio**2) for k in range(ratio)
+        )
     return jnp.moveaxis(result, 0, axis)
 
 

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -65,6 +66,17 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
     if isinstance(value, bool) or not least <= number <= most:
         raise ValueError(f"{name} must be a whole number from {least} to {most}; got {value!r}.")
     return number
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def refuse_derivative(message: str, value: Any) -> Any:
+    """The value itself; differentiating it raises."""
+    return value
+
+
+@refuse_derivative.defjvp
+def _refuse(message: str, primals: Any, tangents: Any) -> Any:
+    raise ValueError(message)
 
 
 class Checks:

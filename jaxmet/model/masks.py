@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmet.model.checks import refuse_derivative
 from jaxmet.model.domains import Ball, Box, Region, bounds
 from jaxmet.model.fields import Points, array_module, call
 
@@ -30,19 +31,6 @@ def contains(domain: Box | Ball | Region, points: Points) -> Any:
     return in_box & region_mask(domain, points) if isinstance(domain, Region) else in_box
 
 
-@jax.custom_jvp
-def _shapes_the_mask(value: Any) -> Any:
-    return value
-
-
-@_shapes_the_mask.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise ValueError(
-        "A Region's mask has no derivative with respect to its shape or its box. Use a Ball or a Box, rescale "
-        "the coordinates so that the region stays fixed, or take finite differences."
-    )
-
-
 def forbid_shape_derivatives(region: Region) -> None:
     """A comparison drops its tangents, so a derivative through the mask would come out as zero."""
     try:
@@ -51,4 +39,8 @@ def forbid_shape_derivatives(region: Region) -> None:
         captured = []
     for value in [*captured, *jax.tree.leaves(region.box)]:
         if isinstance(value, jax.core.Tracer):
-            _shapes_the_mask(value)
+            refuse_derivative(
+                "A Region's mask has no derivative with respect to its shape or its box. Use a Ball or a Box, "
+                "rescale the coordinates so that the region stays fixed, or take finite differences.",
+                value,
+            )

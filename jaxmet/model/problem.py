@@ -10,9 +10,15 @@ from jaxmet.model.checks import Checks, require_x64
 from jaxmet.model.domains import Ball, Bounds, Box, Domain, Region, bounds, checked_domain
 from jaxmet.model.fields import takes, varies
 from jaxmet.model.noise import Independent, Isotropic, checked_noise
+from jaxmet.model.pytree import pytree
 from jaxmet.model.system import SDE, Radial
 
+NOTHING_MOVES = (
+    "There is no noise and no drift, so nothing ever leaves. Give kappa > 0, diffusion > 0 or a drift."
+)
 
+
+@pytree
 @dataclass(frozen=True)
 class Problem:
     sde: SDE

@@ -14,7 +14,7 @@ from jaxmet.model.domains import Ball, Bounds, Region
 from jaxmet.model.fields import Coefficients, Sampler, along, mesh, varies
 from jaxmet.model.masks import forbid_shape_derivatives, region_mask
 from jaxmet.model.noise import has_jumps
-from jaxmet.model.problem import Problem, is_zero
+from jaxmet.model.problem import NOTHING_MOVES, Problem, is_zero
 from jaxmet.model.pytree import pytree
 from jaxmet.questions.exterior import Beyond, Walls
 from jaxmet.questions.protocol import Grid
@@ -110,10 +110,7 @@ def sample(problem: Problem, question: Question, grids: Sequence[Grid], checks: 
         )
     fields = samples[0].fields
     motion = ((peek(v) != 0).any() for v in jax.tree.leaves((fields.drift, fields.diffusion, fields.killing)))
-    checks.require(
-        reduce(or_, motion, has_jumps(problem.noise)),
-        "There is no noise and no drift, so nothing ever leaves. Give kappa > 0, diffusion > 0 or a drift.",
-    )
+    checks.require(reduce(or_, motion, has_jumps(problem.noise)), NOTHING_MOVES)
     exterior = question.exterior
     if isinstance(exterior, Targets) or is_zero(exterior):
         return samples

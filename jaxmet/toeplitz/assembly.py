@@ -47,13 +47,16 @@ def _gain(jumps: AxisJumps | IsotropicJumps, amplitude: tuple[Array, ...], axis:
     return amplitude[axis] ** jumps.alpha + steep(jumps.lam.sum())
 
 
-def _axis_rates(plan: Plan, level: int, jumps: tuple[AxisJumps, ...], widths: Array, amplitude: tuple) -> _JumpRates:
+def _axis_rates(
+    plan: Plan, level: int, jumps: tuple[AxisJumps, ...], widths: Array, amplitude: tuple
+) -> _JumpRates:
     dim, n = len(jumps), plan.family[level]
     in_cells = [own.scaled(np.array(plan.family) / width) for own, width in zip(jumps, widths)]
     rules = [axis_rule(own, n, level, plan.as_printed) for own in in_cells]
     gains = tuple(_gain(jumps[a], amplitude, a) for a in range(dim))
     drifts = [
-        jumps[a].scaled(amplitude[a] * n / widths[a]).drift if amplitude else in_cells[a].drift[level] for a in range(dim)
+        jumps[a].scaled(amplitude[a] * n / widths[a]).drift if amplitude else in_cells[a].drift[level]
+        for a in range(dim)
     ]
     return _JumpRates(
         tuple(convolution(rule.weights, (a,)) for a, rule in enumerate(rules)),
@@ -64,12 +67,16 @@ def _axis_rates(plan: Plan, level: int, jumps: tuple[AxisJumps, ...], widths: Ar
     )
 
 
-def _lattice_rates(plan: Plan, level: int, jumps: IsotropicJumps, widths: Array, amplitude: tuple) -> _JumpRates:
+def _lattice_rates(
+    plan: Plan, level: int, jumps: IsotropicJumps, widths: Array, amplitude: tuple
+) -> _JumpRates:
     in_cells = jumps.scaled(np.array(plan.family) / widths.max())
     rule = lattice_rule(in_cells, widths / widths.max(), plan.family[level], level, plan.square)
     gain = _gain(jumps, amplitude, 0)
     neighbours = [(gain * rate, gain * rate) for rate in rule.neighbours]
-    return _JumpRates((convolution(rule.weights, (0, 1)),), (gain,), neighbours, [jnp.zeros(())] * 2, gain * rule.total)
+    return _JumpRates(
+        (convolution(rule.weights, (0, 1)),), (gain,), neighbours, [jnp.zeros(())] * 2, gain * rule.total
+    )
 
 
 def _matrix(
@@ -92,7 +99,12 @@ def _matrix(
 
 
 def build_levels(
-    plan: Plan, cells: tuple[int, ...], jumps: Jumps, widths: Array, fields: Coefficients, inside: Array | None
+    plan: Plan,
+    cells: tuple[int, ...],
+    jumps: Jumps,
+    widths: Array,
+    fields: Coefficients,
+    inside: Array | None,
 ) -> tuple[GridMatrix, ...]:
     """The matrix on each number of cells. Coarser grids average the coefficients of the first."""
     levels: list[GridMatrix] = []
@@ -105,5 +117,7 @@ def build_levels(
             rates = _lattice_rates(plan, plan.family.index(n), jumps, widths, fields.amplitude)
         else:
             rates = _axis_rates(plan, plan.family.index(n), jumps, widths, fields.amplitude)
-        levels.append(_matrix(rates, fields, widths / n, inside, monotone=bool(levels) or not plan.as_printed))
+        levels.append(
+            _matrix(rates, fields, widths / n, inside, monotone=bool(levels) or not plan.as_printed)
+        )
     return tuple(levels)

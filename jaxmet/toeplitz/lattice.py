@@ -62,4 +62,6 @@ def lattice_rule(jumps: IsotropicJumps, h: Array, n: int, level: int, square: bo
     neighbours, total = jax.vmap(lambda mu: _sums(jumps.alpha, mu, h, window))(jumps.lam)
     rate, k = jumps.rate[level], jnp.arange(n - 1)
     quarter = rate * _weights(jumps.alpha, jumps.lam[level], h, n - 1)[0] * (k[:, None] + k > 1)
-    return LatticeRule(jnp.pad(quarter, (n - 2, 0), mode="reflect"), rate * neighbours[level], rate * total[level])
+    return LatticeRule(
+        jnp.pad(quarter, (n - 2, 0), mode="reflect"), rate * neighbours[level], rate * total[level]
+    )

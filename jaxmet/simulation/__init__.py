@@ -1,0 +1,1 @@
+"""Sample paths: an independent check that shares no discretisation with the solvers."""
