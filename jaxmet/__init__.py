@@ -16,6 +16,7 @@ from jaxmet.simulation.paths import simulate
 from jaxmet.sweeps import sweep
 from jaxmet.toeplitz.method import Toeplitz
 
+__version__ = "0.1.0"
 __all__ = [
     "CGMY",
     "SDE",

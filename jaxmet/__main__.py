@@ -1,0 +1,5 @@
+"""`python -m jaxmet`."""
+
+from jaxmet.cli import main
+
+main()

@@ -1,0 +1,80 @@
+"""Files that are written whole or not at all, and that record what made them."""
+
+import csv
+import json
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+DATA, PICTURES = (".csv", ".nc"), (".png", ".pdf", ".svg")
+
+
+def checked_path(flag: str, name: str | Path | None, suffixes: tuple[str, ...]) -> Path | None:
+    """Fails now if writing would fail later."""
+    if name is None:
+        return None
+    path = Path(name).expanduser()
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"{flag} {str(name)!r} must end in {' or '.join(suffixes)}.")
+    try:
+        if path.is_dir():
+            raise IsADirectoryError(0, "it is a directory")
+        if path.exists() and not os.access(path, os.W_OK):
+            raise PermissionError(0, "it is read-only")
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+    except OSError as error:
+        raise ValueError(f"Cannot write {flag} {str(name)!r}: {error.strerror}.") from None
+    return path
+
+
+@contextmanager
+def _whole(path: Path) -> Iterator[Path]:
+    target = path.resolve()
+    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".jaxmet-") as folder:
+        draft = Path(folder) / f"draft{path.suffix}"
+        yield draft
+        draft.replace(target)
+
+
+def rows(data: Any) -> tuple[list[str], Iterator[tuple[Any, ...]]]:
+    """A Dataset as a header and one row for each element of its first variable."""
+    first = next(iter(data.data_vars.values()))
+    extra = [name for name, coordinate in data.coords.items() if name not in first.dims]
+    labels = [name for name in first.dims if name in data.coords]
+    columns = [
+        data[name].broadcast_like(first).transpose(*first.dims) for name in (*labels, *extra, *data.data_vars)
+    ]
+    return [str(column.name) for column in columns], zip(
+        *(map(float, column.values.ravel()) for column in columns)
+    )
+
+
+def write_data(path: Path, data: Any, record: dict[str, Any]) -> None:
+    attributes = {
+        key: json.dumps(value) if isinstance(value, dict) else value for key, value in record.items()
+    }
+    with _whole(path) as draft:
+        if path.suffix.lower() == ".nc":
+            data.assign_attrs(attributes).to_netcdf(draft, engine="scipy")
+            return
+        header, body = rows(data)
+        with draft.open("w", newline="") as file:
+            file.writelines(f"# {key}: {value}\n" for key, value in attributes.items())
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(header)
+            writer.writerows(body)
+
+
+def write_picture(path: Path, draw: Callable[[Any], Any], record: dict[str, Any]) -> Any:
+    """`draw` fills a matplotlib figure; its result is returned."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(layout="constrained")
+    result = draw(figure)
+    with _whole(path) as draft:
+        key = "Subject" if path.suffix.lower() == ".pdf" else "Description"
+        figure.savefig(draft, dpi=130, metadata={key: json.dumps(record)})
+    return result

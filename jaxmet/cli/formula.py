@@ -1,0 +1,157 @@
+"""Formulas as people type them, parsed against a whitelist. Nothing is passed to `eval`."""
+
+import ast
+import operator
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+MOST_CHARACTERS = 1000
+_SPELLINGS = {"−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "²": "^2", "³": "^3", "≤": "<=", "≥": ">="}
+_OPERATORS = {".^": "**", "^": "**", ".*": "*", "./": "/", "&&": "and", "&": "and", "||": "or", "|": "or"}
+_TOKEN = re.compile(
+    r"\s*(?:(\d+(?:\.\d*)?(?:e[+-]?\d+)?|\.\d+(?:e[+-]?\d+)?)|([a-z_]\w*)|(\*\*|\.[*/^]|[<>]=|&&|\|\||\S))",
+    re.ASCII,
+)
+_CONSTANTS = {"pi": np.pi, "e": np.e, "inf": np.inf}
+_UNARY = "sin cos tan sinh cosh tanh arcsin arccos arctan exp log log10 sqrt abs sign floor ceil"
+_FUNCTIONS = {name: (name, 1) for name in _UNARY.split()} | {
+    "asin": ("arcsin", 1),
+    "acos": ("arccos", 1),
+    "atan": ("arctan", 1),
+    "ln": ("log", 1),
+    "min": ("minimum", 2),
+    "max": ("maximum", 2),
+    "where": ("where", 3),
+}
+_BINARY: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+
+Term = Callable[[dict[str, Any], Any], Any]  # of the variables' values and the array module
+
+
+@dataclass(frozen=True)
+class Formula:
+    """Comma-separated terms. Comparisons give 1 or 0."""
+
+    terms: tuple[Term, ...]
+    variables: frozenset[str]
+
+    def __call__(self, **values: Any) -> list[Any]:
+        xp = np if all(isinstance(v, np.ndarray) for v in values.values()) else jnp
+        with np.errstate(all="ignore"):
+            return [term(values, xp) for term in self.terms]
+
+
+def _as_python(text: str, variables: tuple[str, ...]) -> str:
+    for typed, meant in _SPELLINGS.items():
+        text = text.replace(typed, meant)
+    words: list[str] = []
+    ends_a_value = False
+    for number, name, symbol in _TOKEN.findall(text.lower()):
+        if name and name not in (*variables, *_CONSTANTS, *_FUNCTIONS, "and", "or"):
+            allowed = f"the variables are {', '.join(variables)}" if variables else "it must be a number"
+            raise ValueError(
+                f"unknown name {name!r}; {allowed}, and the functions are {', '.join(_FUNCTIONS)}"
+            )
+        word = repr(min(float(number), 1e308)) if number else name or _OPERATORS.get(symbol, symbol)
+        is_value = bool(number) or (bool(name) and name not in ("and", "or"))
+        if ends_a_value and (is_value or word == "("):
+            if number or _divides(words):
+                raise ValueError(f"it is unclear what multiplies {word!r}; write * and parentheses")
+            words.append("*")
+        words.append(word)
+        ends_a_value = word == ")" or (is_value and name not in _FUNCTIONS)
+    return " ".join(words)
+
+
+def _divides(words: list[str]) -> bool:
+    """Whether the last value is a divisor, as in 1/2x, or the exponent of a constant, as in e^2x."""
+    before = [word for word in words[:-1] if word != "-"][-2:]
+    return words[-1] != ")" and (before[-1:] == ["/"] or (before[-1:] == ["**"] and before[0] not in "xyzr"))
+
+
+def _term(node: ast.expr) -> Term:
+    match node:
+        case ast.Constant(value=float(value)):
+            return lambda env, xp: np.float64(value)
+        case ast.Name(id=name) if name not in _FUNCTIONS:
+            return lambda env, xp: env[name] if name in env else np.float64(_CONSTANTS[name])
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as op):
+            operand, sign = _term(node.operand), -1 if isinstance(op, ast.USub) else 1
+            return lambda env, xp: sign * operand(env, xp)
+        case ast.BinOp(op=binary) if type(binary) in _BINARY:
+            left, right = _term(node.left), _term(node.right)
+            return lambda env, xp: _BINARY[type(binary)](left(env, xp), right(env, xp))
+        case ast.Compare(ops=ops) if all(type(op) in _BINARY for op in ops):
+            sides = [_term(side) for side in (node.left, *node.comparators)]
+            tests = list(zip((_BINARY[type(op)] for op in ops), sides, sides[1:]))
+            return lambda env, xp: reduce(
+                operator.mul, (test(a(env, xp), b(env, xp)) for test, a, b in tests), 1.0
+            )
+        case ast.BoolOp(op=joining):
+            parts, join = (
+                list(map(_term, node.values)),
+                operator.and_ if isinstance(joining, ast.And) else operator.or_,
+            )
+            return lambda env, xp: 1.0 * reduce(join, (part(env, xp) != 0 for part in parts))
+        case ast.Call(func=ast.Name(id=name), keywords=[]) if name in _FUNCTIONS:
+            (function, count), arguments = _FUNCTIONS[name], list(map(_term, node.args))
+            if len(arguments) != count:
+                raise ValueError(f"{name} takes {count} argument(s)")
+            return lambda env, xp: getattr(xp, function)(*(argument(env, xp) for argument in arguments))
+    raise ValueError(f"{ast.unparse(node)!r} is not arithmetic that a formula may use")
+
+
+def parse(flag: str, text: str, variables: tuple[str, ...] = ()) -> Formula:
+    if len(text) > MOST_CHARACTERS:
+        raise ValueError(f"{flag} may have at most {MOST_CHARACTERS} characters; got {len(text)}.")
+    try:
+        if strange := re.search(r"[#'\"\\@=]", re.sub("[<>]=", "", text)):
+            raise ValueError(f"{strange[0]!r} has no meaning in a formula")
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(_as_python(text, variables), mode="eval").body
+        terms = tuple(map(_term, tree.elts if isinstance(tree, ast.Tuple | ast.List) else [tree]))
+        if not terms:
+            raise ValueError("it is empty")
+    except ValueError as error:
+        raise ValueError(f"Cannot read {flag} {text!r}: {error}.") from None
+    except (SyntaxError, RecursionError, MemoryError):
+        raise ValueError(
+            f"Cannot read {flag} {text!r}: check its operators and parentheses (write sin(x) and abs(x))."
+        ) from None
+    return Formula(
+        terms, frozenset(node.id for node in ast.walk(tree) if isinstance(node, ast.Name)) & set(variables)
+    )
+
+
+def numbers(flag: str, text: str) -> list[float]:
+    """A comma-separated list; start:stop:count is evenly spaced, and start:stop:count:log geometrically."""
+    if ":" not in text:
+        return [float(value) for value in parse(flag, text)()]
+    parts = text.split(":")
+    geometric = parts[3:] == ["log"]
+    ends = [value for part in parts[:3] for value in numbers(flag, part)]
+    if len(parts) != 3 + geometric or len(ends) != 3 or not (ends[2].is_integer() and 1 <= ends[2] <= 10**6):
+        raise ValueError(
+            f"{flag} {text!r} must be start:stop:count, with a whole count up to 1e6, as in 0.2:1.8:50."
+        )
+    if not np.isfinite(ends).all() or (geometric and min(ends[:2]) <= 0):
+        raise ValueError(f"{flag} {text!r} needs finite ends, and positive ones with :log.")
+    spaced = (np.geomspace if geometric else np.linspace)(ends[0], ends[1], int(ends[2]))
+    return [float(f"{value:.15g}") for value in spaced]

@@ -1,0 +1,55 @@
+"""Results on standard output, as a table or as JSON."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import click
+import numpy as np
+
+from jaxmet.questions.core import MARGIN
+
+
+def uncertainty(
+    error: Any, largest: Any, points: np.ndarray, bounds: np.ndarray, is_ball: bool
+) -> np.ndarray:
+    """The absolute error at each point. Nearer to a wall than `error` looks, it may grow like 1/distance."""
+    lower, upper = bounds.T
+    share = (np.minimum(points - lower, upper - points) / (upper - lower)).min(1)
+    if is_ball:
+        share = (1 - np.linalg.norm(points, axis=1) / upper[0]) / 2
+    with np.errstate(divide="ignore"):
+        return np.multiply.outer(error * largest, np.where(share > 0, np.maximum(1, MARGIN / share), 0))
+
+
+def earned(value: float, error: float) -> str:
+    """Rounded so that the last digit is off by about one at most."""
+    if not np.isfinite(value) or error == 0:
+        return f"{value:.15g}"
+    if not np.isfinite(error):
+        return "?"
+    place = int(np.ceil(np.log10(max(error, 1e-15 * abs(value)))))
+    rounded = round(value, -place) + 0.0
+    if rounded == 0:
+        return f"0±1e{place}"
+    digits = int(np.floor(np.log10(abs(rounded)))) - place
+    return f"{rounded:.{-place}f}" if place <= 0 and abs(rounded) >= 1e-4 else f"{rounded:.{digits}e}"
+
+
+def print_table(header: list[str], body: Iterable[list[str]]) -> None:
+    lines = [header, *body]
+    widths = [max(map(len, column)) for column in zip(*lines)]
+    click.echo("\n".join("  ".join(cell.rjust(width) for cell, width in zip(line, widths)) for line in lines))
+
+
+def print_json(data: Any, record: dict[str, Any]) -> None:
+    """JSON has no NaN or infinity: they become null."""
+
+    def plain(values: Any) -> Any:
+        return np.where(np.isfinite(values), np.asarray(values, object), None).tolist()
+
+    dims = list(next(iter(data.data_vars.values())).dims)
+    record = {key: plain(value) if isinstance(value, float) else value for key, value in record.items()}
+    click.echo(
+        json.dumps({**record, "dims": dims, **{name: plain(data[name].values) for name in data.variables}})
+    )

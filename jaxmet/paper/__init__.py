@@ -1,0 +1,1 @@
+"""The experiments of Zhang, Wang and Duan, and their radial scheme."""
