@@ -8,7 +8,7 @@ from scipy.signal import fftconvolve
 from jaxmet.linalg.convolution import convolution
 from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL, LinearSystem
-from jaxmet.linalg.lu import Dense, dense_system
+from jaxmet.linalg.lu import Rates, dense_system
 from jaxmet.linalg.transfer import resample
 from jaxmet.linalg.tridiagonal import solve_tridiagonal
 
@@ -41,15 +41,19 @@ def test_tridiagonal(shape):
     assert_allclose(jax.jit(solve_tridiagonal)(lower, np.full(shape, 3.0), upper, b), x, atol=1e-14)
 
 
-def test_lu_with_rows_of_wildly_different_size():
-    rng = np.random.default_rng(2)
-    matrix, x = rng.normal(size=(40, 40)) * np.logspace(-20, 20, 40)[:, None], rng.normal(size=40)
-    assert_allclose(jax.jit(lambda a, b: dense_system(a).solve(b)[0])(matrix, matrix @ x), x, atol=1e-11)
+def test_lu_keeps_tiny_row_sums_and_wildly_different_rows():
+    """With a loss of 1e-12 times each row's size, the solution for b = loss is exactly 1."""
+    sizes = np.logspace(-20, 20, 40)
+    rates, loss = np.random.default_rng(2).uniform(size=(40, 40)) * sizes[:, None], 1e-12 * sizes
+    total = jax.jit(jax.value_and_grad(lambda b: dense_system(rates, loss).solve(b)[0].sum()))
+    value, gradient = total(loss)
+    assert_allclose([value, gradient @ loss], 40, rtol=1e-12)
 
 
 @jax.jit
 def unpreconditioned(matrix, b):
-    return LinearSystem(Dense(matrix), Gmres(Dense(jnp.eye(30)), 1e-12, 5), 0.0).solve(b)
+    identity = Rates(jnp.zeros((30, 30)), jnp.ones(30))
+    return LinearSystem(Rates(-matrix, matrix.sum(1)), Gmres(identity, 1e-12, 5), 0.0).solve(b)
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e-18, 1.0, 1e200])
@@ -74,7 +78,7 @@ def test_no_batched_lapack_call_on_a_cpu():
     """Two of those at once can block XLA's whole thread pool."""
 
     def solves(matrix):
-        return dense_system(matrix).solve(matrix[0])[0], solve_tridiagonal(*matrix[:4])
+        return dense_system(matrix, matrix[1]).solve(matrix[0])[0], solve_tridiagonal(*matrix[:4])
 
     text = jax.jit(jax.vmap(jax.vmap(solves))).lower(np.ones((3, 3, 7, 7))).as_text()
     calls = [line for line in text.splitlines() if "custom_call @lapack" in line]

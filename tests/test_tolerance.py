@@ -1,10 +1,21 @@
 """`tol=` meets its tolerance or says why not."""
 
 import jax
+import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import GRADED, INTERVAL_CASES, UNIT, getoor, interval_problem, middle, stable, true_error
+from support import (
+    GRADED,
+    INTERVAL_CASES,
+    TOEPLITZ,
+    UNIT,
+    getoor,
+    interval_problem,
+    middle,
+    stable,
+    true_error,
+)
 
 import jaxmet as jm
 
@@ -16,6 +27,13 @@ def test_reference_cases(case):
     solution = jm.mean_exit_time(*interval_problem(case), tol=1e-8)
     assert solution.error <= 1e-8
     assert true_error(solution, np.array(case["met"]), np.array(case["x"])) <= 1e-8
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.95, 1.05])
+def test_skew_moves_the_repelling_zero(alpha):
+    sde, domain = jm.SDE(stable(alpha, 0.5, 0.01, beta=0.7), lambda x: x - x**3), jm.Interval(-2, 2)
+    solution, wells = jm.mean_exit_time(sde, domain, tol=1e-8), np.array([-1.0, 1.0])
+    assert_allclose(jm.mean_exit_time(sde, domain, method=TOEPLITZ)(wells), solution(wells), rtol=5e-3)
 
 
 def test_an_unresolved_grid_is_caught_and_refined():
@@ -41,8 +59,8 @@ def test_a_step_in_the_drift(pull, step):
     constant, slope = np.linalg.solve(np.c_[np.ones(2), odd(ends)], -particular(ends))
     sde = jm.SDE(stable(1.5, kappa=0), lambda x: -pull * np.sign(x - step), 1)
     assert (
-        true_error(jm.mean_exit_time(sde, UNIT, tol=1e-6), particular(X) + constant + slope * odd(X), X)
-        < 3e-6
+        true_error(jm.mean_exit_time(sde, UNIT, tol=1e-8), particular(X) + constant + slope * odd(X), X)
+        < 3e-8
     )
 
 
@@ -57,24 +75,24 @@ def test_rough_drifts_with_jumps(alpha, drift):
     assert true_error(uniform, tight(X), X) < 1e-2
 
 
-@pytest.mark.parametrize("d", [0.2, 0.08, 0.05, 0.04, 0.03, 0.02, 0.01])
+@pytest.mark.parametrize("d", [0.2, 0.08, 0.05, 0.035, 0.025, 0.02, 0.01])
 def test_long_exit_times_are_right_or_refused(d):
     """An Ornstein–Uhlenbeck process has u(0) = ₂F₂(1, 1; 3/2, 2; 1/d)/d, here from 1e2 to 1e42."""
-    import mpmath as mp
-
     sde = jm.SDE(stable(1.5, kappa=0), lambda x: -x, d)
-    if d >= 0.05:
+    if d > 0.03:
         assert_allclose(
-            jm.mean_exit_time(sde, UNIT, tol=1e-4)(0), float(mp.hyp2f2(1, 1, 1.5, 2, 1 / d) / d), rtol=3e-4
+            jm.mean_exit_time(sde, UNIT, tol=1e-6)(0), float(mp.hyp2f2(1, 1, 1.5, 2, 1 / d) / d), rtol=3e-6
         )
     else:
         with pytest.raises(RuntimeError, match=r"Cannot meet tol=1e-06.*rounding"):
             jm.mean_exit_time(sde, UNIT, tol=1e-6)
 
 
-def test_weak_tempered_noise_names_the_accuracy_reached():
+def test_weak_tempered_noise_is_refused_with_the_cause():
+    with pytest.raises(RuntimeError, match=r"No accuracy was reached.*rounding"):
+        jm.mean_exit_time(jm.SDE(jm.TemperedStable(1.5, 40, 0.05), lambda x: -x), UNIT, tol=1e-3)
     with pytest.raises(RuntimeError, match=r"best estimated error reached was \d.*rounding"):
-        jm.mean_exit_time(jm.SDE(jm.TemperedStable(1.5, 12, 0.05), lambda x: -x), UNIT, tol=1e-10)
+        jm.mean_exit_time(jm.SDE(jm.TemperedStable(1.5, 25, 0.05), lambda x: -x), UNIT, tol=1e-10)
 
 
 @pytest.mark.parametrize("method", [None, GRADED])

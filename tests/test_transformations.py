@@ -1,5 +1,6 @@
 """JAX's transformations, composed, for both methods, against a dense solve of the same matrix."""
 
+import re
 from functools import cache
 from unittest import mock
 
@@ -12,7 +13,7 @@ from support import SQUARE, UNIT, central_difference, counting_compilations, sta
 
 import jaxmet as jm
 from jaxmet.linalg.implicit import LinearSystem
-from jaxmet.questions import driver
+from jaxmet.questions import core
 
 # α, λ, κ, β, d, the right end, the point, and a number that the drift closes over
 POINT = np.array([1.3, 0.4, 0.8, 0.3, 0.05, 1.2, 0.31, 0.7])
@@ -34,7 +35,7 @@ def dense(method):
     """Value, gradient and Hessian, with autodiff through `jnp.linalg.solve`."""
 
     def solve(system, b):
-        return jnp.linalg.solve(jax.vmap(system.matrix, out_axes=1)(jnp.eye(len(b))), b), jnp.zeros(())
+        return jnp.linalg.solve(jax.jacfwd(system.matrix)(b), b), jnp.zeros(())
 
     def twice(p):
         gradient = jax.value_and_grad(value(method))(p)
@@ -42,7 +43,7 @@ def dense(method):
 
     with (
         mock.patch.object(LinearSystem, "solve", solve),
-        mock.patch.object(driver, "solve_sampled", driver.solve_sampled.__wrapped__),
+        mock.patch.object(core, "_solve", core._solve.__wrapped__),
     ):
         hessian, (u, gradient) = jax.jit(jax.jacfwd(twice, has_aux=True))(POINT)
     return u, gradient, hessian
@@ -145,4 +146,5 @@ def test_solves_and_gradients_export_for_cuda(method):
         return value(method)(p) + flat + disk + alive
 
     exported = jax.export.export(jax.jit(jax.value_and_grad(everything)), platforms=["cuda"])(POINT)
-    assert "lapack" not in exported.mlir_module() and "callback" not in exported.mlir_module()
+    targets = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
+    assert targets and all(name.startswith("cu") for name in targets)

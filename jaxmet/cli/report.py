@@ -7,7 +7,7 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxmet.questions.core import MARGIN
+from jaxmet.questions.estimate import MARGIN
 
 
 def uncertainty(

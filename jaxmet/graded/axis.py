@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmet.graded.mapping import Mapping, gap, mapping_for
+from jaxmet.graded.mapping import Mapping, gap, mapping_for, padded_foci
 from jaxmet.model.fields import array_module
 from jaxmet.model.jumps import SIDES, AxisJumps
 from jaxmet.model.pytree import pytree
@@ -66,7 +66,7 @@ def build_axis(n: int, kind: str, foci: Any, sharpness: Any) -> Axis:
     edges = abs(gap(own[:, None], everywhere[np.array([-1, 0])]))
     left, right = (1 / (1 + xp.exp(sign * 2 * own)) for sign in (-1, 1))
     return Axis(
-        mapping,
+        padded_foci(mapping),
         left,
         right,
         widths[P:-P],

@@ -4,7 +4,7 @@ The unknowns lie on one radius, the right half of a symmetric axis. Each chord h
 its points take their values from the radius by interpolation.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
@@ -25,10 +25,10 @@ from jaxmet.graded.axis import (
     reach,
     transport,
 )
-from jaxmet.graded.box import shifted_system
 from jaxmet.graded.interpolant import GradedInterpolant
-from jaxmet.graded.mapping import Mapping, gap
+from jaxmet.graded.mapping import Mapping, gap, mapping_for
 from jaxmet.linalg.implicit import LinearSystem
+from jaxmet.linalg.lu import dense_system
 from jaxmet.model.fields import Coefficients, array_module
 from jaxmet.model.jumps import IsotropicJumps, Jumps, sphere_area
 from jaxmet.model.pytree import pytree, static
@@ -96,7 +96,8 @@ def _chords(radius: Mapping, n: int, dim: int) -> Chords:
     return Chords(share, far, near, edges, xp.concatenate([far_position, near_position], -1))
 
 
-def _jump_matrix(chords: Chords, jumps: IsotropicJumps) -> Array:
+def _jump_rates(chords: Chords, jumps: IsotropicJumps) -> tuple[Array, Array]:
+    """From node to node, and from each node to the outside."""
     n = len(chords.share)
 
     def row(node: tuple[Chords, Array, Array]) -> tuple[Array, Array]:
@@ -105,28 +106,29 @@ def _jump_matrix(chords: Chords, jumps: IsotropicJumps) -> Array:
         rates = jnp.concatenate(
             [far_rates(*parameters, own.far), near_rates(*parameters, own.near)], -1
         ).ravel()
-        total = rates.sum() + (strength * own.share * tail(jumps.alpha, lam, own.edges)).sum()
+        tails = (strength * own.share * tail(jumps.alpha, lam, own.edges)).sum()
         # Gather the moments of the rates in each cell of the radius; the last cell stands for all beyond.
         cell = jnp.minimum(jnp.floor(own.position.ravel()), n + P - 1)
         offset, powers = jnp.minimum(own.position.ravel() - cell, 1), [rates]
         for _ in BIASED[1:]:
             powers.append(powers[-1] * offset)
-        return jax.ops.segment_sum(jnp.stack(powers, 1), cell.astype(jnp.int32), n + P), total
+        return jax.ops.segment_sum(jnp.stack(powers, 1), cell.astype(jnp.int32), n + P), tails
 
     per_node = (jnp.broadcast_to(v, (n,)) for v in (jumps.rate, jumps.lam))
-    moments, total = lax.map(row, (chords, *per_node))
+    moments, tails = lax.map(row, (chords, *per_node))
     nodes = abs(np.arange(n + P)[:, None] + np.array(BIASED))  # u is even in r
     spread = (moments[:, :-1] @ basis(BIASED).T).reshape(n, -1)
-    return spread @ jax.nn.one_hot(nodes[:-1].ravel(), n) - jnp.diag(total)
+    rates = spread @ jax.nn.one_hot(np.minimum(nodes[:-1], n).ravel(), n + 1)
+    return rates[:, :n], rates[:, n] + moments[:, -1, 0] + tails
 
 
 @dataclass(frozen=True)
 class BallOperator:
-    matrix: Array
-    killing: Array
+    rates: Array
+    loss: Array
 
     def system(self, shift: Array | float) -> LinearSystem:
-        return shifted_system(self.matrix, self.killing + shift)
+        return dense_system(self.rates, self.loss + shift)
 
 
 @pytree
@@ -157,10 +159,12 @@ class BallGrid:
         pull = jnp.where(
             centre, 0, diffusion / 2 * (self.dim - 1) / jnp.where(centre, 1, axis.left - axis.right)
         )
-        local = band_matrix(band + pull[:, None] * first_derivative(axis))[n - 1 :, 1:-1]
-        local = local[:, n - 1 :] + jnp.pad(local[:, n - 2 :: -1], ((0, 0), (1, 0)))
-        scaled = jumps.scaled((fields.amplitude[0] if fields.amplitude else 1.0) / radius)
-        return BallOperator(local + _jump_matrix(self.chords, scaled), fields.killing)
+        local = band_matrix(band + pull[:, None] * first_derivative(axis))[n - 1 :]
+        folded = local[:, n:] + jnp.pad(local[:, n - 1 :: -1], ((0, 0), (1, 0)))
+        rates, leaving = _jump_rates(
+            self.chords, jumps.scaled((fields.amplitude[0] if fields.amplitude else 1.0) / radius)
+        )
+        return BallOperator(folded[:, :n] + rates, folded[:, n] + leaving + fields.killing)
 
     def interpolant(self, padded: Array, inside: None) -> GradedInterpolant:
         n, axis = len(self.chords.share), self.diameter
@@ -175,7 +179,6 @@ class BallGrid:
 
 def build_ball(n: int, dim: int, foci: Any, sharpness: Any) -> BallGrid:
     xp = array_module(foci, sharpness)
-    axis = build_axis(
-        2 * n - 1, "line", xp.concatenate([foci, -foci]), xp.concatenate([sharpness, sharpness])
-    )
-    return BallGrid(replace(axis, far=None), _chords(axis.mapping, n, dim), dim)
+    mirrored = xp.concatenate([foci, -foci]), xp.concatenate([sharpness, sharpness])
+    axis = build_axis(2 * n - 1, "line", *mirrored)
+    return BallGrid(axis, _chords(mapping_for(2 * n - 1, "line", *mirrored), n, dim), dim)

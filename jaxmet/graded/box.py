@@ -46,14 +46,12 @@ class IntervalOperator(_WithWalls):
     killing: Array
 
     def system(self, shift: Array | float) -> LinearSystem:
-        return shifted_system(self.matrix[:, 1:-1], self.killing + shift)
+        return dense_system(
+            self.matrix[:, 1:-1], self.matrix[:, 0] + self.matrix[:, -1] + self.killing + shift
+        )
 
     def from_walls(self, padded: Array) -> Array:
         return self.matrix[:, 0] * padded[0] + self.matrix[:, -1] * padded[-1]
-
-
-def shifted_system(generator: Array, shift: Array) -> LinearSystem:
-    return dense_system(jnp.eye(len(generator)) * shift - generator)
 
 
 @dataclass(frozen=True)

@@ -87,6 +87,14 @@ def mapping_for(n: int, kind: str, foci: Any, sharpness: Any) -> Mapping:
     return replace(mapping, start=mapping.t(-reach), step=(mapping.t(reach) - mapping.t(-reach)) / (n - 1))
 
 
+def padded_foci(mapping: Mapping) -> Mapping:
+    """With idle foci up to a multiple of four, so that most grids of one size share a compiled program."""
+    xp, spare = array_module(mapping), -len(mapping.foci) % 4 if len(mapping.foci) else 4
+    return replace(
+        mapping, foci=xp.pad(mapping.foci, (0, spare)), sharpness=xp.pad(mapping.sharpness, (0, spare))
+    )
+
+
 def gap(s_from: Any, s_to: Any) -> Any:
     """tanh(s_to) − tanh(s_from), without cancellation near the walls."""
     xp = array_module(s_from, s_to)

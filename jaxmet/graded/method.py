@@ -1,6 +1,6 @@
 """The `Graded` method."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
 from typing import Any
@@ -123,11 +123,14 @@ class Graded:
         """The coarser grid's error, which overstates the finer one's unless convergence is slow."""
         return differences[0]
 
-    def _refinements(self, problem: Problem, features: Callable[[], list[list[Any]]]) -> Iterator["Graded"]:
+    def _first(self, problem: Problem, features: Callable[[], list[list[Any]]]) -> "Graded":
         foci = [
-            [*map(tuple, peek(own).tolist()), *found][:MOST_FOCI]
-            for own, found in zip(self._foci(problem), features())
+            [*peek(own).tolist(), *found][:MOST_FOCI] for own, found in zip(self._foci(problem), features())
         ]
-        first = _LADDER[_kind(problem)][0] if self.n is None else self._size(problem)
-        for n in (first, *(n for n in _LADDER[_kind(problem)] if n > first)):
-            yield Graded(n, foci=foci if len(foci) == 2 else foci[0])
+        n = _LADDER[_kind(problem)][0] if self.n is None else self._size(problem)
+        return Graded(n, foci=foci if len(foci) == 2 else foci[0])
+
+    def _finer(self, problem: Problem, excess: float) -> "Graded | None":
+        return next(
+            (Graded(n, foci=self.foci) for n in _LADDER[_kind(problem)] if n > self._size(problem)), None
+        )

@@ -14,14 +14,26 @@ from jax import Array, lax
 from jaxmet.linalg.implicit import LinearSystem, rounding_bound
 from jaxmet.linalg.lapack import looped_on_cpu
 
+_EXACT_ENOUGH = 1e-12
+_MOST_REFINEMENTS = 30
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Dense:
-    entries: Array
+class Rates:
+    """(Ax)_i = loss_i·x_i − Σ_j rates_ij (x_j − x_i).
+
+    A row's sum, `loss`, may be far below the rounding of its diagonal. In this form it keeps all of its digits.
+    """
+
+    rates: Array
+    loss: Array
 
     def __call__(self, x: Array, transposed: bool = False) -> Array:
-        return x @ self.entries if transposed else self.entries @ x
+        if transposed:
+            flows = x[:, None] * self.rates
+            return self.loss * x + (flows - flows.T).sum(1)
+        return self.loss * x - (self.rates * (x - x[:, None])).sum(1)
 
 
 @looped_on_cpu
@@ -49,27 +61,45 @@ class LU:
 
     factors: Array
     permutation: Array
-    row_sizes: Array
-    regular: Array  # false where rounding leaves no digit: every solve is then NaN
+    rounding: Array  # a bound on the relative error of a solve
 
     def __call__(self, b: Array, transposed: bool = False) -> Array:
+        """NaN where rounding leaves no digit."""
         x = _SUBSTITUTE[transposed](self.factors, b[self.permutation] if transposed else b)
-        return jnp.where(self.regular, x if transposed else x[jnp.argsort(self.permutation)], jnp.nan)
+        return jnp.where(self.rounding < 1, x if transposed else x[jnp.argsort(self.permutation)], jnp.nan)
 
-    def solve(self, matrix: Dense, b: Array, transposed: bool) -> tuple[Array, Array]:
-        """The solution and its backward error, with every row scaled to size 1."""
-        x = self(b, transposed)
-        row, column = (1.0, self.row_sizes) if transposed else (self.row_sizes, 1.0)
-        return x, abs((b - matrix(x, transposed)) / row).max() / (abs(x * column) + abs(b / row)).max()
+    def solve(self, matrix: Rates, b: Array, transposed: bool) -> tuple[Array, Array]:
+        """Refines while that gains digits. The residual is the last correction, or the bound if none is needed."""
+
+        def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, change, _, count = state
+            step = self(b - matrix(x, transposed), transposed)
+            return (
+                x + step,
+                abs(step).max() / abs(x + step).max(),
+                jnp.where(count < 2, jnp.inf, change),
+                count + 1,
+            )
+
+        def gaining(state: tuple[Array, ...]) -> Array:
+            _, change, previous, count = state
+            wanted = (count == 0) | ((change > _EXACT_ENOUGH / 100) & (self.rounding > _EXACT_ENOUGH))
+            return wanted & (change <= previous / 2) & (count < _MOST_REFINEMENTS)
+
+        start = jnp.zeros_like(b), jnp.ones(()), jnp.full((), jnp.inf), jnp.asarray(0)
+        x, change, _, count = lax.while_loop(gaining, refine, start)
+        return x, jnp.where(count == 1, self.rounding, change)
 
 
-def factor(entries: Array) -> tuple[LU, Array]:
-    """The factors and their rounding bound."""
+def factor(entries: Array) -> LU:
     entries = lax.stop_gradient(entries)
-    parts = *_factor(entries), abs(entries).max(1)
-    rounding = rounding_bound(LU(*parts, jnp.array(True)), parts[-1].astype(entries.dtype))
-    return LU(*parts, rounding < 0.1), rounding
+    parts = _factor(entries)
+    return LU(*parts, rounding_bound(LU(*parts, jnp.zeros(())), abs(entries).max(1).astype(entries.dtype)))
 
 
-def dense_system(entries: Array) -> LinearSystem:
-    return LinearSystem(Dense(entries), *factor(entries))
+def dense_system(rates: Array, loss: Array) -> LinearSystem:
+    """For a matrix of `Rates`, whose diagonal is ignored. Refinement leaves no rounding beyond the residual."""
+    diagonal = jnp.eye(len(rates), dtype=bool)
+    rates = jnp.where(diagonal, 0, rates)
+    inverse = factor(jnp.where(diagonal, (loss + rates.sum(1))[:, None], -rates))
+    return LinearSystem(Rates(rates, loss), inverse, jnp.zeros(()))

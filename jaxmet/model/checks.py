@@ -28,6 +28,14 @@ def is_known(tree: Any) -> bool:
     return not any(isinstance(peek(leaf), jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def require_values(tree: Any) -> None:
+    if not is_known(tree):
+        raise ValueError(
+            "tol= needs concrete values, so it cannot run under jit, vmap or sweep. Give method=Graded(n) or "
+            "Toeplitz(n) there and read .error."
+        )
+
+
 def is_finite(value: Any) -> Any:
     return abs(value) < np.inf
 

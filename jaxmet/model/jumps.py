@@ -29,6 +29,11 @@ def normalizing_constant(normalization: str, alpha: Array, dim: int) -> Array:
     return jnp.ones_like(alpha)
 
 
+def _stretched(alpha: Array, lam: Array, factor: Array | float) -> Array:
+    """λ/factor. Where du/dλ is infinite, λ = 0 stays 0 whatever the factor, whose derivative must not see ∞·0."""
+    return jnp.where((lam == 0) & (alpha <= 1), lam, lam / factor)
+
+
 @pytree
 @dataclass(frozen=True)
 class AxisJumps:
@@ -49,7 +54,9 @@ class AxisJumps:
         log_factor = jnp.log(factor)
         rate = self.rate * jnp.exp(self.alpha * log_factor)[..., None]
         recut = (rate[..., 1] - rate[..., 0]) * power_integral(self.alpha, log_factor)
-        return AxisJumps(self.alpha, rate, self.lam / factor[..., None], factor * self.drift + recut)
+        return AxisJumps(
+            self.alpha, rate, _stretched(self.alpha, self.lam, factor[..., None]), factor * self.drift + recut
+        )
 
 
 @pytree
@@ -62,7 +69,9 @@ class IsotropicJumps:
     lam: Array
 
     def scaled(self, factor: Array | float) -> "IsotropicJumps":
-        return IsotropicJumps(self.alpha, self.rate * factor**self.alpha, self.lam / factor)
+        return IsotropicJumps(
+            self.alpha, self.rate * factor**self.alpha, _stretched(self.alpha, self.lam, factor)
+        )
 
 
 Jumps = tuple[AxisJumps, ...] | IsotropicJumps

@@ -1,8 +1,10 @@
 """The kinds of Lévy noise. Each one checks its numbers and translates itself into `jumps.py`'s form."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -208,6 +210,11 @@ def checked_noise(noise: Noise, dim: int, checks: Checks) -> Independent | Isotr
             f"Independent has noise for {len(checked.axes)} axes, but the domain has {dim}. Give one noise an axis."
         )
     return checked
+
+
+@partial(jax.jit, static_argnames="dim")
+def jumps_of(noise: Independent | Isotropic, dim: int) -> Jumps:
+    return jax.tree.map(lambda v: jax.lax.convert_element_type(v, float), noise._jumps(dim))
 
 
 def is_untempered(noise: Independent | Isotropic) -> Any:

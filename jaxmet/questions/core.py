@@ -1,4 +1,8 @@
-"""The compiled core: from numbers and samples to a solution and its error estimate."""
+"""From numbers and samples to a solution and its error estimate.
+
+The stages compile separately. So the costly one, the solve, is compiled once for a method and a size, and then
+serves every kind of noise and every right-hand side.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,139 +14,166 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmet.linalg.convolution import convolution
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
-from jaxmet.model.domains import Ball, Bounds, Box, bounds
-from jaxmet.model.fields import mesh
+from jaxmet.model.checks import Checks
+from jaxmet.model.domains import Ball, Box, Region, bounds
+from jaxmet.model.fields import Coefficients
 from jaxmet.model.jumps import IsotropicJumps, Jumps
-from jaxmet.model.noise import Independent, Isotropic
+from jaxmet.model.noise import jumps_of
+from jaxmet.model.problem import Problem
+from jaxmet.questions.estimate import difference
 from jaxmet.questions.exterior import inflow, padded_walls
-from jaxmet.questions.protocol import Grid, Interpolant
-from jaxmet.questions.sampling import Samples, coordinates
-from jaxmet.questions.solution import Solution, interpolate
+from jaxmet.questions.protocol import Grid, Method
+from jaxmet.questions.sampling import Question, Samples, coordinates, sample
+from jaxmet.questions.solution import Solution
 from jaxmet.questions.survival import survive
 from jaxmet.questions.targets import Targets
 from jaxmet.special.singular import nan_unless
 
-MARGIN = 0.05  # of the width: `error` ignores what is nearer to a wall
+
+class _Equation(NamedTuple):
+    """On one grid. The arguments of `Grid.operator` come first."""
+
+    jumps: Jumps
+    widths: Array
+    fields: Coefficients
+    inside: Array | None
+    source: Array
 
 
-class _Result(NamedTuple):
-    u: Array
-    interpolant: Interpolant
-    residual: Array
-    rounding: Array
-
-
-def _solve_on(
-    grid: Grid,
-    samples: Samples,
-    jumps: Jumps,
-    box: Bounds,
-    targets: Targets | None,
-    times: Array | None,
-    moment: int,
-) -> _Result:
-    fields, shape = samples.fields, samples.fields.drift[0].shape
-    if fields.amplitude and not fields.amplitude[0].ndim:  # a constant amplitude is a change of scale
-        factors, fields = fields.amplitude, replace(fields, amplitude=())
-        is_one = isinstance(jumps, IsotropicJumps)
-        jumps = jumps.scaled(factors[0]) if is_one else tuple(j.scaled(f) for j, f in zip(jumps, factors))
-    operator = grid.operator(jumps, jnp.array([b - a for a, b in box]), fields, samples.inside)
-    source = jnp.broadcast_to(samples.source, shape)
-    source = source if samples.inside is None else jnp.where(samples.inside, source, 0)
-    walls = samples.walls if targets is None else targets.walls(box, coordinates(grid, box))
-    outside = jnp.zeros(()) if walls is None else padded_walls(walls, shape)
-
-    if times is not None:
-        u, residual, rounding = survive(operator, source, times.ravel(), grid.time_steps)
-        u = u.reshape(times.shape + shape)
-        # At t = 0 the value is 1 right up to the wall.
-        outside = (times == 0).reshape(times.shape + (1,) * len(shape)) * (1 - jnp.pad(source, 1))
-    else:
-        system = operator.system(0.0)
-        rounding = moment * system.rounding
-        if moment == 1:
-            u, residual = system.solve(source if walls is None else source + inflow(walls, outside, operator))
-        else:  # L u_k = −k u_(k−1)
-            u, residuals = lax.scan(lambda u, k: system.solve(k * u), source, np.arange(1.0, moment + 1))
-            residual = residuals.max()
-    padded = jnp.pad(u, [(0, 0)] * (u.ndim - len(shape)) + [(1, 1)] * len(shape)) + outside
-    return _Result(u, grid.interpolant(padded, samples.inside), lax.stop_gradient(residual), rounding)
-
-
-def _away_from_walls(inside: Array) -> Array:
-    """A mask less its margin; all of it, if that leaves nothing."""
-    offsets = mesh([np.arange(1 - n, n) / (n + 1) for n in inside.shape])
-    nearby = convolution(
-        jnp.asarray(sum(x**2 for x in offsets) < MARGIN**2, float), tuple(range(inside.ndim))
-    )
-    core = nearby(1.0 - inside) < 0.5
-    return jnp.where(core.any(), core, inside)
-
-
-def _difference(finer: _Result, coarser: _Result, grid: Grid, inside: Array | None) -> Array:
-    """The largest, over the coarser grid's nodes away from the walls."""
-    left, right = (jnp.stack(mesh(shares), -1).reshape(-1, len(shares)) for shares in zip(*grid.nodes))
-    counted = (jnp.minimum(left, right) >= MARGIN - 1e-12).all(1)
-    if inside is not None:
-        counted &= _away_from_walls(inside).ravel()
-    values = interpolate(finer.interpolant, left, right)
-    largest = jnp.where(counted, abs(values - coarser.u.reshape(values.shape)), 0).max()
-    return jnp.where(counted.any() & (coarser.residual <= ACCEPTED_RESIDUAL), largest, jnp.inf)
-
-
-def _harmless(valid: Array, tree: Any, number: float) -> Any:
+@jax.jit
+def _made_harmless(valid: Array, domain: Box | Ball, rest: Any) -> tuple[Box | Ball, Any]:
     """An invalid point is solved with harmless numbers, so that no NaN reaches a gradient that it shares."""
-    return jax.tree.map(lambda v: v if v.dtype == bool else jnp.where(valid, v, number), tree)
+    unit = Ball(1.0, domain.dim) if isinstance(domain, Ball) else Box(*[(-1.0, 1.0)] * len(domain.sides))
+    rest = jax.tree.map(lambda v: v if v.dtype == bool else jnp.where(valid, v, 0.5), rest)
+    return jax.tree.map(partial(jnp.where, valid), domain, unit), rest
 
 
-@partial(jax.jit, static_argnames=("moment", "estimate"))
-def solve_sampled(
-    valid: Array | None,
-    noise: Independent | Isotropic,
+@jax.jit
+def _equations(jumps: Jumps, domain: Box | Ball, samples: list[Samples]) -> list[_Equation]:
+    """With every coefficient at full shape, whether it was a number or a function."""
+    factors = samples[0].fields.amplitude
+    if factors and not factors[0].ndim:  # a constant amplitude is a change of scale
+        samples = [replace(own, fields=replace(own.fields, amplitude=())) for own in samples]
+        if isinstance(jumps, IsotropicJumps):
+            jumps = jumps.scaled(factors[0])
+        else:
+            jumps = tuple(axis.scaled(factor) for axis, factor in zip(jumps, factors))
+    widths = jnp.array([b - a for a, b in bounds(domain)])
+
+    def on_grid(own: Samples) -> _Equation:
+        source = own.source if own.inside is None else jnp.where(own.inside, own.source, 0)
+        fields, source = jax.tree.map(
+            lambda v: jnp.broadcast_to(v, own.fields.drift[0].shape), (own.fields, source)
+        )
+        return _Equation(jumps, widths, fields, own.inside, source)
+
+    return [on_grid(own) for own in samples]
+
+
+@jax.jit
+def _with_exterior(
+    grids: Sequence[Grid], equations: list[_Equation], domain: Box, given: list[Any], targets: Targets | None
+) -> list[tuple[Array, Array]]:
+    """For each grid, the source with the exterior's share added, and the walls' values."""
+    results = []
+    for grid, equation, walls in zip(grids, equations, given):
+        walls = walls if targets is None else targets.walls(domain.sides, coordinates(grid, domain.sides))
+        outside = padded_walls(walls, equation.source.shape)
+        results.append((equation.source + inflow(walls, outside, grid.operator(*equation[:4])), outside))
+    return results
+
+
+@partial(jax.jit, static_argnames="moment")
+def _solve(
+    grids: Sequence[Grid], equations: list[_Equation], times: Array | None, moment: int
+) -> list[tuple[Array, ...]]:
+    """For each grid: the values, the residual and the rounding bound. Only the first has derivatives."""
+
+    def on_grid(grid: Grid, equation: _Equation, times: Array | None) -> tuple[Array, ...]:
+        operator, source = grid.operator(*equation[:4]), equation.source
+        if times is not None:
+            u, *quality = survive(operator, source, times.ravel(), grid.time_steps)
+            return u.reshape(times.shape + source.shape), *quality
+        system = operator.system(0.0)
+        if moment == 1:
+            return *system.solve(source), system.rounding
+        # L u_k = −k u_(k−1)
+        u, residuals = lax.scan(lambda u, k: system.solve(k * u), source, np.arange(1.0, moment + 1))
+        return u, residuals.max(), moment * system.rounding
+
+    coarser = [on_grid(*lax.stop_gradient((*pair, times))) for pair in zip(grids[1:], equations[1:])]
+    u, *quality = on_grid(grids[0], equations[0], times)
+    return [(u, *lax.stop_gradient(quality)), *coarser]
+
+
+@partial(jax.jit, static_argnames="estimate")
+def _judge(
+    valid: Array,
     domain: Box | Ball,
     grids: Sequence[Grid],
-    samples: list[Samples],
-    targets: Targets | None,
+    solved: list[tuple[Array, ...]],
+    masks: list[Array | None],
+    walls: list[Array | None],
     times: Array | None,
-    moment: int,
     estimate: Callable[..., Array],
-) -> Solution:
-    """`valid` is None where every check has passed already."""
-    if valid is not None:
-        noise, samples, targets, times = _harmless(valid, (noise, samples, targets, times), 0.5)
-        unit = Ball(1.0, domain.dim) if isinstance(domain, Ball) else Box(*[(-1.0, 1.0)] * len(domain.sides))
-        domain = jax.tree.map(partial(jnp.where, valid), domain, unit)
-    box = bounds(domain)
-    shared = noise._jumps(len(box)), box, targets, times
-    result = _solve_on(grids[0], samples[0], *shared, moment)
-    converged = (result.residual <= ACCEPTED_RESIDUAL) & (True if valid is None else valid)
-
-    results = [lax.stop_gradient(result)]
-    results += [
-        _solve_on(*lax.stop_gradient((grid, own, *shared)), moment)
-        for grid, own in zip(grids[1:], samples[1:])
-    ]
+) -> dict[str, Any]:
+    """The numerical fields of a `Solution`."""
+    x, interpolants = coordinates(grids[0], bounds(domain)), []
+    for grid, (u, *_), inside, outside in zip(grids, solved, masks, walls):
+        padded = jnp.pad(u, [(0, 0)] * (u.ndim - len(x)) + [(1, 1)] * len(x)) + (
+            0 if outside is None else outside
+        )
+        if times is not None:  # at t = 0 the value is 1 right up to the wall
+            padded += lax.stop_gradient(
+                jnp.where(times.reshape(times.shape + (1,) * len(x)) == 0, 1 - padded, 0)
+            )
+        interpolants.append(grid.interpolant(padded, inside))
     differences = [
-        _difference(*pair, lax.stop_gradient(grid), own.inside)
-        for *pair, grid, own in zip(results, results[1:], grids[1:], samples[1:])
+        jnp.where(
+            residual <= ACCEPTED_RESIDUAL, difference(*lax.stop_gradient((finer, u, grid)), inside), jnp.inf
+        )
+        for finer, (u, residual, _), grid, inside in zip(interpolants, solved[1:], grids[1:], masks[1:])
     ]
-    absolute, largest = estimate(grids, differences), abs(results[0].u).max()
-    error = jnp.where(absolute == 0, 0, absolute / largest) + result.rounding + result.residual
+    (u, residual, rounding), absolute = solved[0], estimate(grids, differences)
+    error = jnp.where(absolute == 0, 0, absolute / abs(lax.stop_gradient(u)).max()) + rounding + residual
+    converged = valid & (residual <= ACCEPTED_RESIDUAL)
+    return {
+        "x": x[0].at[0].set(0) if grids[0].radial else x[0] if len(x) == 1 else tuple(x),
+        "u": nan_unless(converged, u),
+        "converged": converged,
+        "residual": jnp.where(valid, residual, jnp.nan),
+        "error": jnp.where(converged, jnp.where(jnp.isnan(error), jnp.inf, error), jnp.nan),
+        "_rounding": rounding,
+        "_interpolant": interpolants[0],
+    }
 
-    x = coordinates(grids[0], box)
+
+def solve_with(problem: Problem, question: Question, method: Method, checks: Checks) -> Solution:
+    grids = method._grids(problem, checks)
+    samples, valid = sample(problem, question, grids, checks), checks.valid
+    domain: Any = problem.domain.box if isinstance(problem.domain, Region) else problem.domain
+    noise, times = problem.noise, question.times
+    targets = question.exterior if isinstance(question.exterior, Targets) else None
+    if isinstance(valid, jax.core.Tracer):
+        domain, (noise, samples, targets, times) = _made_harmless(
+            valid, domain, (noise, samples, targets, times)
+        )
+    equations = _equations(
+        jumps_of(noise, problem.dim), domain, [replace(own, walls=None) for own in samples]
+    )
+    walls = [own.walls for own in samples]
+    if targets is not None or walls[0] is not None:
+        sources, walls = map(list, zip(*_with_exterior(grids, equations, domain, walls, targets)))
+        equations = [equation._replace(source=source) for equation, source in zip(equations, sources)]
+    solved = _solve(grids, equations, times, question.moment)
     return Solution(
-        x=x[0].at[0].set(0) if grids[0].radial else x[0] if len(x) == 1 else tuple(x),
-        u=nan_unless(converged, result.u),
-        converged=converged,
-        residual=result.residual if valid is None else jnp.where(valid, result.residual, jnp.nan),
-        error=jnp.where(converged, jnp.where(jnp.isnan(error), jnp.inf, error), jnp.nan),
-        _rounding=result.rounding,
-        _interpolant=result.interpolant,
-        _domain=domain,
-        _exterior=None,
+        **_judge(
+            valid, domain, grids, solved, [own.inside for own in samples], walls, times, method._estimate
+        ),
+        _domain=replace(problem.domain, box=domain) if isinstance(problem.domain, Region) else domain,
+        _exterior=question.exterior,
         _times=times,
         _radial=grids[0].radial,
-        _name="",
+        _name=question.name,
     )

@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 from scipy.ndimage import maximum_filter1d
+from scipy.special import exprel
 
-from jaxmet.model.checks import Checks, peek
+from jaxmet.model.checks import Checks, peek, require_values
 from jaxmet.model.fields import Sampler
 from jaxmet.model.jumps import IsotropicJumps
+from jaxmet.model.noise import jumps_of
 from jaxmet.model.problem import Problem
 from jaxmet.questions.sampling import Question, Samples, sample_points
 from jaxmet.questions.targets import Targets
@@ -43,7 +45,7 @@ def _breaks(line: Line, x: np.ndarray, tol: float) -> list[Focus]:
             window = centre + spacing * np.linspace(-4, 4, _ZOOM)
             zoomed = _roughness(line(window))
             centre, spacing, height = window[zoomed.argmax()], window[1] - window[0], zoomed.max()
-        found.append((centre, 2 * spacing))
+        found.append((centre, max(2 * spacing, min(tol, 1e-4) * width / 2)))
     return found
 
 
@@ -65,7 +67,8 @@ def _repellers(velocity: Line, x: np.ndarray, layer: Callable[[float, float], fl
 
 def _on_line(problem: Problem, question: Question, axis: int, share: float, tol: float) -> list[Focus]:
     sides = [(float(peek(a)), float(peek(b))) for a, b in problem.bounds]
-    (a, b), jumps = sides[axis], jax.tree.map(peek, problem.noise)._jumps(problem.dim)
+    (a, b), jumps = sides[axis], jumps_of(jax.tree.map(peek, problem.noise), problem.dim)
+    require_values(jumps)
     isotropic = isinstance(jumps, IsotropicJumps)
     own = jax.tree.map(np.asarray, jumps if isinstance(jumps, IsotropicJumps) else jumps[axis])
     x = a + (b - a) * (np.arange(_SCAN) + 0.5) / _SCAN
@@ -75,18 +78,22 @@ def _on_line(problem: Problem, question: Question, axis: int, share: float, tol:
             x if i == axis else np.full_like(x, lo + share * (hi - lo)) for i, (lo, hi) in enumerate(sides)
         ]
         sampled = sample_points(problem, question, Sampler(tuple(points), Checks()))
+        require_values(sampled)
         return jax.tree.map(lambda v: np.broadcast_to(peek(v), x.shape), sampled)
 
     def amplitude(at: Samples) -> Any:
         return at.fields.amplitude[axis] if at.fields.amplitude else np.ones_like(at.source)
 
+    # Skewed jumps add a velocity, which is taken on about the scale of a layer.
+    steepness = 4 * np.ptp(samples(x).fields.drift[axis]) / (b - a)
+    with np.errstate(all="ignore"):
+        scale = np.fmin(np.fmax((own.rate.sum() / steepness) ** (1 / own.alpha), 1e-12 * (b - a)), b - a)
+    moment = np.log(scale) * exprel((1 - own.alpha) * np.log(scale))
+    skew = 0.0 if isotropic else own.drift + (own.rate[0] - own.rate[1]) * moment
+
     def velocity(x: np.ndarray) -> np.ndarray:
         at = samples(x)
-        if isotropic:
-            return at.fields.drift[axis]
-        # Skewed jumps add the drift that is left when none are compensated (α < 1) or all are (α > 1).
-        skew = (own.rate[0] - own.rate[1]) / (own.alpha - 1) if abs(own.alpha - 1) > 0.1 else 0.0
-        return at.fields.drift[axis] + amplitude(at) * (own.drift + skew)
+        return at.fields.drift[axis] + amplitude(at) * skew
 
     def layer(position: float, slope: float) -> float:
         at = samples(np.array([position]))
@@ -119,6 +126,7 @@ def find_features(problem: Problem, question: Question, tol: float) -> list[list
         found = [(p, w) for p, w in first if any(abs(p - q) < 4 * (w + v) for q, v in second)]
         if isinstance(question.exterior, Targets):
             ends = (peek(end) for box in question.exterior.boxes for end in box[axis])
-            found += [(end, max(tol, 1e-12) * (b - a)) for end in ends if a < end < b]
-        features.append(_merged(found))
+            found += [(end, tol * (b - a)) for end in ends if a < end < b]
+        # Narrower foci would cost a box too many nodes, and digits to rounding.
+        features.append(_merged([(p, max(w, 1e-6 * (b - a))) for p, w in found]))
     return features

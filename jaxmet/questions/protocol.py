@@ -4,7 +4,7 @@ Positions are given as shares of an axis's width, from the left wall and from th
 to either wall keeps its digits. "Padded" values have one more entry at each end of each axis, for the walls.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from jax import Array
@@ -73,5 +73,8 @@ class Method(Protocol):
     def _estimate(grids: Any, differences: list[Array]) -> Array:
         """The first grid's error, from the differences between successive grids."""
 
-    def _refinements(self, problem: Problem, features: Any) -> Iterator["Method"]:
-        """Ever finer versions of itself. `features()` lists (position, width) pairs to resolve, for each axis."""
+    def _first(self, problem: Problem, features: Callable[[], Any]) -> "Method":
+        """Where refinement starts. `features()` lists (position, width) pairs to resolve, for each axis."""
+
+    def _finer(self, problem: Problem, excess: float) -> "Method | None":
+        """What to try when the error is `excess` times too large; None where more nodes cannot help."""

@@ -1,8 +1,8 @@
 """The `Toeplitz` method and its grid."""
 
-from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from itertools import chain
+from math import ceil, log2
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -124,9 +124,11 @@ class Toeplitz:
         gain = jnp.clip(coarse / jnp.where(fine > 0, fine, 1.0), ratio**0.5, ratio**1.5)
         return fine / (jnp.where(jnp.isfinite(coarse), gain, ratio**0.5) - 1)
 
-    def _refinements(self, problem: Problem, features: Any) -> Iterator["Toeplitz"]:
+    def _first(self, problem: Problem, features: Any) -> "Toeplitz":
+        return replace(self, n=self._size(problem))
+
+    def _finer(self, problem: Problem, excess: float) -> "Toeplitz | None":
         n, most = self._size(problem), _MOST_REFINED[problem.dim]
-        yield replace(self, n=n)
-        while n < most:
-            n = min(n * (4 if problem.dim == 1 else 2), most)
-            yield replace(self, n=n)
+        if n >= most or (excess < np.inf and n * excess**0.5 > most):  # out of reach even at second order
+            return None
+        return replace(self, n=min(n * 2 ** ceil(log2(np.clip(1.3 * excess, 2, 16))), most))

@@ -40,7 +40,7 @@ class UniformOperator:
     def system(self, shift: Array | float) -> LinearSystem:
         levels = tuple(replace(matrix, loss=matrix.loss + shift) for matrix in self.levels)
         frozen = lax.stop_gradient(levels)
-        cycle = Multigrid(frozen, factor(frozen[-1].dense())[0])
+        cycle = Multigrid(frozen, factor(frozen[-1].dense()))
         size, dim = levels[0].loss.size, levels[0].loss.ndim
         # On large grids the scheme's own error is above 1e-7, and every Krylov vector costs memory.
         tol, restart = (1e-10, 20) if size <= 2**14 else (1e-8, 8 if dim == 1 else 20)

@@ -1,0 +1,32 @@
+"""How far the solutions on two grids are apart, where `error` looks."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmet.linalg.convolution import convolution
+from jaxmet.model.fields import mesh
+from jaxmet.questions.protocol import Grid, Interpolant
+from jaxmet.questions.solution import interpolate
+
+MARGIN = 0.05  # of the width: `error` ignores what is nearer to a wall
+
+
+def _away_from_walls(inside: Array) -> Array:
+    """A mask less its margin; all of it, if that leaves nothing."""
+    offsets = mesh([np.arange(1 - n, n) / (n + 1) for n in inside.shape])
+    nearby = convolution(
+        jnp.asarray(sum(x**2 for x in offsets) < MARGIN**2, float), tuple(range(inside.ndim))
+    )
+    core = nearby(1.0 - inside) < 0.5
+    return jnp.where(core.any(), core, inside)
+
+
+def difference(finer: Interpolant, u: Array, grid: Grid, inside: Array | None) -> Array:
+    """The largest, over the nodes of the coarser grid, which holds u. It is ∞ if that grid misses the domain."""
+    left, right = (jnp.stack(mesh(shares), -1).reshape(-1, len(shares)) for shares in zip(*grid.nodes))
+    counted = (jnp.minimum(left, right) >= MARGIN - 1e-12).all(1)
+    if inside is not None:
+        counted &= _away_from_walls(inside).ravel()
+    values = interpolate(finer, left, right)
+    return abs(jnp.where(counted, abs(values - u.reshape(values.shape)), -jnp.inf).max())
