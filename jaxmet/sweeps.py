@@ -46,9 +46,7 @@ def _batch_size(requested: int | None, jaxpr: Any, points: int, devices: int) ->
 def _as_arrays(result: Any) -> dict[Any, jax.Array]:
     """By name; a result that is not a dict has the name None."""
     try:
-        return {
-            k: jnp.asarray(v) for k, v in (result.items() if isinstance(result, dict) else [(None, result)])
-        }
+        return {k: jnp.asarray(v) for k, v in (result.items() if isinstance(result, dict) else [(None, result)])}
     except (TypeError, ValueError) as error:
         raise ValueError(
             "sweep's function must return an array or a dict of arrays. Evaluate a Solution, as in solution(0.0), "
@@ -56,9 +54,7 @@ def _as_arrays(result: Any) -> dict[Any, jax.Array]:
         ) from error
 
 
-def _batches(
-    function: Callable[..., Any], axes: list[np.ndarray], size: int
-) -> Iterator[tuple[int, list[np.ndarray]]]:
+def _batches(function: Callable[..., Any], axes: list[np.ndarray], size: int) -> Iterator[tuple[int, list[np.ndarray]]]:
     """The index of each batch's first point, and its results. The last batch repeats its last point."""
     shape = [len(axis) for axis in axes]
     mesh = Mesh(np.array(jax.devices()), ("points",))
@@ -71,10 +67,7 @@ def _batches(
     def arguments(first: int) -> list[jax.Array]:
         indices = np.unravel_index(np.minimum(np.arange(first, first + size), prod(shape) - 1), shape)
         sharding = NamedSharding(mesh, spec)
-        return [
-            jax.make_array_from_callback((size,), sharding, axis[i].__getitem__)
-            for axis, i in zip(axes, indices)
-        ]
+        return [jax.make_array_from_callback((size,), sharding, axis[i].__getitem__) for axis, i in zip(axes, indices)]
 
     compiled = run.lower(*arguments(0)).compile()
     # One batch keeps about one core busy. Batches that communicate must run in the same order everywhere.
@@ -83,9 +76,7 @@ def _batches(
         pending: deque[Any] = deque()
         for first in range(0, prod(shape), size):
             pending.append(
-                pool.submit(
-                    lambda at, values: (at, jax.device_get(compiled(*values))), first, arguments(first)
-                )
+                pool.submit(lambda at, values: (at, jax.device_get(compiled(*values))), first, arguments(first))
             )
             if len(pending) >= workers:
                 yield pending.popleft().result()
@@ -101,9 +92,7 @@ def _progress_bar(points: int, progress: bool | None) -> Any:
     if progress is not None:
         return tqdm(total=points, unit="point", disable=not progress)
     watched = "ipykernel" in sys.modules or sys.stderr.isatty()
-    return tqdm(
-        total=points, unit="point", delay=2, leave=False, disable=not watched or jax.process_index() > 0
-    )
+    return tqdm(total=points, unit="point", delay=2, leave=False, disable=not watched or jax.process_index() > 0)
 
 
 def _labelled(results: dict[Any, np.ndarray], axes: dict[str, np.ndarray], fixed: dict[str, Any]) -> Any:
@@ -135,9 +124,7 @@ def _report(results: dict[Any, np.ndarray], axes: dict[str, np.ndarray], done: i
             named += [f"{name}={value:g}" for value in axis[whole][: _FAILURES_NAMED + 1]]
             explained |= whole[index]
         for k in np.flatnonzero(~explained)[: _FAILURES_NAMED + 1]:
-            named.append(
-                ", ".join(f"{name}={axis[i[k]]:g}" for (name, axis), i in zip(axes.items(), indices))
-            )
+            named.append(", ".join(f"{name}={axis[i[k]]:g}" for (name, axis), i in zip(axes.items(), indices)))
         listed = "; ".join(named[:_FAILURES_NAMED] + ["…"] * (len(named) > _FAILURES_NAMED))
         notes.append(
             f"{len(failed)} of {prod(shape)} points failed and are NaN: {listed}. Call the function on one to see why."
@@ -146,9 +133,7 @@ def _report(results: dict[Any, np.ndarray], axes: dict[str, np.ndarray], done: i
         warnings.warn(" ".join(notes), RuntimeWarning, stacklevel=3)
 
 
-def sweep(
-    fn: Callable[..., Any], *, batch_size: int | None = None, progress: bool | None = None, **axes: Any
-) -> Any:
+def sweep(fn: Callable[..., Any], *, batch_size: int | None = None, progress: bool | None = None, **axes: Any) -> Any:
     """`fn(**point)` at every point of the outer grid of `axes`, as an `xarray.DataArray` (a `Dataset` for dicts).
 
     `fn` is traced and compiled once. Failed points are NaN, with one warning. Ctrl-C returns the finished points.
@@ -160,22 +145,16 @@ def sweep(
     """
     require_x64()
     if not is_known(axes):
-        raise ValueError(
-            "sweep needs concrete axes and returns NumPy data. Inside jit or vmap, use jax.vmap."
-        )
+        raise ValueError("sweep needs concrete axes and returns NumPy data. Inside jit or vmap, use jax.vmap.")
     values = {name: real_array(name, axis) for name, axis in axes.items()}
     fixed = {name: value for name, value in values.items() if value.ndim == 0}
     varied = {name: value for name, value in values.items() if value.ndim}
     if not varied or any(axis.ndim > 1 or axis.size == 0 for axis in varied.values()):
         shapes = {name: value.shape for name, value in values.items()}
-        raise ValueError(
-            f"sweep needs non-empty 1D axes, as in sweep(fn, alpha=[0.5, 1.5]); got shapes {shapes}."
-        )
+        raise ValueError(f"sweep needs non-empty 1D axes, as in sweep(fn, alpha=[0.5, 1.5]); got shapes {shapes}.")
     points = prod(len(axis) for axis in varied.values())
     if points > MOST_POINTS:
-        raise ValueError(
-            f"A sweep may have at most {MOST_POINTS:.0e} points; got {points:.1e}. Use shorter axes."
-        )
+        raise ValueError(f"A sweep may have at most {MOST_POINTS:.0e} points; got {points:.1e}. Use shorter axes.")
 
     names: list[Any] = []
 

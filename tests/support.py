@@ -70,6 +70,4 @@ def counting_compilations():
 
 def central_difference(function, point, step=1e-4):
     point = np.array(point, float)
-    return np.array(
-        [(function(point + d) - function(point - d)) / (2 * step) for d in step * np.eye(len(point))]
-    )
+    return np.array([(function(point + d) - function(point - d)) / (2 * step) for d in step * np.eye(len(point))])

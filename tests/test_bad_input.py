@@ -115,10 +115,7 @@ def test_what_a_method_cannot_do(sde, domain, method, message):
         (lambda: jm.survival_probability(SDE, UNIT, []), "times must be a number or a list"),
         (lambda: jm.survival_probability(SDE, UNIT, [1e-30, 1]), "span"),
         (lambda: jm.mean_exit_time(SDE, UNIT, tol=0), "tol must be"),
-        (
-            lambda: jax.jit(lambda a: jm.mean_exit_time(jm.SDE(jm.Stable(a)), UNIT, tol=1e-6).u)(1.5),
-            "concrete",
-        ),
+        (lambda: jax.jit(lambda a: jm.mean_exit_time(jm.SDE(jm.Stable(a)), UNIT, tol=1e-6).u)(1.5), "concrete"),
         (
             lambda: jax.vmap(lambda k: jm.mean_exit_time(jm.SDE(NOISE, lambda x: k * x), UNIT, tol=1e-6).u)(
                 jnp.ones(2)
@@ -144,9 +141,7 @@ def test_bad_questions(ask, message):
 )
 def test_a_mask_gives_no_silent_zero(region, wrap):
     with pytest.raises(ValueError, match="mask has no derivative"):
-        jax.grad(
-            wrap(lambda r: jm.mean_exit_time(jm.SDE(ISOTROPIC), region(r), method=jm.Toeplitz(8))(0, 0))
-        )(0.8)
+        jax.grad(wrap(lambda r: jm.mean_exit_time(jm.SDE(ISOTROPIC), region(r), method=jm.Toeplitz(8))(0, 0)))(0.8)
 
 
 def test_import_is_light_and_float32_is_refused():

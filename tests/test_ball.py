@@ -36,9 +36,7 @@ def test_reference_values(case):
 def test_getoor(alpha, dim):
     solution = jm.mean_exit_time(jm.SDE(isotropic(alpha)), jm.Ball(2, dim), method=CHORDS)
     assert_allclose(solution(*[2 * R / np.sqrt(dim)] * dim), getoor(alpha, 2 * R, dim, 2), rtol=1e-7)
-    assert_allclose(
-        solution.mean(), getoor(alpha, 0, dim, 2) * dim / 2 * beta(dim / 2, 1 + alpha / 2), rtol=1e-7
-    )
+    assert_allclose(solution.mean(), getoor(alpha, 0, dim, 2) * dim / 2 * beta(dim / 2, 1 + alpha / 2), rtol=1e-7)
 
 
 def test_derivatives_at_the_centre():
@@ -65,12 +63,8 @@ def test_radial_drift_and_diffusion_three_ways():
     sde = jm.SDE(jm.Isotropic(0.7, 0.5), jm.Radial(drift), diffusion)
     chords = jm.mean_exit_time(sde, jm.Ball(), method=CHORDS)(R)
     assert_allclose(jm.mean_exit_time(sde, jm.Ball(), method=LATTICE)(0, R[:2]), chords[:2], rtol=1e-2)
-    assert_allclose(
-        np.interp(R, *radial_exit_time(0.7, 0.5, 200, drift=drift, diffusion=diffusion)), chords, rtol=2e-3
-    )
-    assert_allclose(
-        jm.mean_exit_time(sde, jm.Ball(), method=jm.Graded(64, foci=[(0.5, 0.3)]))(R), chords, rtol=1e-5
-    )
+    assert_allclose(np.interp(R, *radial_exit_time(0.7, 0.5, 200, drift=drift, diffusion=diffusion)), chords, rtol=2e-3)
+    assert_allclose(jm.mean_exit_time(sde, jm.Ball(), method=jm.Graded(64, foci=[(0.5, 0.3)]))(R), chords, rtol=1e-5)
 
 
 def test_brownian_motion_and_second_moment():
@@ -108,14 +102,8 @@ def test_an_off_centre_disk_as_a_region_with_flat_cells(alpha):
 )
 def test_gradients_in_2d_equal_finite_differences(independent, domain, method):
     def u(p):
-        noise = (
-            jm.Independent(stable(p[0], p[1]), stable(p[0] / 2, p[1]))
-            if independent
-            else isotropic(p[0], p[1])
-        )
-        return jm.mean_exit_time(jm.SDE(noise, jm.Radial(lambda r: -r / 2)), domain(p[2]), method=method)(
-            0.21, 0.33
-        )
+        noise = jm.Independent(stable(p[0], p[1]), stable(p[0] / 2, p[1])) if independent else isotropic(p[0], p[1])
+        return jm.mean_exit_time(jm.SDE(noise, jm.Radial(lambda r: -r / 2)), domain(p[2]), method=method)(0.21, 0.33)
 
     both, point = jax.jit(jax.value_and_grad(u)), np.array([1.4, 0.3, 1.1])
     differences = [(both(point + d)[0] - both(point - d)[0]) / 2e-4 for d in 1e-4 * np.eye(3)]

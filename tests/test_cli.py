@@ -74,16 +74,10 @@ def test_a_region(jaxmet):
 
 
 def test_sweep(jaxmet):
-    status, out, err = jaxmet(
-        "sweep --alpha 0.5:1.5:3 --lam 0.01,0.1 --method graded --output s.nc --plot s.png"
-    )
-    assert (
-        (status, out) == (0, "") and err.startswith("warning: 2 of 6 points failed") and err.count("\n") == 1
-    )
+    status, out, err = jaxmet("sweep --alpha 0.5:1.5:3 --lam 0.01,0.1 --method graded --output s.nc --plot s.png")
+    assert (status, out) == (0, "") and err.startswith("warning: 2 of 6 points failed") and err.count("\n") == 1
     with xarray.open_dataset("s.nc") as data:
-        assert_allclose(
-            data.u.sel(alpha=0.5, x=0), [INTERVAL_CASES[0]["met"][2], INTERVAL_CASES[2]["met"][2]]
-        )
+        assert_allclose(data.u.sel(alpha=0.5, x=0), [INTERVAL_CASES[0]["met"][2], INTERVAL_CASES[2]["met"][2]])
 
 
 @pytest.mark.parametrize(
@@ -132,8 +126,6 @@ def test_a_repeated_command_compiles_nothing(tmp_path):
     command = [sys.executable, "-m", "jaxmet", "solve", "--method", "graded", "--n", "65", "--alpha"]
     entries = []
     for alpha in ("0.5", "1.5"):
-        assert (
-            subprocess.run([*command, alpha], env=environment, capture_output=True, check=True).stderr == b""
-        )
+        assert subprocess.run([*command, alpha], env=environment, capture_output=True, check=True).stderr == b""
         entries.append(sorted((tmp_path / "jaxmet").glob("*-cache")))
     assert entries[0] and entries[0] == entries[1]

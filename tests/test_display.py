@@ -15,7 +15,7 @@ def test_a_curve():
     assert_allclose(u, getoor(1, x), atol=1e-8)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "mean exit time")
     assert repr(solution).startswith("Solution(mean exit time, shape=(257,), max=1, error=")
-    assert solution.to_xarray().sel(x=0, method="nearest") == pytest.approx(1)
+    assert float(solution.to_xarray().sel(x=0, method="nearest")) == pytest.approx(1)
     with pytest.raises(ValueError, match="one concrete solution"):
         jax.tree.map(lambda leaf: leaf[None], solution).plot()
     with pytest.raises(ValueError, match="takes 1 coordinate"):

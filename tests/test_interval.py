@@ -7,18 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import betainc, gamma
-from support import (
-    GRADED,
-    INTERVAL_CASES,
-    RIGHT,
-    TOEPLITZ,
-    UNIT,
-    getoor,
-    interval_problem,
-    middle,
-    stable,
-    true_error,
-)
+from support import GRADED, INTERVAL_CASES, RIGHT, TOEPLITZ, UNIT, getoor, interval_problem, middle, stable, true_error
 
 import jaxmet as jm
 
@@ -42,13 +31,9 @@ def test_reference_values_and_error_estimate(case):
     assert 1 / 3 < uniform.error / true_error(uniform, exact(middle(domain)), middle(domain)) < 3
 
     target = jm.Interval(domain.b, np.inf)
+    assert_allclose(jm.escape_probability(sde, domain, target, method=graded)(x), case["exit_right"], atol=1e-8)
     assert_allclose(
-        jm.escape_probability(sde, domain, target, method=graded)(x), case["exit_right"], atol=1e-8
-    )
-    assert_allclose(
-        jm.escape_probability(sde, domain, target, method=TOEPLITZ)(x)[1:4],
-        case["exit_right"][1:4],
-        atol=1e-3,
+        jm.escape_probability(sde, domain, target, method=TOEPLITZ)(x)[1:4], case["exit_right"][1:4], atol=1e-3
     )
 
 
@@ -81,8 +66,7 @@ def constant(alpha, kind):
 @pytest.mark.parametrize("case", [case for case in INTERVAL_CASES if "dmet_dlam" in case])
 def test_reference_derivatives(case):
     noise = {
-        key: float(value)
-        for key, value in {"beta": 0, "lam_left": -1, **case["noise"], "normalization": 0}.items()
+        key: float(value) for key, value in {"beta": 0, "lam_left": -1, **case["noise"], "normalization": 0}.items()
     }
     noise["kind"] = ["tempered", "stable", "unit"].index(case["noise"].get("normalization", "tempered"))
     arguments = (
@@ -131,9 +115,7 @@ def test_skewed_closed_form(alpha, beta, method, rtol):
 def test_cauchy_with_drift(method, rtol):
     rho, x = 0.5 + np.arctan(0.8) / np.pi, X[1:4]
     assert_allclose(
-        met(stable(1), method=method, drift=0.8)(x),
-        (1 - x) ** rho * (1 + x) ** (1 - rho) / np.hypot(1, 0.8),
-        rtol=rtol,
+        met(stable(1), method=method, drift=0.8)(x), (1 - x) ** rho * (1 + x) ** (1 - rho) / np.hypot(1, 0.8), rtol=rtol
     )
 
 
@@ -200,9 +182,7 @@ def test_graded_interpolation_up_to_the_wall():
     assert_allclose(solution(x), getoor(0.5, 0) * ((1 - x) * (1 + x)) ** 0.25, rtol=0.15)
     assert_allclose(solution(x)[6:], getoor(0.5, x[6:]), rtol=1e-4)
     assert_allclose(jax.grad(solution)(0.6), -0.5 * 0.6 / 0.64 * getoor(0.5, 0.6), rtol=1e-9)
-    assert_allclose(
-        solution.mean(), getoor(0.5, 0) * np.sqrt(np.pi) * gamma(1.25) / gamma(1.75) / 2, rtol=1e-10
-    )
+    assert_allclose(solution.mean(), getoor(0.5, 0) * np.sqrt(np.pi) * gamma(1.25) / gamma(1.75) / 2, rtol=1e-10)
     assert_allclose(solution(np.array([-1, 1, 7, np.inf, np.nan])), [0, 0, 0, 0, np.nan])
     # Jumps to the right only: u = (1−x)^α cos θ / Γ(1+α) stays positive up to the left wall.
     assert_allclose(met(jm.Stable(0.5, 1))(-x), np.cos(np.pi / 4) * (1 + x) ** 0.5 / gamma(1.5), rtol=1e-6)

@@ -28,9 +28,7 @@ def test_imports_point_down(path):
     for node in ast.walk(ast.parse((PACKAGE / path).read_text())):
         if isinstance(node, ast.Import | ast.ImportFrom):
             assert not getattr(node, "level", 0), "imports are absolute"
-            for module in (
-                [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
-            ):
+            for module in [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]:
                 package, part, *_ = [*module.split("."), "__init__"]
                 assert package != "jaxmet" or part == own or ROW_OF[part] > ROW_OF[own], module
 

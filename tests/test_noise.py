@@ -17,8 +17,7 @@ def exponent(noise, t):
         z = float(lam) - 1j * sign * t
         # ∫ (e^(−zy) − e^(−λy) − 1{y<1}·ity) y^(−1−α) dy, by its series below 1
         below = mp.nsum(
-            lambda k, z=z, lam=float(lam): ((-z) ** k - (-lam) ** k) / mp.factorial(k) / (k - alpha),
-            [2, mp.inf],
+            lambda k, z=z, lam=float(lam): ((-z) ** k - (-lam) ** k) / mp.factorial(k) / (k - alpha), [2, mp.inf]
         )
         total += rate * complex(below + mp.expint(1 + alpha, z) - mp.expint(1 + alpha, float(lam)))
     return total

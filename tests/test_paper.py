@@ -17,9 +17,7 @@ def test_second_order_on_the_manufactured_problem(alpha):
 
 
 def test_radial_scheme():
-    assert_allclose(
-        [radial_exit_time(alpha, 0.01, 640)[1][0] for alpha in (0.5, 1.5)], [1.860105, 1.065337], atol=1e-6
-    )
+    assert_allclose([radial_exit_time(alpha, 0.01, 640)[1][0] for alpha in (0.5, 1.5)], [1.860105, 1.065337], atol=1e-6)
 
 
 def test_the_command_draws_six_figures_and_finds_the_errata(tmp_path, capsys):

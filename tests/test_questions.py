@@ -21,19 +21,14 @@ both_methods = pytest.mark.parametrize(
 def exit_law(alpha, payoff, *pieces):
     """Blumenthal, Getoor and Ray's density of the exit position from (−1, 1), integrated against a payoff."""
 
-    def density(y, x):
-        return (
-            np.sin(np.pi * alpha / 2)
-            / np.pi
-            * ((1 - x**2) / (y**2 - 1)) ** (alpha / 2)
-            / abs(y - x)
-            * payoff(y)
-        )
+    def density(s, x, side):  # at y = side·(1 + s^4), which removes the singularity at the wall
+        y = side * (1 + s**4)
+        return 4 * s ** (3 - 2 * alpha) * ((1 - x**2) / (2 + s**4)) ** (alpha / 2) / abs(y - x) * payoff(y)
 
-    return [
-        sum(quad(density, *piece, args=x, epsabs=1e-11, epsrel=1e-11, limit=200)[0] for piece in pieces)
-        for x in X
-    ]
+    def piece(x, near, far):
+        return quad(density, (abs(near) - 1) ** 0.25, (abs(far) - 1) ** 0.25, (x, np.sign(near)), epsabs=1e-11)[0]
+
+    return [np.sin(np.pi * alpha / 2) / np.pi * sum(piece(x, *ends) for ends in pieces) for x in X]
 
 
 @both_methods
@@ -50,9 +45,7 @@ def test_detached_targets_and_general_exteriors(alpha, method, tol):
         return (2 + y) / (1 + y**2)
 
     smooth = jm.solve(sde, UNIT, exterior=payoff, method=method)
-    assert_allclose(
-        smooth(X), exit_law(alpha, payoff, (-np.inf, -2), (-2, -1), (1, 2), (2, np.inf)), atol=tol
-    )
+    assert_allclose(smooth(X), exit_law(alpha, payoff, (-1, -np.inf), (1, np.inf)), atol=tol)
     assert smooth(3.0) == payoff(3.0)
 
 
@@ -60,9 +53,7 @@ def test_detached_targets_and_general_exteriors(alpha, method, tol):
 def test_an_exponential_is_an_eigenfunction(method, tol):
     """L e^x = ψ(1) e^x, so with that killing rate it solves the problem whose exterior it is."""
     rate = 0.5 * gamma(-1.5) * 1.5 * (3**0.5 - 2**0.5) + 0.3  # the powers of M − 1, M, G + 1 and G cancel
-    solution = jm.solve(
-        jm.SDE(jm.CGMY(0.5, 2, 3, 1.5), 0.3), UNIT, exterior=np.exp, killing=rate, method=method
-    )
+    solution = jm.solve(jm.SDE(jm.CGMY(0.5, 2, 3, 1.5), 0.3), UNIT, exterior=np.exp, killing=rate, method=method)
     assert_allclose(solution(X), np.exp(X), rtol=tol)
 
 
@@ -88,9 +79,7 @@ def test_escape_gradients():
 
     both, point = jax.jit(jax.value_and_grad(chance)), np.array([1.2, 0.5, 1.4])
     assert_allclose(
-        both(point)[1],
-        [(both(point + d)[0] - both(point - d)[0]) / 2e-5 for d in 1e-5 * np.eye(3)],
-        rtol=1e-6,
+        both(point)[1], [(both(point + d)[0] - both(point - d)[0]) / 2e-5 for d in 1e-5 * np.eye(3)], rtol=1e-6
     )
 
 
@@ -103,20 +92,20 @@ def test_second_moments_and_decay_rates(alpha, second, rate, method, tol):
     sde = jm.SDE(stable(alpha))
     assert_allclose(jm.exit_time_moment(sde, UNIT, 2, method=method)(0), second, rtol=tol)
     late, early = jm.survival_probability(sde, UNIT, [20, 19], method=method)(0)
-    assert_allclose(np.log(early / late), rate, rtol=max(tol, 1e-6) if method is GRADED else 5e-3)
+    assert_allclose(np.log(early / late), rate, rtol=tol)
 
 
 @both_methods
 def test_survival_integrates_to_the_exit_time(method, tol):
     nodes, weights = np.polynomial.legendre.leggauss(60)
-    times, order = 40 * (nodes + 1) ** 2 / 4, np.random.default_rng(0).permutation(61)
+    times, order = 100 * (nodes + 1) ** 2 / 4, np.random.default_rng(0).permutation(61)
     survival = jm.survival_probability(SYSTEM, UNIT, np.r_[0, times][order], method=method)
     values = np.asarray(survival(X))[np.argsort(order)]
     assert survival.u.shape == (61, len(survival.x))
     assert_allclose(values[0], 1, rtol=1e-12)
     assert -survival.error <= survival.u.min() and survival.u.max() <= 1 + survival.error
     assert_allclose(
-        weights * 20 * (nodes + 1) @ values[1:],
+        weights * 50 * (nodes + 1) @ values[1:],
         jm.mean_exit_time(SYSTEM, UNIT, method=method)(X),
         rtol=max(tol / 10, 1e-6),
     )
@@ -128,9 +117,7 @@ def test_brownian_survival_and_its_derivatives():
         return (4 / np.pi * (-1.0) ** (k // 2) / k * jnp.exp(-d * t * (k * np.pi) ** 2 / 8)).sum()
 
     def ours(d, t):
-        return jm.survival_probability(
-            jm.SDE(stable(1, kappa=0), diffusion=d), UNIT, t, method=jm.Graded(129)
-        )(0)
+        return jm.survival_probability(jm.SDE(stable(1, kappa=0), diffusion=d), UNIT, t, method=jm.Graded(129))(0)
 
     d, t = np.array([1.0, 0.5, 2.0]), np.array([0.3, 2.0, 0.05])
     results = (jax.jit(jax.vmap(jax.value_and_grad(f, (0, 1))))(d, t) for f in (ours, exact))

@@ -31,16 +31,13 @@ def test_interval(sde):
     run = jm.simulate(sde, UNIT, 0.2, key=KEY)
     assert_agrees(run, jm.mean_exit_time(sde, UNIT, method=GRADED)(0.2))
     assert run.times.shape == run.positions.shape == (10_000,) and (abs(run.positions) >= 1).all()
-    assert (
-        abs((run.positions > 0).mean() - jm.escape_probability(sde, UNIT, RIGHT, method=GRADED)(0.2)) < 0.02
-    )
+    assert abs((run.positions > 0).mean() - jm.escape_probability(sde, UNIT, RIGHT, method=GRADED)(0.2)) < 0.02
 
 
 def test_box_with_a_spiral():
     case = cases("box")[5]
     sde = jm.SDE(
-        jm.Independent(*(jm.TemperedStable(**axis) for axis in case["noise"])),
-        lambda x, y: (-x - 3 * y, 3 * x - y),
+        jm.Independent(*(jm.TemperedStable(**axis) for axis in case["noise"])), lambda x, y: (-x - 3 * y, 3 * x - y)
     )
     assert_agrees(jm.simulate(sde, SQUARE, (0, 0), key=KEY, paths=4000), case["met"][0])
 
@@ -84,6 +81,4 @@ def test_huge_jumps_under_a_cubic_drift_and_the_limits():
 )
 def test_bad_input(changes, message):
     with pytest.raises(ValueError, match=message):
-        jm.simulate(
-            **{"sde": jm.SDE(jm.Stable(1.5)), "domain": UNIT, "x0": 0, "key": KEY, "paths": 10, **changes}
-        )
+        jm.simulate(**{"sde": jm.SDE(jm.Stable(1.5)), "domain": UNIT, "x0": 0, "key": KEY, "paths": 10, **changes})

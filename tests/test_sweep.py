@@ -76,7 +76,8 @@ import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 if sys.argv[2:]:
-    jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2], initialization_timeout=120)
+    address, rank = sys.argv[2:]
+    jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address, initialization_timeout=120)
 sys.path.insert(0, {folder!r})
 from test_sweep import small_sweep
 np.save(sys.argv[1], np.r_[jax.device_count(), small_sweep().values.ravel()])
@@ -85,9 +86,7 @@ np.save(sys.argv[1], np.r_[jax.device_count(), small_sweep().values.ravel()])
 
 def small_sweep():
     def centre(alpha, lam):
-        return jm.mean_exit_time(
-            jm.SDE(jm.TemperedStable(alpha, lam), lambda x: -x), UNIT, method=jm.Toeplitz(64)
-        )(0)
+        return jm.mean_exit_time(jm.SDE(jm.TemperedStable(alpha, lam), lambda x: -x), UNIT, method=jm.Toeplitz(64))(0)
 
     return jm.sweep(centre, batch_size=8, alpha=[0.5, 1.2, 1.5], lam=np.linspace(0, 1, 7))
 
@@ -101,8 +100,7 @@ def test_many_devices_and_hosts(hosts, tmp_path):
     environment = {key: value for key, value in os.environ.items() if "proxy" not in key.lower()}
     processes = [
         subprocess.Popen(
-            [sys.executable, "-c", program, tmp_path / f"{i}.npy", *[address, str(i)] * (hosts - 1)],
-            env=environment,
+            [sys.executable, "-c", program, tmp_path / f"{i}.npy", *[address, str(i)] * (hosts - 1)], env=environment
         )
         for i in range(hosts)
     ]

@@ -5,17 +5,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import (
-    GRADED,
-    INTERVAL_CASES,
-    TOEPLITZ,
-    UNIT,
-    getoor,
-    interval_problem,
-    middle,
-    stable,
-    true_error,
-)
+from support import GRADED, INTERVAL_CASES, TOEPLITZ, UNIT, getoor, interval_problem, middle, stable, true_error
 
 import jaxmet as jm
 
@@ -58,16 +48,11 @@ def test_a_step_in_the_drift(pull, step):
     ends = np.array([-1.0, 1.0])
     constant, slope = np.linalg.solve(np.c_[np.ones(2), odd(ends)], -particular(ends))
     sde = jm.SDE(stable(1.5, kappa=0), lambda x: -pull * np.sign(x - step), 1)
-    assert (
-        true_error(jm.mean_exit_time(sde, UNIT, tol=1e-8), particular(X) + constant + slope * odd(X), X)
-        < 3e-8
-    )
+    assert true_error(jm.mean_exit_time(sde, UNIT, tol=1e-8), particular(X) + constant + slope * odd(X), X) < 3e-8
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1.5])
-@pytest.mark.parametrize(
-    "drift", [lambda x: -np.sign(x), lambda x: -abs(x - 0.2), lambda x: np.exp(-((300 * x) ** 2))]
-)
+@pytest.mark.parametrize("drift", [lambda x: -np.sign(x), lambda x: -abs(x - 0.2), lambda x: np.exp(-((300 * x) ** 2))])
 def test_rough_drifts_with_jumps(alpha, drift):
     sde = jm.SDE(stable(alpha, 0.5), drift)
     loose, tight, uniform = (jm.mean_exit_time(sde, UNIT, tol=tol) for tol in (1e-4, 1e-7, None))
@@ -80,9 +65,7 @@ def test_long_exit_times_are_right_or_refused(d):
     """An Ornstein–Uhlenbeck process has u(0) = ₂F₂(1, 1; 3/2, 2; 1/d)/d, here from 1e2 to 1e42."""
     sde = jm.SDE(stable(1.5, kappa=0), lambda x: -x, d)
     if d > 0.03:
-        assert_allclose(
-            jm.mean_exit_time(sde, UNIT, tol=1e-6)(0), float(mp.hyp2f2(1, 1, 1.5, 2, 1 / d) / d), rtol=3e-6
-        )
+        assert_allclose(jm.mean_exit_time(sde, UNIT, tol=1e-6)(0), float(mp.hyp2f2(1, 1, 1.5, 2, 1 / d) / d), rtol=3e-6)
     else:
         with pytest.raises(RuntimeError, match=r"Cannot meet tol=1e-06.*rounding"):
             jm.mean_exit_time(sde, UNIT, tol=1e-6)

@@ -41,10 +41,7 @@ def dense(method):
         gradient = jax.value_and_grad(value(method))(p)
         return gradient[1], gradient
 
-    with (
-        mock.patch.object(LinearSystem, "solve", solve),
-        mock.patch.object(core, "_solve", core._solve.__wrapped__),
-    ):
+    with mock.patch.object(LinearSystem, "solve", solve), mock.patch.object(core, "_solve", core._solve.__wrapped__):
         hessian, (u, gradient) = jax.jit(jax.jacfwd(twice, has_aux=True))(POINT)
     return u, gradient, hessian
 
@@ -57,9 +54,9 @@ def batched_gradient(method):
 def test_forward_mode(method):
     u, gradient, _ = dense(method)
     values, slopes = jax.jit(
-        lambda batch: jax.vmap(
-            lambda d: jax.jvp(jax.vmap(value(method)), (batch,), (d * jnp.ones_like(batch),))
-        )(jnp.eye(8))
+        lambda batch: jax.vmap(lambda d: jax.jvp(jax.vmap(value(method)), (batch,), (d * jnp.ones_like(batch),)))(
+            jnp.eye(8)
+        )
     )(np.array([POINT, POINT * 0.9]))
     assert_allclose(values[:, 0], u, rtol=1e-9)
     assert_allclose(slopes[:, 0], gradient, rtol=1e-7)
@@ -87,7 +84,7 @@ def test_a_bad_point_leaves_its_neighbours_alone(method, index, bad):
     batch = np.array([POINT] * 3)
     batch[1, index] = bad
     values, gradients = batched_gradient(method)(batch, np.ones(3))
-    assert np.isnan(values[1]) and not np.isfinite(gradients[1]).all()
+    assert np.isnan(values[1]) and np.isnan(gradients[1]).all()
     assert_allclose(values[::2], dense(method)[0], rtol=1e-9)
     assert_allclose(gradients[::2], [dense(method)[1]] * 2, rtol=1e-7)
 

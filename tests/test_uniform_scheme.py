@@ -30,9 +30,7 @@ def dense_generator(alpha, lam, lam_left, beta, diffusion, drift, a, b, n):
             w[-1] /= 2
             matrix[j, j + sign * np.arange(1, cells + 1)] += w
             matrix[j, j] -= w.sum() + c * float(y[-1] ** -alpha * mp.expint(1 + alpha, rate * y[-1]))
-            exact = mp.fp.quad(
-                lambda s, rate=rate: np.exp((1 - alpha) * s - rate * np.exp(s)), [0, np.log(y[-1])]
-            )
+            exact = mp.fp.quad(lambda s, rate=rate: np.exp((1 - alpha) * s - rate * np.exp(s)), [0, np.log(y[-1])])
             velocity += sign * (c * exact - w @ y)
             spread -= c / 2 * float(mp.zeta(alpha - 1) - rate * h * mp.zeta(alpha - 2)) * h ** (2 - alpha)
         up, down = spread / h**2 + velocity / (2 * h), spread / h**2 - velocity / (2 * h)
@@ -44,9 +42,7 @@ def dense_generator(alpha, lam, lam_left, beta, diffusion, drift, a, b, n):
 @partial(jax.jit, static_argnums=0)
 def three_forms(n, alpha, lam, lam_left, beta, diffusion):
     noise = jm.TemperedStable(alpha, lam, beta=beta, lam_left=lam_left, normalization="unit")
-    problem = checked_problem(
-        jm.SDE(noise, lambda x: 30 * jnp.sin(3 * x), diffusion), jm.Interval(-0.5, 2), Checks()
-    )
+    problem = checked_problem(jm.SDE(noise, lambda x: 30 * jnp.sin(3 * x), diffusion), jm.Interval(-0.5, 2), Checks())
     grids = jm.Toeplitz(n)._grids(problem, Checks())
     fields = sample(problem, Question(""), grids, Checks())[0].fields
     matrix = grids[0].operator(problem.noise._jumps(1), jnp.array([2.5]), fields, None).system(0.0).matrix
@@ -55,9 +51,7 @@ def three_forms(n, alpha, lam, lam_left, beta, diffusion):
 
 
 @pytest.mark.parametrize("n", [5, 101])
-@pytest.mark.parametrize(
-    "numbers", [(0.5, 0.3, 2.0, 0.6, 0.0), (1.0, 1.0, 0.1, -1.0, 0.2), (1.7, 0.0, 0.0, 0.3, 0.0)]
-)
+@pytest.mark.parametrize("numbers", [(0.5, 0.3, 2.0, 0.6, 0.0), (1.0, 1.0, 0.1, -1.0, 0.2), (1.7, 0.0, 0.0, 0.3, 0.0)])
 def test_matvec_equals_the_dense_matrix(n, numbers):
     expected = -dense_generator(*numbers, lambda x: 30 * np.sin(3 * x), -0.5, 2, n)
     for ours in three_forms(n, *numbers):
@@ -65,14 +59,11 @@ def test_matvec_equals_the_dense_matrix(n, numbers):
 
 
 @pytest.mark.parametrize(
-    ("half_cells", "expected"),
-    [(20, [1.845467473714, 1.068276746040]), (320, [1.862858442125, 1.072984969397])],
+    ("half_cells", "expected"), [(20, [1.845467473714, 1.068276746040]), (320, [1.862858442125, 1.072984969397])]
 )
 def test_as_printed(half_cells, expected):
     method = jm.Toeplitz(2 * half_cells, as_printed=True)
-    centre = jax.jit(
-        lambda alpha: jm.mean_exit_time(jm.SDE(jm.TemperedStable(alpha, 0.01)), UNIT, method=method)(0)
-    )
+    centre = jax.jit(lambda alpha: jm.mean_exit_time(jm.SDE(jm.TemperedStable(alpha, 0.01)), UNIT, method=method)(0))
     assert_allclose([centre(0.5), centre(1.5)], expected, rtol=1e-9)
 
 

@@ -35,9 +35,7 @@ def _paths(flags: dict[str, Any]) -> tuple[Path | None, Path | None]:
     )
 
 
-def _with_gradients(
-    request: Request, values: dict[str, Any], read: Any
-) -> tuple[jm.Solution, dict[str, Any]]:
+def _with_gradients(request: Request, values: dict[str, Any], read: Any) -> tuple[jm.Solution, dict[str, Any]]:
     """The solution, and `read` of it with each derivative. A parameter moves on all of its axes at once."""
     results: dict[str, Any] = {}
     for name in (name.replace("-", "_") for name in request.flags["gradient"]):
@@ -70,13 +68,10 @@ def _print(request: Request, data: Any, error: Any, record: dict[str, Any], larg
         return
     header, body = files.rows(data)
     table = [
-        [f"{value:.1e}" if name == "error" else f"{value:.15g}" for name, value in zip(header, row)]
-        for row in body
+        [f"{value:.1e}" if name == "error" else f"{value:.15g}" for name, value in zip(header, row)] for row in body
     ]
     for name, size in largest.items():
-        spread = report.uncertainty(
-            error, size, request.points, request.bounds, isinstance(request.domain, Ball)
-        )
+        spread = report.uncertainty(error, size, request.points, request.bounds, isinstance(request.domain, Ball))
         spread = np.broadcast_to(spread if request.times is None else spread[..., None, :], data[name].shape)
         for line, value, allowed in zip(table, data[name].values.ravel(), spread.ravel()):
             line[header.index(name)] = report.earned(float(value), float(allowed))
@@ -109,25 +104,15 @@ def solve(**flags: Any) -> None:
     error = float(solution.error)
     record = {**request.record(), "quantity": solution._name, "error": error}
     if not all(np.isfinite(on_grid).all() for _, on_grid in results.values()):
-        warnings.warn(
-            "A derivative is not finite. At lam=0 with alpha<=1, du/dlam is infinite.", stacklevel=1
-        )
+        warnings.warn("A derivative is not finite. At lam=0 with alpha<=1, du/dlam is infinite.", stacklevel=1)
     if output:
         grid = solution.to_xarray()
-        data = grid.coords.to_dataset().assign(
-            {name: (grid.dims, np.asarray(u)) for name, (_, u) in results.items()}
-        )
+        data = grid.coords.to_dataset().assign({name: (grid.dims, np.asarray(u)) for name, (_, u) in results.items()})
         files.write_data(output, data, record)
     if plot:
         files.write_picture(plot, lambda figure: solution.plot(figure.subplots()), record)
     data = _at_points(request, {}, {name: values for name, (values, _) in results.items()})
-    _print(
-        request,
-        data,
-        error,
-        record,
-        {name: _largest(name, np.asarray(u)) for name, (_, u) in results.items()},
-    )
+    _print(request, data, error, record, {name: _largest(name, np.asarray(u)) for name, (_, u) in results.items()})
     if not flags["as_json"]:
         click.echo(f"u: {solution._name}; estimated relative error {error:.1e}")
 
@@ -159,7 +144,7 @@ def sweep(**flags: Any) -> None:
     """
     request, (output, plot) = Request(flags), _paths(flags)
     per_axis = request.dim > 1 and request.noise_kind != "isotropic"
-    axes = {
+    axes: dict[str, Any] = {
         name: values
         for name, values in request.parameters.items()
         if ":" in (flags[name] or "")
@@ -167,15 +152,9 @@ def sweep(**flags: Any) -> None:
     }
     if not axes:
         raise ValueError("Nothing to sweep. Give a range, such as --alpha 0.2:1.8:50, or use jaxmet solve.")
-    lengths = [
-        *map(len, axes.values()),
-        len(request.points),
-        1 if request.times is None else len(request.times),
-    ]
+    lengths = [*map(len, axes.values()), len(request.points), 1 if request.times is None else len(request.times)]
     if plot and sum(length > 1 for length in lengths) > 2:
-        raise ValueError(
-            "--plot can show two of the swept parameters, points and times at most. Use --output."
-        )
+        raise ValueError("--plot can show two of the swept parameters, points and times at most. Use --output.")
     quantity = []
 
     def at(**point: Any) -> dict[str, Any]:
@@ -192,9 +171,7 @@ def sweep(**flags: Any) -> None:
         request.solve({**request.parameters, **{name: values[0] for name, values in axes.items()}})
     largest = {name[5:]: swept.pop(name) for name in list(swept) if name.startswith("size ")}
     if rough := (swept["error"] > WARNING_LEVEL).sum():
-        warnings.warn(
-            f"{rough} points have an estimated error above {WARNING_LEVEL}. Raise --n.", stacklevel=1
-        )
+        warnings.warn(f"{rough} points have an estimated error above {WARNING_LEVEL}. Raise --n.", stacklevel=1)
     data, record = _at_points(request, axes, swept), {**request.record(), "quantity": quantity[0]}
     if output:
         files.write_data(output, data, record)

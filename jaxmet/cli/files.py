@@ -44,18 +44,12 @@ def rows(data: Any) -> tuple[list[str], Iterator[tuple[Any, ...]]]:
     first = next(iter(data.data_vars.values()))
     extra = [name for name, coordinate in data.coords.items() if name not in first.dims]
     labels = [name for name in first.dims if name in data.coords]
-    columns = [
-        data[name].broadcast_like(first).transpose(*first.dims) for name in (*labels, *extra, *data.data_vars)
-    ]
-    return [str(column.name) for column in columns], zip(
-        *(map(float, column.values.ravel()) for column in columns)
-    )
+    columns = [data[name].broadcast_like(first).transpose(*first.dims) for name in (*labels, *extra, *data.data_vars)]
+    return [str(column.name) for column in columns], zip(*(map(float, column.values.ravel()) for column in columns))
 
 
 def write_data(path: Path, data: Any, record: dict[str, Any]) -> None:
-    attributes = {
-        key: json.dumps(value) if isinstance(value, dict) else value for key, value in record.items()
-    }
+    attributes = {key: json.dumps(value) if isinstance(value, dict) else value for key, value in record.items()}
     with _whole(path) as draft:
         if path.suffix.lower() == ".nc":
             data.assign_attrs(attributes).to_netcdf(draft, engine="scipy")

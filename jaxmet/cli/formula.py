@@ -16,8 +16,7 @@ MOST_CHARACTERS = 1000
 _SPELLINGS = {"−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "²": "^2", "³": "^3", "≤": "<=", "≥": ">="}
 _OPERATORS = {".^": "**", "^": "**", ".*": "*", "./": "/", "&&": "and", "&": "and", "||": "or", "|": "or"}
 _TOKEN = re.compile(
-    r"\s*(?:(\d+(?:\.\d*)?(?:e[+-]?\d+)?|\.\d+(?:e[+-]?\d+)?)|([a-z_]\w*)|(\*\*|\.[*/^]|[<>]=|&&|\|\||\S))",
-    re.ASCII,
+    r"\s*(?:(\d+(?:\.\d*)?(?:e[+-]?\d+)?|\.\d+(?:e[+-]?\d+)?)|([a-z_]\w*)|(\*\*|\.[*/^]|[<>]=|&&|\|\||\S))", re.ASCII
 )
 _CONSTANTS = {"pi": np.pi, "e": np.e, "inf": np.inf}
 _UNARY = "sin cos tan sinh cosh tanh arcsin arccos arctan exp log log10 sqrt abs sign floor ceil"
@@ -66,9 +65,7 @@ def _as_python(text: str, variables: tuple[str, ...]) -> str:
     for number, name, symbol in _TOKEN.findall(text.lower()):
         if name and name not in (*variables, *_CONSTANTS, *_FUNCTIONS, "and", "or"):
             allowed = f"the variables are {', '.join(variables)}" if variables else "it must be a number"
-            raise ValueError(
-                f"unknown name {name!r}; {allowed}, and the functions are {', '.join(_FUNCTIONS)}"
-            )
+            raise ValueError(f"unknown name {name!r}; {allowed}, and the functions are {', '.join(_FUNCTIONS)}")
         word = repr(min(float(number), 1e308)) if number else name or _OPERATORS.get(symbol, symbol)
         is_value = bool(number) or (bool(name) and name not in ("and", "or"))
         if ends_a_value and (is_value or word == "("):
@@ -101,9 +98,7 @@ def _term(node: ast.expr) -> Term:
         case ast.Compare(ops=ops) if all(type(op) in _BINARY for op in ops):
             sides = [_term(side) for side in (node.left, *node.comparators)]
             tests = list(zip((_BINARY[type(op)] for op in ops), sides, sides[1:]))
-            return lambda env, xp: reduce(
-                operator.mul, (test(a(env, xp), b(env, xp)) for test, a, b in tests), 1.0
-            )
+            return lambda env, xp: reduce(operator.mul, (test(a(env, xp), b(env, xp)) for test, a, b in tests), 1.0)
         case ast.BoolOp(op=joining):
             parts, join = (
                 list(map(_term, node.values)),
@@ -135,9 +130,7 @@ def parse(flag: str, text: str, variables: tuple[str, ...] = ()) -> Formula:
         raise ValueError(
             f"Cannot read {flag} {text!r}: check its operators and parentheses (write sin(x) and abs(x))."
         ) from None
-    return Formula(
-        terms, frozenset(node.id for node in ast.walk(tree) if isinstance(node, ast.Name)) & set(variables)
-    )
+    return Formula(terms, frozenset(node.id for node in ast.walk(tree) if isinstance(node, ast.Name)) & set(variables))
 
 
 def numbers(flag: str, text: str) -> list[float]:
@@ -148,9 +141,7 @@ def numbers(flag: str, text: str) -> list[float]:
     geometric = parts[3:] == ["log"]
     ends = [value for part in parts[:3] for value in numbers(flag, part)]
     if len(parts) != 3 + geometric or len(ends) != 3 or not (ends[2].is_integer() and 1 <= ends[2] <= 10**6):
-        raise ValueError(
-            f"{flag} {text!r} must be start:stop:count, with a whole count up to 1e6, as in 0.2:1.8:50."
-        )
+        raise ValueError(f"{flag} {text!r} must be start:stop:count, with a whole count up to 1e6, as in 0.2:1.8:50.")
     if not np.isfinite(ends).all() or (geometric and min(ends[:2]) <= 0):
         raise ValueError(f"{flag} {text!r} needs finite ends, and positive ones with :log.")
     spaced = (np.geomspace if geometric else np.linspace)(ends[0], ends[1], int(ends[2]))

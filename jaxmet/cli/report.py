@@ -10,9 +10,7 @@ import numpy as np
 from jaxmet.questions.estimate import MARGIN
 
 
-def uncertainty(
-    error: Any, largest: Any, points: np.ndarray, bounds: np.ndarray, is_ball: bool
-) -> np.ndarray:
+def uncertainty(error: Any, largest: Any, points: np.ndarray, bounds: np.ndarray, is_ball: bool) -> np.ndarray:
     """The absolute error at each point. Nearer to a wall than `error` looks, it may grow like 1/distance."""
     lower, upper = bounds.T
     share = (np.minimum(points - lower, upper - points) / (upper - lower)).min(1)
@@ -46,10 +44,8 @@ def print_json(data: Any, record: dict[str, Any]) -> None:
     """JSON has no NaN or infinity: they become null."""
 
     def plain(values: Any) -> Any:
-        return np.where(np.isfinite(values), np.asarray(values, object), None).tolist()
+        return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
     dims = list(next(iter(data.data_vars.values())).dims)
     record = {key: plain(value) if isinstance(value, float) else value for key, value in record.items()}
-    click.echo(
-        json.dumps({**record, "dims": dims, **{name: plain(data[name].values) for name in data.variables}})
-    )
+    click.echo(json.dumps({**record, "dims": dims, **{name: plain(data[name].values) for name in data.variables}}))

@@ -88,32 +88,24 @@ class Request:
         kind = self.flags["noise"] or ("isotropic" if self.given("ball") else "tempered")
         for name in {*_READS["tempered"], "scale"} - set(_READS[kind]):
             if self.given(name) or name.replace("_", "-") in self.flags["gradient"]:
-                raise ValueError(
-                    f"--noise {kind} has no {flag(name)}. It reads {', '.join(map(flag, _READS[kind]))}."
-                )
+                raise ValueError(f"--noise {kind} has no {flag(name)}. It reads {', '.join(map(flag, _READS[kind]))}.")
         return kind
 
     @cached_property
     def parameters(self) -> dict[str, np.ndarray]:
         """The lists of numbers that were given, and the defaults of those to differentiate."""
-        values = {
-            name: numbers(flag(name), self.flags[name]) for name in PARAMETERS if self._is_numeric(name)
-        }
+        values = {name: numbers(flag(name), self.flags[name]) for name in PARAMETERS if self._is_numeric(name)}
         for name in (name.replace("-", "_") for name in self.flags["gradient"]):
             if self.given(name) and name not in values:
                 raise ValueError(f"--gradient {name} needs {flag(name)} to be one number.")
-            values.setdefault(
-                name, values.get("lam", [0.0]) if name == "lam_left" else [_DEFAULTS.get(name, 0.0)]
-            )
+            values.setdefault(name, values.get("lam", [0.0]) if name == "lam_left" else [_DEFAULTS.get(name, 0.0)])
         return {name: np.array(value) for name, value in values.items()}
 
     def _is_numeric(self, name: str) -> bool:
         text = self.flags[name]
         if text is None or name != "diffusion":
             return text is not None
-        return ":" in text or (
-            ";" not in text and not parse(flag(name), text, self._variables(self.dim)).variables
-        )
+        return ":" in text or (";" not in text and not parse(flag(name), text, self._variables(self.dim)).variables)
 
     def _noise(self, values: dict[str, Any]) -> Any:
         kind = self.noise_kind
@@ -133,9 +125,7 @@ class Request:
                 return jm.CGMY(own.get("kappa", 1.0), own.get("lam_left", lam), lam, own["alpha"])
             if self.given("normalization"):
                 own["normalization"] = self.flags["normalization"]
-            return {"tempered": jm.TemperedStable, "stable": jm.Stable, "isotropic": jm.Isotropic}[kind](
-                **own
-            )
+            return {"tempered": jm.TemperedStable, "stable": jm.Stable, "isotropic": jm.Isotropic}[kind](**own)
 
         return on_axis(0) if axes == 1 else jm.Independent(*map(on_axis, range(axes)))
 
@@ -158,9 +148,7 @@ class Request:
             return evaluate()
         if used == {"r"} and len(rows) == len(rows[0].terms) == 1 and name != "region":
             return jm.Radial(lambda r: evaluate(r=r))
-        return lambda *x: evaluate(
-            **dict(zip("xyz", x)), **({"r": distance_from_origin(x)} if "r" in used else {})
-        )
+        return lambda *x: evaluate(**dict(zip("xyz", x)), **({"r": distance_from_origin(x)} if "r" in used else {}))
 
     @cached_property
     def method(self) -> Any:
@@ -170,9 +158,7 @@ class Request:
         if implied not in (None, name):
             raise ValueError("--focus goes with --method graded, and --as-printed with --method toeplitz.")
         if name == "graded":
-            foci = [
-                pair for text in self.flags["focus"] for pair in _rows("focus", text, 2, "0,1e-3").tolist()
-            ]
+            foci = [pair for text in self.flags["focus"] for pair in _rows("focus", text, 2, "0,1e-3").tolist()]
             return jm.Graded(self.flags["n"], foci=foci)
         return jm.Toeplitz(self.flags["n"], as_printed=self.flags["as_printed"]) if name else None
 
@@ -187,14 +173,9 @@ class Request:
         self._refuse_together("moment", ("survival", *general))
         self._refuse_together("survival", general)
         noise, dim = self._noise(values), self.dim
-        diffusion = (
-            values["diffusion"].reshape(()) if "diffusion" in values else self._function("diffusion", dim)
-        )
+        diffusion = values["diffusion"].reshape(()) if "diffusion" in values else self._function("diffusion", dim)
         sde = jm.SDE(
-            noise,
-            self._function("drift", dim),
-            0 if diffusion is None else diffusion,
-            self._function("amplitude", dim),
+            noise, self._function("drift", dim), 0 if diffusion is None else diffusion, self._function("amplitude", dim)
         )
         options = {"method": self.method, "tol": self.flags.get("tol")}
         if self.given("escape"):

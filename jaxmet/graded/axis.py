@@ -56,9 +56,7 @@ def reach(gaps: Any, widths: Any, steps: Any, per_step: bool) -> Reach:
 def build_axis(n: int, kind: str, foci: Any, sharpness: Any) -> Axis:
     mapping = mapping_for(n, kind, foci, sharpness)
     xp = array_module(mapping)
-    everywhere = mapping.invert(
-        mapping.start + mapping.step * np.r_[-P - 0.5, np.arange(-P, n + P), n + P - 0.5]
-    )
+    everywhere = mapping.invert(mapping.start + mapping.step * np.r_[-P - 0.5, np.arange(-P, n + P), n + P - 0.5])
     s, own = everywhere[1:-1], everywhere[P + 1 : -P - 1]
     widths, rows = mapping.width(s), np.arange(n)[:, None]
     far = reach(gap(own[:, None], s), widths, np.arange(-P, n + P) - rows, per_step=False)

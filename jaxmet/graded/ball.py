@@ -55,9 +55,9 @@ def _angles(s: Any, dim: int, count: int) -> tuple[Any, Any]:
     layer = 1 / xp.sinh(xp.maximum(s, 1e-3))
     top = xp.arcsinh(np.pi / 2 / layer)
     angle = layer * xp.sinh(top * (nodes[:, None] + 1) / 2)
-    return angle, sphere_area(dim - 1) * weights[:, None] / 2 * top * xp.hypot(layer, angle) * xp.cos(
-        angle
-    ) ** (dim - 2)
+    return angle, sphere_area(dim - 1) * weights[:, None] / 2 * top * xp.hypot(layer, angle) * xp.cos(angle) ** (
+        dim - 2
+    )
 
 
 def _chord_mapping(radius: Mapping, half: Any, miss: Any) -> Mapping:
@@ -65,9 +65,7 @@ def _chord_mapping(radius: Mapping, half: Any, miss: Any) -> Mapping:
     xp = array_module(radius, half)
     # The radius crowds its nodes around the complex points r = focus + i/sharpness; find them on the chord.
     poles = xp.sqrt((abs(radius.foci) + 1j / radius.sharpness) ** 2 - miss[..., None] ** 2) / half[..., None]
-    return Mapping(
-        radius.core * half, xp.sign(radius.foci) * poles.real, 1 / abs(poles.imag), 0.0, radius.step
-    )
+    return Mapping(radius.core * half, xp.sign(radius.foci) * poles.real, 1 / abs(poles.imag), 0.0, radius.step)
 
 
 def _chords(radius: Mapping, n: int, dim: int) -> Chords:
@@ -103,9 +101,7 @@ def _jump_rates(chords: Chords, jumps: IsotropicJumps) -> tuple[Array, Array]:
     def row(node: tuple[Chords, Array, Array]) -> tuple[Array, Array]:
         own, strength, lam = node
         parameters = jumps.alpha, strength * own.share * jnp.ones(2), lam * jnp.ones(2)
-        rates = jnp.concatenate(
-            [far_rates(*parameters, own.far), near_rates(*parameters, own.near)], -1
-        ).ravel()
+        rates = jnp.concatenate([far_rates(*parameters, own.far), near_rates(*parameters, own.near)], -1).ravel()
         tails = (strength * own.share * tail(jumps.alpha, lam, own.edges)).sum()
         # Gather the moments of the rates in each cell of the radius; the last cell stands for all beyond.
         cell = jnp.minimum(jnp.floor(own.position.ravel()), n + P - 1)
@@ -156,9 +152,7 @@ class BallGrid:
         diffusion = jnp.pad(jnp.broadcast_to(fields.diffusion[0] / radius**2, (n,)), (n - 1, 0))
         # Δu = u″ + (N−1)u′/r, which is N·u″ at the centre.
         band = transport(axis, jnp.where(centre, 0, velocity), diffusion * np.where(centre, self.dim, 1))
-        pull = jnp.where(
-            centre, 0, diffusion / 2 * (self.dim - 1) / jnp.where(centre, 1, axis.left - axis.right)
-        )
+        pull = jnp.where(centre, 0, diffusion / 2 * (self.dim - 1) / jnp.where(centre, 1, axis.left - axis.right))
         local = band_matrix(band + pull[:, None] * first_derivative(axis))[n - 1 :]
         folded = local[:, n:] + jnp.pad(local[:, n - 1 :: -1], ((0, 0), (1, 0)))
         rates, leaving = _jump_rates(
@@ -172,9 +166,7 @@ class BallGrid:
         step = np.cumsum(basis(BIASED) @ (1 / np.arange(1, len(BIASED) + 1)))
         weights = np.interp(np.arange(1 - n, n), BIASED, step, left=0) * axis.width
         mirrored = jnp.concatenate([padded[..., :1:-1], padded[..., 1:]], -1)
-        return GradedInterpolant(
-            mirrored, (axis.mapping,), (weights * (axis.left - axis.right) ** (self.dim - 1),)
-        )
+        return GradedInterpolant(mirrored, (axis.mapping,), (weights * (axis.left - axis.right) ** (self.dim - 1),))
 
 
 def build_ball(n: int, dim: int, foci: Any, sharpness: Any) -> BallGrid:

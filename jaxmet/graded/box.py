@@ -24,19 +24,14 @@ class _WithWalls:
     axes: tuple[Axis, ...]
     jumps: tuple[AxisJumps, ...]  # on (−1, 1); with an amplitude they lead with (other axis, own axis)
 
-    def beyond_wall(
-        self, axis: int, side: int, kernel: Callable[..., Array], offsets: Array, weights: Array
-    ) -> Array:
+    def beyond_wall(self, axis: int, side: int, kernel: Callable[..., Array], offsets: Array, weights: Array) -> Array:
         jumps, nodes = self.jumps[axis].scaled(0.5), self.axes[axis]
         lam, distances = jumps.lam[..., side, None], (nodes.right, nodes.left)[side][:, None] + offsets
 
         def line(lam: Array, weights: Array) -> Array:
             return kernel(jumps.alpha, lam, distances) @ weights
 
-        if lam.ndim == 3:
-            values = lax.map(lambda pair: line(*pair), (lam, weights.T))
-        else:
-            values = line(lam, weights).T
+        values = lax.map(lambda pair: line(*pair), (lam, weights.T)) if lam.ndim == 3 else line(lam, weights).T
         return jnp.moveaxis(jumps.rate[..., side] * values, -1, axis)
 
 
@@ -46,9 +41,7 @@ class IntervalOperator(_WithWalls):
     killing: Array
 
     def system(self, shift: Array | float) -> LinearSystem:
-        return dense_system(
-            self.matrix[:, 1:-1], self.matrix[:, 0] + self.matrix[:, -1] + self.killing + shift
-        )
+        return dense_system(self.matrix[:, 1:-1], self.matrix[:, 0] + self.matrix[:, -1] + self.killing + shift)
 
     def from_walls(self, padded: Array) -> Array:
         return self.matrix[:, 0] * padded[0] + self.matrix[:, -1] * padded[-1]
@@ -107,9 +100,7 @@ class BoxGrid:
         tensor = TensorMatrix(
             jumps=tuple(map(lines, self.axes, scaled)),
             stencils=tuple(
-                jnp.stack(
-                    [band_matrix(transport(axis, v, d)) for v, d in ((1.0, 0.0), (-1.0, 0.0), (0.0, 1.0))]
-                )
+                jnp.stack([band_matrix(transport(axis, v, d)) for v, d in ((1.0, 0.0), (-1.0, 0.0), (0.0, 1.0))])
                 for axis in self.axes
             ),
             factors=tuple(
@@ -117,8 +108,7 @@ class BoxGrid:
                 for v, d in zip(velocities, diffusions)
             ),
             cross=tuple(
-                (d / radii.prod(), *(band_matrix(first_derivative(axis)) for axis in self.axes))
-                for d in fields.cross
+                (d / radii.prod(), *(band_matrix(first_derivative(axis)) for axis in self.axes)) for d in fields.cross
             ),
             killing=fields.killing,
             widths=tuple(axis.width for axis in self.axes),
@@ -126,6 +116,4 @@ class BoxGrid:
         return BoxOperator(self.axes, tuple(scaled), tensor)
 
     def interpolant(self, padded: Array, inside: None) -> GradedInterpolant:
-        return GradedInterpolant(
-            padded, tuple(a.mapping for a in self.axes), tuple(a.width for a in self.axes)
-        )
+        return GradedInterpolant(padded, tuple(a.mapping for a in self.axes), tuple(a.width for a in self.axes))

@@ -30,9 +30,7 @@ class GradedInterpolant:
         indices, weights, nearest = [], [], []
         for j, volume in zip(positions, self.volumes):
             n = len(volume)
-            j = jnp.where(
-                j < _spoilt(n), _spoilt(n), jnp.where(j > n - 1 - _spoilt(n), n - 1 - _spoilt(n), j)
-            )
+            j = jnp.where(j < _spoilt(n), _spoilt(n), jnp.where(j > n - 1 - _spoilt(n), n - 1 - _spoilt(n), j))
             cell = jnp.clip(jnp.floor(j).astype(int), 0, n - 2)
             indices.append(jnp.clip(cell + np.array(BIASED), 0, n - 1) + 1)
             weights.append(lagrange_weights(j - cell, BIASED, jnp.minimum(cell + 1, n - 1 - cell)))

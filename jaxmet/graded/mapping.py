@@ -69,9 +69,7 @@ class Mapping:
             for count in range(60):
                 s = halve(count, s)
             return s
-        s = lax.stop_gradient(
-            lax.fori_loop(0, 60, lambda c, v: lax.stop_gradient(halve(c, v)), xp.zeros_like(t))
-        )
+        s = lax.stop_gradient(lax.fori_loop(0, 60, lambda c, v: lax.stop_gradient(halve(c, v)), xp.zeros_like(t)))
         for _ in range(2):  # Newton steps carry the first three derivatives
             s -= (self.t(s) - t) * self.width(s) * xp.cosh(s) ** 2 / self.step
         return s
@@ -90,9 +88,7 @@ def mapping_for(n: int, kind: str, foci: Any, sharpness: Any) -> Mapping:
 def padded_foci(mapping: Mapping) -> Mapping:
     """With idle foci up to a multiple of four, so that most grids of one size share a compiled program."""
     xp, spare = array_module(mapping), -len(mapping.foci) % 4 if len(mapping.foci) else 4
-    return replace(
-        mapping, foci=xp.pad(mapping.foci, (0, spare)), sharpness=xp.pad(mapping.sharpness, (0, spare))
-    )
+    return replace(mapping, foci=xp.pad(mapping.foci, (0, spare)), sharpness=xp.pad(mapping.sharpness, (0, spare)))
 
 
 def gap(s_from: Any, s_to: Any) -> Any:

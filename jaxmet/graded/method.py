@@ -98,14 +98,14 @@ class Graded:
             nested = (
                 axes == 2
                 and len(self.foci) == 2
-                and all(len(f) == 0 or hasattr(f[0], "__len__") and len(f[0]) for f in self.foci)
+                and all(len(f) == 0 or (hasattr(f[0], "__len__") and len(f[0])) for f in self.foci)
             )
         except TypeError:
             nested = False
         lists = [real_array("foci", pairs) for pairs in (self.foci if nested else [self.foci] * axes)]
         if any(f.shape != (0,) and (f.ndim != 2 or f.shape[1] != 2 or len(f) > MOST_FOCI) for f in lists):
             raise ValueError(
-                f"foci must list at most {MOST_FOCI} (position, width) pairs, as in foci=[(0, 1e-3)]; got {self.foci!r}."
+                f"foci must list up to {MOST_FOCI} (position, width) pairs, as in [(0, 1e-3)]; got {self.foci!r}."
             )
         return lists
 
@@ -124,13 +124,9 @@ class Graded:
         return differences[0]
 
     def _first(self, problem: Problem, features: Callable[[], list[list[Any]]]) -> "Graded":
-        foci = [
-            [*peek(own).tolist(), *found][:MOST_FOCI] for own, found in zip(self._foci(problem), features())
-        ]
+        foci = [[*peek(own).tolist(), *found][:MOST_FOCI] for own, found in zip(self._foci(problem), features())]
         n = _LADDER[_kind(problem)][0] if self.n is None else self._size(problem)
         return Graded(n, foci=foci if len(foci) == 2 else foci[0])
 
     def _finer(self, problem: Problem, excess: float) -> "Graded | None":
-        return next(
-            (Graded(n, foci=self.foci) for n in _LADDER[_kind(problem)] if n > self._size(problem)), None
-        )
+        return next((Graded(n, foci=self.foci) for n in _LADDER[_kind(problem)] if n > self._size(problem)), None)

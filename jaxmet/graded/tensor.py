@@ -39,18 +39,13 @@ class TensorMatrix:
 
 def _neighbours(matrix: TensorMatrix, axis: int) -> tuple[Array, Array]:
     """The rates up and down an axis of first-order drift and second-order diffusion."""
-    (forward, backward, diffusion), width = (
-        matrix.factors[axis],
-        jnp.expand_dims(matrix.widths[axis], 1 - axis),
-    )
+    (forward, backward, diffusion), width = (matrix.factors[axis], jnp.expand_dims(matrix.widths[axis], 1 - axis))
     spread = diffusion / (2 * width**2)
     return forward / width + spread, backward / width + spread
 
 
 def _jump_diagonal(matrix: TensorMatrix, axis: int, offset: int) -> Array:
-    values = jnp.atleast_2d(jnp.diagonal(matrix.jumps[axis], 1 + offset, -2, -1))[
-        :, : len(matrix.widths[axis])
-    ]
+    values = jnp.atleast_2d(jnp.diagonal(matrix.jumps[axis], 1 + offset, -2, -1))[:, : len(matrix.widths[axis])]
     return values if axis else values.T
 
 
@@ -64,9 +59,7 @@ def line_preconditioner(matrix: TensorMatrix) -> tuple[LineLU, Array]:
 
     def block(j: Array) -> Array:
         local = (
-            jnp.eye(n) * diagonal[:, j, None]
-            - jnp.eye(n, k=1) * up[:, j, None]
-            - jnp.eye(n, k=-1) * down[:, j, None]
+            jnp.eye(n) * diagonal[:, j, None] - jnp.eye(n, k=1) * up[:, j, None] - jnp.eye(n, k=-1) * down[:, j, None]
         )
         return local - (jumps if jumps.ndim == 2 else jumps[j])
 

@@ -28,9 +28,7 @@ def apply_linear(linear: Callable[[Array], Array], x: Array, transposed: bool) -
     return jax.linear_transpose(linear, x)(x)[0] if transposed else linear(x)
 
 
-def _judged(
-    matrix: Matrix, inverse: Inverse, b: Array, transposed: bool, failure: float
-) -> tuple[Array, Array]:
+def _judged(matrix: Matrix, inverse: Inverse, b: Array, transposed: bool, failure: float) -> tuple[Array, Array]:
     size = abs(b).max()
     x, residual = inverse.solve(matrix, b / jnp.where(size == 0, 1.0, size), transposed)
     residual = jnp.where(jnp.isfinite(x).all() & ~jnp.isnan(residual), residual, jnp.inf)

@@ -13,9 +13,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 
-def looped_on_cpu(
-    function: Callable[..., Any], on_cpu: Callable[..., Any] | None = None
-) -> Callable[..., Any]:
+def looped_on_cpu(function: Callable[..., Any], on_cpu: Callable[..., Any] | None = None) -> Callable[..., Any]:
     """For a function of arrays that is never differentiated. `on_cpu` is an equal one that suits a CPU better."""
     traced = jax.jit(function)
     looped = sequential_vmap(on_cpu or traced)

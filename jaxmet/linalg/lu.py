@@ -32,7 +32,8 @@ class Rates:
     def __call__(self, x: Array, transposed: bool = False) -> Array:
         if transposed:
             flows = x[:, None] * self.rates
-            return self.loss * x + (flows - flows.T).sum(1)
+            net, sizes = (flows - flows.T).sum(1), lax.stop_gradient(abs(flows).sum(1)) + 1e-300
+            return self.loss * x + (net - net.sum() * (sizes / sizes.sum()))  # net flows sum to 0 but for rounding
         return self.loss * x - (self.rates * (x - x[:, None])).sum(1)
 
 
@@ -74,27 +75,23 @@ class LU:
         def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
             x, change, _, count = state
             step = self(b - matrix(x, transposed), transposed)
-            return (
-                x + step,
-                abs(step).max() / abs(x + step).max(),
-                jnp.where(count < 2, jnp.inf, change),
-                count + 1,
-            )
+            return (x + step, abs(step).max() / abs(x + step).max(), jnp.where(count < 2, jnp.inf, change), count + 1)
 
         def gaining(state: tuple[Array, ...]) -> Array:
             _, change, previous, count = state
             wanted = (count == 0) | ((change > _EXACT_ENOUGH / 100) & (self.rounding > _EXACT_ENOUGH))
             return wanted & (change <= previous / 2) & (count < _MOST_REFINEMENTS)
 
-        start = jnp.zeros_like(b), jnp.ones(()), jnp.full((), jnp.inf), jnp.asarray(0)
+        start: tuple[Array, ...] = jnp.zeros_like(b), jnp.ones(()), jnp.full((), jnp.inf), jnp.asarray(0)
         x, change, _, count = lax.while_loop(gaining, refine, start)
         return x, jnp.where(count == 1, self.rounding, change)
 
 
 def factor(entries: Array) -> LU:
     entries = lax.stop_gradient(entries)
-    parts = _factor(entries)
-    return LU(*parts, rounding_bound(LU(*parts, jnp.zeros(())), abs(entries).max(1).astype(entries.dtype)))
+    factors, permutation = _factor(entries)
+    unjudged = LU(factors, permutation, jnp.zeros(()))
+    return LU(factors, permutation, rounding_bound(unjudged, abs(entries).max(1).astype(entries.dtype)))
 
 
 def dense_system(rates: Array, loss: Array) -> LinearSystem:

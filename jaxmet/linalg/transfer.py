@@ -1,6 +1,7 @@
 """Linear interpolation between uniform grids on one box. Arrays hold interior nodes; the walls are zero."""
 
 from math import ceil
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +14,7 @@ def _resample_axis(values: Array, axis: int, size: int) -> Array:
     ratio = (old + 1) / (size + 1)
     reach = max(ratio, 1.0)
     position = jnp.arange(1, size + 1)[:, None] * ratio
-    nodes = jnp.floor(position).astype(jnp.int32) + jnp.arange(
-        1 - ceil(reach), ceil(reach) + 1, dtype=jnp.int32
-    )
+    nodes = jnp.floor(position).astype(jnp.int32) + jnp.arange(1 - ceil(reach), ceil(reach) + 1, dtype=jnp.int32)
     weights = jnp.maximum(1 - abs(nodes - position) / reach, 0) / reach * ((nodes >= 1) & (nodes <= old))
     patches = jnp.take(values, nodes - 1, axis, mode="clip")
     return (patches * weights.reshape(weights.shape + (1,) * (values.ndim - axis - 1))).sum(axis + 1)
@@ -23,6 +22,7 @@ def _resample_axis(values: Array, axis: int, size: int) -> Array:
 
 def _resample_nested(values: Array, axis: int, size: int) -> Array:
     """The same where one grid's nodes are among the other's, by slices instead of gathers."""
+    result: Any
     values = jnp.moveaxis(values, axis, 0)
     old, rest = len(values), values.shape[1:]
     padded = jnp.pad(values, [(1, 1)] + [(0, 0)] * len(rest))
@@ -33,9 +33,7 @@ def _resample_nested(values: Array, axis: int, size: int) -> Array:
     else:
         ratio = (old + 1) // (size + 1)
         cells = padded[:-1].reshape(-1, ratio, *rest)
-        result = sum(
-            cells[:-1, k] * (k / ratio**2) + cells[1:, k] * ((ratio - k) / ratio**2) for k in range(ratio)
-        )
+        result = sum(cells[:-1, k] * (k / ratio**2) + cells[1:, k] * ((ratio - k) / ratio**2) for k in range(ratio))
     return jnp.moveaxis(result, 0, axis)
 
 

@@ -1,5 +1,7 @@
 """Tridiagonal solves along the first axis of an array."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,7 +18,7 @@ def _by_library(lower: Array, middle: Array, upper: Array, b: Array) -> Array:
 
 
 def _by_thomas(lower: Array, middle: Array, upper: Array, b: Array) -> Array:
-    def eliminate(above: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], ...]:
+    def eliminate(above: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
         pivot = row[1] - row[0] * above[0]
         return ((row[2] / pivot, (row[3] - row[0] * above[1]) / pivot),) * 2
 

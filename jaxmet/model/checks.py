@@ -47,9 +47,7 @@ def real_array(name: str, value: Any) -> Any:
             traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
             value = jax.numpy.asarray(value) if traced else np.asarray(value)
     except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"{name} must be real numbers in an array of regular shape; got {value!r}."
-        ) from error
+        raise ValueError(f"{name} must be real numbers in an array of regular shape; got {value!r}.") from error
     if value.dtype.kind not in "biuf":
         raise ValueError(f"{name} must be real; got {value!r}.")
     if isinstance(value, jax.core.Tracer):
@@ -100,9 +98,7 @@ class Checks:
         elif not holds:
             raise ValueError(message if isinstance(message, str) else message())
 
-    def number(
-        self, name: str, value: Any, need: str = "finite", test: Callable[[Any], Any] = is_finite
-    ) -> Any:
+    def number(self, name: str, value: Any, need: str = "finite", test: Callable[[Any], Any] = is_finite) -> Any:
         """One finite float64 that passes `test`."""
         number = real_number(name, value)
         seen = peek(number)

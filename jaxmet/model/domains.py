@@ -62,9 +62,7 @@ def _ends(side: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
-def checked_sides(
-    shape: Interval | Box, checks: Checks, name: str = "domain", bounded: bool = True
-) -> Bounds:
+def checked_sides(shape: Interval | Box, checks: Checks, name: str = "domain", bounded: bool = True) -> Bounds:
     sides = [_ends(side) for side in (shape.sides if isinstance(shape, Box) else [shape])]
     if not sides:
         raise ValueError("A Box needs at least one side, as in Box((-1, 1), (0, 2)).")
@@ -73,9 +71,7 @@ def checked_sides(
         ends = real_number(f"The {name}'s end a", lower), real_number(f"The {name}'s end b", upper)
         a, b = map(peek, ends)
         if bounded:
-            checks.require(
-                is_finite(a) & is_finite(b), lambda: f"The {name}'s ends must be finite; got ({a}, {b})."
-            )
+            checks.require(is_finite(a) & is_finite(b), lambda: f"The {name}'s ends must be finite; got ({a}, {b}).")
         checks.require(a < b, lambda: f"The {name}'s ends must have a < b; got a={a}, b={b}.")
         return ends
 
@@ -98,9 +94,7 @@ def checked_domain(domain: Domain, checks: Checks) -> Box | Ball | Region:
                 f"Region(lambda x, y: x + y < 1, Box((0, 1), (0, 1))); got {domain!r}."
             )
         return Region(domain.inside, Box(*checked_sides(box, checks)))
-    raise ValueError(
-        f"domain must be an Interval, Box, Ball or Region, such as Interval(-1, 1); got {domain!r}."
-    )
+    raise ValueError(f"domain must be an Interval, Box, Ball or Region, such as Interval(-1, 1); got {domain!r}.")
 
 
 def bounds(domain: Box | Ball | Region) -> Bounds:

@@ -168,9 +168,7 @@ class Sampler:
             return ()
         parts = self._components("amplitude", call("amplitude", field, self.points), shared=True, unused=1.0)
         if isotropic and any(part is not parts[0] for part in parts):
-            raise ValueError(
-                "Isotropic noise takes one amplitude, not one an axis. Use Independent noise for that."
-            )
+            raise ValueError("Isotropic noise takes one amplitude, not one an axis. Use Independent noise for that.")
         for part in parts:
             self.require("amplitude", "above 0", peek(part) > 0, part)
         return self._full(parts) if varies(field) else parts
@@ -182,20 +180,16 @@ class Sampler:
             return (self.non_negative("diffusion", values),) * dim, ()
         entries = [self._parts(row, 1) or [] for row in rows]
         if [len(row) for row in entries] != [dim] * dim:
-            raise ValueError(
-                f"diffusion must be a number or a {dim}×{dim} matrix, such as [[1, 0], [0, 2]] in 2D."
-            )
+            raise ValueError(f"diffusion must be a number or a {dim}×{dim} matrix, such as [[1, 0], [0, 2]] in 2D.")
         d = [[self._values("diffusion", entry) for entry in row] for row in entries]
         seen = [[peek(entry) for entry in row] for row in d]
         pairs = list(combinations(range(dim), 2))
         for i, j in pairs:
             close = abs(seen[i][j] - seen[j][i]) <= 1e-12 * (abs(seen[i][i]) + abs(seen[j][j]))
-            self.checks.require(
-                close, f"diffusion must be a symmetric matrix: make d[{i}][{j}] equal d[{j}][{i}]."
-            )
+            self.checks.require(close, f"diffusion must be a symmetric matrix: make d[{i}][{j}] equal d[{j}][{i}].")
         self.checks.require(
             reduce(and_, (row[-1] > 0 for row in cholesky(seen))),
-            "diffusion must be positive semi-definite, but it is indefinite or negative. For noise B·dW, write B @ B.T.",
+            "diffusion must be positive semi-definite, not indefinite or negative. For noise B·dW, write B @ B.T.",
         )
         return tuple(d[i][i] for i in range(dim)), tuple(d[i][j] for i, j in pairs)
 

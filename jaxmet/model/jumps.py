@@ -69,9 +69,7 @@ class IsotropicJumps:
     lam: Array
 
     def scaled(self, factor: Array | float) -> "IsotropicJumps":
-        return IsotropicJumps(
-            self.alpha, self.rate * factor**self.alpha, _stretched(self.alpha, self.lam, factor)
-        )
+        return IsotropicJumps(self.alpha, self.rate * factor**self.alpha, _stretched(self.alpha, self.lam, factor))
 
 
 Jumps = tuple[AxisJumps, ...] | IsotropicJumps

@@ -53,7 +53,7 @@ class TemperedStable:
     kappa: Number = 1
     _: KW_ONLY
     beta: Number = 0
-    lam_left: Number | None = None
+    lam_left: Number = None
     normalization: str = static(default="tempered")
 
     def _checked(self, checks: Checks) -> Self:
@@ -192,9 +192,7 @@ Noise = AxisNoise | Independent | Isotropic
 def checked_noise(noise: Noise, dim: int, checks: Checks) -> Independent | Isotropic:
     """With float64 numbers, and in one dimension as `Independent`."""
     if not isinstance(noise, Noise):
-        raise ValueError(
-            f"noise must be a TemperedStable, Stable, CGMY, Independent or Isotropic; got {noise!r}."
-        )
+        raise ValueError(f"noise must be a TemperedStable, Stable, CGMY, Independent or Isotropic; got {noise!r}.")
     if isinstance(noise, Isotropic) and dim == 1:
         noise = TemperedStable(noise.alpha, noise.lam, noise.kappa, normalization=noise.normalization)
     if isinstance(noise, AxisNoise):

@@ -13,9 +13,7 @@ from jaxmet.model.noise import Independent, Isotropic, checked_noise
 from jaxmet.model.pytree import pytree
 from jaxmet.model.system import SDE, Radial
 
-NOTHING_MOVES = (
-    "There is no noise and no drift, so nothing ever leaves. Give kappa > 0, diffusion > 0 or a drift."
-)
+NOTHING_MOVES = "There is no noise and no drift, so nothing ever leaves. Give kappa > 0, diffusion > 0 or a drift."
 
 
 @pytree
@@ -40,12 +38,7 @@ class Problem:
 
     def scalar_field(self, field: Any) -> Any:
         """On a ball, a function of one argument is a function of r."""
-        if (
-            isinstance(self.domain, Ball)
-            and callable(field)
-            and not takes(field, self.dim)
-            and takes(field, 1)
-        ):
+        if isinstance(self.domain, Ball) and callable(field) and not takes(field, self.dim) and takes(field, 1):
             return Radial(field)
         return field
 
@@ -59,9 +52,7 @@ def is_zero(field: Any) -> bool:
 def checked_problem(sde: SDE, domain: Domain, checks: Checks) -> Problem:
     require_x64()
     if not isinstance(sde, SDE):
-        raise ValueError(
-            f"sde must be an SDE, such as SDE(TemperedStable(1.5), drift=lambda x: -x); got {sde!r}."
-        )
+        raise ValueError(f"sde must be an SDE, such as SDE(TemperedStable(1.5), drift=lambda x: -x); got {sde!r}.")
     checked = checked_domain(domain, checks)
     problem = Problem(sde, checked_noise(sde.noise, len(bounds(checked)), checks), checked)
     diffusion, amplitude = map(problem.scalar_field, (sde.diffusion, sde.amplitude))

@@ -29,9 +29,7 @@ def pytree(cls: T) -> T:
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         values = {name: getattr(node, name) for name in names}
         meta = {k: v for k, v in values.items() if k in fixed or _is_plain_function(v)}
-        return [(jax.tree_util.GetAttrKey(k), v) for k, v in values.items() if k not in meta], (
-            *meta.items(),
-        )
+        return [(jax.tree_util.GetAttrKey(k), v) for k, v in values.items() if k not in meta], (*meta.items(),)
 
     def unflatten(meta: tuple[Any, ...], children: Any) -> Any:
         node: Any = object.__new__(cls)

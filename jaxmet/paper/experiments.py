@@ -29,9 +29,7 @@ def _panels(figure: Any, rows: int, columns: int) -> Any:
 
 
 def _rises(statement: str, values: list[Any], what: str = "u(0)") -> Claim:
-    return Claim(
-        statement, bool(np.all(np.diff(values) > 0)), f"{what} = " + ", ".join(f"{v:.4f}" for v in values)
-    )
+    return Claim(statement, bool(np.all(np.diff(values) > 0)), f"{what} = " + ", ".join(f"{v:.4f}" for v in values))
 
 
 def _order(statement: str, claimed: float, errors: Any) -> Claim:
@@ -94,9 +92,7 @@ def domain_and_drift(figure: Any) -> list[Claim]:
     free = {(alpha, radius): _interval(alpha, 0.01, radius) for alpha in ALPHAS for radius in (1, 5)}
     centre = {key: solution(0.0) for key, solution in free.items()}
     claims = [
-        _rises(
-            "on (-1, 1) the exit time is shorter at alpha = 1.5 than at 0.5", [centre[1.5, 1], centre[0.5, 1]]
-        ),
+        _rises("on (-1, 1) the exit time is shorter at alpha = 1.5 than at 0.5", [centre[1.5, 1], centre[0.5, 1]]),
         _rises("on (-5, 5) the exit time rises with alpha", [centre[0.5, 5], centre[1.5, 5]]),
     ]
     for (alpha, radius), solution in free.items():
@@ -106,13 +102,9 @@ def domain_and_drift(figure: Any) -> list[Claim]:
         free[alpha, 1].plot(ax, label="f = 0")
         pulled.plot(ax, label="f = −x").set_title(f"α = {alpha}")
         claims.append(
-            _rises(
-                f"a larger domain holds paths longer at alpha = {alpha}", [centre[alpha, 1], centre[alpha, 5]]
-            )
+            _rises(f"a larger domain holds paths longer at alpha = {alpha}", [centre[alpha, 1], centre[alpha, 5]])
         )
-        claims.append(
-            _rises(f"the drift -x holds paths longer at alpha = {alpha}", [centre[alpha, 1], pulled(0.0)])
-        )
+        claims.append(_rises(f"the drift -x holds paths longer at alpha = {alpha}", [centre[alpha, 1], pulled(0.0)]))
     for ax in (*top, *bottom):
         ax.legend()
     return claims

@@ -6,6 +6,7 @@ the paper's F² equals F¹, and at r its integrand vanishes, so F¹ serves for b
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import solve
 
@@ -55,7 +56,7 @@ def radial_exit_time(
         rates[j, others] = 2 * h * s[others] * ring_kernel(alpha, lam, s[others], r[j])
     rates[:, -1] /= 2
     rates[0, 1] /= 2  # from the centre, the rings start at h
-    strength = kappa * float(normalizing_constant("tempered", np.float64(alpha), 2))
+    strength = kappa * float(normalizing_constant("tempered", jnp.asarray(alpha, float), 2))
     rates *= strength
 
     spread = diffusion(r) / 2 + strength * np.pi / 2 * float(second_moment(alpha, lam, h))

@@ -98,13 +98,9 @@ def survival_probability(
     problem = checked_problem(sde, domain, checks)
     times = real_array("times", times)
     if times.ndim > 1 or not 1 <= times.size <= MOST_TIMES:
-        raise ValueError(
-            f"times must be a number or a list of 1 to {MOST_TIMES} numbers; got shape {times.shape}."
-        )
+        raise ValueError(f"times must be a number or a list of 1 to {MOST_TIMES} numbers; got shape {times.shape}.")
     seen = peek(times)
-    checks.require(
-        is_finite(seen) & (seen >= 0), lambda: f"times must be finite and at least 0; got times={seen}."
-    )
+    checks.require(is_finite(seen) & (seen >= 0), lambda: f"times must be finite and at least 0; got times={seen}.")
     checks.require(
         array_module(seen).where(seen > 0, seen, np.inf) >= seen.max() * 0.5**MOST_DOUBLINGS,
         f"The positive times may span a factor of at most 2^{MOST_DOUBLINGS}. Split them over several calls.",

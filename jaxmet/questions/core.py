@@ -28,7 +28,7 @@ from jaxmet.questions.sampling import Question, Samples, coordinates, sample
 from jaxmet.questions.solution import Solution
 from jaxmet.questions.survival import survive
 from jaxmet.questions.targets import Targets
-from jaxmet.special.singular import nan_unless
+from jaxmet.special.singular import nan_unless, substitute_unless
 
 
 class _Equation(NamedTuple):
@@ -45,8 +45,8 @@ class _Equation(NamedTuple):
 def _made_harmless(valid: Array, domain: Box | Ball, rest: Any) -> tuple[Box | Ball, Any]:
     """An invalid point is solved with harmless numbers, so that no NaN reaches a gradient that it shares."""
     unit = Ball(1.0, domain.dim) if isinstance(domain, Ball) else Box(*[(-1.0, 1.0)] * len(domain.sides))
-    rest = jax.tree.map(lambda v: v if v.dtype == bool else jnp.where(valid, v, 0.5), rest)
-    return jax.tree.map(partial(jnp.where, valid), domain, unit), rest
+    rest = jax.tree.map(lambda v: v if v.dtype == bool else substitute_unless(valid, v, 0.5), rest)
+    return jax.tree.map(partial(substitute_unless, valid), domain, unit), rest
 
 
 @jax.jit
@@ -63,9 +63,7 @@ def _equations(jumps: Jumps, domain: Box | Ball, samples: list[Samples]) -> list
 
     def on_grid(own: Samples) -> _Equation:
         source = own.source if own.inside is None else jnp.where(own.inside, own.source, 0)
-        fields, source = jax.tree.map(
-            lambda v: jnp.broadcast_to(v, own.fields.drift[0].shape), (own.fields, source)
-        )
+        fields, source = jax.tree.map(lambda v: jnp.broadcast_to(v, own.fields.drift[0].shape), (own.fields, source))
         return _Equation(jumps, widths, fields, own.inside, source)
 
     return [on_grid(own) for own in samples]
@@ -121,18 +119,12 @@ def _judge(
     """The numerical fields of a `Solution`."""
     x, interpolants = coordinates(grids[0], bounds(domain)), []
     for grid, (u, *_), inside, outside in zip(grids, solved, masks, walls):
-        padded = jnp.pad(u, [(0, 0)] * (u.ndim - len(x)) + [(1, 1)] * len(x)) + (
-            0 if outside is None else outside
-        )
+        padded = jnp.pad(u, [(0, 0)] * (u.ndim - len(x)) + [(1, 1)] * len(x)) + (0 if outside is None else outside)
         if times is not None:  # at t = 0 the value is 1 right up to the wall
-            padded += lax.stop_gradient(
-                jnp.where(times.reshape(times.shape + (1,) * len(x)) == 0, 1 - padded, 0)
-            )
+            padded += lax.stop_gradient(jnp.where(times.reshape(times.shape + (1,) * len(x)) == 0, 1 - padded, 0))
         interpolants.append(grid.interpolant(padded, inside))
     differences = [
-        jnp.where(
-            residual <= ACCEPTED_RESIDUAL, difference(*lax.stop_gradient((finer, u, grid)), inside), jnp.inf
-        )
+        jnp.where(residual <= ACCEPTED_RESIDUAL, difference(*lax.stop_gradient((finer, u, grid)), inside), jnp.inf)
         for finer, (u, residual, _), grid, inside in zip(interpolants, solved[1:], grids[1:], masks[1:])
     ]
     (u, residual, rounding), absolute = solved[0], estimate(grids, differences)
@@ -156,21 +148,15 @@ def solve_with(problem: Problem, question: Question, method: Method, checks: Che
     noise, times = problem.noise, question.times
     targets = question.exterior if isinstance(question.exterior, Targets) else None
     if isinstance(valid, jax.core.Tracer):
-        domain, (noise, samples, targets, times) = _made_harmless(
-            valid, domain, (noise, samples, targets, times)
-        )
-    equations = _equations(
-        jumps_of(noise, problem.dim), domain, [replace(own, walls=None) for own in samples]
-    )
+        domain, (noise, samples, targets, times) = _made_harmless(valid, domain, (noise, samples, targets, times))
+    equations = _equations(jumps_of(noise, problem.dim), domain, [replace(own, walls=None) for own in samples])
     walls = [own.walls for own in samples]
     if targets is not None or walls[0] is not None:
         sources, walls = map(list, zip(*_with_exterior(grids, equations, domain, walls, targets)))
         equations = [equation._replace(source=source) for equation, source in zip(equations, sources)]
     solved = _solve(grids, equations, times, question.moment)
     return Solution(
-        **_judge(
-            valid, domain, grids, solved, [own.inside for own in samples], walls, times, method._estimate
-        ),
+        **_judge(valid, domain, grids, solved, [own.inside for own in samples], walls, times, method._estimate),
         _domain=replace(problem.domain, box=domain) if isinstance(problem.domain, Region) else domain,
         _exterior=question.exterior,
         _times=times,

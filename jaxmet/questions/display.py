@@ -51,9 +51,7 @@ def _curves(solution: Any, ax: Any, style: dict[str, Any]) -> None:
     if times is None or times.ndim == 0:
         ax.plot(x, values, **style)
     else:
-        colours = mpl.cm.ScalarMappable(
-            mpl.colors.Normalize(times.min(), times.max()), style.pop("cmap", None)
-        )
+        colours = mpl.cm.ScalarMappable(mpl.colors.Normalize(times.min(), times.max()), style.pop("cmap", None))
         for time, curve in zip(times, values):
             ax.plot(x, curve, **{"color": colours.to_rgba(time), "label": f"t = {time:g}", **style})
         if len(times) <= _MOST_LABELLED_CURVES:
@@ -80,9 +78,7 @@ def _map(solution: Any, ax: Any, style: dict[str, Any]) -> None:
     ax.figure.colorbar(image, ax=ax, label=solution._name)
     if isinstance(domain, Region):
         edge = (np.arange(-1, _PIXELS + 1) + 0.5) / _PIXELS
-        ax.contour(
-            a + (b - a) * edge, c + (d - c) * edge, np.pad(inside, 1).T, [0.5], colors="black", linewidths=1
-        )
+        ax.contour(a + (b - a) * edge, c + (d - c) * edge, np.pad(inside, 1).T, [0.5], colors="black", linewidths=1)
     else:
         outline = Circle((0, 0), b) if isinstance(domain, Ball) else Rectangle((a, c), b - a, d - c)
         outline.set(fill=False, clip_on=False)

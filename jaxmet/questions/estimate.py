@@ -15,9 +15,7 @@ MARGIN = 0.05  # of the width: `error` ignores what is nearer to a wall
 def _away_from_walls(inside: Array) -> Array:
     """A mask less its margin; all of it, if that leaves nothing."""
     offsets = mesh([np.arange(1 - n, n) / (n + 1) for n in inside.shape])
-    nearby = convolution(
-        jnp.asarray(sum(x**2 for x in offsets) < MARGIN**2, float), tuple(range(inside.ndim))
-    )
+    nearby = convolution(jnp.asarray(sum(x**2 for x in offsets) < MARGIN**2, float), tuple(range(inside.ndim)))
     core = nearby(1.0 - inside) < 0.5
     return jnp.where(core.any(), core, inside)
 

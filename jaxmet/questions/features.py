@@ -56,7 +56,7 @@ def _repellers(velocity: Line, x: np.ndarray, layer: Callable[[float, float], fl
         window = x[i : i + 2]
         slope = np.diff(velocity(window))[0] / (x[1] - x[0])
         for _ in range(5):
-            fine = np.linspace(*window, _ZOOM)
+            fine = np.linspace(window[0], window[1], _ZOOM)
             first = max(1, int((velocity(fine) > 0).argmax()))
             window = fine[first - 1 : first + 1]
         width, span = layer(window[0], slope), x[-1] - x[0]
@@ -74,9 +74,7 @@ def _on_line(problem: Problem, question: Question, axis: int, share: float, tol:
     x = a + (b - a) * (np.arange(_SCAN) + 0.5) / _SCAN
 
     def samples(x: np.ndarray) -> Samples:
-        points = [
-            x if i == axis else np.full_like(x, lo + share * (hi - lo)) for i, (lo, hi) in enumerate(sides)
-        ]
+        points = [x if i == axis else np.full_like(x, lo + share * (hi - lo)) for i, (lo, hi) in enumerate(sides)]
         sampled = sample_points(problem, question, Sampler(tuple(points), Checks()))
         require_values(sampled)
         return jax.tree.map(lambda v: np.broadcast_to(peek(v), x.shape), sampled)

@@ -36,9 +36,7 @@ class WalledOperator(Operator, Protocol):
     def from_walls(self, padded: Array) -> Array:
         """L applied to values that are zero on the nodes, and beyond each wall equal to the wall's."""
 
-    def beyond_wall(
-        self, axis: int, side: int, kernel: Callable[..., Array], offsets: Array, weights: Array
-    ) -> Array:
+    def beyond_wall(self, axis: int, side: int, kernel: Callable[..., Array], offsets: Array, weights: Array) -> Array:
         """Σ_q weights[q, other axes]·rate·kernel(α, λ, distance to the wall + offsets[q]), in widths."""
 
 

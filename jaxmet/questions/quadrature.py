@@ -16,6 +16,7 @@ from jaxmet.questions.exterior import Beyond, Walls
 _EDGES = 3 * np.sinh(np.linspace(np.arcsinh(-12), np.arcsinh(70 / 3), 41))
 _SPLITS = {1: 40, 2: 16, 3: 0}  # by dimension; each cuts one panel into four
 _FINE, _COARSE = 10, 7  # points a panel; the error estimate's grids use fewer, so that it sees this rule too
+_COARSE_REACH = 1e25
 
 
 def _gauss(lower: np.ndarray, upper: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
@@ -53,9 +54,7 @@ def _adapted_edges(values_at: Callable[[np.ndarray], Any], decay: float, splits:
     return np.pad(edges, (0, len(_EDGES) + 3 * splits - len(edges)), mode="edge")
 
 
-def _beyond(
-    field: Any, problem: Problem, axis: int, side: int, grids: list[list[Any]], checks: Checks
-) -> list[Beyond]:
+def _beyond(field: Any, problem: Problem, axis: int, side: int, grids: list[list[Any]], checks: Checks) -> list[Beyond]:
     assert isinstance(problem.noise, Independent)
     a, b = problem.bounds[axis]
     lam = problem.noise._traits()[axis][2 + side] * (peek(b) - peek(a))
@@ -73,22 +72,21 @@ def _beyond(
         where = points(offsets, [x[:: max(1, len(x) // 8)] for x in grids[0]])
         return call("exterior", field, where) + np.zeros(where[0].shape)
 
-    sampled, edges = [], _adapted_edges(probe, decay, _SPLITS[problem.dim])
+    sampled: list[Beyond] = []
+    edges = _adapted_edges(probe, decay, _SPLITS[problem.dim])
     for nodes in grids:
-        offsets, weights = (
-            part.ravel() for part in _gauss(edges[:-1], edges[1:], _COARSE if sampled else _FINE)
-        )
+        offsets, weights = (part.ravel() for part in _gauss(edges[:-1], edges[1:], _COARSE if sampled else _FINE))
         where = points(np.r_[np.exp(edges[0]), offsets], nodes)
         values = Sampler(where, checks).scalar("exterior", field) + np.zeros(where[0].shape)
-        change = values[1:] - values[0]
-        last = np.exp(edges[-1:]), change[np.flatnonzero(weights)[-1]][None]
+        # The coarser rule also holds φ constant sooner, so that a divergent integral shows as a large error.
+        asked = (weights > 0) & (offsets < (_COARSE_REACH if sampled else np.inf))
+        change = values[1:][np.minimum(np.arange(len(offsets)), np.flatnonzero(asked)[-1])] - values[0]
+        last = np.exp(edges[-1:]), change[-1:]
         sampled.append(Beyond(values[0], last, (offsets, along(weights, 0, problem.dim) * change)))
     return sampled
 
 
 def sampled_walls(field: Any, problem: Problem, grids: list[list[Any]], checks: Checks) -> list[Walls]:
     """φ beyond every wall, for each grid's coordinates."""
-    per_axis = [
-        zip(*(_beyond(field, problem, a, side, grids, checks) for side in (0, 1))) for a in range(problem.dim)
-    ]
+    per_axis = [zip(*(_beyond(field, problem, a, side, grids, checks) for side in (0, 1))) for a in range(problem.dim)]
     return list(zip(*per_axis))

@@ -31,9 +31,7 @@ def _obstacle(method: Any, solution: Solution, tol: float) -> str:
     )
 
 
-def refine(
-    problem: Problem, question: Question, families: list[Method], tol: float, checks: Checks
-) -> Solution:
+def refine(problem: Problem, question: Question, families: list[Method], tol: float, checks: Checks) -> Solution:
     features = cache(lambda: find_features(problem, question, tol))
     best, obstacle = np.inf, FAILED
     for family in families:
@@ -52,7 +50,5 @@ def refine(
                 obstacle = "on a finer grid, " + FAILED
                 break
             previous, method = error, method._finer(problem, error / tol)
-    reached = (
-        f"The best estimated error reached was {best:.1e}" if best < np.inf else "No accuracy was reached"
-    )
+    reached = f"The best estimated error reached was {best:.1e}" if best < np.inf else "No accuracy was reached"
     raise RuntimeError(f"Cannot meet tol={tol:g}. {reached}: {obstacle}.")

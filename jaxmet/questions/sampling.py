@@ -65,11 +65,7 @@ def sample_radius(problem: Problem, question: Question, r: Any, checks: Checks) 
         return [peek(v) for v in (samples.source, fields.killing, *fields.amplitude[:1], *fields.diffusion)]
 
     samples = along_direction(np.eye(problem.dim)[0])
-    pairs = [
-        (peek(d), peek(samples.fields.diffusion[0]))
-        for d in samples.fields.diffusion[1:]
-        if samples.fields.cross
-    ]
+    pairs = [(peek(d), peek(samples.fields.diffusion[0])) for d in samples.fields.diffusion[1:] if samples.fields.cross]
     pairs += [(peek(d), 0.0) for d in samples.fields.cross]
     if any(map(callable, (question.source, question.killing, problem.sde.diffusion, problem.sde.amplitude))):
         for direction in np.random.default_rng(0).normal(size=(8, problem.dim)):
@@ -90,10 +86,7 @@ def _sample_grid(problem: Problem, question: Question, grid: Grid, checks: Check
         return sample_radius(problem, question, nodes[0] * (np.arange(len(nodes[0])) > 0), checks)
     points, inside = mesh(nodes), None
     if isinstance(domain, Ball):
-        inside = (
-            sum(along(left - right, a, problem.dim) ** 2 for a, (left, right) in enumerate(grid.nodes))
-            < 1 - 1e-12
-        )
+        inside = sum(along(left - right, a, problem.dim) ** 2 for a, (left, right) in enumerate(grid.nodes)) < 1 - 1e-12
     elif isinstance(domain, Region):
         inside = region_mask(domain, points)
     return sample_points(problem, question, Sampler(points, checks, inside))
@@ -115,9 +108,7 @@ def sample(problem: Problem, question: Question, grids: Sequence[Grid], checks: 
     if isinstance(exterior, Targets) or is_zero(exterior):
         return samples
     if varies(exterior):
-        walls = sampled_walls(
-            exterior, problem, [coordinates(grid, problem.bounds) for grid in grids], checks
-        )
+        walls = sampled_walls(exterior, problem, [coordinates(grid, problem.bounds) for grid in grids], checks)
     else:
         walls = [((Beyond(exterior),) * 2,) * problem.dim] * len(grids)
     return [replace(own, walls=beyond) for own, beyond in zip(samples, walls)]

@@ -96,7 +96,8 @@ class Solution:
         if good.size == 0:
             return f"Solution({self._name}, shape={u.shape}, converged=False)"
         batch = f", converged={converged.sum()}/{converged.size}" if converged.ndim else ""
-        return f"Solution({self._name}, shape={u.shape}, max={good.max():.6g}, error={error[converged].max():.1e}{batch})"
+        figures = f"max={good.max():.6g}, error={error[converged].max():.1e}"
+        return f"Solution({self._name}, shape={u.shape}, {figures}{batch})"
 
 
 @jax.jit
@@ -107,21 +108,13 @@ def _mean(interpolant: Interpolant, ok: Array) -> Array:
 def interpolate(interpolant: Interpolant, left: Array, right: Array) -> Array:
     """At many points, whose shares are the rows of `left` and `right`. The points come last."""
     if len(left) > _POINTS_AT_ONCE:
-        return jnp.moveaxis(
-            lax.map(lambda pair: interpolant(*pair), (left, right), batch_size=_POINTS_AT_ONCE), 0, -1
-        )
+        return jnp.moveaxis(lax.map(lambda pair: interpolant(*pair), (left, right), batch_size=_POINTS_AT_ONCE), 0, -1)
     return jax.vmap(interpolant, out_axes=-1)(left, right)
 
 
 @partial(jax.jit, static_argnames="radial")
 def _evaluate(
-    interpolant: Interpolant,
-    domain: Box | Ball,
-    exterior: Any,
-    ok: Array,
-    points: Points,
-    mask: Any,
-    radial: bool,
+    interpolant: Interpolant, domain: Box | Ball, exterior: Any, ok: Array, points: Points, mask: Any, radial: bool
 ) -> Array:
     inside, defined = contains(domain, points) & mask, ~jnp.isnan(jnp.stack(points)).any(0)
     outside = exterior.holds(points).astype(float) if isinstance(exterior, Targets) else exterior

@@ -51,10 +51,7 @@ class Targets:
         covered = reduce(
             or_,
             (
-                reduce(
-                    and_,
-                    (along((box[a, 0] <= c[:-1]) & (c[1:] <= box[a, 1]), a, dim) for a, c in enumerate(cuts)),
-                )
+                reduce(and_, (along((box[a, 0] <= c[:-1]) & (c[1:] <= box[a, 1]), a, dim) for a, c in enumerate(cuts)))
                 for box in ends
             ),
         ).astype(float)
@@ -62,17 +59,13 @@ class Targets:
         for axis, (a, b) in enumerate(bounds):
             values = jnp.moveaxis(covered, axis, 0)
             for other in (o for o in range(dim) if o != axis):
-                values = jnp.tensordot(
-                    values, _cell_shares(nodes[other], *bounds[other], cuts[other]), (1, 1)
-                )
+                values = jnp.tensordot(values, _cell_shares(nodes[other], *bounds[other], cuts[other]), (1, 1))
             rises = jnp.diff(values, axis=0, prepend=0.0, append=0.0)
             finite = abs(cuts[axis]) < _FAR
             sides = []
             for sign, wall in ((1, b), (-1, a)):
                 past = sign * (cuts[axis] - wall) > _slack(a, b)
-                offsets = (
-                    sign * (jnp.where(past & finite, cuts[axis], wall + sign * (b - a)) - wall) / (b - a)
-                )
+                offsets = sign * (jnp.where(past & finite, cuts[axis], wall + sign * (b - a)) - wall) / (b - a)
                 at_wall = sign * (rises * along(~past, 0, dim)).sum(0)
                 sides.append(Beyond(at_wall, steps=(offsets, sign * rises * along(past & finite, 0, dim))))
             walls.append((sides[0], sides[1]))
@@ -89,9 +82,7 @@ def checked_targets(target: Any, domain: Bounds, checks: Checks) -> Targets:
     boxes = tuple(checked_sides(shape, checks, "target", bounded=False) for shape in shapes)
     for shape, box in zip(shapes, boxes):
         if len(box) != len(domain):
-            raise ValueError(
-                f"target has {len(box)} side(s), but the domain has {len(domain)}; got {shape!r}."
-            )
+            raise ValueError(f"target has {len(box)} side(s), but the domain has {len(domain)}; got {shape!r}.")
         sides = (map(peek, (*ours, *theirs)) for ours, theirs in zip(domain, box))
         apart = reduce(or_, ((hi <= a + _slack(a, b)) | (lo >= b - _slack(a, b)) for a, b, lo, hi in sides))
         checks.require(apart, f"target must lie outside the domain, but {shape!r} overlaps it.")

@@ -60,11 +60,8 @@ def channels(jumps: Jumps, dim: int) -> Channels:
     if isinstance(jumps, IsotropicJumps):
         sides = jnp.ones((1, 2, 1))
         rate = jumps.rate * sphere_area(dim) / 2
-        return Channels(
-            jumps.alpha.reshape(1, 1, 1), rate * sides, jumps.lam * sides, jnp.zeros((1, 1)), True, dim
-        )
+        return Channels(jumps.alpha.reshape(1, 1, 1), rate * sides, jumps.lam * sides, jnp.zeros((1, 1)), True, dim)
     alpha, rate, lam, drift = (
-        jnp.stack([getattr(axis, name) for axis in jumps])[..., None]
-        for name in ("alpha", "rate", "lam", "drift")
+        jnp.stack([getattr(axis, name) for axis in jumps])[..., None] for name in ("alpha", "rate", "lam", "drift")
     )
     return Channels(alpha[:, None], rate, lam, drift, False, dim)

@@ -84,29 +84,20 @@ def _run(
         ended = ~running(lanes)
         slot = jnp.where(ended, lanes.path, paths)
         left = jnp.where(contains(problem.domain, tuple(lanes.x)), jnp.inf, lanes.time)
-        times, positions = (
-            times.at[slot].set(left, mode="drop"),
-            positions.at[slot].set(lanes.x.T, mode="drop"),
-        )
+        times, positions = (times.at[slot].set(left, mode="drop"), positions.at[slot].set(lanes.x.T, mode="drop"))
         lanes = jax.tree.map(partial(jnp.where, ended), fresh(started + jnp.cumsum(ended) - 1), lanes)
         return lanes, jnp.minimum(started + ended.sum(), paths), times, positions, keys[0], valid & fine.all()
 
     def fresh(numbers: Array) -> _Lanes:
-        return _Lanes(
-            jnp.broadcast_to(start, (problem.dim, width)), jnp.zeros(width), jnp.zeros(width, int), numbers
-        )
+        return _Lanes(jnp.broadcast_to(start, (problem.dim, width)), jnp.zeros(width), jnp.zeros(width, int), numbers)
 
     state = fresh(jnp.arange(width)), width, jnp.zeros(paths), jnp.zeros((paths, problem.dim)), key, valid
-    _, _, times, positions, _, valid = lax.while_loop(
-        lambda s: (s[0].path < paths).any() & s[-1], one_round, state
-    )
+    _, _, times, positions, _, valid = lax.while_loop(lambda s: (s[0].path < paths).any() & s[-1], one_round, state)
     times, positions = (jnp.where(valid, v, jnp.nan) for v in (times, positions))
     unfinished = (times == jnp.inf).sum()
     finished = jnp.where(unfinished == 0, times, jnp.nan)
     positions = positions[:, 0] if problem.dim == 1 else positions
-    return Simulation(
-        times, positions, finished.mean(), finished.std(ddof=1) / np.sqrt(paths), unfinished
-    ), valid
+    return Simulation(times, positions, finished.mean(), finished.std(ddof=1) / np.sqrt(paths), unfinished), valid
 
 
 def _with_constants_checked(problem: Problem) -> Problem:
@@ -118,9 +109,7 @@ def _with_constants_checked(problem: Problem) -> Problem:
 
 
 def _checked_key(key: Any) -> Array:
-    is_typed = (
-        isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ()
-    )
+    is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ()
     if not (is_typed or (getattr(key, "dtype", None) == np.uint32 and key.shape == (2,))):
         raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
     return key
@@ -148,16 +137,10 @@ def simulate(
     problem = checked_problem(sde, domain, checks)
     start = real_array("x0", x0).reshape(-1)
     if len(start) != problem.dim:
-        raise ValueError(
-            f"x0 must be one point with {problem.dim} coordinate(s); got {x0!r}. Use jax.vmap for many."
-        )
+        raise ValueError(f"x0 must be one point with {problem.dim} coordinate(s); got {x0!r}. Use jax.vmap for many.")
     checks.require(is_finite(peek(start)), f"x0 must be finite; got x0={x0!r}.")
-    checks.require(
-        has_jumps(problem.noise) | (not (is_zero(sde.drift) and is_zero(sde.diffusion))), NOTHING_MOVES
-    )
-    resolution = checks.number(
-        "resolution", resolution, "from 1e-4 to 0.2", lambda v: (v >= 1e-4) & (v <= 0.2)
-    )
+    checks.require(has_jumps(problem.noise) | (not (is_zero(sde.drift) and is_zero(sde.diffusion))), NOTHING_MOVES)
+    resolution = checks.number("resolution", resolution, "from 1e-4 to 0.2", lambda v: (v >= 1e-4) & (v <= 0.2))
     limit = np.float64(np.inf) if max_time is None else checks.positive("max_time", max_time)
     counts = whole_number("max_steps", max_steps, 1, 10**12), whole_number("paths", paths, 2, MOST_PATHS)
     result, valid = _run(
@@ -170,9 +153,7 @@ def simulate(
         limit,
         *counts,
     )
-    checks.require(
-        valid, "A path met a drift, diffusion or amplitude that is not finite or has the wrong sign."
-    )
+    checks.require(valid, "A path met a drift, diffusion or amplitude that is not finite or has the wrong sign.")
     if is_known(result.unfinished) and peek(result.unfinished):
         warnings.warn(
             f"{result.unfinished} of {paths} paths were still inside at the limit, so their times are inf and the "
@@ -180,6 +161,4 @@ def simulate(
             RuntimeWarning,
             stacklevel=2,
         )
-    return refuse_derivative(
-        "A simulated exit has no useful derivative. Differentiate mean_exit_time.", result
-    )
+    return refuse_derivative("A simulated exit has no useful derivative. Differentiate mean_exit_time.", result)

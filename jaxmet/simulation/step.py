@@ -5,6 +5,7 @@ of its way to the wall. So steps are long in the middle and shrink geometrically
 """
 
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import jax
@@ -33,13 +34,9 @@ def distance_table(domain: Box | Ball | Region) -> np.ndarray | None:
         centres = [a + (b - a) * (np.arange(_PIXELS) + 0.5) / _PIXELS for a, b in bounds(domain)]
         mask = region_mask(domain, mesh(centres))
     if not is_known((mask, domain.box)):
-        raise ValueError(
-            "simulate needs a Region whose mask and box are concrete. Keep them out of jit and vmap."
-        )
+        raise ValueError("simulate needs a Region whose mask and box are concrete. Keep them out of jit and vmap.")
     if not mask.any():
-        raise ValueError(
-            "The region is empty: inside(x, y) is false throughout its box. Check the inequality."
-        )
+        raise ValueError("The region is empty: inside(x, y) is false throughout its box. Check the inequality.")
     pixel = [float(peek(b) - peek(a)) / _PIXELS for a, b in bounds(domain)]
     return distance_transform_edt(np.pad(mask, 1), pixel)[1:-1, 1:-1] - min(pixel) / 2
 
@@ -63,10 +60,8 @@ def _gaussian(diagonal: tuple, cross: tuple, normals: Array) -> Array:
     if not cross:
         return jnp.sqrt(_stacked(diagonal, normals)) * normals
     dim = len(diagonal)
-    upper = dict(zip(zip(*np.triu_indices(dim, 1)), cross))
-    matrix = [
-        [diagonal[i] if i == j else upper[min(i, j), max(i, j)] for j in range(dim)] for i in range(dim)
-    ]
+    upper = dict(zip(combinations(range(dim), 2), cross))
+    matrix = [[diagonal[i] if i == j else upper[min(i, j), max(i, j)] for j in range(dim)] for i in range(dim)]
     return jnp.stack([sum(entry * z for entry, z in zip(row, normals)) for row in cholesky(matrix)])
 
 
@@ -94,23 +89,16 @@ class Stepper:
             return _stacked(near(points).amplitude(sde.amplitude, self.noise.isotropic) or [1.0] * dim, x)
 
         widths = jnp.array([b - a for a, b in self.problem.bounds])[:, None]
-        room = self.resolution * jnp.maximum(
-            _wall_distance(domain, self.table, x), _NEAREST * self.resolution * widths
-        )
+        room = self.resolution * jnp.maximum(_wall_distance(domain, self.table, x), _NEAREST * self.resolution * widths)
         f, sigma, (diagonal, cross) = drift(x), amplitude(x), near(x).diffusion(sde.diffusion)
-        split = self.noise.split(
-            (room / sigma).min(0, keepdims=True) if self.noise.isotropic else room / sigma
-        )
+        split = self.noise.split((room / sigma).min(0, keepdims=True) if self.noise.isotropic else room / sigma)
         velocity = f + sigma * split.velocity
         variance = sigma**2 * split.variance + _stacked(diagonal, x)
 
         probes = (x + room * jnp.sign(normals[3]) * unit[:, None] for unit in np.eye(dim))
-        stiffness = sum(
-            (abs(drift(probe) - f) / widths).max(0) * widths[a] / room[a] for a, probe in enumerate(probes)
-        )
+        stiffness = sum((abs(drift(probe) - f) / widths).max(0) * widths[a] / room[a] for a, probe in enumerate(probes))
         pace = jnp.maximum(
-            (abs(velocity) / (2 * room) + variance / (4 * room) ** 2).max(0),
-            stiffness / (2 * self.resolution),
+            (abs(velocity) / (2 * room) + variance / (4 * room) ** 2).max(0), stiffness / (2 * self.resolution)
         )
         wait = -jnp.log(1 - uniforms[3]) / split.proposals.sum((0, 1))
         dt = jnp.fmin(jnp.minimum(1 / pace, time_left), wait)

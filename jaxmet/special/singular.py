@@ -38,6 +38,17 @@ bent.defjvp(lambda primals, tangents: (bent(*primals), steep(*primals) * tangent
 
 
 @jax.custom_jvp
+def substitute_unless(ok: Array, x: Array, substitute: Array | float) -> Array:
+    """x where ok. Derivatives pass to x everywhere, so that a NaN from `nan_unless` reaches it."""
+    return jnp.where(ok, x, substitute)
+
+
+@substitute_unless.defjvp
+def _substitute_unless_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    return substitute_unless(*primals), tangents[1]
+
+
+@jax.custom_jvp
 def nan_unless(ok: Array, x: Array) -> Array:
     """x where ok. Elsewhere NaN, and so is every derivative that uses it."""
     return jnp.where(ok, x, jnp.nan)

@@ -56,9 +56,7 @@ def _exponential_integral(alpha: Array, x: Array) -> Array:
     before = shrink * _series(3, -alpha, jnp.asarray(_SPLIT)) - _series(3, -alpha, near)
     for k in range(3):  # these terms have removable poles at α = k; each branch keeps exprel's argument ≤ 0
         lead = jnp.where(alpha < k, shrink * _SPLIT**k, near**k)
-        before += (
-            (-1) ** k / factorial(k) * lead * span * exprel(jnp.where(alpha < k, 1, -1) * (alpha - k) * span)
-        )
+        before += (-1) ** k / factorial(k) * lead * span * exprel(jnp.where(alpha < k, 1, -1) * (alpha - k) * span)
     return jnp.where(small, shrink * beyond + before, beyond)
 
 
@@ -75,7 +73,7 @@ def tail(alpha: Array, lam: Array, z: Array) -> Array:
     return jnp.exp(-alpha * jnp.log(z)) * jnp.where(untempered, plain, tempered) + cusp
 
 
-def density(alpha: Array, lam: Array, y: Array) -> Array:
+def density(alpha: Any, lam: Any, y: Any) -> Array:
     """e^(−λy) y^(−1−α)."""
     return jnp.exp(-lam * y - (1 + alpha) * jnp.log(y))
 
@@ -93,6 +91,6 @@ def tempering_loss(alpha: Array, lam: Array) -> Array:
     return jnp.exp((1 - alpha) * start) * (_series(1, 1 - alpha, near) + rest) + power_integral(alpha, start)
 
 
-def second_moment(alpha: Array, lam: Array, z: Array) -> Array:
+def second_moment(alpha: Any, lam: Any, z: Any) -> Array:
     """∫₀^z e^(−λy) y^(1−α) dy."""
     return z ** (2 - alpha) * (tempering_loss(alpha - 1, lam * z) + 1 / (2 - alpha))

@@ -47,9 +47,7 @@ def _gain(jumps: AxisJumps | IsotropicJumps, amplitude: tuple[Array, ...], axis:
     return amplitude[axis] ** jumps.alpha + steep(jumps.lam.sum())
 
 
-def _axis_rates(
-    plan: Plan, level: int, jumps: tuple[AxisJumps, ...], widths: Array, amplitude: tuple
-) -> _JumpRates:
+def _axis_rates(plan: Plan, level: int, jumps: tuple[AxisJumps, ...], widths: Array, amplitude: tuple) -> _JumpRates:
     dim, n = len(jumps), plan.family[level]
     in_cells = [own.scaled(np.array(plan.family) / width) for own, width in zip(jumps, widths)]
     rules = [axis_rule(own, n, level, plan.as_printed) for own in in_cells]
@@ -67,21 +65,15 @@ def _axis_rates(
     )
 
 
-def _lattice_rates(
-    plan: Plan, level: int, jumps: IsotropicJumps, widths: Array, amplitude: tuple
-) -> _JumpRates:
+def _lattice_rates(plan: Plan, level: int, jumps: IsotropicJumps, widths: Array, amplitude: tuple) -> _JumpRates:
     in_cells = jumps.scaled(np.array(plan.family) / widths.max())
     rule = lattice_rule(in_cells, widths / widths.max(), plan.family[level], level, plan.square)
     gain = _gain(jumps, amplitude, 0)
     neighbours = [(gain * rate, gain * rate) for rate in rule.neighbours]
-    return _JumpRates(
-        (convolution(rule.weights, (0, 1)),), (gain,), neighbours, [jnp.zeros(())] * 2, gain * rule.total
-    )
+    return _JumpRates((convolution(rule.weights, (0, 1)),), (gain,), neighbours, [jnp.zeros(())] * 2, gain * rule.total)
 
 
-def _matrix(
-    rates: _JumpRates, fields: Coefficients, h: Array, inside: Array | None, monotone: bool
-) -> GridMatrix:
+def _matrix(rates: _JumpRates, fields: Coefficients, h: Array, inside: Array | None, monotone: bool) -> GridMatrix:
     shape, up, down = fields.drift[0].shape, [], []
     for axis, (right, left) in enumerate(rates.neighbours):
         half = (fields.drift[axis] / h[axis] + rates.velocities[axis]) / 2
@@ -91,20 +83,13 @@ def _matrix(
         extra = jnp.maximum(0, -jnp.minimum(right, left)) if monotone else 0
         up.append(right + extra)
         down.append(left + extra)
-    cross = tuple(
-        d / (4 * h[i] * h[j]) for (i, j), d in zip(combinations(range(len(shape)), 2), fields.cross)
-    )
+    cross = tuple(d / (4 * h[i] * h[j]) for (i, j), d in zip(combinations(range(len(shape)), 2), fields.cross))
     loss = jnp.broadcast_to(rates.total + fields.killing, shape)
     return GridMatrix(rates.convolutions, rates.gains, tuple(up), tuple(down), cross, loss, inside)
 
 
 def build_levels(
-    plan: Plan,
-    cells: tuple[int, ...],
-    jumps: Jumps,
-    widths: Array,
-    fields: Coefficients,
-    inside: Array | None,
+    plan: Plan, cells: tuple[int, ...], jumps: Jumps, widths: Array, fields: Coefficients, inside: Array | None
 ) -> tuple[GridMatrix, ...]:
     """The matrix on each number of cells. Coarser grids average the coefficients of the first."""
     levels: list[GridMatrix] = []
@@ -117,7 +102,5 @@ def build_levels(
             rates = _lattice_rates(plan, plan.family.index(n), jumps, widths, fields.amplitude)
         else:
             rates = _axis_rates(plan, plan.family.index(n), jumps, widths, fields.amplitude)
-        levels.append(
-            _matrix(rates, fields, widths / n, inside, monotone=bool(levels) or not plan.as_printed)
-        )
+        levels.append(_matrix(rates, fields, widths / n, inside, monotone=bool(levels) or not plan.as_printed))
     return tuple(levels)

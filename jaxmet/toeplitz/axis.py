@@ -33,9 +33,7 @@ class AxisRule:
 def _trapezoid_excess(p: Array, mu: Array, m: Array, g: Array) -> Array:
     """g′/12 − g‴/720 at m, for g = e^(−μm) m^(−p)."""
     q = 1 / m
-    return g * (
-        (mu**3 + p * q * (3 * mu**2 + (p + 1) * q * (3 * mu + (p + 2) * q))) / 720 - (mu + p * q) / 12
-    )
+    return g * ((mu**3 + p * q * (3 * mu**2 + (p + 1) * q * (3 * mu + (p + 2) * q))) / 720 - (mu + p * q) / 12)
 
 
 def _head(alpha: Array, mu: Array, as_printed: bool) -> tuple[Array, Array, Array]:
@@ -69,12 +67,7 @@ def _heads(alpha: Array, mu: Array, as_printed: bool) -> tuple[Array, Array, Arr
 def axis_rule(jumps: AxisJumps, n: int, level: int, as_printed: bool) -> AxisRule:
     """The rule on n cells. `jumps` leads with an axis over grids, of which this is number `level`."""
     total, defect, extra = (part[level] for part in _heads(jumps.alpha, jumps.lam, as_printed))
-    alpha, rate, mu, m = (
-        jumps.alpha,
-        jumps.rate[level, :, None],
-        jumps.lam[level, :, None],
-        jnp.arange(1.0, n),
-    )
+    alpha, rate, mu, m = (jumps.alpha, jumps.rate[level, :, None], jumps.lam[level, :, None], jnp.arange(1.0, n))
     w = density(alpha, mu, m)
     total = rate * (_extend(total, 1 + alpha, mu, w) - w[:, :1])
     surplus = rate * SIDES[:, None] * _extend(-defect, alpha, mu, w * m)

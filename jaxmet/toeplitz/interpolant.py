@@ -26,9 +26,7 @@ class UniformInterpolant:
 
         cubic, linear = stencils(4), stencils(2)
         smooth = self.inside[jnp.ix_(*cubic[0])].all()
-        return jnp.where(
-            smooth, tensor_interpolate(self.padded, *cubic), tensor_interpolate(self.padded, *linear)
-        )
+        return jnp.where(smooth, tensor_interpolate(self.padded, *cubic), tensor_interpolate(self.padded, *linear))
 
     def mean(self) -> Array:
         axes = tuple(range(-self.inside.ndim, 0))

@@ -17,10 +17,7 @@ from jaxmet.model.jumps import IsotropicJumps
 from jaxmet.special.tails import density, second_moment, tail
 
 MOST_ASPECT = 16
-_CENTRE, _WIDTH = (
-    7.5,
-    1.5,
-)  # χ = erfc((r − centre)/width)/2, in long sides of a cell; aliasing e^(−(π·width)²)
+_CENTRE, _WIDTH = (7.5, 1.5)  # χ = erfc((r − centre)/width)/2, in long sides of a cell; aliasing e^(−(π·width)²)
 _HERMITE = np.polynomial.hermite.hermgauss(12)
 
 
@@ -49,9 +46,7 @@ def _sums(alpha: Array, mu: Array, h: Array, size: int) -> tuple[Array, Array]:
     # Integrating by parts turns χ into its Gaussian derivative.
     radii, shares = _CENTRE + _WIDTH * _HERMITE[0], _HERMITE[1] / np.sqrt(np.pi)
     total = near.sum() + 2 * np.pi * shares @ tail(alpha, mu, radii)
-    missing = np.pi * shares @ second_moment(alpha, mu, radii) - jnp.stack(
-        [(near * y**2).sum() for y in (y1, y2)]
-    )
+    missing = np.pi * shares @ second_moment(alpha, mu, radii) - jnp.stack([(near * y**2).sum() for y in (y1, y2)])
     nearest = jnp.stack([w[1, 0], w[0, 1]])
     return nearest + missing / (2 * h**2), total - 2 * nearest.sum()
 
@@ -62,6 +57,4 @@ def lattice_rule(jumps: IsotropicJumps, h: Array, n: int, level: int, square: bo
     neighbours, total = jax.vmap(lambda mu: _sums(jumps.alpha, mu, h, window))(jumps.lam)
     rate, k = jumps.rate[level], jnp.arange(n - 1)
     quarter = rate * _weights(jumps.alpha, jumps.lam[level], h, n - 1)[0] * (k[:, None] + k > 1)
-    return LatticeRule(
-        jnp.pad(quarter, (n - 2, 0), mode="reflect"), rate * neighbours[level], rate * total[level]
-    )
+    return LatticeRule(jnp.pad(quarter, (n - 2, 0), mode="reflect"), rate * neighbours[level], rate * total[level])

@@ -15,9 +15,7 @@ from jaxmet.model.pytree import pytree
 
 def _moved(padded: Array, steps: dict[int, int]) -> Array:
     """The interior, moved by `steps[axis]` nodes."""
-    return padded[
-        tuple(slice(1 + steps.get(a, 0), n - 1 + steps.get(a, 0)) for a, n in enumerate(padded.shape))
-    ]
+    return padded[tuple(slice(1 + steps.get(a, 0), n - 1 + steps.get(a, 0)) for a, n in enumerate(padded.shape))]
 
 
 @pytree

@@ -47,9 +47,7 @@ class UniformGrid:
     def time_steps(self) -> int:
         return max(3, round(1.5 * self.cells**0.2))
 
-    def operator(
-        self, jumps: Jumps, widths: Array, fields: Coefficients, inside: Array | None
-    ) -> UniformOperator:
+    def operator(self, jumps: Jumps, widths: Array, fields: Coefficients, inside: Array | None) -> UniformOperator:
         levels = build_levels(self.plan, self.levels, jumps, widths, fields, inside)
         return UniformOperator(levels, jumps, widths, self.direct)
 
@@ -109,9 +107,7 @@ class Toeplitz:
         coarser = [n // 4, n // 16] if n >= 64 else [n // 2, n // 4] if n >= 16 else [n // 2]
         direct = [m for m in coarser if (m - 1) ** dim <= _MOST_DIRECT]
         cycles = {m: (m,) if m in direct else tuple(level_sizes(m, dim)) for m in (n, *coarser)}
-        plan = Plan(
-            tuple(sorted({*chain(*cycles.values())})), bool(self.as_printed), isinstance(problem.domain, Ball)
-        )
+        plan = Plan(tuple(sorted({*chain(*cycles.values())})), bool(self.as_printed), isinstance(problem.domain, Ball))
         return [UniformGrid(m, dim, levels, m in direct, plan) for m, levels in cycles.items()]
 
     @staticmethod

@@ -35,13 +35,9 @@ class Multigrid:
 
         def correct(defect: Array) -> Array:
             below = Multigrid(tuple(coarser), self.bottom)
-            return matrix.masked(
-                resample(below(resample(defect, coarser[0].loss.shape), transposed), r.shape)
-            )
+            return matrix.masked(resample(below(resample(defect, coarser[0].loss.shape), transposed), r.shape))
 
         steps = [correct] + [lambda d, a=axis: matrix.solve_lines(d, a, transposed) for axis in range(r.ndim)]
         first, *rest = steps[::-1] if transposed else steps
         # A loop, so that the matvec is compiled once.
-        return lax.fori_loop(
-            0, len(rest), lambda i, x: x + lax.switch(i, rest, r - matrix(x, transposed)), first(r)
-        )
+        return lax.fori_loop(0, len(rest), lambda i, x: x + lax.switch(i, rest, r - matrix(x, transposed)), first(r))

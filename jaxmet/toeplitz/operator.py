@@ -71,9 +71,7 @@ class UniformOperator:
                 result += wall * self._outward(axis, side, wall_rate, on_wall=True)
         return result
 
-    def beyond_wall(
-        self, axis: int, side: int, kernel: Callable[..., Array], offsets: Array, weights: Array
-    ) -> Array:
+    def beyond_wall(self, axis: int, side: int, kernel: Callable[..., Array], offsets: Array, weights: Array) -> Array:
         cells = self.levels[0].loss.shape[axis] + 1
 
         def rate(alpha: Array, mu: Array, m: Array) -> Array:

@@ -1,0 +1,37 @@
+"""Run notebooks, and the `python` and `console` blocks of Markdown pages, in the current directory.
+
+A page's Python blocks form one program. A `text` block must appear in what the blocks before it printed.
+"""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+
+
+def run_page(path: Path) -> None:
+    blocks = re.findall(r"^```(\w+)\n(.*?)^```", path.read_text(), re.DOTALL | re.MULTILINE)
+    program = "\n".join(text for kind, text in blocks if kind == "python")
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True)
+    for kind, text in blocks:
+        if kind == "console":
+            printed += subprocess.check_output(
+                ["bash", "-ec", re.sub(r"^\$ ", "", text, flags=re.MULTILINE)], text=True
+            )
+        if kind == "text" and text not in printed:
+            sys.exit(f"{path.name} shows\n{text}but printed\n{printed}")
+
+
+def run_notebook(path: Path) -> None:
+    environment = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"}
+    nbclient.NotebookClient(nbformat.read(path, 4), timeout=900).execute(env=environment)
+
+
+if __name__ == "__main__":
+    for path in map(Path, sys.argv[1:]):
+        print(path.name, flush=True)
+        (run_notebook if path.suffix == ".ipynb" else run_page)(path)
