@@ -18,6 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from jaxmet.model.checks import is_known, real_array, require_x64, whole_number
+from jaxmet.questions.compiling import quick_options
 
 MOST_POINTS = 10**8
 # The numbers that a batch's largest array may hold: sized to the cache on a CPU, and to memory elsewhere.
@@ -69,7 +70,7 @@ def _batches(function: Callable[..., Any], axes: list[np.ndarray], size: int) ->
         sharding = NamedSharding(mesh, spec)
         return [jax.make_array_from_callback((size,), sharding, axis[i].__getitem__) for axis, i in zip(axes, indices)]
 
-    compiled = run.lower(*arguments(0)).compile()
+    compiled = run.lower(*arguments(0)).compile(quick_options())
     # One batch keeps about one core busy. Batches that communicate must run in the same order everywhere.
     workers = min(_cores(), 8) if mesh.size == 1 and jax.default_backend() == "cpu" else 1
     with ThreadPoolExecutor(workers) as pool:

@@ -17,7 +17,7 @@ def test_a_curve():
     assert repr(solution).startswith("Solution(mean exit time, shape=(257,), max=1, error=")
     assert float(solution.to_xarray().sel(x=0, method="nearest")) == pytest.approx(1)
     with pytest.raises(ValueError, match="one concrete solution"):
-        jax.tree.map(lambda leaf: leaf[None], solution).plot()
+        jax.tree.map(lambda leaf: np.asarray(leaf)[None], solution).plot()
     with pytest.raises(ValueError, match="takes 1 coordinate"):
         solution(0, 0)
 

@@ -180,7 +180,8 @@ def test_graded_interpolation_up_to_the_wall():
     x = 1 - gaps
     solution = met(stable(0.5))
     assert_allclose(solution(x), getoor(0.5, 0) * ((1 - x) * (1 + x)) ** 0.25, rtol=0.15)
-    assert_allclose(solution(x)[6:], getoor(0.5, x[6:]), rtol=1e-4)
+    # The grid ends 1e-12 from the wall, which is as if the wall were that much nearer.
+    assert (abs(solution(x) / getoor(0.5, x) - 1)[4:] < 1e-12 / gaps[4:] + 1e-10).all()
     assert_allclose(jax.grad(solution)(0.6), -0.5 * 0.6 / 0.64 * getoor(0.5, 0.6), rtol=1e-9)
     assert_allclose(solution.mean(), getoor(0.5, 0) * np.sqrt(np.pi) * gamma(1.25) / gamma(1.75) / 2, rtol=1e-10)
     assert_allclose(solution(np.array([-1, 1, 7, np.inf, np.nan])), [0, 0, 0, 0, np.nan])

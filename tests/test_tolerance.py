@@ -75,7 +75,7 @@ def test_weak_tempered_noise_is_refused_with_the_cause():
     with pytest.raises(RuntimeError, match=r"No accuracy was reached.*rounding"):
         jm.mean_exit_time(jm.SDE(jm.TemperedStable(1.5, 40, 0.05), lambda x: -x), UNIT, tol=1e-3)
     with pytest.raises(RuntimeError, match=r"best estimated error reached was \d.*rounding"):
-        jm.mean_exit_time(jm.SDE(jm.TemperedStable(1.5, 25, 0.05), lambda x: -x), UNIT, tol=1e-10)
+        jm.mean_exit_time(jm.SDE(jm.TemperedStable(1.5, 25, 0.05), lambda x: -x), UNIT, tol=1e-14)
 
 
 @pytest.mark.parametrize("method", [None, GRADED])

@@ -73,7 +73,7 @@ class BoxGrid:
     @property
     def time_steps(self) -> int:
         n = len(self.axes[0].width)
-        return max(3, min(n // 10, 64) if len(self.axes) == 1 else n // 14)
+        return max(2, int(1.6 * n**0.5) if len(self.axes) == 1 else n // 14)
 
     def operator(
         self, jumps: Jumps, widths: Array, fields: Coefficients, inside: None

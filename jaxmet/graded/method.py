@@ -94,14 +94,8 @@ class Graded:
     def _foci(self, problem: Problem) -> list[Any]:
         """An array of (position, width) rows for each axis."""
         axes = 2 if _kind(problem) == "box" else 1
-        try:
-            nested = (
-                axes == 2
-                and len(self.foci) == 2
-                and all(len(f) == 0 or (hasattr(f[0], "__len__") and len(f[0])) for f in self.foci)
-            )
-        except TypeError:
-            nested = False
+        nested = axes == 2 and isinstance(self.foci, list | tuple) and len(self.foci) == 2
+        nested = nested and all(real_array("foci", part).shape != (2,) for part in self.foci)
         lists = [real_array("foci", pairs) for pairs in (self.foci if nested else [self.foci] * axes)]
         if any(f.shape != (0,) and (f.ndim != 2 or f.shape[1] != 2 or len(f) > MOST_FOCI) for f in lists):
             raise ValueError(

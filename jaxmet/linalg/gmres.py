@@ -43,6 +43,10 @@ class Gmres:
             # gmres transposes its operator while tracing and never runs the result; a loop would break that.
             return lax.custom_linear_solve(lambda w: w, v, product, lambda _, w: w)
 
+        # A residual is judged against x and against this first guess: a poor preconditioner may understate either.
+        guess = self.preconditioner(b, transposed)
+        scale = _norm(guess)
+
         def cycle(state: tuple[Any, ...]) -> tuple[Any, ...]:
             x, r, residual, _, count = state
             size = _norm(r)
@@ -57,12 +61,12 @@ class Gmres:
             )
             x += size * step
             r = correction(b, x)
-            return x, r, _norm(r) / _norm(x), jnp.where(count == 0, jnp.inf, residual), count + 1
+            return x, r, _norm(r) / jnp.minimum(_norm(x), scale), jnp.where(count == 0, jnp.inf, residual), count + 1
 
         def unfinished(state: tuple[Any, ...]) -> Array:
             _, _, residual, previous, count = state
             return (residual > self.tol) & (residual < previous / 2) & (count < _MOST_CYCLES)
 
-        start = jnp.zeros_like(b), self.preconditioner(b, transposed), jnp.ones(()), jnp.full((), jnp.inf), 0
+        start = jnp.zeros_like(b), guess, jnp.ones(()), jnp.full((), jnp.inf), 0
         x, _, residual, _, _ = lax.while_loop(unfinished, cycle, start)
         return x, residual

@@ -33,6 +33,7 @@ class Rates:
         if transposed:
             flows = x[:, None] * self.rates
             net, sizes = (flows - flows.T).sum(1), lax.stop_gradient(abs(flows).sum(1)) + 1e-300
+            net = lax.optimization_barrier(net)  # or XLA sums the flows afresh, with other rounding
             return self.loss * x + (net - net.sum() * (sizes / sizes.sum()))  # net flows sum to 0 but for rounding
         return self.loss * x - (self.rates * (x - x[:, None])).sum(1)
 

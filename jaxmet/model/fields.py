@@ -63,8 +63,8 @@ def call(name: str, field: Any, points: Points) -> Any:
     """A function's values at the points; anything else as it is."""
     if isinstance(field, Radial):
         return call(name, field.f, (distance_from_origin(points),))
-    if not callable(field):
-        return field
+    if not callable(field):  # as a tuple, a constant vector or matrix cannot pass for values at the points
+        return tuple(field) if getattr(field, "ndim", 0) and len(field) == len(points) else field
     if not takes(field, len(points)):
         arguments = ", ".join("xyz"[: len(points)]) if len(points) <= 3 else "*x"
         raise ValueError(f"{name} must take {len(points)} coordinate(s) here: write lambda {arguments}: ...")

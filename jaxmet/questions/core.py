@@ -21,6 +21,7 @@ from jaxmet.model.fields import Coefficients
 from jaxmet.model.jumps import IsotropicJumps, Jumps
 from jaxmet.model.noise import jumps_of
 from jaxmet.model.problem import Problem
+from jaxmet.questions.compiling import stage
 from jaxmet.questions.estimate import difference
 from jaxmet.questions.exterior import inflow, padded_walls
 from jaxmet.questions.protocol import Grid, Method
@@ -49,7 +50,7 @@ def _made_harmless(valid: Array, domain: Box | Ball, rest: Any) -> tuple[Box | B
     return jax.tree.map(partial(substitute_unless, valid), domain, unit), rest
 
 
-@jax.jit
+@stage()
 def _equations(jumps: Jumps, domain: Box | Ball, samples: list[Samples]) -> list[_Equation]:
     """With every coefficient at full shape, whether it was a number or a function."""
     factors = samples[0].fields.amplitude
@@ -69,7 +70,7 @@ def _equations(jumps: Jumps, domain: Box | Ball, samples: list[Samples]) -> list
     return [on_grid(own) for own in samples]
 
 
-@jax.jit
+@stage()
 def _with_exterior(
     grids: Sequence[Grid], equations: list[_Equation], domain: Box, given: list[Any], targets: Targets | None
 ) -> list[tuple[Array, Array]]:
@@ -82,7 +83,7 @@ def _with_exterior(
     return results
 
 
-@partial(jax.jit, static_argnames="moment")
+@stage("moment")
 def _solve(
     grids: Sequence[Grid], equations: list[_Equation], times: Array | None, moment: int
 ) -> list[tuple[Array, ...]]:
@@ -105,7 +106,7 @@ def _solve(
     return [(u, *lax.stop_gradient(quality)), *coarser]
 
 
-@partial(jax.jit, static_argnames="estimate")
+@stage("estimate")
 def _judge(
     valid: Array,
     domain: Box | Ball,

@@ -50,5 +50,7 @@ def refine(problem: Problem, question: Question, families: list[Method], tol: fl
                 obstacle = "on a finer grid, " + FAILED
                 break
             previous, method = error, method._finer(problem, error / tol)
+        if best == np.inf:
+            break  # a less accurate method cannot help
     reached = f"The best estimated error reached was {best:.1e}" if best < np.inf else "No accuracy was reached"
     raise RuntimeError(f"Cannot meet tol={tol:g}. {reached}: {obstacle}.")

@@ -45,7 +45,7 @@ class UniformGrid:
 
     @property
     def time_steps(self) -> int:
-        return max(3, round(1.5 * self.cells**0.2))
+        return max(2, round(log2(self.cells)) - 2)
 
     def operator(self, jumps: Jumps, widths: Array, fields: Coefficients, inside: Array | None) -> UniformOperator:
         levels = build_levels(self.plan, self.levels, jumps, widths, fields, inside)
@@ -125,6 +125,7 @@ class Toeplitz:
 
     def _finer(self, problem: Problem, excess: float) -> "Toeplitz | None":
         n, most = self._size(problem), _MOST_REFINED[problem.dim]
-        if n >= most or (excess < np.inf and n * excess**0.5 > most):  # out of reach even at second order
+        # Stop where even second order would fall short, or a solve has failed on more than the default size.
+        if n >= most or (n * excess**0.5 > most if excess < np.inf else n > DEFAULT_CELLS[problem.dim]):
             return None
         return replace(self, n=min(n * 2 ** ceil(log2(np.clip(1.3 * excess, 2, 16))), most))
