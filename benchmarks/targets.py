@@ -136,7 +136,10 @@ def toeplitz() -> Iterator[Row]:
         jitted(jm.Toeplitz(n)).lower(1.5, 0.01).compile().memory_analysis().temp_size_in_bytes for n in (10**6, 10**5)
     ]
     yield "working memory at n = 10⁶ over n = 10⁵", "≤ 11", [memory[0] / memory[1]]
-    yield "peak GB of a plain call, n = 2²⁰", "< 1.5", in_new_process("centre(jm.Toeplitz(2**20))(1.5, 0.01)")
+    peaks = [
+        in_new_process(f"{call}(jm.Toeplitz(2**20))(1.5, 0.01).block_until_ready()")[0] for call in ("jitted", "centre")
+    ]
+    yield "peak GB at n = 2²⁰, compiling included: jitted, plain call with its estimate", "< 1.5", peaks
 
 
 def graded() -> Iterator[Row]:
@@ -174,7 +177,11 @@ def plane() -> Iterator[Row]:
         "≤ 150",
         ratios(jax.jit(planar(jm.Toeplitz(1024))), fft_pair(2048, 2048), rounds=1),
     )
-    yield "peak GB of that, as a plain call", "< 3", in_new_process("planar(jm.Toeplitz(1024))(1.5, 0.01)")
+    yield (
+        "peak GB of that, as a plain call",
+        "< 3",
+        in_new_process("planar(jm.Toeplitz(1024))(1.5, 0.01).block_until_ready()"),
+    )
 
 
 def first_call() -> Iterator[Row]:

@@ -8,7 +8,8 @@ import subprocess
 import sys
 import tempfile
 
-QUICK = "--xla_backend_optimization_level=0 --xla_cpu_opt_preset=FAST_COMPILE"
+PLAIN = "--xla_backend_optimization_level=0"
+QUICK = PLAIN + " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 
 
 def pytest_configure(config):
@@ -19,8 +20,8 @@ def pytest_configure(config):
         os.environ.update(JAX_COMPILATION_CACHE_DIR=folder.name, OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg")
         # XLA aborts on a flag that it does not know, so try them in another process.
         trial = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
-        if subprocess.run(trial, env={**os.environ, "XLA_FLAGS": QUICK}, capture_output=True).returncode == 0:
-            os.environ.setdefault("XLA_FLAGS", QUICK)
+        known = subprocess.run(trial, env={**os.environ, "XLA_FLAGS": QUICK}, capture_output=True).returncode == 0
+        os.environ.setdefault("XLA_FLAGS", QUICK if known else PLAIN)
 
     import jax
 

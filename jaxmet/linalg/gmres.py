@@ -54,7 +54,7 @@ class Gmres:
                 operator,
                 r / size,
                 r / size,
-                tol=0.3 * self.tol / residual,
+                tol=0.5 * self.tol / residual,
                 restart=self.restart,
                 maxiter=1,
                 solve_method="incremental",

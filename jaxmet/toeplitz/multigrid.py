@@ -16,6 +16,8 @@ _COARSENING = {1: (8, 256, 64), 2: (4, 20, 16), 3: (4, 9, 8)}
 def level_sizes(cells: int, dim: int) -> list[int]:
     factor, most, fewest = _COARSENING[dim]
     sizes = [cells]
+    if dim == 1 and cells > factor * most:  # the finest grid costs most, so give it the fewest steps
+        sizes.append(-(-cells // 4))
     while sizes[-1] > most:
         sizes.append(max(-(-sizes[-1] // factor), fewest))
     return sizes

@@ -18,7 +18,7 @@ from jaxmet.toeplitz.axis import wall_rate
 from jaxmet.toeplitz.matrix import GridMatrix
 from jaxmet.toeplitz.multigrid import Multigrid
 
-_TABLE = 1024  # rates at more distances than this are interpolated from a table in log distance
+_TABLE = 256  # rates at more distances than this are interpolated from a table in log distance
 
 
 def _at_every_distance(function: Callable[[Array], Array], size: int) -> Array:
@@ -26,7 +26,7 @@ def _at_every_distance(function: Callable[[Array], Array], size: int) -> Array:
     if size <= _TABLE:
         return function(jnp.arange(1.0, size + 1))
     step = np.log(size) / (_TABLE - 1)
-    indices, weights = sliding_stencil(jnp.log(jnp.arange(1.0, size + 1)) / step, _TABLE, 6)
+    indices, weights = sliding_stencil(jnp.log(jnp.arange(1.0, size + 1)) / step, _TABLE, 8)
     return jnp.einsum("mk,mk...->m...", weights, function(jnp.exp(step * jnp.arange(_TABLE)))[indices])
 
 
@@ -42,8 +42,9 @@ class UniformOperator:
         frozen = lax.stop_gradient(levels)
         cycle = Multigrid(frozen, factor(frozen[-1].dense()))
         size, dim = levels[0].loss.size, levels[0].loss.ndim
-        # On large grids the scheme's own error is above 1e-7, and every Krylov vector costs memory.
-        tol, restart = (1e-10, 20) if size <= 2**14 else (1e-8, 8 if dim == 1 else 20)
+        # On large grids the scheme's own error is far above these, and every Krylov vector costs time.
+        tol = 1e-10 if size < 2**11 else 1e-9 if size < 2**14 else 3e-8
+        restart = 20 if dim > 1 or size < 2**11 else 8
         inverse = _Direct(cycle) if self.direct else Gmres(cycle, tol, restart)
         # Rounding in the FFT acts on every node as a rate of leaving; the coarsest grid says for how long.
         noise = frozen[-1].masked(jnp.full_like(frozen[-1].loss, abs(frozen[0].loss).max()))
