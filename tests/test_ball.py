@@ -108,3 +108,18 @@ def test_gradients_in_2d_equal_finite_differences(independent, domain, method):
     both, point = jax.jit(jax.value_and_grad(u)), np.array([1.4, 0.3, 1.1])
     differences = [(both(point + d)[0] - both(point - d)[0]) / 2e-4 for d in 1e-4 * np.eye(3)]
     assert_allclose(both(point)[1], differences, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("method", "rtol"), [(jm.Graded(24), 1e-3), (jm.Toeplitz(16), 1e-2)], ids=["graded", "toeplitz"]
+)
+def test_survival_integrates_to_the_exit_time(method, rtol):
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    sde = jm.SDE(isotropic(1.2, 0.3))
+
+    @jax.jit
+    def both():
+        alive = jm.survival_probability(sde, jm.Ball(), 3 * (nodes + 1) ** 2, method=method)(0.25, 0)
+        return 6 * weights * (nodes + 1) @ alive, jm.mean_exit_time(sde, jm.Ball(), method=method)(0.25, 0)
+
+    assert_allclose(*both(), rtol=rtol)

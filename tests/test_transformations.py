@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import export
 from numpy.testing import assert_allclose
 from support import SQUARE, UNIT, central_difference, counting_compilations, stable
 
@@ -142,6 +143,6 @@ def test_solves_and_gradients_export_for_cuda(method):
         alive = jm.survival_probability(jm.SDE(stable(p[0])), UNIT, 1.0, method=method)(0)
         return value(method)(p) + flat + disk + alive
 
-    exported = jax.export.export(jax.jit(jax.value_and_grad(everything)), platforms=["cuda"])(POINT)
+    exported = export.export(jax.jit(jax.value_and_grad(everything)), platforms=["cuda"])(POINT)
     targets = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
     assert targets and all(name.startswith("cu") for name in targets)

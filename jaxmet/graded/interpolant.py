@@ -12,8 +12,8 @@ from jaxmet.special.stencils import BIASED, HALF_WIDTH, lagrange_weights, tensor
 
 
 def _spoilt(n: int) -> int:
-    """The outermost nodes, whose small values the end of the grid lowers by several per cent."""
-    return min(HALF_WIDTH, n // 24)
+    """The outermost nodes, whose values feel that the grid ends short of the wall."""
+    return min(2 * HALF_WIDTH, n // 16)
 
 
 @pytree
@@ -41,17 +41,20 @@ class GradedInterpolant:
         return value
 
     def _towards_wall(self, value: Array, axis: int, j: Array, nearest: list[Array]) -> Array:
-        """u − wall falls by a fixed factor a node (1 where u jumps), read off nodes clear of the ghosts."""
+        """There u = limit + B·distance^p, so its differences shrink by a fixed factor a node."""
         n = len(self.volumes[axis])
-        depth = max(1, 2 * _spoilt(n))
-        wall, outer, inner = (
-            self.padded[(..., *nearest[:axis], jnp.where(j < n / 2, k, n + 1 - k), *nearest[axis + 1 :])]
-            for k in (0, depth, 2 * depth)
+        depth = max(1, _spoilt(n))
+        nodes = (jnp.where(j < n / 2, 1 + k * depth, n - k * depth) for k in (2, 3, 4))
+        first, second, third = (self.padded[(..., *nearest[:axis], node, *nearest[axis + 1 :])] for node in nodes)
+        outer, inner = second - first, third - second
+        # Differences at the level of rounding say nothing, and u is then as good as constant.
+        shrinks = (
+            (jnp.sign(outer) == jnp.sign(inner)) & (abs(outer) < 0.99 * abs(inner)) & (abs(inner) > 1e-9 * abs(value))
         )
-        falls = (abs(outer - wall) < abs(inner - wall)) & (outer != wall)
-        factor = abs(jnp.where(falls, outer - wall, 1) / jnp.where(falls, inner - wall, 1))
+        factor = jnp.where(shrinks, outer, 1) / jnp.where(shrinks, inner, 2)
         beyond = jnp.maximum(jnp.maximum(-j, j - (n - 1)) + _spoilt(n), 0)
-        return jnp.where(beyond > 0, wall + (value - wall) * jnp.exp(jnp.log(factor) * beyond / depth), value)
+        remaining = outer * factor**2 / (1 - factor)
+        return value + jnp.where(shrinks, remaining * jnp.expm1(jnp.log(factor) * beyond / depth), 0)
 
     def mean(self) -> Array:
         values = self.padded
