@@ -11,6 +11,7 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+from nbclient.exceptions import CellExecutionError
 
 
 def run_page(path: Path) -> None:
@@ -23,7 +24,7 @@ def run_page(path: Path) -> None:
                 ["bash", "-ec", re.sub(r"^\$ ", "", text, flags=re.MULTILINE)], text=True
             )
         if kind == "text" and text not in printed:
-            sys.exit(f"{path.name} shows\n{text}but printed\n{printed}")
+            raise AssertionError(f"{path.name} shows\n{text}but printed\n{printed}")
 
 
 def run_notebook(path: Path) -> None:
@@ -32,6 +33,12 @@ def run_notebook(path: Path) -> None:
 
 
 if __name__ == "__main__":
+    failed = []
     for path in map(Path, sys.argv[1:]):
         print(path.name, flush=True)
-        (run_notebook if path.suffix == ".ipynb" else run_page)(path)
+        try:
+            (run_notebook if path.suffix == ".ipynb" else run_page)(path)
+        except (subprocess.CalledProcessError, CellExecutionError, AssertionError) as error:
+            print(error, flush=True)
+            failed.append(path.name)
+    sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)
