@@ -32,7 +32,7 @@ def exprel(x: Array) -> Array:
     return jnp.where(small, _horner([1 / factorial(k + 1) for k in range(9)], x), jnp.expm1(large) / large)
 
 
-def power_integral(alpha: Array, log_z: Array) -> Array:
+def power_integral(alpha: Array, log_z: Any) -> Array:
     """∫₁^z y^(−α) dy."""
     return log_z * exprel((1 - alpha) * log_z)
 
