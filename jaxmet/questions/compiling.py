@@ -10,7 +10,7 @@ import jax
 @cache
 def quick_options() -> dict[str, Any]:
     """XLA's older CPU code generator compiles these programs a quarter faster. Empty where it is unknown."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except RuntimeError:
