@@ -14,12 +14,15 @@ from jaxmet.cli.formula import parse
 UNIT = jm.Interval(-1, 1)
 SQUARE = jm.Box((-1, 1), (-1, 1))
 RIGHT = jm.Interval(1, np.inf)
+OFF = jm.TemperedStable(1.5, kappa=0)
 GRADED, TOEPLITZ = jm.Graded(257), jm.Toeplitz(4096)
 
 
 def cases(*names):
     folder = Path(__file__).with_name("data")
-    return [case for name in names for case in json.loads((folder / f"{name}.json").read_text())["cases"]]
+    return [
+        case for name in names for case in json.loads((folder / f"{name}.json").read_text(encoding="utf-8"))["cases"]
+    ]
 
 
 INTERVAL_CASES = cases("interval_constant_drift", "interval_variable_drift")
@@ -64,8 +67,10 @@ def counting_compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     seen = []
-    yield seen
-    seen.extend(compiled)
+    try:
+        yield seen
+    finally:  # also when the body raises, as it does under pytest.raises
+        seen.extend(compiled)
 
 
 def central_difference(function, point, step=1e-4):

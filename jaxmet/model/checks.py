@@ -28,6 +28,11 @@ def is_known(tree: Any) -> bool:
     return not any(isinstance(peek(leaf), jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether anything in it belongs to `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def require_values(tree: Any) -> None:
     if not is_known(tree):
         raise ValueError(
@@ -42,17 +47,19 @@ def is_finite(value: Any) -> Any:
 
 def real_array(name: str, value: Any) -> Any:
     """As float64, so that ints and floats share one compiled program."""
+    if callable(value):
+        raise ValueError(f"{name} must be a real number, not a function.")
+    array = value
     try:
         if not isinstance(value, jax.Array):
-            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-            value = jax.numpy.asarray(value) if traced else np.asarray(value)
+            array = jax.numpy.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be real numbers in an array of regular shape; got {value!r}.") from error
-    if value.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must be real; got {value!r}.")
-    if isinstance(value, jax.core.Tracer):
-        return jax.lax.convert_element_type(value, np.float64)
-    return np.asarray(value, np.float64)
+    if isinstance(array, jax.core.Tracer):
+        return jax.lax.convert_element_type(array, np.float64)
+    return np.asarray(array, np.float64)
 
 
 def real_number(name: str, value: Any) -> Any:

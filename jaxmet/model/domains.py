@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from jaxmet.model.checks import Checks, is_finite, peek, real_number, whole_number
 from jaxmet.model.pytree import pytree, static
 
@@ -23,7 +25,7 @@ class Interval:
 @pytree
 @dataclass(frozen=True, init=False)
 class Box:
-    """A product of intervals: `Box((a, b), (c, d), ...)`."""
+    """A product of intervals: `Box((a, b), (c, d), ...)`, or a list of those pairs."""
 
     sides: Bounds
 
@@ -62,8 +64,18 @@ def _ends(side: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
+def _sides(shape: Interval | Box) -> list[Any]:
+    if isinstance(shape, Interval):
+        return [shape]
+    if len(shape.sides) == 1 and isinstance(shape.sides[0], list | tuple | np.ndarray):
+        inner = list(shape.sides[0])
+        if all(isinstance(side, list | tuple | Interval) or np.ndim(side) for side in inner):
+            return inner
+    return list(shape.sides)
+
+
 def checked_sides(shape: Interval | Box, checks: Checks, name: str = "domain", bounded: bool = True) -> Bounds:
-    sides = [_ends(side) for side in (shape.sides if isinstance(shape, Box) else [shape])]
+    sides = [_ends(side) for side in _sides(shape)]
     if not sides:
         raise ValueError("A Box needs at least one side, as in Box((-1, 1), (0, 2)).")
 
@@ -88,7 +100,7 @@ def checked_domain(domain: Domain, checks: Checks) -> Box | Ball | Region:
         return Ball(radius, dim) if dim > 1 else Box((-radius, radius))
     if isinstance(domain, Region):
         box = Box(*domain.box) if isinstance(domain.box, tuple | list) else domain.box
-        if not (callable(domain.inside) and isinstance(box, Box) and len(box.sides) == 2):
+        if not (callable(domain.inside) and isinstance(box, Box) and len(_sides(box)) == 2):
             raise ValueError(
                 "A Region takes a function and a 2D box, as in "
                 f"Region(lambda x, y: x + y < 1, Box((0, 1), (0, 1))); got {domain!r}."

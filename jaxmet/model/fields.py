@@ -1,7 +1,5 @@
 """Users' numbers and functions, evaluated at points and checked. This runs outside the compiled core."""
 
-import inspect
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
@@ -14,6 +12,7 @@ import numpy as np
 
 from jaxmet.linalg.cholesky import cholesky
 from jaxmet.model.checks import Checks, is_finite, is_known, peek, real_array
+from jaxmet.model.functions import at_points
 from jaxmet.model.noise import Isotropic
 from jaxmet.model.pytree import pytree
 from jaxmet.model.system import SDE, Radial
@@ -46,35 +45,13 @@ def varies(field: Any) -> bool:
     return callable(field) or isinstance(field, Radial)
 
 
-def takes(function: Callable[..., Any], count: int) -> bool:
-    """Whether a function can be called with `count` coordinates."""
-    if isinstance(function, np.ufunc):
-        return function.nin == count
-    try:
-        inspect.signature(function).bind(*range(count))
-    except TypeError:
-        return False
-    except ValueError:  # no signature to read
-        pass
-    return True
-
-
 def call(name: str, field: Any, points: Points) -> Any:
     """A function's values at the points; anything else as it is."""
     if isinstance(field, Radial):
         return call(name, field.f, (distance_from_origin(points),))
     if not callable(field):  # as a tuple, a constant vector or matrix cannot pass for values at the points
         return tuple(field) if getattr(field, "ndim", 0) and len(field) == len(points) else field
-    if not takes(field, len(points)):
-        arguments = ", ".join("xyz"[: len(points)]) if len(points) <= 3 else "*x"
-        raise ValueError(f"{name} must take {len(points)} coordinate(s) here: write lambda {arguments}: ...")
-    try:
-        with np.errstate(all="ignore"):
-            return field(*points)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"{name} must work elementwise on arrays: use jax.numpy, and jnp.where for `if`. It raised: {error}"
-        ) from error
+    return at_points(name, field, points)
 
 
 @pytree

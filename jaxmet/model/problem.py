@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxmet.model.checks import Checks, require_x64
 from jaxmet.model.domains import Ball, Bounds, Box, Domain, Region, bounds, checked_domain
-from jaxmet.model.fields import takes, varies
+from jaxmet.model.fields import varies
+from jaxmet.model.functions import takes
 from jaxmet.model.noise import Independent, Isotropic, checked_noise
 from jaxmet.model.pytree import pytree
 from jaxmet.model.system import SDE, Radial

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmet.model.jumps import SIDES, IsotropicJumps, Jumps, sphere_area
-from jaxmet.special.tails import power_integral
+from jaxmet.simulation.system import Local
+from jaxmet.special.tails import horner, power_integral
 
-_MOST_TEMPERING = 0.25  # λ·cut, so that eight terms of e^(−λy) do
+_MOST_TEMPERING, _TERMS = 1.0, 11  # λ·cut, and the terms of e^(−λy) that then give seven digits
+_LEAST_CUT = 1e-140  # its square is still a float
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,12 @@ class Split:
     variance: Array  # per unit time
     proposals: Array  # the rate of untempered jumps beyond the cut, by (axis, side, path)
     cut: Array
+
+    def total_velocity(self, local: Local) -> Array:
+        return local.drift + local.amplitude * self.velocity
+
+    def total_variance(self, local: Local) -> Array:
+        return local.diffusion + local.amplitude**2 * self.variance
 
 
 @dataclass(frozen=True)
@@ -34,13 +42,26 @@ class Channels:
     isotropic: bool
     dim: int
 
+    def cut_for(self, room: Array, amplitude: Array) -> Array:
+        """The length of the jumps that move a path by `room`."""
+        return (room / amplitude).min(0, keepdims=True) if self.isotropic else room / amplitude
+
+    def cut_at(self, frequency: Array) -> Array:
+        """The length beyond which jumps are proposed this often; ∞ where there are none."""
+        alpha, rate = self.alpha[:, 0], self.rate.sum(1)
+        return jnp.where(rate > 0, jnp.exp(jnp.log(rate / (alpha * frequency)) / alpha), jnp.inf)
+
+    def spread(self, time: Array) -> Array:
+        """Roughly how far the jumps carry a path in this time."""
+        variance = (self.rate * self.lam ** (self.alpha - 2)).sum(1)
+        return jnp.where(self.rate.sum(1) > 0, jnp.fmin(self.cut_at(1 / time), jnp.sqrt(variance * time)), 0)
+
     def split(self, cut: Array) -> Split:
-        cut = jnp.minimum(cut, _MOST_TEMPERING / self.lam.max(1))[:, None]
+        cut = jnp.clip(cut, _LEAST_CUT, _MOST_TEMPERING / self.lam.max(1))[:, None]
         log_cut, x = jnp.log(cut), self.lam * cut
         mass = self.rate * jnp.exp(-self.alpha * log_cut)
-        terms = [(-x) ** k / factorial(k) for k in range(8)]
-        first = sum(term / (k + 1 - self.alpha) for k, term in enumerate(terms) if k)
-        second = sum(term / (k + 2 - self.alpha) for k, term in enumerate(terms))
+        first = -x * horner([1 / (factorial(k) * (k + 1 - self.alpha)) for k in range(1, _TERMS)], -x)
+        second = horner([1 / (factorial(k) * (k + 2 - self.alpha)) for k in range(_TERMS)], -x)
         moment = mass * cut * first + self.rate * power_integral(self.alpha, log_cut)
         variance = (mass * cut**2 * second).sum(1) / (self.dim if self.isotropic else 1)
         return Split(self.drift + (SIDES[:, None] * moment).sum(1), variance, mass / self.alpha, cut)

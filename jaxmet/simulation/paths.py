@@ -1,7 +1,7 @@
 """Running paths until they leave."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,14 +12,14 @@ from jax import Array, lax
 
 from jaxmet.model.checks import Checks, is_finite, is_known, peek, real_array, refuse_derivative, whole_number
 from jaxmet.model.domains import Domain
-from jaxmet.model.fields import Sampler, varies
-from jaxmet.model.masks import contains
-from jaxmet.model.noise import has_jumps
-from jaxmet.model.problem import NOTHING_MOVES, Problem, checked_problem, is_zero
+from jaxmet.model.jumps import Jumps
+from jaxmet.model.noise import has_jumps, jumps_of
+from jaxmet.model.problem import NOTHING_MOVES, checked_problem, is_zero
 from jaxmet.model.pytree import pytree
 from jaxmet.model.system import SDE
 from jaxmet.simulation.increments import channels
-from jaxmet.simulation.step import Stepper, distance_table
+from jaxmet.simulation.step import Stepper
+from jaxmet.simulation.system import System, frozen_system
 
 MOST_PATHS = 10**8
 _LANES = 1024  # paths in flight; a lane whose path has ended starts the next one
@@ -45,67 +45,102 @@ class Simulation:
 
 
 class _Lanes(NamedTuple):
+    """The paths in flight."""
+
     x: Array
     time: Array
     steps: Array
-    path: Array
+    lost: Array
+    path: Array  # each one's number
+
+
+class _State(NamedTuple):
+    lanes: _Lanes
+    started: Array  # how many paths
+    times: Array
+    positions: Array
+    lost: Array  # how many paths
+    key: Array
+    valid: Array
+
+
+class _Limits(NamedTuple):
+    time: Array | float
+    steps: int
+
+
+class _Run(NamedTuple):
+    result: Simulation
+    lost: Array
+    valid: Array
 
 
 @partial(jax.jit, static_argnames="paths")
 def _run(
-    problem: Problem,
-    table: Array | None,
-    start: Array,
-    key: Array,
-    valid: Array,
-    resolution: Array,
-    max_time: Array,
-    max_steps: int,
-    paths: int,
-) -> tuple[Simulation, Array]:
-    noise = channels(problem.noise._jumps(problem.dim), problem.dim)
-    step = Stepper(problem, noise, table, resolution)
-    start, width = start[:, None], min(paths, _LANES)
+    system: System, jumps: Jumps, start: Array, key: Array, valid: Array, resolution: Array, limits: _Limits, paths: int
+) -> _Run:
+    dim, width = len(start), min(paths, _LANES)
+    start = jnp.broadcast_to(start[:, None], (dim, width))
+    stepper = Stepper(system, channels(jumps, dim), resolution, start[:, :1])
+
+    def fresh(numbers: Array) -> _Lanes:
+        return _Lanes(start, jnp.zeros(width), jnp.zeros(width, int), jnp.zeros(width, bool), numbers)
 
     def running(lanes: _Lanes) -> Array:
-        within_limits = (lanes.time < max_time) & (lanes.steps < max_steps)
-        return contains(problem.domain, tuple(lanes.x)) & within_limits & (lanes.path < paths)
+        within_limits = (lanes.time < limits.time) & (lanes.steps < limits.steps) & ~lanes.lost
+        return system.contains(lanes.x) & within_limits & (lanes.path < paths)
 
     def advance(lanes: _Lanes, key: Array) -> tuple[_Lanes, Array]:
         live = running(lanes)
-        x, dt, fine = step(jnp.where(live, lanes.x, start), max_time - lanes.time, key)
-        moved = _Lanes(x, lanes.time + dt, lanes.steps + 1, lanes.path)
-        return jax.tree.map(partial(jnp.where, live), moved, lanes), fine | ~live.any()
+        step = stepper(jnp.where(live, lanes.x, start), lanes.time, limits.time - lanes.time, key)
+        position = jnp.where(step.lost, lanes.x, step.position)
+        moved = _Lanes(position, lanes.time + step.duration, lanes.steps + 1, step.lost, lanes.path)
+        return jax.tree.map(partial(jnp.where, live), moved, lanes), step.valid | ~live.any()
 
-    def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        lanes, started, times, positions, key, valid = state
-        keys = jax.random.split(key, _STEPS_A_ROUND + 1)
-        lanes, fine = lax.scan(advance, lanes, keys[1:])
+    def one_round(state: _State) -> _State:
+        keys = jax.random.split(state.key, _STEPS_A_ROUND + 1)
+        lanes, valid = lax.scan(advance, state.lanes, keys[1:])
         ended = ~running(lanes)
         slot = jnp.where(ended, lanes.path, paths)
-        left = jnp.where(contains(problem.domain, tuple(lanes.x)), jnp.inf, lanes.time)
-        times, positions = (times.at[slot].set(left, mode="drop"), positions.at[slot].set(lanes.x.T, mode="drop"))
-        lanes = jax.tree.map(partial(jnp.where, ended), fresh(started + jnp.cumsum(ended) - 1), lanes)
-        return lanes, jnp.minimum(started + ended.sum(), paths), times, positions, keys[0], valid & fine.all()
+        exit_times = jnp.where(system.contains(lanes.x), jnp.inf, lanes.time)
+        successors = fresh(state.started + jnp.cumsum(ended) - 1)
+        return _State(
+            lanes=jax.tree.map(partial(jnp.where, ended), successors, lanes),
+            started=jnp.minimum(state.started + ended.sum(), paths),
+            times=state.times.at[slot].set(exit_times, mode="drop"),
+            positions=state.positions.at[slot].set(lanes.x.T, mode="drop"),
+            lost=state.lost + lanes.lost.sum(),
+            key=keys[0],
+            valid=state.valid & valid.all(),
+        )
 
-    def fresh(numbers: Array) -> _Lanes:
-        return _Lanes(jnp.broadcast_to(start, (problem.dim, width)), jnp.zeros(width), jnp.zeros(width, int), numbers)
-
-    state = fresh(jnp.arange(width)), width, jnp.zeros(paths), jnp.zeros((paths, problem.dim)), key, valid
-    _, _, times, positions, _, valid = lax.while_loop(lambda s: (s[0].path < paths).any() & s[-1], one_round, state)
-    times, positions = (jnp.where(valid, v, jnp.nan) for v in (times, positions))
+    first = _State(
+        fresh(jnp.arange(width)), jnp.array(width), jnp.zeros(paths), jnp.zeros((paths, dim)), jnp.array(0), key, valid
+    )
+    last = lax.while_loop(lambda state: (state.lanes.path < paths).any() & state.valid, one_round, first)
+    times = jnp.where(last.valid, last.times, jnp.nan)
+    positions = jnp.where(last.valid, last.positions[:, 0] if dim == 1 else last.positions, jnp.nan)
     unfinished = (times == jnp.inf).sum()
     finished = jnp.where(unfinished == 0, times, jnp.nan)
-    positions = positions[:, 0] if problem.dim == 1 else positions
-    return Simulation(times, positions, finished.mean(), finished.std(ddof=1) / np.sqrt(paths), unfinished), valid
+    stderr = finished.std(ddof=1) / np.sqrt(paths)
+    return _Run(Simulation(times, positions, finished.mean(), stderr, unfinished), last.lost, last.valid)
 
 
-def _with_constants_checked(problem: Problem) -> Problem:
-    """Constant coefficients checked now, while they are concrete."""
-    sde, sampler = problem.sde, Sampler((np.zeros(1),) * problem.dim, Checks())
-    fields = {"drift": sde.drift, "diffusion": sde.diffusion, "amplitude": sde.amplitude}
-    sampler.coefficients(SDE(problem.noise, **{k: v for k, v in fields.items() if not varies(v)}))
-    return replace(problem, sde=replace(sde, noise=problem.noise))
+def _warn_of_unfinished(run: _Run, paths: int) -> None:
+    unfinished, lost = int(peek(run.result.unfinished)), int(peek(run.lost))
+    notes = []
+    if unfinished > lost:
+        notes.append(
+            f"{unfinished - lost} of {paths} paths were still inside at the limit. Raise max_steps or max_time, "
+            "or use mean_exit_time."
+        )
+    if lost:
+        notes.append(
+            f"{lost} of {paths} paths came too near a wall where the noise vanishes to be followed, and may never "
+            "leave. (The edge of a Region is known only roughly; use a Box or a Ball.)"
+        )
+    if notes:
+        warnings.warn(" ".join(notes) + " Their times are inf and the mean is NaN.", RuntimeWarning, stacklevel=3)
 
 
 def _checked_key(key: Any) -> Array:
@@ -129,8 +164,8 @@ def simulate(
     """Run paths from x0 until they leave. The result has `.times`, `.positions`, `.mean`, `.stderr`, `.unfinished`.
 
     Args:
-        resolution: jumps shorter than this share of the distance to the wall become a Gaussian, and the time
-            step follows it. Lower it to lower the bias.
+        resolution: a step spans about this share of the distance to the wall, and of the lengths and times over
+            which the coefficients change. Shorter jumps become a Gaussian. Lower it to lower the bias.
         max_time, max_steps: limits for each path. A plain call warns if any path is still inside at one.
     """
     checks = Checks()
@@ -142,23 +177,11 @@ def simulate(
     checks.require(has_jumps(problem.noise) | (not (is_zero(sde.drift) and is_zero(sde.diffusion))), NOTHING_MOVES)
     resolution = checks.number("resolution", resolution, "from 1e-4 to 0.2", lambda v: (v >= 1e-4) & (v <= 0.2))
     limit = np.float64(np.inf) if max_time is None else checks.positive("max_time", max_time)
-    counts = whole_number("max_steps", max_steps, 1, 10**12), whole_number("paths", paths, 2, MOST_PATHS)
-    result, valid = _run(
-        _with_constants_checked(problem),
-        distance_table(problem.domain),
-        start,
-        _checked_key(key),
-        checks.valid,
-        resolution,
-        limit,
-        *counts,
-    )
-    checks.require(valid, "A path met a drift, diffusion or amplitude that is not finite or has the wrong sign.")
-    if is_known(result.unfinished) and peek(result.unfinished):
-        warnings.warn(
-            f"{result.unfinished} of {paths} paths were still inside at the limit, so their times are inf and the "
-            "mean is NaN. Raise max_steps or max_time, or use mean_exit_time.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    return refuse_derivative("A simulated exit has no useful derivative. Differentiate mean_exit_time.", result)
+    limits = _Limits(limit, whole_number("max_steps", max_steps, 1, 10**12))
+    paths, key = whole_number("paths", paths, 2, MOST_PATHS), _checked_key(key)
+    system = frozen_system(problem, min(paths, _LANES))
+    run = _run(system, jumps_of(problem.noise, problem.dim), start, key, checks.valid, resolution, limits, paths)
+    checks.require(run.valid, "A path met a drift, diffusion or amplitude that is not finite or has the wrong sign.")
+    if is_known(run.result.unfinished):
+        _warn_of_unfinished(run, paths)
+    return refuse_derivative("A simulated exit has no useful derivative. Differentiate mean_exit_time.", run.result)

@@ -4,8 +4,11 @@ Plain autodiff turns 0·∞ and 0·NaN into NaN, which then spreads to every par
 batch. The maps here send a zero tangent or cotangent to zero.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -29,6 +32,15 @@ steep.defjvp(lambda primals, tangents: (steep(*primals), _scale_nonzero(jnp.inf,
 
 
 @jax.custom_jvp
+def slopeless(x: Array) -> Array:
+    """Zero, with slope NaN."""
+    return 0 * x
+
+
+slopeless.defjvp(lambda primals, tangents: (slopeless(*primals), _scale_nonzero(jnp.nan, *tangents)))
+
+
+@jax.custom_jvp
 def bent(x: Array) -> Array:
     """Zero, with slope 0 and curvature +∞: what x^p, 1 < p < 2, is at x = 0."""
     return 0 * x
@@ -48,13 +60,33 @@ def _substitute_unless_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ..
     return substitute_unless(*primals), tangents[1]
 
 
+def clip_value(x: Array, lower: Array | float, upper: Array | float) -> Array:
+    """x brought within bounds that only its error can break. Its derivatives stay as they are."""
+    return substitute_unless((lower <= x) & (x <= upper), x, jnp.clip(x, lower, upper))
+
+
+def tether(tree: Any) -> Array:
+    """Zero, with a derivative of every order in every number of `tree`, finite or not."""
+    total = jnp.zeros(())
+    for number, leaf in enumerate(jax.tree.leaves(tree)):
+        if isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, float):
+            # Uneven weights, so that the changes of two numbers do not cancel.
+            weights = jnp.sqrt(2 + number + jnp.arange(leaf.size) / np.pi).reshape(leaf.shape)
+            total += substitute_unless(False, (weights * leaf).sum(), 0.0)
+    return jnp.expm1(total)
+
+
+def nan_unless(ok: Array, x: Array, causes: Array | float = 0.0) -> Array:
+    """x where ok. Elsewhere NaN, and so is every derivative in x and in whatever `causes`, a `tether`, holds."""
+    return _nan_unless(ok, x + jnp.where(ok, 0.0, causes))
+
+
 @jax.custom_jvp
-def nan_unless(ok: Array, x: Array) -> Array:
-    """x where ok. Elsewhere NaN, and so is every derivative that uses it."""
+def _nan_unless(ok: Array, x: Array) -> Array:
     return jnp.where(ok, x, jnp.nan)
 
 
-@nan_unless.defjvp
+@_nan_unless.defjvp
 def _nan_unless_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     ok, x = primals
-    return nan_unless(ok, x), _scale_nonzero(jnp.where(ok, 1.0, jnp.nan), tangents[1])
+    return _nan_unless(ok, x), _scale_nonzero(jnp.where(ok, 1.0, jnp.nan), tangents[1])

@@ -16,7 +16,7 @@ _LAGUERRE = np.polynomial.laguerre.laggauss(24)
 _LEGENDRE = np.polynomial.legendre.leggauss(24)
 
 
-def _horner(coefficients: list[Any], x: Array) -> Array:
+def horner(coefficients: list[Any], x: Array) -> Array:
     """Σ coefficients[k] x^k, as one fused loop."""
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
@@ -29,7 +29,7 @@ def exprel(x: Array) -> Array:
     """(e^x − 1)/x."""
     small = abs(x) < 0.03
     large = jnp.where(small, 1.0, x)
-    return jnp.where(small, _horner([1 / factorial(k + 1) for k in range(9)], x), jnp.expm1(large) / large)
+    return jnp.where(small, horner([1 / factorial(k + 1) for k in range(9)], x), jnp.expm1(large) / large)
 
 
 def power_integral(alpha: Array, log_z: Any) -> Array:
@@ -41,7 +41,7 @@ def _series(first: int, offset: Array, x: Array) -> Array:
     """Σ (−x)^k / (k! (k + offset)) over k ≥ first."""
     k = np.arange(first, _TERMS)
     coefficients = np.array([(-1.0) ** j / factorial(j) for j in k]) / (k + offset)
-    return x**first * _horner([coefficients[j] for j in range(len(k))], x)
+    return x**first * horner([coefficients[j] for j in range(len(k))], x)
 
 
 def _exponential_integral(alpha: Array, x: Array) -> Array:

@@ -1,0 +1,46 @@
+"""The library's messages, with their Python advice put as flags."""
+
+import re
+
+# Patterns and what replaces them, in order.
+_SPELLINGS = (
+    (r'Use TemperedStable\(\.\.\., normalization="unit"\)', "Use --noise tempered --normalization unit"),
+    (r'normalization="(\w+)"', r"--normalization \1"),
+    (r"Call the function on one", "Run jaxmet solve on one"),
+    (r"as_printed=True", "--as-printed"),
+    (r"\(beta=0, lam_left=lam\)", "(no --beta or --lam-left)"),
+    (r"(?:method=)?Toeplitz\(\)", "--method toeplitz"),
+    (r"(?:method=)?Graded\(\)", "--method graded"),
+    (r"Toeplitz\((\d+)\)", r"--method toeplitz --n \1"),
+    (r"Graded\((\d+)\)", r"--method graded --n \1"),
+    (r"(?:Toeplitz|Graded)'s n\b", "--n"),
+    (r"Use Toeplitz\b", "Use --method toeplitz"),
+    (r"(?:a method with )?a larger n\b", "a larger --n"),
+    (r"raise n\b", "raise --n"),
+    (r"\btol=(?=\d)", "--tol "),
+    (r"\btol=", "--tol"),
+    (r"drift=Radial\(f\)", "a --drift that is one formula in r"),
+    (r"lambda x, y: \(-x, -y\)", "'-x, -y'"),
+    (r"such as \[\[1, 0\], \[0, 2\]\]", "such as '1,0;0,2'"),
+    (r"write B @ B\.T", "give the matrix BBᵀ"),
+    (r"inside\(x, y\)", "--region"),
+    (r"Use Independent noise", "Use --noise tempered"),
+    (r"Elsewhere, simulate gives exit positions\.", ""),
+    (r"Interval\(a=([^,]+), b=([^)]+)\)", r"\1,\2"),
+    (r"Box\(sides=\((.*?)\)\)", r"the box \1"),
+    (r"A Region takes a function and a 2D box.*", "--region needs a 2D --domain, as in '-1,1;-1,1'."),
+    (r"Each of foci\b", "Each --focus"),
+    (r"foci must list up to (\d+) \(position, width\) pairs.*", r"--focus may be given up to \1 times."),
+    (r"target must be an Interval or a Box, or a list of 1 to (\d+).*", r"--escape may be given up to \1 times."),
+    (r"\bk must be\b", "--moment must be"),
+    (r"\blam_left\b", "lam-left"),
+)
+
+
+def in_flags(message: str) -> str:
+    """What the user typed, which a message quotes after "Cannot read" or "Cannot write", stays as it is."""
+    if message.startswith(("Cannot read", "Cannot write")):
+        return message
+    for pattern, replacement in _SPELLINGS:
+        message = re.sub(pattern, replacement, message)
+    return message

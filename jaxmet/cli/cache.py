@@ -1,0 +1,66 @@
+"""The command line's compile cache on disk, which heals itself and stays below a set size."""
+
+import os
+import re
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import jax
+
+MOST_BYTES = 500 * 2**20
+_COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'")
+
+
+def own_folder() -> Path | None:
+    """None where the user has chosen a folder, which other programs may share, or where there is no home."""
+    if os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        return None
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxmet"
+    except RuntimeError:
+        return None
+
+
+def enable() -> None:
+    """A repeated command then skips compiling."""
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    folder = own_folder()
+    if folder is None:
+        return
+    with suppress(OSError):  # no usable folder: compile each time
+        folder.mkdir(parents=True, exist_ok=True)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        prune(folder, MOST_BYTES)
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:  # read what is there, and write nothing
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", float("inf"))
+
+
+def prune(folder: Path, most_bytes: int) -> None:
+    """Keep the entries that were used last, up to `most_bytes` in all."""
+    entries = {path: path.stat() for path in folder.glob("*-cache")}
+    newest_first = sorted(entries, key=lambda path: max(entries[path].st_atime, entries[path].st_mtime), reverse=True)
+    kept_bytes = 0
+    for path in newest_first:
+        kept_bytes += entries[path].st_size
+        if kept_bytes > most_bytes:
+            path.unlink(missing_ok=True)
+
+
+def absorb(warning: str) -> bool:
+    """Whether this is JAX's complaint about an entry, which costs time but never changes an answer.
+
+    JAX never overwrites an entry, and names only the program that it could not read or write. So that program's
+    entries go, and the compiling that follows writes a whole one.
+    """
+    complaint = _COMPLAINT.match(warning)
+    if complaint is None:
+        return False
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if folder:
+        with suppress(OSError):
+            for path in Path(folder).glob(f"{complaint[2]}-*-cache"):
+                path.unlink()
+    return True

@@ -1,0 +1,97 @@
+"""Calling a user's function at many points, whether it was written for arrays or for one point."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmet.model.checks import is_traced, peek
+
+Function = Callable[..., Any]  # of one argument a coordinate; it gives a number, a vector or a matrix
+# What a function raises when it gets arrays for numbers, or tracers for NumPy arrays.
+_WRONG_KIND = (TypeError, ValueError, IndexError, AttributeError)
+
+
+def takes(function: Function, count: int) -> bool:
+    """Whether a function can be called with `count` coordinates."""
+    if isinstance(function, np.ufunc):
+        return function.nin == count
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # no signature to read
+        pass
+    return True
+
+
+def at_points(name: str, function: Function, points: Sequence[Any]) -> Any:
+    """Its values, with the points' shape last. It is evaluated afresh on every call."""
+    if not takes(function, len(points)):
+        arguments = ", ".join("xyz"[: len(points)]) if len(points) <= 3 else "*x"
+        raise ValueError(f"{name} must take {len(points)} coordinate(s) here: write lambda {arguments}: ...")
+    with np.errstate(all="ignore"):
+        try:
+            values = function(*points)
+        except _WRONG_KIND as error:
+            return _point_by_point(name, function, points, error)
+        try:
+            if is_traced(values):  # nothing to compare, and vmap is right for either kind of function
+                return _mapped(function, points)
+            if _acts_elementwise(function, points, values):
+                return values
+        except _WRONG_KIND:  # it takes arrays only
+            return values
+        return _point_by_point(name, function, points, ValueError("it mixes the values at different points"))
+
+
+def _acts_elementwise(function: Function, points: Sequence[Any], values: Any) -> bool:
+    """Whether a few points alone give the same values. `norm(array([x, y]))` runs on arrays, and does not."""
+    shape = points[0].shape
+    if is_traced(points) or points[0].size < 2:
+        return True
+    for share in (0.113, 0.618):
+        flat = int(share * points[0].size)
+        alone = function(*(np.asarray(x).flat[flat] for x in points))
+        for part, expected in zip(jax.tree.leaves(values), jax.tree.leaves(alone), strict=True):
+            part, expected = np.asarray(part), np.squeeze(expected)
+            if part.shape == expected.shape:
+                found = part
+            elif part.shape == expected.shape + shape:
+                found = part.reshape(*expected.shape, -1)[..., flat]
+            else:
+                return False
+            # Loose enough for float32, and for rounding near a zero.
+            slack = 1e-6 * abs(part[np.isfinite(part)].astype(complex)).max(initial=0)
+            if not np.allclose(found, expected, rtol=0, atol=slack, equal_nan=True):
+                return False
+    return True
+
+
+def _point_by_point(name: str, function: Function, points: Sequence[Any], cause: Exception) -> Any:
+    """By `vmap` if JAX can trace the function; else, as for `math.sin` or an `if`, in a Python loop."""
+    try:
+        return _mapped(function, points)
+    except _WRONG_KIND:
+        if is_traced(points):
+            raise ValueError(
+                f"JAX must trace {name} here, so it has to work elementwise or on one point: use jax.numpy, and "
+                f"jnp.where for `if`. It raised: {cause}"
+            ) from cause
+    try:
+        rows = [function(*point) for point in zip(*(peek(x).ravel() for x in points))]
+        return jax.tree.map(lambda *parts: _shaped(np.stack(parts, -1), points), *rows)
+    except _WRONG_KIND as error:
+        raise ValueError(f"{name} must work elementwise on arrays, or on one point. It raised: {error}") from error
+
+
+def _mapped(function: Function, points: Sequence[Any]) -> Any:
+    values = jax.vmap(function, out_axes=-1)(*(x.ravel() for x in points))
+    return jax.tree.map(lambda part: _shaped(part, points), values)
+
+
+def _shaped(part: Any, points: Sequence[Any]) -> Any:
+    """From one column a point. An axis of length 1, which code for arrays may leave, is dropped."""
+    return part.reshape(*(size for size in part.shape[:-1] if size > 1), *points[0].shape)
