@@ -30,6 +30,12 @@ def test_a_map_has_an_outline_and_a_colour_bar():
     assert solution.to_xarray().dims == ("r",)
 
 
+def test_a_tuple_on_a_ball_is_read_as_radii_with_a_warning():
+    solution = jm.mean_exit_time(jm.SDE(jm.Isotropic(1.5)), jm.Ball(), method=jm.Graded())
+    with pytest.warns(RuntimeWarning, match=r"write sol\(0.3, 0.2\)"):
+        assert_allclose(solution((0.3, 0.2)), solution(np.array([0.3, 0.2])))
+
+
 def test_survival_is_labelled_by_time():
     solution = jm.survival_probability(jm.SDE(stable(1)), UNIT, [2, 1], method=GRADED)
     assert solution.to_xarray().dims == ("time", "x")

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.special import gamma
-from support import GRADED, RIGHT, UNIT, stable
+from support import GRADED, OFF, RIGHT, UNIT, stable
 
 import jaxmet as jm
 
@@ -125,7 +125,13 @@ def test_brownian_survival_and_its_derivatives():
 
 
 def test_tolerance_applies_to_every_question():
-    assert jm.escape_probability(SYSTEM, UNIT, RIGHT, tol=1e-9).error <= 1e-9
-    assert jm.survival_probability(SYSTEM, UNIT, [1, 2], tol=1e-6).error <= 1e-6
+    """Against closed forms, at tolerances that the first grid tried cannot meet."""
+    cauchy, coarse = jm.SDE(stable(1)), jm.Graded(33)
+    right = jm.escape_probability(cauchy, UNIT, RIGHT, method=coarse, tol=1e-9)
+    assert right.error <= 1e-9
+    assert_allclose(right(X), 0.5 + np.arcsin(X) / np.pi, atol=1e-9)
+    alive = jm.survival_probability(jm.SDE(OFF, diffusion=1), UNIT, [4, 5], method=coarse, tol=1e-6)
+    assert alive.error <= 1e-6
+    assert_allclose(alive(0), 4 / np.pi * np.exp(-(np.pi**2) / 8 * np.array([4, 5])), rtol=1e-6)
     zero = jm.solve(SYSTEM, UNIT, tol=1e-9)
     assert zero(0) == 0 and zero.error == 0

@@ -144,5 +144,21 @@ def test_solves_and_gradients_export_for_cuda(method):
         return value(method)(p) + flat + disk + alive
 
     exported = export.export(jax.jit(jax.value_and_grad(everything)), platforms=["cuda"])(POINT)
-    targets = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
-    assert targets and all(name.startswith("cu") for name in targets)
+    targets = set(re.findall(r'custom_call @"?([\w.$]+)', exported.mlir_module()))
+    assert any(name.startswith("cusolver_getrf") for name in targets)
+    assert all(re.match("cu(solver|blas|sparse)?_", name) for name in targets), targets
+
+
+def test_no_batched_lapack_call_on_a_cpu(method):
+    """Two of those at once can block XLA's whole thread pool."""
+
+    def everything(p):
+        small, sde = type(method)(13), jm.SDE(jm.Independent(stable(p[0], p[1]), stable(p[0])))
+        flat = jm.survival_probability(sde, SQUARE, 1.0, method=small)
+        disk = jm.mean_exit_time(jm.SDE(jm.Isotropic(p[0], p[1])), jm.Ball(), method=small)
+        return value(method)(p) + flat(0, 0) + flat.error + disk(0, 0)
+
+    text = jax.jit(jax.vmap(jax.value_and_grad(everything))).lower(np.array([POINT] * 3)).as_text()
+    calls = re.findall(r"custom_call @lapack_[dz](\w+?)_ffi.*?: \(tensor<([\dx]+)x[a-z]", text)
+    assert len(calls) == text.count("custom_call @lapack") > 3
+    assert all(shape.count("x") == (name != "gtsv") for name, shape in calls), calls

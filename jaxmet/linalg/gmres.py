@@ -5,6 +5,7 @@ zero. So it only ever sees the preconditioned system with a right-hand side of n
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.sparse import linalg
 
 from jaxmet.linalg.implicit import Matrix
+from jaxmet.linalg.lapack import looped_on_cpu
 
 _MOST_CYCLES = 12
 
@@ -32,6 +34,9 @@ class Gmres:
     restart: int = field(metadata={"static": True})
 
     def solve(self, matrix: Matrix, b: Array, transposed: bool) -> tuple[Array, Array]:
+        return _SOLVE[transposed](self, matrix, b)
+
+    def _solve(self, matrix: Matrix, b: Array, transposed: bool) -> tuple[Array, Array]:
         @jax.jit  # traced once for its four uses
         def correction(rhs: Array, x: Array) -> Array:
             return self.preconditioner(rhs - matrix(x, transposed), transposed)
@@ -70,3 +75,7 @@ class Gmres:
         start = jnp.zeros_like(b), guess, jnp.ones(()), jnp.full((), jnp.inf), 0
         x, _, residual, _, _ = lax.while_loop(unfinished, cycle, start)
         return x, residual
+
+
+# JAX's GMRES ends each cycle with a triangular solve by LAPACK.
+_SOLVE = {flag: looped_on_cpu(partial(Gmres._solve, transposed=flag)) for flag in (False, True)}

@@ -15,21 +15,23 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
-from jaxmet.model.checks import Checks
+from jaxmet.model.checks import Checks, is_traced
 from jaxmet.model.domains import Ball, Box, Region, bounds
-from jaxmet.model.fields import Coefficients
+from jaxmet.model.fields import Coefficients, varies
 from jaxmet.model.jumps import IsotropicJumps, Jumps
 from jaxmet.model.noise import jumps_of
 from jaxmet.model.problem import Problem
+from jaxmet.model.witness import witness
 from jaxmet.questions.compiling import stage
-from jaxmet.questions.estimate import difference
+from jaxmet.questions.estimate import counted, difference
 from jaxmet.questions.exterior import inflow, padded_walls
+from jaxmet.questions.limits import MOST_EXCESS, MOST_EXCESS_AT_WALLS, Limits, maximum_principle
 from jaxmet.questions.protocol import Grid, Method
 from jaxmet.questions.sampling import Question, Samples, coordinates, sample
 from jaxmet.questions.solution import Solution
 from jaxmet.questions.survival import survive
 from jaxmet.questions.targets import Targets
-from jaxmet.special.singular import nan_unless, substitute_unless
+from jaxmet.special.singular import bent, nan_unless, slopeless, steep, substitute_unless, tether
 
 
 class _Equation(NamedTuple):
@@ -115,6 +117,8 @@ def _judge(
     masks: list[Array | None],
     walls: list[Array | None],
     times: Array | None,
+    limits: Limits,
+    causes: Array,
     estimate: Callable[..., Array],
 ) -> dict[str, Any]:
     """The numerical fields of a `Solution`."""
@@ -129,17 +133,59 @@ def _judge(
         for finer, (u, residual, _), grid, inside in zip(interpolants, solved[1:], grids[1:], masks[1:])
     ]
     (u, residual, rounding), absolute = solved[0], estimate(grids, differences)
-    error = jnp.where(absolute == 0, 0, absolute / abs(lax.stop_gradient(u)).max()) + rounding + residual
-    converged = valid & (residual <= ACCEPTED_RESIDUAL)
+    known = lax.stop_gradient(u)
+    size = jnp.maximum(abs(limits.clip(known)).max(), np.finfo(float).tiny)
+    excess = limits.excess(known).reshape(1 if times is None else times.size, -1) / size
+    excess_inside = jnp.where(counted(grids[0], masks[0]), excess, 0).max()
+    error = jnp.maximum(absolute / size + rounding + residual, excess_inside)
+    possible = (excess_inside <= MOST_EXCESS) & (excess.max() <= MOST_EXCESS_AT_WALLS)
+    converged = valid & (residual <= ACCEPTED_RESIDUAL) & possible
     return {
         "x": x[0].at[0].set(0) if grids[0].radial else x[0] if len(x) == 1 else tuple(x),
-        "u": nan_unless(converged, u),
+        "u": nan_unless(converged, limits.clip(u), causes),
         "converged": converged,
         "residual": jnp.where(valid, residual, jnp.nan),
         "error": jnp.where(converged, jnp.where(jnp.isnan(error), jnp.inf, error), jnp.nan),
         "_rounding": rounding,
+        "_limits": limits,
+        "_causes": causes,
         "_interpolant": interpolants[0],
     }
+
+
+@jax.jit
+def _limits(source: Array, extremes: list[Array]) -> Limits:
+    outside = jnp.concatenate([jnp.ravel(values) for values in extremes])
+    return lax.stop_gradient(maximum_principle(source, Limits(outside.min(), outside.max())))
+
+
+def _extremes(question: Question, samples: Samples) -> list[Any]:
+    if question.times is not None or isinstance(question.exterior, Targets):
+        return [np.array([0.0, 1.0])]
+    if samples.walls is None:
+        return [np.zeros(2)]
+    return [side.at_wall if side.extremes is None else side.extremes for sides in samples.walls for side in sides]
+
+
+@jax.jit
+def _diffusion_cusp(jumps: Jumps, fields: Coefficients, shortens: bool) -> Array:
+    """Zero, with the slope that the relative change of u has in a diffusion that is 0, if that is not finite.
+
+    Diffusion d makes a layer at the walls. For α > 1 its effect is of order d. For α ≤ 1 it is larger, unless a
+    drift crosses the wall, and then the layer is thinner than any grid.
+    """
+    cusp = jnp.zeros(())
+    for axis, diffusion in enumerate(fields.diffusion):
+        own = jumps if isinstance(jumps, IsotropicJumps) else jumps[axis]
+        alpha, jumping = own.alpha, own.rate.sum() > 0
+        symmetric = (jnp.ptp(own.rate) == 0) & (jnp.ptp(own.lam) == 0)
+        infinite = shortens & jumping & ((alpha == 1) | (symmetric & (fields.drift[axis] == 0).all()))
+        absent = jnp.where((diffusion == 0).all(), diffusion.mean(), 0.0)
+        finite = jumping & (alpha > 1)
+        cusp -= steep(jnp.where(~finite & infinite, absent, 0.0))
+        cusp += slopeless(jnp.where(~finite & ~infinite, absent, 0.0))
+        cusp -= bent(jnp.where(finite & (alpha <= 1.5), absent, 0.0))
+    return cusp
 
 
 def solve_with(problem: Problem, question: Question, method: Method, checks: Checks) -> Solution:
@@ -148,16 +194,35 @@ def solve_with(problem: Problem, question: Question, method: Method, checks: Che
     domain: Any = problem.domain.box if isinstance(problem.domain, Region) else problem.domain
     noise, times = problem.noise, question.times
     targets = question.exterior if isinstance(question.exterior, Targets) else None
+    causes = (
+        tether((noise, domain, samples[0], targets, times, method))
+        if is_traced((problem, question.times, samples, targets, method))
+        else np.zeros(())
+    )
     if isinstance(valid, jax.core.Tracer):
         domain, (noise, samples, targets, times) = _made_harmless(valid, domain, (noise, samples, targets, times))
-    equations = _equations(jumps_of(noise, problem.dim), domain, [replace(own, walls=None) for own in samples])
+    jumps = jumps_of(noise, problem.dim)
+    equations = _equations(jumps, domain, [replace(own, walls=None) for own in samples])
     walls = [own.walls for own in samples]
+    limits = _limits(equations[0].source * (times is None), _extremes(question, samples[0]))
     if targets is not None or walls[0] is not None:
         sources, walls = map(list, zip(*_with_exterior(grids, equations, domain, walls, targets)))
         equations = [equation._replace(source=source) for equation, source in zip(equations, sources)]
     solved = _solve(grids, equations, times, question.moment)
+    if is_traced(samples[0].fields.diffusion):
+        u, *quality = solved[0]
+        cusp = _diffusion_cusp(jumps, equations[0].fields, question.name.startswith(("mean", "exit", "survival")))
+        solved[0] = (u + lax.stop_gradient(u) * cusp, *quality)
+    masks = [own.inside for own in samples]
+    watched = None
+    if isinstance(problem.domain, Region):
+        watched = witness("inside", problem.domain.inside, problem.bounds, outside=False)
+    elif varies(question.exterior):
+        watched = witness("exterior", question.exterior, problem.bounds, outside=True)
     return Solution(
-        **_judge(valid, domain, grids, solved, [own.inside for own in samples], walls, times, method._estimate),
+        **_judge(valid, domain, grids, solved, masks, walls, times, limits, causes, method._estimate),
+        _witness=watched,
+        _method=(type(method).__name__, method._size(problem)),
         _domain=replace(problem.domain, box=domain) if isinstance(problem.domain, Region) else domain,
         _exterior=question.exterior,
         _times=times,

@@ -69,7 +69,8 @@ def _map(solution: Any, ax: Any, style: dict[str, Any]) -> None:
     share = (np.arange(_PIXELS) + 0.5) / _PIXELS
     x, y = mesh([a + (b - a) * share, c + (d - c) * share])
     middle = [side.mean() for side in rest]
-    values, inside = np.asarray(solution(x, y, *middle)), np.asarray(contains(domain, (x, y, *middle)))
+    values = np.asarray(solution(x, y, *middle))
+    inside = np.asarray(solution._mask((x, y)) if isinstance(domain, Region) else contains(domain, (x, y, *middle)))
     if times is not None:
         values = values[times.argmax()] if times.ndim else values
         notes.append(f"t = {times.max():g}")

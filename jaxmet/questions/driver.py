@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmet.graded.method import Graded
+from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
 from jaxmet.model.checks import Checks, is_known, peek, require_values
 from jaxmet.model.domains import Ball
 from jaxmet.model.fields import varies
@@ -18,6 +19,7 @@ from jaxmet.questions.sampling import Question, sample_radius
 from jaxmet.questions.solution import Solution
 from jaxmet.toeplitz.method import Toeplitz
 
+IMPOSSIBLE = "the grid is too coarse, and gave values that are impossible, such as negative ones"
 WARNING_LEVEL = 2e-2
 LEAST_TOL = 1e-14
 
@@ -62,7 +64,8 @@ def answer(problem: Problem, question: Question, method: Any, tol: Any, checks: 
     solution = solve_with(problem, question, methods[0], checks)
     if is_known((solution.converged, solution.error)):
         if not peek(solution.converged):
-            raise RuntimeError(f"No {solution._name}: {FAILED}. Try tol=, a larger n, or more noise.")
+            cause = IMPOSSIBLE if peek(solution.residual) <= ACCEPTED_RESIDUAL else FAILED
+            raise RuntimeError(f"No {solution._name}: {cause}. Try tol=, a larger n, or more noise.")
         if (error := float(peek(solution.error))) > WARNING_LEVEL:
             warnings.warn(
                 f"The estimated error of this {solution._name} is {error:.2g} of its largest value. "

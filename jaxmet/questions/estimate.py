@@ -20,11 +20,17 @@ def _away_from_walls(inside: Array) -> Array:
     return jnp.where(core.any(), core, inside)
 
 
+def _shares(grid: Grid) -> list[Array]:
+    return [jnp.stack(mesh(shares), -1).reshape(-1, len(shares)) for shares in zip(*grid.nodes)]
+
+
+def counted(grid: Grid, inside: Array | None) -> Array:
+    """Which nodes, in one row, `error` speaks for."""
+    away = (jnp.minimum(*_shares(grid)) >= MARGIN - 1e-12).all(1)
+    return away if inside is None else away & _away_from_walls(inside).ravel()
+
+
 def difference(finer: Interpolant, u: Array, grid: Grid, inside: Array | None) -> Array:
     """The largest, over the nodes of the coarser grid, which holds u. It is ∞ if that grid misses the domain."""
-    left, right = (jnp.stack(mesh(shares), -1).reshape(-1, len(shares)) for shares in zip(*grid.nodes))
-    counted = (jnp.minimum(left, right) >= MARGIN - 1e-12).all(1)
-    if inside is not None:
-        counted &= _away_from_walls(inside).ravel()
-    values = interpolate(finer, left, right)
-    return abs(jnp.where(counted, abs(values - u.reshape(values.shape)), -jnp.inf).max())
+    values = interpolate(finer, *_shares(grid))
+    return abs(jnp.where(counted(grid, inside), abs(values - u.reshape(values.shape)), -jnp.inf).max())

@@ -23,6 +23,7 @@ class Beyond:
     at_wall: Any
     steps: tuple[Any, Any] | None = None  # offsets, and the rise of φ at each
     remainder: tuple[Any, Any] | None = None  # offsets, and weight times (φ − at_wall) at each
+    extremes: Any = None  # the least and the largest value of a function φ
 
 
 Walls = tuple[tuple[Beyond, Beyond], ...]  # for each axis: right, left

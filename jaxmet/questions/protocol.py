@@ -64,6 +64,9 @@ class Method(Protocol):
     def _refusal(self, problem: Problem) -> str | None:
         """Why it cannot take this kind of problem, and what can."""
 
+    def _size(self, problem: Problem) -> int:
+        """Its n, or the default for this problem."""
+
     def _grids(self, problem: Problem, checks: Checks) -> Sequence[Grid]:
         """The grid to solve on, then coarser ones for the error estimate."""
 

@@ -82,7 +82,8 @@ def _beyond(field: Any, problem: Problem, axis: int, side: int, grids: list[list
         asked = (weights > 0) & (offsets < (_COARSE_REACH if sampled else np.inf))
         change = values[1:][np.minimum(np.arange(len(offsets)), np.flatnonzero(asked)[-1])] - values[0]
         last = np.exp(edges[-1:]), change[-1:]
-        sampled.append(Beyond(values[0], last, (offsets, along(weights, 0, problem.dim) * change)))
+        extremes = array_module(values).stack([values.min(), values.max()])
+        sampled.append(Beyond(values[0], last, (offsets, along(weights, 0, problem.dim) * change), extremes))
     return sampled
 
 

@@ -1,5 +1,6 @@
 """The answer to a question."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -10,16 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmet.model.checks import is_known, peek, real_array
+from jaxmet.model.checks import Checks, is_known, peek, real_array
 from jaxmet.model.domains import Ball, Box, Region, bounds
 from jaxmet.model.fields import Points, array_module, call, distance_from_origin, varies
 from jaxmet.model.masks import contains, region_mask
 from jaxmet.model.pytree import pytree, static
+from jaxmet.model.witness import Witness
 from jaxmet.questions import display
+from jaxmet.questions.limits import Limits
 from jaxmet.questions.protocol import Interpolant
 from jaxmet.questions.targets import Targets
-from jaxmet.special.singular import nan_unless
+from jaxmet.special.singular import nan_unless, substitute_unless
 
+_CHANGED_EXTERIOR = (
+    "The exterior function has changed since this solution was computed, so its values outside the domain are lost. "
+    "Bind what it closes over, as in lambda x, k=k: k * x."
+)
 _POINTS_AT_ONCE = 2**14  # bounds the memory of the stencils
 
 
@@ -42,12 +49,16 @@ class Solution:
     residual: Array
     error: Array
     _rounding: Array
+    _limits: Limits
+    _causes: Array  # a tether to every number that was given
+    _witness: Witness | None  # of a Region's mask, or else of the exterior
     _interpolant: Interpolant
     _domain: Box | Ball | Region
     _exterior: Any
     _times: Array | None
     _radial: bool = static()
     _name: str = static()
+    _method: tuple[str, int] = static()
 
     def __call__(self, *coordinates: Any) -> Array:
         """The values at points, which broadcast. On a radial solution, `sol(r)` works too."""
@@ -56,22 +67,45 @@ class Solution:
             raise ValueError(
                 f"This solution takes {dim} coordinate(s), each a number or an array; got {len(coordinates)}."
             )
+        if len(coordinates) < dim and isinstance(coordinates[0], tuple) and len(coordinates[0]) == dim:
+            listed = ", ".join(map(str, coordinates[0]))
+            warnings.warn(
+                f"sol(({listed})) reads the tuple as {dim} radii. For one point write sol({listed}); "
+                "for radii, pass a list or an array.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         points = tuple(real_array("A coordinate", x) for x in coordinates)
         points = tuple(array_module(points).broadcast_arrays(*points))
         return self._over_batch(lambda solution: solution._at(points))
 
+    def _mask(self, points: Points) -> Any:
+        """A Region's, as it was when solved: from the nearest nodes if its function has changed since."""
+        if not isinstance(self._domain, Region):
+            return np.True_
+        if self._witness is None or not self._witness.contradicts(self._domain.inside):
+            return region_mask(self._domain, points)
+        mask = self._interpolant.inside  # type: ignore[attr-defined]
+        shares = [(x - a) / (b - a) for x, (a, b) in zip(points, bounds(self._domain))]
+        return mask[tuple(jnp.round(jnp.clip(s, 0, 1) * (n - 1)).astype(int) for s, n in zip(shares, mask.shape))]
+
     def _at(self, points: Points) -> Array:
-        mask = region_mask(self._domain, points) if isinstance(self._domain, Region) else np.True_
+        mask = self._mask(points)
         exterior, box = self._exterior, self._domain.box if isinstance(self._domain, Region) else self._domain
         if varies(exterior):  # asked at a point outside instead of those inside, where it may be undefined
             (a, b), *_ = bounds(box)
             first = jnp.where(contains(box, points), 2 * b - a, points[0])
             exterior = real_array("exterior", call("exterior", exterior, (first, *points[1:])))
-        return _evaluate(self._interpolant, box, exterior, self.converged, points, mask, self._radial)
+            if self._witness is not None and self._witness.contradicts(self._exterior):
+                Checks().require(contains(box, points), _CHANGED_EXTERIOR)
+                exterior = np.nan
+        return _evaluate(
+            self._interpolant, box, exterior, self.converged, self._limits, self._causes, points, mask, self._radial
+        )
 
     def mean(self) -> Array:
         """The average over the domain."""
-        return self._over_batch(lambda solution: _mean(solution._interpolant, solution.converged))
+        return self._over_batch(lambda solution: _mean(solution._interpolant, solution.converged, solution._causes))
 
     def _over_batch(self, function: Callable[["Solution"], Array]) -> Array:
         """A solution that `vmap` returned has batch axes in front."""
@@ -101,8 +135,8 @@ class Solution:
 
 
 @jax.jit
-def _mean(interpolant: Interpolant, ok: Array) -> Array:
-    return nan_unless(ok, interpolant.mean())
+def _mean(interpolant: Interpolant, ok: Array, causes: Array) -> Array:
+    return nan_unless(ok, interpolant.mean(), causes)
 
 
 def interpolate(interpolant: Interpolant, left: Array, right: Array) -> Array:
@@ -114,7 +148,15 @@ def interpolate(interpolant: Interpolant, left: Array, right: Array) -> Array:
 
 @partial(jax.jit, static_argnames="radial")
 def _evaluate(
-    interpolant: Interpolant, domain: Box | Ball, exterior: Any, ok: Array, points: Points, mask: Any, radial: bool
+    interpolant: Interpolant,
+    domain: Box | Ball,
+    exterior: Any,
+    ok: Array,
+    limits: Limits,
+    causes: Array,
+    points: Points,
+    mask: Any,
+    radial: bool,
 ) -> Array:
     inside, defined = contains(domain, points) & mask, ~jnp.isnan(jnp.stack(points)).any(0)
     outside = exterior.holds(points).astype(float) if isinstance(exterior, Targets) else exterior
@@ -135,4 +177,5 @@ def _evaluate(
         values = values_at((r,)) + centre.sum(0)
     else:
         values = values_at(points)
-    return nan_unless(ok & defined, jnp.where(inside, values, outside))
+    causes += jnp.expm1(sum(np.sqrt(2 + axis) * substitute_unless(False, x, 0.0) for axis, x in enumerate(points)))
+    return nan_unless(ok & defined, jnp.where(inside, limits.clip(values), outside), causes)
