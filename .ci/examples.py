@@ -15,13 +15,13 @@ from nbclient.exceptions import CellExecutionError
 
 
 def run_page(path: Path) -> None:
-    blocks = re.findall(r"^```(\w+)\n(.*?)^```", path.read_text(), re.DOTALL | re.MULTILINE)
+    blocks = re.findall(r"^```(\w+)\n(.*?)^```", path.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
     program = "\n".join(text for kind, text in blocks if kind == "python")
-    printed = subprocess.check_output([sys.executable, "-c", program], text=True)
+    printed = subprocess.check_output([sys.executable, "-c", program], encoding="utf-8")
     for kind, text in blocks:
         if kind == "console":
             printed += subprocess.check_output(
-                ["bash", "-ec", re.sub(r"^\$ ", "", text, flags=re.MULTILINE)], text=True
+                ["bash", "-ec", re.sub(r"^\$ ", "", text, flags=re.MULTILINE)], encoding="utf-8"
             )
         if kind == "text" and text not in printed:
             raise AssertionError(f"{path.name} shows\n{text}but printed\n{printed}")

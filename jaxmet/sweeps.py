@@ -90,6 +90,8 @@ def _cores() -> int:
 
 
 def _progress_bar(points: int, progress: bool | None) -> Any:
+    if sys.stderr is None:  # as under pythonw
+        return tqdm(disable=True)
     if progress is not None:
         return tqdm(total=points, unit="point", disable=not progress)
     watched = "ipykernel" in sys.modules or sys.stderr.isatty()
@@ -137,7 +139,8 @@ def _report(results: dict[Any, np.ndarray], axes: dict[str, np.ndarray], done: i
 def sweep(fn: Callable[..., Any], *, batch_size: int | None = None, progress: bool | None = None, **axes: Any) -> Any:
     """`fn(**point)` at every point of the outer grid of `axes`, as an `xarray.DataArray` (a `Dataset` for dicts).
 
-    `fn` is traced and compiled once. Failed points are NaN, with one warning. Ctrl-C returns the finished points.
+    `fn` is traced and compiled once. Failed points are NaN, with one warning. Ctrl-C returns the finished points,
+    with the attribute `partial`.
 
     Args:
         batch_size: points at a time; by default sized to the cache or the device's memory.
@@ -183,4 +186,7 @@ def sweep(fn: Callable[..., Any], *, batch_size: int | None = None, progress: bo
     if done == 0:
         raise KeyboardInterrupt
     _report(results, varied, done)
-    return _labelled(results, varied, fixed)
+    labelled = _labelled(results, varied, fixed)
+    if done < points:
+        labelled.attrs["partial"] = f"interrupted after {done} of {points} points"
+    return labelled

@@ -25,7 +25,7 @@ PACKAGE = Path(jaxmet.__file__).parent
 @pytest.mark.parametrize("path", sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py")), ids=str)
 def test_imports_point_down(path):
     own = Path(path.parts[0]).stem
-    for node in ast.walk(ast.parse((PACKAGE / path).read_text())):
+    for node in ast.walk(ast.parse((PACKAGE / path).read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
             assert not getattr(node, "level", 0), "imports are absolute"
             for module in [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]:

@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 import pytest
+from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
 from jaxmet.cli import run
@@ -24,6 +25,13 @@ def test_the_command_draws_six_figures_and_finds_the_errata(tmp_path, capsys):
     run(["paper", str(tmp_path / "figures")])
     out = capsys.readouterr().out
     assert len(list((tmp_path / "figures").glob("figure?.png"))) == 6
-    assert re.findall(r"refuted.*\(order (\S+)", out) == ["1.46", "1.21", "0.51"]
+    assert re.findall(r"refuted: (.*) \(order (\S+)", out) == [
+        ("the scheme, as printed, has order 2 at alpha = 0.5", "1.46"),
+        ("the scheme, as printed, has order 2 at alpha = 1.5", "1.21"),
+        ("the radial scheme has order 1 at alpha = 1.5", "0.51"),
+    ]
     assert re.findall(r"confirmed.*\(order (\S+)", out) == ["1.99", "1.93", "1.00"]
-    assert out.count("confirmed") == 18
+    assert (out.count("confirmed"), out.count("refuted")) == (18, 3)
+    for path in (tmp_path / "figures").glob("figure?.png"):
+        colours = imread(path)[..., :3]
+        assert (np.ptp(colours, axis=-1) > 0.2).mean() > 0.003, f"{path.name} has no coloured curve or map"

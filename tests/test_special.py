@@ -65,7 +65,7 @@ def test_zeta(alpha):
 
 
 def test_stored_fits_come_from_the_script():
-    stored = json.loads(zeta.FITS.read_text())
+    stored = json.loads(zeta.FITS.read_text(encoding="utf-8"))
     for name, rows in fit_zeta.fit().items():
         assert_allclose(stored[name], rows, atol=1e-25)
         assert np.abs(np.array(rows)[:, -1]).max() < 1e-16

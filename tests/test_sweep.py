@@ -12,6 +12,7 @@ from support import UNIT, counting_compilations, getoor
 
 import jaxmet as jm
 from jaxmet import sweeps
+from jaxmet.questions.compiling import quick_options
 
 
 def test_values_gradients_and_failed_points():
@@ -37,6 +38,7 @@ def test_one_compilation_extra_axes_and_fixed_arguments(capsys):
         calls.append(c)
         return a * jnp.arange(3) + b * c
 
+    quick_options()  # compiles one trial program, once in a process
     with counting_compilations() as compiled:
         data = jm.sweep(function, batch_size=4, a=np.arange(7), b=[1, 2, 3], c=10)
     assert calls == [10] and len(compiled) == 1
@@ -53,7 +55,15 @@ def test_ctrl_c_keeps_the_finished_points(monkeypatch):
 
     monkeypatch.setattr(sweeps.tqdm, "update", interrupt)
     with pytest.warns(RuntimeWarning, match="interrupted after 2 of 6"):
-        assert_allclose(jm.sweep(lambda a: 2 * a, batch_size=2, a=np.arange(6)), [0, 2] + [np.nan] * 4)
+        data = jm.sweep(lambda a: 2 * a, batch_size=2, a=np.arange(6))
+    assert_allclose(data, [0, 2] + [np.nan] * 4)
+    assert data.partial == "interrupted after 2 of 6 points"
+
+
+@pytest.mark.parametrize("progress", [None, True])
+def test_without_a_standard_error_stream(monkeypatch, progress):
+    monkeypatch.setattr(sys, "stderr", None)
+    assert_allclose(jm.sweep(lambda a: 2 * a, progress=progress, a=[1, 2]), [2, 4])
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxmet as jm
@@ -14,6 +15,15 @@ from jaxmet.cli.options import problem_options
 from jaxmet.cli.request import Request
 from jaxmet.model.domains import Ball
 from jaxmet.questions.driver import WARNING_LEVEL
+
+_UNSOLVED = "Its own linear solve did not converge."
+_NOT_FINITE = {
+    "du_dalpha": "Skewed stable noise has no du/dalpha at alpha=1; elsewhere, its own linear solve did not converge.",
+    "du_dlam": "At lam=0 with alpha<=1, du/dlam is infinite.",
+    "du_dlam_left": "At lam-left=0 with alpha<=1, du/dlam-left is infinite.",
+    "du_ddiffusion": "At diffusion=0 with alpha<=1 or no jumps, du/ddiffusion is infinite or no grid resolves it. "
+    "Give a small --diffusion, such as 1e-6, with --method graded.",
+}
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -38,10 +48,10 @@ def _paths(flags: dict[str, Any]) -> tuple[Path | None, Path | None]:
 def _with_gradients(request: Request, values: dict[str, Any], read: Any) -> tuple[jm.Solution, dict[str, Any]]:
     """The solution, and `read` of it with each derivative. A parameter moves on all of its axes at once."""
     results: dict[str, Any] = {}
-    for name in (name.replace("-", "_") for name in request.flags["gradient"]):
+    for name in request.gradients:
 
         def moved(step: Any, name: str = name) -> tuple[Any, jm.Solution]:
-            solution = request.solve({**values, name: values[name] + step})
+            solution = request.solve({**values, name: request.value(name, values) + step})
             return read(solution), solution
 
         results["u"], results[f"du_d{name}"], solution = jax.jvp(moved, (0.0,), (1.0,), has_aux=True)
@@ -78,9 +88,20 @@ def _print(request: Request, data: Any, error: Any, record: dict[str, Any], larg
     report.print_table(header, table)
 
 
-def _largest(name: str, on_grid: Any) -> Any:
+def _largest(name: str, on_grid: Any, values: dict[str, Any], error: Any) -> Any:
     """What `error` is relative to. A derivative has no estimate of its own, and is given a digit less."""
-    return abs(on_grid).max() * (1 if name == "u" else 10)
+    size = abs(on_grid).max() * (1 if name == "u" else 10)
+    if name == "du_ddiffusion":  # at d = 0 its error is that of u to the power α − 1
+        without_diffusion = jnp.all(values.get("diffusion", 0.0) == 0)
+        size *= jnp.where(without_diffusion, jnp.maximum(error, 1e-16) ** (jnp.min(values["alpha"]) - 2), 1)
+    return size
+
+
+def _warn_of_missing_derivatives(results: dict[str, Any]) -> None:
+    for name, values in results.items():
+        if name.startswith("du_d") and not np.isfinite(values[np.isfinite(results["u"])]).all():
+            cause = _NOT_FINITE.get(name, _UNSOLVED)
+            warnings.warn(f"A derivative is not finite. {cause}", RuntimeWarning, stacklevel=1)
 
 
 @jaxmet.command()
@@ -102,9 +123,8 @@ def solve(**flags: Any) -> None:
     points = request.points.T
     solution, results = _with_gradients(request, request.parameters, lambda sol: (sol(*points), sol.u))
     error = float(solution.error)
-    record = {**request.record(), "quantity": solution._name, "error": error}
-    if not all(np.isfinite(on_grid).all() for _, on_grid in results.values()):
-        warnings.warn("A derivative is not finite. At lam=0 with alpha<=1, du/dlam is infinite.", stacklevel=1)
+    record = {**request.record(), "quantity": solution._name, "error": error, "used": request.used(solution)}
+    _warn_of_missing_derivatives({name: np.asarray(on_grid) for name, (_, on_grid) in results.items()})
     if output:
         grid = solution.to_xarray()
         data = grid.coords.to_dataset().assign({name: (grid.dims, np.asarray(u)) for name, (_, u) in results.items()})
@@ -112,13 +132,16 @@ def solve(**flags: Any) -> None:
     if plot:
         files.write_picture(plot, lambda figure: solution.plot(figure.subplots()), record)
     data = _at_points(request, {}, {name: values for name, (values, _) in results.items()})
-    _print(request, data, error, record, {name: _largest(name, np.asarray(u)) for name, (_, u) in results.items()})
+    largest = {name: _largest(name, np.asarray(u), request.parameters, error) for name, (_, u) in results.items()}
+    _print(request, data, error, record, largest)
     if not flags["as_json"]:
         click.echo(f"u: {solution._name}; estimated relative error {error:.1e}")
 
 
 def _draw_sweep(figure: Any, data: Any, quantity: str) -> None:
     names = [name for name in data.data_vars if name != "error"]
+    for dim in data.indexes:
+        data = data.drop_duplicates(dim).sortby(dim)
     figure.set_size_inches(5.2 * len(names), 4)
     for ax, name in zip(np.atleast_1d(figure.subplots(1, len(names))), names):
         values = data[name].assign_attrs(long_name=quantity if name == "u" else name.replace("_", "/", 1))
@@ -155,30 +178,37 @@ def sweep(**flags: Any) -> None:
     lengths = [*map(len, axes.values()), len(request.points), 1 if request.times is None else len(request.times)]
     if plot and sum(length > 1 for length in lengths) > 2:
         raise ValueError("--plot can show two of the swept parameters, points and times at most. Use --output.")
-    quantity = []
+    about: dict[str, Any] = {}
 
     def at(**point: Any) -> dict[str, Any]:
         values = {**request.parameters, **point}
-        if "lam_left" in values and not request.given("lam_left"):
-            values["lam_left"] = values.get("lam", values["lam_left"])
         solution, results = _with_gradients(request, values, lambda sol: (sol(*request.points.T), sol.u))
-        quantity.append(solution._name)
-        sizes = {f"size {name}": _largest(name, u) for name, (_, u) in results.items()}
+        about.update(quantity=solution._name, used=request.used(solution))
+        sizes = {f"size {name}": _largest(name, u, values, solution.error) for name, (_, u) in results.items()}
         return {**{name: v for name, (v, _) in results.items()}, "error": solution.error, **sizes}
 
-    swept = {name: array.values for name, array in jm.sweep(at, **axes).items()}
-    if np.isnan(swept["u"]).all():  # a plain call names the cause
+    dataset = jm.sweep(at, **axes)
+    swept = {name: array.values for name, array in dataset.items()}
+    partial = dataset.attrs.get("partial")
+    if partial:
+        about["partial"] = partial
+        output, plot = (path and files.partial_path(path) for path in (output, plot))
+    elif np.isnan(swept["u"]).all():  # a plain call names the cause
         request.solve({**request.parameters, **{name: values[0] for name, values in axes.items()}})
     largest = {name[5:]: swept.pop(name) for name in list(swept) if name.startswith("size ")}
     if rough := (swept["error"] > WARNING_LEVEL).sum():
         warnings.warn(f"{rough} points have an estimated error above {WARNING_LEVEL}. Raise --n.", stacklevel=1)
-    data, record = _at_points(request, axes, swept), {**request.record(), "quantity": quantity[0]}
+    _warn_of_missing_derivatives(swept)
+    data, record = _at_points(request, axes, swept), {**request.record(), **about}
     if output:
         files.write_data(output, data, record)
     if plot:
-        files.write_picture(plot, lambda figure: _draw_sweep(figure, data, quantity[0]), record)
+        files.write_picture(plot, lambda figure: _draw_sweep(figure, data, about["quantity"]), record)
     if flags["as_json"] or not (output or plot):
         _print(request, data, swept["error"], record, largest)
+    if partial:
+        written = " and ".join(str(path) for path in (output, plot) if path)
+        raise click.Abort(f"interrupted. The finished points are in {written}." if written else "interrupted")
 
 
 @jaxmet.command()

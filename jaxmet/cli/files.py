@@ -3,9 +3,11 @@
 import csv
 import json
 import os
+import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +38,23 @@ def _whole(path: Path) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".jaxmet-") as folder:
         draft = Path(folder) / f"draft{path.suffix}"
         yield draft
+        if target.exists():
+            _copy_permissions(target, draft)
         draft.replace(target)
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    if hasattr(os, "chown"):
+        for owner in ((-1, old.stat().st_gid), (old.stat().st_uid, -1)):
+            with suppress(OSError):  # only as far as this user may
+                os.chown(new, *owner)
+    shutil.copymode(old, new)
+
+
+def partial_path(path: Path) -> Path:
+    """A free name beside `path`: u.partial.csv, then u.partial2.csv and so on."""
+    names = (path.with_suffix(f".partial{number if number > 1 else ''}{path.suffix}") for number in count(1))
+    return next(name for name in names if not os.path.lexists(name))
 
 
 def rows(data: Any) -> tuple[list[str], Iterator[tuple[Any, ...]]]:
@@ -55,7 +73,7 @@ def write_data(path: Path, data: Any, record: dict[str, Any]) -> None:
             data.assign_attrs(attributes).to_netcdf(draft, engine="scipy")
             return
         header, body = rows(data)
-        with draft.open("w", newline="") as file:
+        with draft.open("w", newline="", encoding="utf-8") as file:
             file.writelines(f"# {key}: {value}\n" for key, value in attributes.items())
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(header)

@@ -78,9 +78,28 @@ def _as_python(text: str, variables: tuple[str, ...]) -> str:
 
 
 def _divides(words: list[str]) -> bool:
-    """Whether the last value is a divisor, as in 1/2x, or the exponent of a constant, as in e^2x."""
-    before = [word for word in words[:-1] if word != "-"][-2:]
-    return words[-1] != ")" and (before[-1:] == ["/"] or (before[-1:] == ["**"] and before[0] not in "xyzr"))
+    """Whether the last value ends a divisor, as in 1/2x and 1/x^2x, or a constant's exponent, as in e^2x."""
+    before = _before_last_value(words)
+    if before[-1:] == ["**"] and words[-1] != ")" and before[-2:-1] not in (["x"], ["y"], ["z"], ["r"]):
+        return True
+    while before[-1:] == ["**"]:
+        before = _before_last_value(before[:-1])
+    return before[-1:] == ["/"]
+
+
+def _before_last_value(words: list[str]) -> list[str]:
+    """Without the last number, name, call or parenthesis, and its signs."""
+    rest, depth = list(words), 0
+    while rest:
+        word = rest.pop()
+        depth += (word == ")") - (word == "(")
+        if depth <= 0:
+            break
+    if rest and rest[-1] in _FUNCTIONS:
+        rest.pop()
+    while rest and rest[-1] in ("-", "+"):  # after a binary one comes a value, which is neither / nor **
+        rest.pop()
+    return rest
 
 
 def _term(node: ast.expr) -> Term:

@@ -41,11 +41,13 @@ def print_table(header: list[str], body: Iterable[list[str]]) -> None:
 
 
 def print_json(data: Any, record: dict[str, Any]) -> None:
-    """JSON has no NaN or infinity: they become null."""
+    """JSON has no NaN or infinity: they become null. Keys that the first release lacked come last."""
 
     def plain(values: Any) -> Any:
         return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
     dims = list(next(iter(data.data_vars.values())).dims)
     record = {key: plain(value) if isinstance(value, float) else value for key, value in record.items()}
-    click.echo(json.dumps({**record, "dims": dims, **{name: plain(data[name].values) for name in data.variables}}))
+    later = {key: record.pop(key) for key in ("used", "partial") if key in record}
+    variables = {name: plain(data[name].values) for name in data.variables}
+    click.echo(json.dumps({**record, "dims": dims, **variables, **later}))

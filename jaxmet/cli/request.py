@@ -14,6 +14,7 @@ from jaxmet.model.domains import bounds, checked_domain
 from jaxmet.model.fields import distance_from_origin
 
 _DEFAULTS = {"lam": 0.0, "kappa": 1.0, "beta": 0.0, "scale": 1.0, "diffusion": 0.0}
+_GENERAL = ("source", "exterior", "killing")
 _READS = {
     "tempered": ("alpha", "lam", "kappa", "beta", "lam_left", "normalization"),
     "stable": ("alpha", "beta", "scale"),
@@ -93,13 +94,24 @@ class Request:
 
     @cached_property
     def parameters(self) -> dict[str, np.ndarray]:
-        """The lists of numbers that were given, and the defaults of those to differentiate."""
-        values = {name: numbers(flag(name), self.flags[name]) for name in PARAMETERS if self._is_numeric(name)}
-        for name in (name.replace("-", "_") for name in self.flags["gradient"]):
-            if self.given(name) and name not in values:
+        """The lists of numbers that were given."""
+        given = (name for name in PARAMETERS if self._is_numeric(name))
+        return {name: np.array(numbers(flag(name), self.flags[name])) for name in given}
+
+    @cached_property
+    def gradients(self) -> list[str]:
+        """The parameters to differentiate by."""
+        names = [name.replace("-", "_") for name in dict.fromkeys(self.flags["gradient"])]
+        for name in names:
+            if self.given(name) and name not in self.parameters:
                 raise ValueError(f"--gradient {name} needs {flag(name)} to be one number.")
-            values.setdefault(name, values.get("lam", [0.0]) if name == "lam_left" else [_DEFAULTS.get(name, 0.0)])
-        return {name: np.array(value) for name, value in values.items()}
+        return names
+
+    def value(self, name: str, values: dict[str, Any]) -> Any:
+        """A parameter's entry in `values`, or its default. `lam_left` follows `lam`."""
+        if name in values:
+            return values[name]
+        return self.value("lam", values) if name == "lam_left" else np.array([_DEFAULTS[name]])
 
     def _is_numeric(self, name: str) -> bool:
         text = self.flags[name]
@@ -168,10 +180,9 @@ class Request:
 
     def solve(self, values: dict[str, Any]) -> jm.Solution:
         """At these values of the parameters, which may be traced."""
-        general = ("source", "exterior", "killing")
-        self._refuse_together("escape", ("moment", "survival", *general))
-        self._refuse_together("moment", ("survival", *general))
-        self._refuse_together("survival", general)
+        self._refuse_together("escape", ("moment", "survival", *_GENERAL))
+        self._refuse_together("moment", ("survival", *_GENERAL))
+        self._refuse_together("survival", _GENERAL)
         noise, dim = self._noise(values), self.dim
         diffusion = values["diffusion"].reshape(()) if "diffusion" in values else self._function("diffusion", dim)
         sde = jm.SDE(
@@ -186,7 +197,7 @@ class Request:
             return jm.exit_time_moment(sde, self.domain, self.flags["moment"], **options)
         if self.given("survival"):
             return jm.survival_probability(sde, self.domain, self.times, **options)
-        if fields := {name: self._function(name, dim) for name in general if self.given(name)}:
+        if fields := {name: self._function(name, dim) for name in _GENERAL if self.given(name)}:
             return jm.solve(sde, self.domain, **fields, **options)
         return jm.mean_exit_time(sde, self.domain, **options)
 
@@ -199,3 +210,33 @@ class Request:
             if self.given(k) and k not in silent
         }
         return {"jaxmet_version": jm.__version__, "format_version": 1, "parameters": given}
+
+    def used(self, solution: jm.Solution) -> dict[str, Any]:
+        """The value of everything that decides the numbers, defaults included."""
+        used: dict[str, Any] = {"noise": self.noise_kind}
+        for name in _READS[self.noise_kind]:
+            if name == "normalization":
+                used[name] = self.flags[name] or "tempered"
+            else:
+                used[name] = _number_or_list(self.value(name, self.parameters))
+        if self.given("diffusion") and "diffusion" not in self.parameters:
+            used["diffusion"] = self.flags["diffusion"]
+        else:
+            used["diffusion"] = _number_or_list(self.value("diffusion", self.parameters))
+        used["drift"] = self.flags["drift"] or "0"
+        used["amplitude"] = self.flags["amplitude"] or "1"
+        if self.given("ball"):
+            used |= {"ball": float(self.bounds[0, 1]), "dim": self.dim}
+        else:
+            used["domain"] = self.bounds.tolist()
+        if any(map(self.given, _GENERAL)):
+            used |= {name: self.flags[name] or "0" for name in _GENERAL}
+        for name in ("region", "escape", "moment", "survival", "tol", "focus", "as_printed"):
+            if self.given(name):
+                used[name] = self.flags[name]
+        method, n = solution._method
+        return {**used, "method": method.lower(), "n": n, "points": self.points.tolist()}
+
+
+def _number_or_list(values: np.ndarray) -> float | list[float]:
+    return values.item() if values.size == 1 else values.tolist()

@@ -31,4 +31,4 @@ def fit() -> dict[str, list[list[float]]]:
 
 
 if __name__ == "__main__":
-    FITS.write_text(json.dumps(fit()).replace("], ", "],\n") + "\n")
+    FITS.write_text(json.dumps(fit()).replace("], ", "],\n") + "\n", encoding="utf-8")

@@ -19,7 +19,7 @@ FIT_RADIUS = 1.25  # about α = 1; wider than (0, 2), so that arccos stays smoot
 
 @cache
 def _coefficients() -> dict[str, np.ndarray]:
-    return {name: np.array(rows) for name, rows in json.loads(FITS.read_text()).items()}
+    return {name: np.array(rows) for name, rows in json.loads(FITS.read_text(encoding="utf-8")).items()}
 
 
 def _fitted(name: str, alpha: Array) -> Array:
