@@ -1,6 +1,7 @@
 """Run notebooks, and the `python` and `console` blocks of Markdown pages, in the current directory.
 
-A page's Python blocks form one program. A `text` block must appear in what the blocks before it printed.
+A page's Python blocks form one program. A `text` block must appear in what the blocks before it
+printed.
 """
 
 import os
@@ -15,7 +16,9 @@ from nbclient.exceptions import CellExecutionError
 
 
 def run_page(path: Path) -> None:
-    blocks = re.findall(r"^```(\w+)\n(.*?)^```", path.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    blocks = re.findall(
+        r"^```(\w+)\n(.*?)^```", path.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
     program = "\n".join(text for kind, text in blocks if kind == "python")
     printed = subprocess.check_output([sys.executable, "-c", program], encoding="utf-8")
     for kind, text in blocks:

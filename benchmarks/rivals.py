@@ -1,4 +1,7 @@
-"""What a user would otherwise run. Each function assembles and solves, and returns u as a function."""
+"""What a user would otherwise run.
+
+Each function assembles and solves, and returns u as a function.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -41,11 +44,17 @@ def axis(alpha: float, lam: float, c: float, n: int, pull: float = 0.0) -> Axis:
     h = 2 / n
     y = h * np.arange(1, n)
     w = c * h * np.exp(-lam * y) * y ** (-1 - alpha)
-    one_side = np.cumsum(w) - w / 2 + c * (lam**alpha * _upper_gamma(-alpha, lam * y) if lam else y**-alpha / alpha)
+    one_side = (
+        np.cumsum(w)
+        - w / 2
+        + c * (lam**alpha * _upper_gamma(-alpha, lam * y) if lam else y**-alpha / alpha)
+    )
     near, half = -c * zeta(alpha - 1) * h**-alpha, pull * (1 - y) / (2 * h)
     extra = np.maximum(0, abs(half) - w[0] - near)
     weights = np.r_[0, w[0] + near, w[1:-1]]
-    return Axis(y - 1, weights, one_side + one_side[::-1] + 2 * (near + extra), extra + half, extra - half)
+    return Axis(
+        y - 1, weights, one_side + one_side[::-1] + 2 * (near + extra), extra + half, extra - half
+    )
 
 
 def _answer(x: np.ndarray, u: np.ndarray) -> Answer:
@@ -57,7 +66,9 @@ def dense_lu(line: Axis, dim: int = 1) -> Answer:
     if dim == 2:
         matrix = np.kron(matrix, np.eye(size)) + np.kron(np.eye(size), matrix)
     factors = linalg.lu_factor(matrix.T, overwrite_a=True, check_finite=False)
-    return _answer(line.x, linalg.lu_solve(factors, np.ones(size**dim), trans=1).reshape((size,) * dim))
+    return _answer(
+        line.x, linalg.lu_solve(factors, np.ones(size**dim), trans=1).reshape((size,) * dim)
+    )
 
 
 def levinson(line: Axis) -> Answer:
@@ -69,17 +80,23 @@ def levinson(line: Axis) -> Answer:
 def _circulant_gmres(
     kernel: np.ndarray, local: Callable[[np.ndarray], np.ndarray], diagonal: float, mask: np.ndarray
 ) -> np.ndarray:
-    """`kernel` holds the rates of jumps k ≥ 0; the preconditioner is the circulant that embeds them."""
+    """`kernel` holds the rates of jumps k ≥ 0; the preconditioner is the circulant that embeds
+    them.
+    """
     spectrum = fft.dctn(np.pad(kernel, (0, 2)), type=1)
     for a in range(kernel.ndim - 1):
-        spectrum = np.concatenate([spectrum, np.flip(spectrum, a).take(range(1, len(kernel) + 1), a)], a)
+        spectrum = np.concatenate(
+            [spectrum, np.flip(spectrum, a).take(range(1, len(kernel) + 1), a)], a
+        )
     period, inner = [2 * len(kernel) + 2] * kernel.ndim, (slice(len(kernel)),) * kernel.ndim
 
     def convolve(u: np.ndarray, symbol: np.ndarray) -> np.ndarray:
         return fft.irfftn(fft.rfftn(u, period, workers=-1) * symbol, period, workers=-1)[inner]
 
     def as_operator(apply: Callable[[np.ndarray], np.ndarray]) -> LinearOperator:
-        return LinearOperator((mask.size,) * 2, lambda v: (mask * apply(v.reshape(mask.shape))).ravel(), dtype=float)
+        return LinearOperator(
+            (mask.size,) * 2, lambda v: (mask * apply(v.reshape(mask.shape))).ravel(), dtype=float
+        )
 
     inverse = 1 / (diagonal - spectrum)
     matrix, preconditioner = (
@@ -96,7 +113,10 @@ def scipy_fft(line: Axis, dim: int = 1) -> Answer:
         kernel = np.zeros((size, size))
         kernel[0], kernel[:, 0] = line.weights, line.weights
         diagonal = line.diagonal[:, None] + line.diagonal
-        return _answer(line.x, _circulant_gmres(kernel, lambda u: diagonal * u, 2 * middle, np.ones((size, size))))
+        return _answer(
+            line.x,
+            _circulant_gmres(kernel, lambda u: diagonal * u, 2 * middle, np.ones((size, size))),
+        )
 
     def local(u: np.ndarray) -> np.ndarray:
         return line.diagonal * u - line.up * np.r_[u[1:], 0] - line.down * np.r_[0, u[:-1]]
@@ -105,7 +125,10 @@ def scipy_fft(line: Axis, dim: int = 1) -> Answer:
     extra = (line.up + line.down).mean() / 2
     kernel = line.weights + extra * (np.arange(size) == 1)
     u = _circulant_gmres(
-        kernel, lambda u: local(u) + extra * (np.r_[u[1:], 0] + np.r_[0, u[:-1]]), middle + 2 * extra, np.ones(size)
+        kernel,
+        lambda u: local(u) + extra * (np.r_[u[1:], 0] + np.r_[0, u[:-1]]),
+        middle + 2 * extra,
+        np.ones(size),
     )
     return _answer(line.x, u)
 
@@ -122,7 +145,12 @@ def scipy_fft_disk(alpha: float, c: float, n: int) -> Answer:
     kernel[0, 0] = 0
     kernel[[0, 1], [1, 0]] -= rate * _lattice_zeta(alpha) / 4
     diagonal = rate * (_lattice_zeta(2 + alpha) - _lattice_zeta(alpha))
-    return _answer(x, _circulant_gmres(kernel, lambda u: diagonal * u, diagonal, 1.0 * (x[:, None] ** 2 + x**2 < 1)))
+    return _answer(
+        x,
+        _circulant_gmres(
+            kernel, lambda u: diagonal * u, diagonal, 1.0 * (x[:, None] ** 2 + x**2 < 1)
+        ),
+    )
 
 
 def pynucleus(alpha: float, dim: int, element: str, size: int, grading: float = 4) -> Answer:
@@ -141,7 +169,11 @@ def pynucleus(alpha: float, dim: int, element: str, size: int, grading: float = 
     matrix = space.assembleNonlocal(kernel, matrixFormat="dense")
     u = space.zeros()
     u.assign(
-        linalg.solve(matrix.toarray(), space.assembleRHS(pn.functionFactory("constant", 1.0)).toarray(), assume_a="sym")
+        linalg.solve(
+            matrix.toarray(),
+            space.assembleRHS(pn.functionFactory("constant", 1.0)).toarray(),
+            assume_a="sym",
+        )
     )
     values = pn.functionFactory("lookup", mesh, space, u)
     return lambda points: np.array([values(np.array(point, float)) for point in points])

@@ -22,10 +22,14 @@ from jaxmet.toeplitz import method as uniform
 
 UNIT, SQUARE = jm.Interval(-1, 1), jm.Box((-1, 1), (-1, 1))
 ALPHAS = (0.5, 1.5)
-Row = tuple[str, str, list[float]]  # what, its target, and the figures (for α = 0.5 and 1.5 where there are two)
+Row = tuple[
+    str, str, list[float]
+]  # what, its target, and the figures (for α = 0.5 and 1.5 where there are two)
 
 
-def centre(method: Any, ask: Callable[..., jm.Solution] = jm.mean_exit_time) -> Callable[..., jax.Array]:
+def centre(
+    method: Any, ask: Callable[..., jm.Solution] = jm.mean_exit_time
+) -> Callable[..., jax.Array]:
     def function(alpha: Any, lam: Any) -> jax.Array:
         return ask(jm.SDE(jm.TemperedStable(alpha, lam), lambda x: -x), UNIT, method=method)(0.0)
 
@@ -34,7 +38,10 @@ def centre(method: Any, ask: Callable[..., jm.Solution] = jm.mean_exit_time) -> 
 
 def planar(method: Any, domain: Any = SQUARE, spin: float = 0.0) -> Callable[..., jax.Array]:
     def function(alpha: Any, lam: Any) -> jax.Array:
-        sde = jm.SDE(jm.Independent(*[jm.TemperedStable(alpha, lam)] * 2), lambda x, y: (-x - spin * y, spin * x - y))
+        sde = jm.SDE(
+            jm.Independent(*[jm.TemperedStable(alpha, lam)] * 2),
+            lambda x, y: (-x - spin * y, spin * x - y),
+        )
         return jm.mean_exit_time(sde, domain, method=method)(0.0, 0.0)
 
     return function
@@ -46,7 +53,10 @@ def jitted(method: Any) -> Callable[..., jax.Array]:
 
 
 def ratios(ours: Callable[..., Any], unit: Callable[..., Any], **options: Any) -> list[float]:
-    return [float(np.divide(*best(partial(ours, a, 0.01), partial(unit, a, 0.01), **options))) for a in ALPHAS]
+    return [
+        float(np.divide(*best(partial(ours, a, 0.01), partial(unit, a, 0.01), **options)))
+        for a in ALPHAS
+    ]
 
 
 def fft_pair(*shape: int) -> Callable[..., Any]:
@@ -63,7 +73,10 @@ def in_new_process(statements: str) -> list[float]:
     """What the statements print, then the peak memory in GB."""
     peak = "print([l.split()[1] for l in open('/proc/self/status') if 'VmHWM' in l][0] + 'e-6')"
     command = [sys.executable, "-c", f"from targets import *\n{statements}\n{peak}"]
-    return [float(word) for word in subprocess.check_output(command, cwd=Path(__file__).parent, text=True).split()]
+    return [
+        float(word)
+        for word in subprocess.check_output(command, cwd=Path(__file__).parent, text=True).split()
+    ]
 
 
 def most_steps(functions: Iterator[Callable[..., Any]], *cases: tuple[float, ...]) -> int:
@@ -78,12 +91,15 @@ def most_steps(functions: Iterator[Callable[..., Any]], *cases: tuple[float, ...
         jax.debug.callback(lambda: tally.append(-2))
         return real(product, *arguments, **options)
 
-    grids = uniform.Toeplitz._grids
+    grids = uniform.Toeplitz.grids
     with (
         mock.patch.object(sparse, "gmres", counted),
-        mock.patch("jaxmet.toeplitz.operator.Gmres", lambda cycle, tol, restart: Gmres(cycle, 1e-8, restart)),
-        mock.patch.object(uniform.Toeplitz, "_grids", lambda *arguments: grids(*arguments)[:1]),
-        mock.patch.object(uniform.Toeplitz, "_estimate", staticmethod(lambda *_: 0.0)),
+        mock.patch(
+            "jaxmet.toeplitz.operator.Gmres",
+            lambda cycle, tol, restart: Gmres(cycle, 1e-8, restart),
+        ),
+        mock.patch.object(uniform.Toeplitz, "grids", lambda *arguments: grids(*arguments)[:1]),
+        mock.patch.object(uniform, "_richardson", lambda *_: 0.0),
     ):
         jax.clear_caches()
         for function in map(jax.jit, functions):
@@ -103,9 +119,16 @@ def steps() -> Iterator[Row]:
 
     cases = [(alpha, kappa, well) for alpha in ALPHAS for kappa, well in ((1.0, 0.0), (0.01, 1.0))]
     counts = [most_steps(iter([partial(line, 2**k)]), *cases) for k in (8, 12, 16, 20)]
-    yield "GMRES steps in 1D at n = 2⁸, 2¹², 2¹⁶, 2²⁰; the double well at κ = 0.01 too", "≤ 8", counts
+    yield (
+        "GMRES steps in 1D at n = 2⁸, 2¹², 2¹⁶, 2²⁰; the double well at κ = 0.01 too",
+        "≤ 8",
+        counts,
+    )
     shapes = (SQUARE, 0.0), (SQUARE, 3.0), (jm.Ball(), 3.0)
-    counts = [most_steps((planar(jm.Toeplitz(n), *s) for s in shapes), (0.5, 0.1), (1.5, 0.1)) for n in (64, 256, 1024)]
+    counts = [
+        most_steps((planar(jm.Toeplitz(n), *s) for s in shapes), (0.5, 0.1), (1.5, 0.1))
+        for n in (64, 256, 1024)
+    ]
     yield "GMRES steps at 64², 256², 1024²; a spiral and a mask too", "≤ 25", counts
 
 
@@ -114,7 +137,11 @@ def toeplitz() -> Iterator[Row]:
         return rivals.axis(alpha, lam, 1 / (2 * abs(gamma(-alpha))), n, pull=1)
 
     large = jitted(jm.Toeplitz(2**16))
-    yield "`Toeplitz(2**16)`, in SciPy FFT pairs of length 2n", "≤ 25, aim 10", ratios(large, fft_pair(2**17))
+    yield (
+        "`Toeplitz(2**16)`, in SciPy FFT pairs of length 2n",
+        "≤ 25, aim 10",
+        ratios(large, fft_pair(2**17)),
+    )
     yield (
         "SciPy's FFT solver over `Toeplitz(2**16)`",
         "≥ 3",
@@ -123,7 +150,9 @@ def toeplitz() -> Iterator[Row]:
     yield (
         "dense LU over `Toeplitz(4096)`",
         "≥ 100",
-        ratios(lambda *p: rivals.dense_lu(line(4096, *p))([0]), jitted(jm.Toeplitz(4096)), rounds=2),
+        ratios(
+            lambda *p: rivals.dense_lu(line(4096, *p))([0]), jitted(jm.Toeplitz(4096)), rounds=2
+        ),
     )
     gradient = jax.jit(jax.value_and_grad(centre(jm.Toeplitz(2**16)), (0, 1)))
     yield "`Toeplitz(2**16)` value and gradient, in solves", "≤ 2.5", ratios(gradient, large)
@@ -133,13 +162,19 @@ def toeplitz() -> Iterator[Row]:
         ratios(jitted(jm.Toeplitz(10**6)), jitted(jm.Toeplitz(10**5)), rounds=2),
     )
     memory = [
-        jitted(jm.Toeplitz(n)).lower(1.5, 0.01).compile().memory_analysis().temp_size_in_bytes for n in (10**6, 10**5)
+        jitted(jm.Toeplitz(n)).lower(1.5, 0.01).compile().memory_analysis().temp_size_in_bytes
+        for n in (10**6, 10**5)
     ]
     yield "working memory at n = 10⁶ over n = 10⁵", "≤ 11", [memory[0] / memory[1]]
     peaks = [
-        in_new_process(f"{call}(jm.Toeplitz(2**20))(1.5, 0.01).block_until_ready()")[0] for call in ("jitted", "centre")
+        in_new_process(f"{call}(jm.Toeplitz(2**20))(1.5, 0.01).block_until_ready()")[0]
+        for call in ("jitted", "centre")
     ]
-    yield "peak GB at n = 2²⁰, compiling included: jitted, plain call with its estimate", "< 1.5", peaks
+    yield (
+        "peak GB at n = 2²⁰, compiling included: jitted, plain call with its estimate",
+        "< 1.5",
+        peaks,
+    )
 
 
 def graded() -> Iterator[Row]:
@@ -150,7 +185,9 @@ def graded() -> Iterator[Row]:
         "≤ 2",
         ratios(jax.jit(jax.value_and_grad(centre(jm.Graded(257)), (0, 1))), solve),
     )
-    disk = jax.jit(lambda *p: jm.mean_exit_time(jm.SDE(jm.Isotropic(*p)), jm.Ball(), method=jm.Graded(64))(0.0))
+    disk = jax.jit(
+        lambda *p: jm.mean_exit_time(jm.SDE(jm.Isotropic(*p)), jm.Ball(), method=jm.Graded(64))(0.0)
+    )
     yield "`Graded(64)` disk, in `Graded(257)` solves", "≤ 30", ratios(disk, solve)
 
     def genes(x: Any, y: Any) -> tuple[Any, Any]:
@@ -161,7 +198,9 @@ def graded() -> Iterator[Row]:
 
     @jax.jit
     def network(alpha: Any) -> jax.Array:
-        sde = jm.SDE(jm.Independent(*[jm.TemperedStable(alpha, 0, 0.125, normalization="stable")] * 2), genes)
+        sde = jm.SDE(
+            jm.Independent(*[jm.TemperedStable(alpha, 0, 0.125, normalization="stable")] * 2), genes
+        )
         return jm.mean_exit_time(sde, jm.Box((0, 3), (2, 7)), method=jm.Graded(129))(1.5, 4)
 
     yield (
@@ -199,11 +238,18 @@ def questions() -> Iterator[Row]:
             ratios(jax.jit(centre(method, escape)), jitted(method)),
         )
     moment = jax.jit(centre(jm.Graded(257), partial(jm.exit_time_moment, k=2)))
-    yield "`Graded(257)` second moment, in exit times", "≤ 1.5", ratios(moment, jitted(jm.Graded(257)))
+    yield (
+        "`Graded(257)` second moment, in exit times",
+        "≤ 1.5",
+        ratios(moment, jitted(jm.Graded(257))),
+    )
 
     def simulate(alpha: float, lam: float) -> jax.Array:
         return jm.simulate(
-            jm.SDE(jm.TemperedStable(alpha, lam), jax.numpy.negative), UNIT, 0, key=jax.random.key(0)
+            jm.SDE(jm.TemperedStable(alpha, lam), jax.numpy.negative),
+            UNIT,
+            0,
+            key=jax.random.key(0),
         ).mean
 
     yield (
@@ -214,7 +260,9 @@ def questions() -> Iterator[Row]:
 
 
 def sweep_over(method: Any, lams: int = 100) -> Any:
-    return jm.sweep(centre(method), alpha=np.linspace(0.2, 1.8, 100), lam=np.linspace(0, 1, lams)).values
+    return jm.sweep(
+        centre(method), alpha=np.linspace(0.2, 1.8, 100), lam=np.linspace(0, 1, lams)
+    ).values
 
 
 def sweeps() -> Iterator[Row]:
@@ -222,7 +270,9 @@ def sweeps() -> Iterator[Row]:
         single = np.mean(best(*(partial(jitted(method), alpha, 0.5) for alpha in ALPHAS)))
         jax.clear_caches()
         start_up = once(
-            lambda method=method: jm.sweep(centre(method), alpha=np.linspace(0.2, 1.8, 10), lam=[0.5]).values
+            lambda method=method: (
+                jm.sweep(centre(method), alpha=np.linspace(0.2, 1.8, 10), lam=[0.5]).values
+            )
         )
         jax.clear_caches()
         total = once(partial(sweep_over, method))
@@ -235,10 +285,16 @@ def sweeps() -> Iterator[Row]:
     yield "peak memory of a sweep of 10⁵ points over 10⁴", "≈ 1", [many / few]
 
 
-GROUPS = {group.__name__: group for group in (first_call, toeplitz, graded, plane, questions, sweeps, steps)}
+GROUPS = {
+    group.__name__: group
+    for group in (first_call, toeplitz, graded, plane, questions, sweeps, steps)
+}
 
 if __name__ == "__main__":
     print(f"{machine()}\n\n| | target | measured |\n|---|---|---|")
     for name in sys.argv[1:] or GROUPS:
         for what, target, figures in GROUPS[name]():
-            print(f"| {what} | {target} | {', '.join(f'{figure:.3g}' for figure in figures)} |", flush=True)
+            print(
+                f"| {what} | {target} | {', '.join(f'{figure:.3g}' for figure in figures)} |",
+                flush=True,
+            )

@@ -18,7 +18,10 @@ def once(function: Callable[[], Any]) -> float:
 
 
 def best(*functions: Callable[[], Any], rounds: int = 5, burst: float = 0.15) -> list[float]:
-    """The least time of each. They take turns, so that a slow spell of the machine hits all of them."""
+    """The least time of each.
+
+    They take turns, so that a slow spell of the machine hits all of them.
+    """
     times = [once(function) for function in functions]
     for _ in range(rounds):
         for i, function in enumerate(functions):

@@ -1,36 +1,27 @@
 """Exit problems of systems driven by tempered stable Lévy noise, in JAX."""
 
-from jaxmet.graded.method import Graded
-from jaxmet.model.domains import Ball, Box, Interval, Region
-from jaxmet.model.noise import CGMY, Independent, Isotropic, Stable, TemperedStable
-from jaxmet.model.system import SDE, Radial
-from jaxmet.questions.api import escape_probability, exit_time_moment, mean_exit_time, solve, survival_probability
-from jaxmet.questions.solution import Solution
-from jaxmet.simulation.paths import simulate
-from jaxmet.sweeps import sweep
-from jaxmet.toeplitz.method import Toeplitz
+from jaxmet.graded.method import Graded as Graded
+from jaxmet.model.domains import Ball as Ball
+from jaxmet.model.domains import Box as Box
+from jaxmet.model.domains import Interval as Interval
+from jaxmet.model.domains import Region as Region
+from jaxmet.model.functions import Radial as Radial
+from jaxmet.model.noise import CGMY as CGMY
+from jaxmet.model.noise import Independent as Independent
+from jaxmet.model.noise import Isotropic as Isotropic
+from jaxmet.model.noise import Stable as Stable
+from jaxmet.model.noise import TemperedStable as TemperedStable
+from jaxmet.model.system import SDE as SDE
+from jaxmet.questions.escape import escape_probability as escape_probability
+from jaxmet.questions.exit_time import mean_exit_time as mean_exit_time
+from jaxmet.questions.general import solve as solve
+from jaxmet.questions.moments import exit_time_moment as exit_time_moment
+from jaxmet.questions.survival import survival_probability as survival_probability
+from jaxmet.results.solution import Solution as Solution
+from jaxmet.simulation.paths import simulate as simulate
+from jaxmet.sweeps.sweep import sweep as sweep
+from jaxmet.toeplitz.method import Toeplitz as Toeplitz
 
 __version__ = "0.1.0"
-__all__ = [
-    "CGMY",
-    "SDE",
-    "Ball",
-    "Box",
-    "Graded",
-    "Independent",
-    "Interval",
-    "Isotropic",
-    "Radial",
-    "Region",
-    "Solution",
-    "Stable",
-    "TemperedStable",
-    "Toeplitz",
-    "escape_probability",
-    "exit_time_moment",
-    "mean_exit_time",
-    "simulate",
-    "solve",
-    "survival_probability",
-    "sweep",
-]
+# Every name imported above; the submodules are private.
+__all__ = sorted(name for name, value in globals().items() if name[0] != "_" and callable(value))

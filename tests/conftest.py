@@ -1,4 +1,5 @@
-"""Compiling is most of the suite's time, so XLA optimises less here, and all processes share one fresh cache.
+"""Compiling is most of the suite's time, so XLA optimises less here, and all processes share one
+fresh cache.
 
 The manual's examples, the notebooks and the benchmarks run with XLA's usual settings.
 """
@@ -17,10 +18,17 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="jaxmet-tests-")
         config.add_cleanup(folder.cleanup)
         # Idle BLAS threads would spin on the other process's core.
-        os.environ.update(JAX_COMPILATION_CACHE_DIR=folder.name, OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg")
+        os.environ.update(
+            JAX_COMPILATION_CACHE_DIR=folder.name, OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg"
+        )
         # XLA aborts on a flag that it does not know, so try them in another process.
         trial = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
-        known = subprocess.run(trial, env={**os.environ, "XLA_FLAGS": QUICK}, capture_output=True).returncode == 0
+        known = (
+            subprocess.run(
+                trial, env={**os.environ, "XLA_FLAGS": QUICK}, capture_output=True
+            ).returncode
+            == 0
+        )
         os.environ.setdefault("XLA_FLAGS", QUICK if known else PLAIN)
 
     import jax

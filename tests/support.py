@@ -10,6 +10,8 @@ from scipy.special import gamma
 
 import jaxmet as jm
 from jaxmet.cli.formula import parse
+from jaxmet.model.checks import Checks
+from jaxmet.model.problem import Equation, checked_problem
 
 UNIT = jm.Interval(-1, 1)
 SQUARE = jm.Box((-1, 1), (-1, 1))
@@ -21,7 +23,9 @@ GRADED, TOEPLITZ = jm.Graded(257), jm.Toeplitz(4096)
 def cases(*names):
     folder = Path(__file__).with_name("data")
     return [
-        case for name in names for case in json.loads((folder / f"{name}.json").read_text(encoding="utf-8"))["cases"]
+        case
+        for name in names
+        for case in json.loads((folder / f"{name}.json").read_text(encoding="utf-8"))["cases"]
     ]
 
 
@@ -34,8 +38,18 @@ def drift_of(case):
 
 
 def interval_problem(case, **changes):
-    sde = jm.SDE(jm.TemperedStable(**{**case["noise"], **changes}), drift_of(case), case["diffusion"])
+    sde = jm.SDE(
+        jm.TemperedStable(**{**case["noise"], **changes}), drift_of(case), case["diffusion"]
+    )
     return sde, jm.Interval(*case["interval"])
+
+
+def operator_of(sde, domain, method):
+    problem = checked_problem(sde, domain, Checks())
+    grid = method.grids(problem, Checks())[0]
+    fields = grid.sample(problem, Checks()).fields
+    fields = jax.tree.map(lambda field: field + np.zeros(fields.drift[0].shape), fields)
+    return grid.operator(Equation(problem.noise.jumps(), problem.domain, fields, None))
 
 
 def stable(alpha, lam=0.0, kappa=1.0, **options):
@@ -75,4 +89,9 @@ def counting_compilations():
 
 def central_difference(function, point, step=1e-4):
     point = np.array(point, float)
-    return np.array([(function(point + d) - function(point - d)) / (2 * step) for d in step * np.eye(len(point))])
+    return np.array(
+        [
+            (function(point + d) - function(point - d)) / (2 * step)
+            for d in step * np.eye(len(point))
+        ]
+    )

@@ -1,4 +1,6 @@
-"""What has been released keeps working: names, argument orders, flags, and the layout of each kind of file."""
+"""What has been released keeps working: names, argument orders, flags, and the layout of each kind
+of file.
+"""
 
 import csv
 import inspect
@@ -20,27 +22,53 @@ CALLABLES = [(jm, *item) for item in RELEASED["signatures"].items()]
 CALLABLES += [(jm.Solution, *item) for item in RELEASED["methods"].items()]
 
 
-@pytest.mark.parametrize(("owner", "name", "released"), CALLABLES, ids=[row[1] for row in CALLABLES])
+@pytest.mark.parametrize(
+    ("owner", "name", "released"), CALLABLES, ids=[row[1] for row in CALLABLES]
+)
 def test_arguments_keep_their_names_order_and_defaults(owner, name, released):
     parameters = inspect.signature(getattr(owner, name)).parameters.values()
-    now = [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters]
+    now = [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters
+    ]
     assert [row for row in now if row in released] == released
-    assert all(kind == "KEYWORD_ONLY" and default for _, kind, default in (row for row in now if row not in released))
+    assert all(
+        kind == "KEYWORD_ONLY" and default
+        for _, kind, default in (row for row in now if row not in released)
+    )
 
 
 def test_results_keep_their_attributes():
     from jaxmet.simulation.paths import Simulation
 
-    assert list(inspect.signature(jm.Solution).parameters)[:5] == ["x", "u", "converged", "residual", "error"]
-    assert list(inspect.signature(Simulation).parameters)[:5] == ["times", "positions", "mean", "stderr", "unfinished"]
+    assert list(inspect.signature(jm.Solution).parameters)[:5] == [
+        "x",
+        "u",
+        "converged",
+        "residual",
+        "error",
+    ]
+    assert list(inspect.signature(Simulation).parameters)[:5] == [
+        "times",
+        "positions",
+        "mean",
+        "stderr",
+        "unfinished",
+    ]
 
 
 @pytest.mark.parametrize("command", RELEASED["flags"])
 def test_flags_keep_their_spellings_and_choices(command):
-    now = {spelling: option for option in command_line.commands[command].params for spelling in option.opts}
+    now = {
+        spelling: option
+        for option in command_line.commands[command].params
+        for spelling in option.opts
+    }
     for spelling, released in RELEASED["flags"][command].items():
         option = now[spelling]
-        assert (bool(getattr(option, "is_flag", False)), option.multiple) == (released["switch"], released["repeats"])
+        assert (bool(getattr(option, "is_flag", False)), option.multiple) == (
+            released["switch"],
+            released["repeats"],
+        )
         for choice in released["choices"]:
             assert option.type.convert(choice, option, None) == choice
 
@@ -77,7 +105,9 @@ def test_files_keep_their_layout(name, tmp_path, capsys):
         else:
             assert_same_numbers(key, printed[key], released[key])
 
-    (record, columns), (old_record, old_columns) = (read_csv(folder / f"{name}.csv") for folder in (tmp_path, FOLDER))
+    (record, columns), (old_record, old_columns) = (
+        read_csv(folder / f"{name}.csv") for folder in (tmp_path, FOLDER)
+    )
     assert_extends(record, old_record)
     assert_extends(columns, old_columns)
     assert record["parameters"] == old_record["parameters"]

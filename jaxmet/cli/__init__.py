@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import click
 import jax
@@ -22,10 +22,12 @@ def _fail(message: object, status: int) -> NoReturn:
 
 
 def run(arguments: list[str]) -> None:
-    """Exits with status 2 for bad input, 1 where no answer was reached or written, and 130 after Ctrl-C."""
+    """Exits with status 2 for bad input, 1 where no answer was reached or written, and 130 after
+    Ctrl-C.
+    """
     said = set()
 
-    def show(message: Any, *details: Any) -> None:
+    def show(message: object, *details: object) -> None:
         if not cache.absorb(str(message)) and str(message) not in said:
             said.add(str(message))
             _say("warning", message)

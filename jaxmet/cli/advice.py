@@ -4,7 +4,10 @@ import re
 
 # Patterns and what replaces them, in order.
 _SPELLINGS = (
-    (r'Use TemperedStable\(\.\.\., normalization="unit"\)', "Use --noise tempered --normalization unit"),
+    (
+        r'Use TemperedStable\(\.\.\., normalization="unit"\)',
+        "Use --noise tempered --normalization unit",
+    ),
     (r'normalization="(\w+)"', r"--normalization \1"),
     (r"Call the function on one", "Run jaxmet solve on one"),
     (r"as_printed=True", "--as-printed"),
@@ -28,17 +31,28 @@ _SPELLINGS = (
     (r"Elsewhere, simulate gives exit positions\.", ""),
     (r"Interval\(a=([^,]+), b=([^)]+)\)", r"\1,\2"),
     (r"Box\(sides=\((.*?)\)\)", r"the box \1"),
-    (r"A Region takes a function and a 2D box.*", "--region needs a 2D --domain, as in '-1,1;-1,1'."),
+    (
+        r"A Region takes a function and a 2D box.*",
+        "--region needs a 2D --domain, as in '-1,1;-1,1'.",
+    ),
     (r"Each of foci\b", "Each --focus"),
-    (r"foci must list up to (\d+) \(position, width\) pairs.*", r"--focus may be given up to \1 times."),
-    (r"target must be an Interval or a Box, or a list of 1 to (\d+).*", r"--escape may be given up to \1 times."),
+    (
+        r"foci must list up to (\d+) \(position, width\) pairs.*",
+        r"--focus may be given up to \1 times.",
+    ),
+    (
+        r"target must be an Interval or a Box, or a list of 1 to (\d+).*",
+        r"--escape may be given up to \1 times.",
+    ),
     (r"\bk must be\b", "--moment must be"),
     (r"\blam_left\b", "lam-left"),
 )
 
 
 def in_flags(message: str) -> str:
-    """What the user typed, which a message quotes after "Cannot read" or "Cannot write", stays as it is."""
+    """What the user typed, which a message quotes after "Cannot read" or "Cannot write", stays as
+    it is.
+    """
     if message.startswith(("Cannot read", "Cannot write")):
         return message
     for pattern, replacement in _SPELLINGS:

@@ -9,11 +9,15 @@ from pathlib import Path
 import jax
 
 MOST_BYTES = 500 * 2**20
-_COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'")
+_COMPLAINT = re.compile(
+    r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'"
+)
 
 
 def own_folder() -> Path | None:
-    """None where the user has chosen a folder, which other programs may share, or where there is no home."""
+    """None where the user has chosen a folder, which other programs may share, or where there is no
+    home.
+    """
     if os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         return None
     try:
@@ -41,7 +45,9 @@ def enable() -> None:
 def prune(folder: Path, most_bytes: int) -> None:
     """Keep the entries that were used last, up to `most_bytes` in all."""
     entries = {path: path.stat() for path in folder.glob("*-cache")}
-    newest_first = sorted(entries, key=lambda path: max(entries[path].st_atime, entries[path].st_mtime), reverse=True)
+    newest_first = sorted(
+        entries, key=lambda path: max(entries[path].st_atime, entries[path].st_mtime), reverse=True
+    )
     kept_bytes = 0
     for path in newest_first:
         kept_bytes += entries[path].st_size
@@ -52,8 +58,8 @@ def prune(folder: Path, most_bytes: int) -> None:
 def absorb(warning: str) -> bool:
     """Whether this is JAX's complaint about an entry, which costs time but never changes an answer.
 
-    JAX never overwrites an entry, and names only the program that it could not read or write. So that program's
-    entries go, and the compiling that follows writes a whole one.
+    JAX never overwrites an entry, and names only the program that it could not read or write. So
+    that program's entries go, and the compiling that follows writes a whole one.
     """
     complaint = _COMPLAINT.match(warning)
     if complaint is None:

@@ -1,5 +1,7 @@
 """Files that are written whole or not at all, and that record what made them."""
 
+from __future__ import annotations
+
 import csv
 import json
 import os
@@ -9,8 +11,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from xarray import Dataset
+
+Record = dict[str, object]  # what made a file
+Drawn = TypeVar("Drawn")
 DATA, PICTURES = (".csv", ".nc"), (".png", ".pdf", ".svg")
 
 
@@ -53,21 +61,32 @@ def _copy_permissions(old: Path, new: Path) -> None:
 
 def partial_path(path: Path) -> Path:
     """A free name beside `path`: u.partial.csv, then u.partial2.csv and so on."""
-    names = (path.with_suffix(f".partial{number if number > 1 else ''}{path.suffix}") for number in count(1))
+    names = (
+        path.with_suffix(f".partial{number if number > 1 else ''}{path.suffix}")
+        for number in count(1)
+    )
     return next(name for name in names if not os.path.lexists(name))
 
 
-def rows(data: Any) -> tuple[list[str], Iterator[tuple[Any, ...]]]:
+def rows(data: Dataset) -> tuple[list[str], Iterator[tuple[float, ...]]]:
     """A Dataset as a header and one row for each element of its first variable."""
     first = next(iter(data.data_vars.values()))
     extra = [name for name, coordinate in data.coords.items() if name not in first.dims]
     labels = [name for name in first.dims if name in data.coords]
-    columns = [data[name].broadcast_like(first).transpose(*first.dims) for name in (*labels, *extra, *data.data_vars)]
-    return [str(column.name) for column in columns], zip(*(map(float, column.values.ravel()) for column in columns))
+    columns = [
+        data[name].broadcast_like(first).transpose(*first.dims)
+        for name in (*labels, *extra, *data.data_vars)
+    ]
+    return [str(column.name) for column in columns], zip(
+        *(map(float, column.values.ravel()) for column in columns)
+    )
 
 
-def write_data(path: Path, data: Any, record: dict[str, Any]) -> None:
-    attributes = {key: json.dumps(value) if isinstance(value, dict) else value for key, value in record.items()}
+def write_data(path: Path, data: Dataset, record: Record) -> None:
+    attributes = {
+        key: json.dumps(value) if isinstance(value, dict) else value
+        for key, value in record.items()
+    }
     with _whole(path) as draft:
         if path.suffix.lower() == ".nc":
             data.assign_attrs(attributes).to_netcdf(draft, engine="scipy")
@@ -80,7 +99,7 @@ def write_data(path: Path, data: Any, record: dict[str, Any]) -> None:
             writer.writerows(body)
 
 
-def write_picture(path: Path, draw: Callable[[Any], Any], record: dict[str, Any]) -> Any:
+def write_picture(path: Path, draw: Callable[[Figure], Drawn], record: Record) -> Drawn:
     """`draw` fills a matplotlib figure; its result is returned."""
     from matplotlib.figure import Figure
 

@@ -7,16 +7,38 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmet.special.arrays import Numbers
+
 MOST_CHARACTERS = 1000
-_SPELLINGS = {"−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "²": "^2", "³": "^3", "≤": "<=", "≥": ">="}
-_OPERATORS = {".^": "**", "^": "**", ".*": "*", "./": "/", "&&": "and", "&": "and", "||": "or", "|": "or"}
+_SPELLINGS = {
+    "−": "-",
+    "–": "-",
+    "×": "*",
+    "·": "*",
+    "π": "pi",
+    "²": "^2",
+    "³": "^3",
+    "≤": "<=",
+    "≥": ">=",
+}
+_OPERATORS = {
+    ".^": "**",
+    "^": "**",
+    ".*": "*",
+    "./": "/",
+    "&&": "and",
+    "&": "and",
+    "||": "or",
+    "|": "or",
+}
 _TOKEN = re.compile(
-    r"\s*(?:(\d+(?:\.\d*)?(?:e[+-]?\d+)?|\.\d+(?:e[+-]?\d+)?)|([a-z_]\w*)|(\*\*|\.[*/^]|[<>]=|&&|\|\||\S))", re.ASCII
+    r"\s*(?:(\d+(?:\.\d*)?(?:e[+-]?\d+)?|\.\d+(?:e[+-]?\d+)?)|([a-z_]\w*)|(\*\*|\.[*/^]|[<>]=|&&|\|\||\S))",
+    re.ASCII,
 )
 _CONSTANTS = {"pi": np.pi, "e": np.e, "inf": np.inf}
 _UNARY = "sin cos tan sinh cosh tanh arcsin arccos arctan exp log log10 sqrt abs sign floor ceil"
@@ -29,7 +51,7 @@ _FUNCTIONS = {name: (name, 1) for name in _UNARY.split()} | {
     "max": ("maximum", 2),
     "where": ("where", 3),
 }
-_BINARY: dict[type, Callable[[Any, Any], Any]] = {
+_BINARY: dict[type, Callable[[Numbers, Numbers], Numbers]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -41,7 +63,9 @@ _BINARY: dict[type, Callable[[Any, Any], Any]] = {
     ast.GtE: operator.ge,
 }
 
-Term = Callable[[dict[str, Any], Any], Any]  # of the variables' values and the array module
+Term = Callable[
+    [dict[str, Numbers], ModuleType], Numbers
+]  # of the variables' values and the array module
 
 
 @dataclass(frozen=True)
@@ -51,7 +75,7 @@ class Formula:
     terms: tuple[Term, ...]
     variables: frozenset[str]
 
-    def __call__(self, **values: Any) -> list[Any]:
+    def __call__(self, **values: Numbers) -> list[Numbers]:
         xp = np if all(isinstance(v, np.ndarray) for v in values.values()) else jnp
         with np.errstate(all="ignore"):
             return [term(values, xp) for term in self.terms]
@@ -64,8 +88,12 @@ def _as_python(text: str, variables: tuple[str, ...]) -> str:
     ends_a_value = False
     for number, name, symbol in _TOKEN.findall(text.lower()):
         if name and name not in (*variables, *_CONSTANTS, *_FUNCTIONS, "and", "or"):
-            allowed = f"the variables are {', '.join(variables)}" if variables else "it must be a number"
-            raise ValueError(f"unknown name {name!r}; {allowed}, and the functions are {', '.join(_FUNCTIONS)}")
+            allowed = (
+                f"the variables are {', '.join(variables)}" if variables else "it must be a number"
+            )
+            raise ValueError(
+                f"unknown name {name!r}; {allowed}, and the functions are {', '.join(_FUNCTIONS)}"
+            )
         word = repr(min(float(number), 1e308)) if number else name or _OPERATORS.get(symbol, symbol)
         is_value = bool(number) or (bool(name) and name not in ("and", "or"))
         if ends_a_value and (is_value or word == "("):
@@ -78,9 +106,15 @@ def _as_python(text: str, variables: tuple[str, ...]) -> str:
 
 
 def _divides(words: list[str]) -> bool:
-    """Whether the last value ends a divisor, as in 1/2x and 1/x^2x, or a constant's exponent, as in e^2x."""
+    """Whether the last value ends a divisor, as in 1/2x and 1/x^2x, or a constant's exponent, as in
+    e^2x.
+    """
     before = _before_last_value(words)
-    if before[-1:] == ["**"] and words[-1] != ")" and before[-2:-1] not in (["x"], ["y"], ["z"], ["r"]):
+    if (
+        before[-1:] == ["**"]
+        and words[-1] != ")"
+        and before[-2:-1] not in (["x"], ["y"], ["z"], ["r"])
+    ):
         return True
     while before[-1:] == ["**"]:
         before = _before_last_value(before[:-1])
@@ -97,7 +131,10 @@ def _before_last_value(words: list[str]) -> list[str]:
             break
     if rest and rest[-1] in _FUNCTIONS:
         rest.pop()
-    while rest and rest[-1] in ("-", "+"):  # after a binary one comes a value, which is neither / nor **
+    while rest and rest[-1] in (
+        "-",
+        "+",
+    ):  # after a binary one comes a value, which is neither / nor **
         rest.pop()
     return rest
 
@@ -105,9 +142,9 @@ def _before_last_value(words: list[str]) -> list[str]:
 def _term(node: ast.expr) -> Term:
     match node:
         case ast.Constant(value=float(value)):
-            return lambda env, xp: np.float64(value)
+            return lambda env, xp: np.array(value)
         case ast.Name(id=name) if name not in _FUNCTIONS:
-            return lambda env, xp: env[name] if name in env else np.float64(_CONSTANTS[name])
+            return lambda env, xp: env[name] if name in env else np.array(_CONSTANTS[name])
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as op):
             operand, sign = _term(node.operand), -1 if isinstance(op, ast.USub) else 1
             return lambda env, xp: sign * operand(env, xp)
@@ -117,7 +154,9 @@ def _term(node: ast.expr) -> Term:
         case ast.Compare(ops=ops) if all(type(op) in _BINARY for op in ops):
             sides = [_term(side) for side in (node.left, *node.comparators)]
             tests = list(zip((_BINARY[type(op)] for op in ops), sides, sides[1:]))
-            return lambda env, xp: reduce(operator.mul, (test(a(env, xp), b(env, xp)) for test, a, b in tests), 1.0)
+            return lambda env, xp: (
+                1.0 * reduce(operator.and_, (test(a(env, xp), b(env, xp)) for test, a, b in tests))
+            )
         case ast.BoolOp(op=joining):
             parts, join = (
                 list(map(_term, node.values)),
@@ -128,7 +167,9 @@ def _term(node: ast.expr) -> Term:
             (function, count), arguments = _FUNCTIONS[name], list(map(_term, node.args))
             if len(arguments) != count:
                 raise ValueError(f"{name} takes {count} argument(s)")
-            return lambda env, xp: getattr(xp, function)(*(argument(env, xp) for argument in arguments))
+            return lambda env, xp: getattr(xp, function)(
+                *(argument(env, xp) for argument in arguments)
+            )
     raise ValueError(f"{ast.unparse(node)!r} is not arithmetic that a formula may use")
 
 
@@ -147,20 +188,34 @@ def parse(flag: str, text: str, variables: tuple[str, ...] = ()) -> Formula:
         raise ValueError(f"Cannot read {flag} {text!r}: {error}.") from None
     except (SyntaxError, RecursionError, MemoryError):
         raise ValueError(
-            f"Cannot read {flag} {text!r}: check its operators and parentheses (write sin(x) and abs(x))."
+            f"Cannot read {flag} {text!r}: check its operators and parentheses (write sin(x) and "
+            "abs(x))."
         ) from None
-    return Formula(terms, frozenset(node.id for node in ast.walk(tree) if isinstance(node, ast.Name)) & set(variables))
+    return Formula(
+        terms,
+        frozenset(node.id for node in ast.walk(tree) if isinstance(node, ast.Name))
+        & set(variables),
+    )
 
 
 def numbers(flag: str, text: str) -> list[float]:
-    """A comma-separated list; start:stop:count is evenly spaced, and start:stop:count:log geometrically."""
+    """A comma-separated list; start:stop:count is evenly spaced, and start:stop:count:log
+    geometrically.
+    """
     if ":" not in text:
         return [float(value) for value in parse(flag, text)()]
     parts = text.split(":")
     geometric = parts[3:] == ["log"]
     ends = [value for part in parts[:3] for value in numbers(flag, part)]
-    if len(parts) != 3 + geometric or len(ends) != 3 or not (ends[2].is_integer() and 1 <= ends[2] <= 10**6):
-        raise ValueError(f"{flag} {text!r} must be start:stop:count, with a whole count up to 1e6, as in 0.2:1.8:50.")
+    if (
+        len(parts) != 3 + geometric
+        or len(ends) != 3
+        or not (ends[2].is_integer() and 1 <= ends[2] <= 10**6)
+    ):
+        raise ValueError(
+            f"{flag} {text!r} must be start:stop:count, with a whole count up to 1e6, as in "
+            "0.2:1.8:50."
+        )
     if not np.isfinite(ends).all() or (geometric and min(ends[:2]) <= 0):
         raise ValueError(f"{flag} {text!r} needs finite ends, and positive ones with :log.")
     spaced = (np.geomspace if geometric else np.linspace)(ends[0], ends[1], int(ends[2]))

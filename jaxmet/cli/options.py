@@ -1,7 +1,6 @@
 """The flags that `solve` and `sweep` share."""
 
 from collections.abc import Callable
-from typing import Any
 
 import click
 
@@ -15,7 +14,10 @@ def _choice(*names: str) -> click.Choice:
 
 _OPTIONS = [
     click.option(
-        "--alpha", metavar="A", required=True, help="Stability index, 0 < A < 2. On a box: one, or one an axis."
+        "--alpha",
+        metavar="A",
+        required=True,
+        help="Stability index, 0 < A < 2. On a box: one, or one an axis.",
     ),
     click.option("--lam", "--lambda", "lam", metavar="L", help="Tempering rate.  [default: 0]"),
     click.option("--kappa", metavar="K", help="Strength of the jumps.  [default: 1]"),
@@ -25,34 +27,75 @@ _OPTIONS = [
     click.option(
         "--noise",
         type=_choice("tempered", "stable", "cgmy", "isotropic"),
-        help="All but isotropic are independent on each axis. cgmy reads C, G, M, Y from --kappa, --lam-left, "
+        help="All but isotropic are independent on each axis. cgmy reads C, G, M, Y from "
+        "--kappa, --lam-left, "
         "--lam, --alpha.  [default: isotropic on a ball, else tempered]",
     ),
     click.option(
-        "--normalization", type=_choice("tempered", "stable", "unit"), help="The constant C.  [default: tempered]"
+        "--normalization",
+        type=_choice("tempered", "stable", "unit"),
+        help="The constant C.  [default: tempered]",
     ),
-    click.option("--drift", metavar="F", help="A formula in x; 'fx, fy' in 2D; a single formula in r is radial."),
-    click.option("--diffusion", metavar="D", help="The d of d/2 u'': a formula, or a matrix 'a,b;b,c'."),
-    click.option("--amplitude", metavar="F", help="A formula that multiplies the jumps; or one an axis."),
-    click.option("--domain", metavar="A,B", help="An interval, or a box 'a,b;c,d'.  [default: -1,1]"),
+    click.option(
+        "--drift",
+        metavar="F",
+        help="A formula in x; 'fx, fy' in 2D; a single formula in r is radial.",
+    ),
+    click.option(
+        "--diffusion", metavar="D", help="The d of d/2 u'': a formula, or a matrix 'a,b;b,c'."
+    ),
+    click.option(
+        "--amplitude", metavar="F", help="A formula that multiplies the jumps; or one an axis."
+    ),
+    click.option(
+        "--domain", metavar="A,B", help="An interval, or a box 'a,b;c,d'.  [default: -1,1]"
+    ),
     click.option("--ball", metavar="R", help="A ball of this radius instead."),
     click.option("--dim", type=int, help="The ball's dimension.  [default: 2]"),
-    click.option("--region", metavar="F", help="Keep the part of a 2D --domain where this holds, as in 'x+y<1'."),
     click.option(
-        "--escape", metavar="A,B", multiple=True, help="Ask for the chance of landing here: 1,inf. Repeatable."
+        "--region",
+        metavar="F",
+        help="Keep the part of a 2D --domain where this holds, as in 'x+y<1'.",
     ),
-    click.option("--moment", type=int, metavar="K", help="Ask for the K-th moment of the exit time."),
-    click.option("--survival", metavar="TIMES", help="Ask for the chance of still being inside at these times."),
-    click.option("--source", metavar="F", help="Solve (L - killing)u = -source with u = exterior outside."),
+    click.option(
+        "--escape",
+        metavar="A,B",
+        multiple=True,
+        help="Ask for the chance of landing here: 1,inf. Repeatable.",
+    ),
+    click.option(
+        "--moment", type=int, metavar="K", help="Ask for the K-th moment of the exit time."
+    ),
+    click.option(
+        "--survival",
+        metavar="TIMES",
+        help="Ask for the chance of still being inside at these times.",
+    ),
+    click.option(
+        "--source", metavar="F", help="Solve (L - killing)u = -source with u = exterior outside."
+    ),
     click.option("--exterior", metavar="F", help="See --source."),
     click.option("--killing", metavar="F", help="See --source."),
     click.option(
-        "--points", "--at", "points", metavar="X", help="Where to report: '0,0.5' or -1:1:11; 'x,y;x,y' in 2D."
+        "--points",
+        "--at",
+        "points",
+        metavar="X",
+        help="Where to report: '0,0.5' or -1:1:11; 'x,y;x,y' in 2D.",
     ),
-    click.option("--method", type=_choice("toeplitz", "graded"), help="[default: toeplitz, where it applies]"),
+    click.option(
+        "--method", type=_choice("toeplitz", "graded"), help="[default: toeplitz, where it applies]"
+    ),
     click.option("--n", "-n", "n", type=int, help="Cells (toeplitz) or nodes (graded) an axis."),
-    click.option("--as-printed", is_flag=True, help="The paper's scheme with only its signs mended."),
-    click.option("--focus", metavar="X,W", multiple=True, help="Crowd graded nodes within W of X. Repeatable."),
+    click.option(
+        "--as-printed", is_flag=True, help="The paper's scheme with only its signs mended."
+    ),
+    click.option(
+        "--focus",
+        metavar="X,W",
+        multiple=True,
+        help="Crowd graded nodes within W of X. Repeatable.",
+    ),
     click.option(
         "--gradient",
         type=_choice(*(name.replace("_", "-") for name in PARAMETERS)),
@@ -65,7 +108,7 @@ _OPTIONS = [
 ]
 
 
-def problem_options(command: Callable[..., Any]) -> Callable[..., Any]:
+def problem_options(command: Callable[..., None]) -> Callable[..., None]:
     for option in reversed(_OPTIONS):
         command = option(command)
     return command

@@ -1,23 +1,41 @@
 """Results on standard output, as a table or as JSON."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 import numpy as np
 
-from jaxmet.questions.estimate import MARGIN
+from jaxmet.cli.files import Record
+from jaxmet.solver.estimate import MARGIN
+from jaxmet.special.arrays import Numbers
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 
-def uncertainty(error: Any, largest: Any, points: np.ndarray, bounds: np.ndarray, is_ball: bool) -> np.ndarray:
-    """The absolute error at each point. Nearer to a wall than `error` looks, it may grow like 1/distance."""
+def uncertainty(
+    error: Numbers,
+    largest: Numbers,
+    points: np.ndarray,
+    bounds: np.ndarray,
+    is_ball: bool,
+) -> np.ndarray:
+    """The absolute error at each point.
+
+    Nearer to a wall than `error` looks, it may grow like 1/distance.
+    """
     lower, upper = bounds.T
     share = (np.minimum(points - lower, upper - points) / (upper - lower)).min(1)
     if is_ball:
         share = (1 - np.linalg.norm(points, axis=1) / upper[0]) / 2
     with np.errstate(divide="ignore"):
-        return np.multiply.outer(error * largest, np.where(share > 0, np.maximum(1, MARGIN / share), 0))
+        return np.multiply.outer(
+            error * largest, np.where(share > 0, np.maximum(1, MARGIN / share), 0)
+        )
 
 
 def earned(value: float, error: float) -> str:
@@ -31,23 +49,34 @@ def earned(value: float, error: float) -> str:
     if rounded == 0:
         return f"0±1e{place}"
     digits = int(np.floor(np.log10(abs(rounded)))) - place
-    return f"{rounded:.{-place}f}" if place <= 0 and abs(rounded) >= 1e-4 else f"{rounded:.{digits}e}"
+    return (
+        f"{rounded:.{-place}f}" if place <= 0 and abs(rounded) >= 1e-4 else f"{rounded:.{digits}e}"
+    )
 
 
 def print_table(header: list[str], body: Iterable[list[str]]) -> None:
     lines = [header, *body]
     widths = [max(map(len, column)) for column in zip(*lines)]
-    click.echo("\n".join("  ".join(cell.rjust(width) for cell, width in zip(line, widths)) for line in lines))
+    click.echo(
+        "\n".join(
+            "  ".join(cell.rjust(width) for cell, width in zip(line, widths)) for line in lines
+        )
+    )
 
 
-def print_json(data: Any, record: dict[str, Any]) -> None:
-    """JSON has no NaN or infinity: they become null. Keys that the first release lacked come last."""
+def print_json(data: Dataset, record: Record) -> None:
+    """JSON has no NaN or infinity: they become null.
 
-    def plain(values: Any) -> Any:
+    Keys that the first release lacked come last.
+    """
+
+    def plain(values: np.ndarray | float) -> object:
         return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
     dims = list(next(iter(data.data_vars.values())).dims)
-    record = {key: plain(value) if isinstance(value, float) else value for key, value in record.items()}
+    record = {
+        key: plain(value) if isinstance(value, float) else value for key, value in record.items()
+    }
     later = {key: record.pop(key) for key in ("used", "partial") if key in record}
-    variables = {name: plain(data[name].values) for name in data.variables}
+    variables = {str(name): plain(data[name].values) for name in data.variables}
     click.echo(json.dumps({**record, "dims": dims, **variables, **later}))

@@ -1,5 +1,6 @@
 """From flags to a question for the library."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,11 +8,19 @@ from typing import Any
 import numpy as np
 
 import jaxmet as jm
+from jaxmet.cli.files import Record
 from jaxmet.cli.formula import numbers, parse
 from jaxmet.cli.options import PARAMETERS
 from jaxmet.model.checks import Checks
-from jaxmet.model.domains import bounds, checked_domain
-from jaxmet.model.fields import distance_from_origin
+from jaxmet.model.domains import Domain, checked_domain
+from jaxmet.model.functions import Field
+from jaxmet.model.geometry import Geometry
+from jaxmet.model.noise import Noise
+from jaxmet.solver.choice import AnyMethod
+from jaxmet.special.arrays import Numbers, distance_from_origin
+
+Flags = dict[str, Any]  # as click passes them
+Values = Mapping[str, Numbers]  # of the parameters; they may be traced
 
 _DEFAULTS = {"lam": 0.0, "kappa": 1.0, "beta": 0.0, "scale": 1.0, "diffusion": 0.0}
 _GENERAL = ("source", "exterior", "killing")
@@ -30,7 +39,9 @@ def flag(name: str) -> str:
 def _rows(name: str, text: str, width: int, example: str) -> np.ndarray:
     rows = [numbers(flag(name), row) for row in text.split(";")]
     if any(len(row) % width for row in rows):
-        raise ValueError(f"{flag(name)} needs {width} numbers at a time, as in {example}; got {text!r}.")
+        raise ValueError(
+            f"{flag(name)} needs {width} numbers at a time, as in {example}; got {text!r}."
+        )
     return np.concatenate(rows).reshape(-1, width)
 
 
@@ -41,7 +52,7 @@ def _shape(name: str, text: str) -> jm.Interval | jm.Box:
 
 @dataclass(frozen=True)
 class Request:
-    flags: dict[str, Any]
+    flags: Flags
 
     def given(self, name: str) -> bool:
         value = self.flags.get(name)
@@ -53,7 +64,7 @@ class Request:
                 raise ValueError(f"{flag(name)} and {flag(other)} do not go together. Drop one.")
 
     @cached_property
-    def domain(self) -> Any:
+    def domain(self) -> Domain:
         self._refuse_together("ball", ("domain", "region"))
         if self.given("ball"):
             radius, *extra = numbers("--ball", self.flags["ball"])
@@ -61,17 +72,26 @@ class Request:
                 raise ValueError("--ball takes one radius. Give the dimension with --dim.")
             return jm.Ball(radius, self.flags["dim"] if self.given("dim") else 2)
         if self.given("dim"):
-            raise ValueError("--dim goes with --ball. A box has as many dimensions as --domain has sides.")
+            raise ValueError(
+                "--dim goes with --ball. A box has as many dimensions as --domain has sides."
+            )
         if not self.given("region"):
             return _shape("domain", self.flags["domain"] if self.given("domain") else "-1,1")
-        box, test = _shape("domain", self.flags["domain"] or "-1,1;-1,1"), self._function("region", 2)
+        box, test = (
+            _shape("domain", self.flags["domain"] or "-1,1;-1,1"),
+            self._function("region", 2),
+        )
         if not callable(test) or not set(self.flags["region"]) & set("<>≤≥"):
             raise ValueError("--region must be an inequality in x and y, such as 'x^2 + y^2 < 1'.")
         return jm.Region(lambda x, y: np.asarray(test(x, y)) != 0, box)
 
     @cached_property
+    def geometry(self) -> Geometry:
+        return checked_domain(self.domain, Checks())
+
+    @cached_property
     def bounds(self) -> np.ndarray:
-        return np.array(bounds(checked_domain(self.domain, Checks())))
+        return np.array([(side.a, side.b) for side in self.geometry.sides])
 
     @property
     def dim(self) -> int:
@@ -81,7 +101,9 @@ class Request:
     def points(self) -> np.ndarray:
         """One row a point."""
         if self.given("points"):
-            return _rows("points", self.flags["points"], self.dim, "'" + ",".join("0" * self.dim) + "'")
+            return _rows(
+                "points", self.flags["points"], self.dim, "'" + ",".join("0" * self.dim) + "'"
+            )
         return self.bounds.mean(1)[None]
 
     @property
@@ -89,7 +111,10 @@ class Request:
         kind = self.flags["noise"] or ("isotropic" if self.given("ball") else "tempered")
         for name in {*_READS["tempered"], "scale"} - set(_READS[kind]):
             if self.given(name) or name.replace("_", "-") in self.flags["gradient"]:
-                raise ValueError(f"--noise {kind} has no {flag(name)}. It reads {', '.join(map(flag, _READS[kind]))}.")
+                raise ValueError(
+                    f"--noise {kind} has no {flag(name)}. It reads "
+                    f"{', '.join(map(flag, _READS[kind]))}."
+                )
         return kind
 
     @cached_property
@@ -107,7 +132,7 @@ class Request:
                 raise ValueError(f"--gradient {name} needs {flag(name)} to be one number.")
         return names
 
-    def value(self, name: str, values: dict[str, Any]) -> Any:
+    def value(self, name: str, values: Values) -> Numbers:
         """A parameter's entry in `values`, or its default. `lam_left` follows `lam`."""
         if name in values:
             return values[name]
@@ -117,9 +142,11 @@ class Request:
         text = self.flags[name]
         if text is None or name != "diffusion":
             return text is not None
-        return ":" in text or (";" not in text and not parse(flag(name), text, self._variables(self.dim)).variables)
+        return ":" in text or (
+            ";" not in text and not parse(flag(name), text, self._variables(self.dim)).variables
+        )
 
-    def _noise(self, values: dict[str, Any]) -> Any:
+    def _noise(self, values: Values) -> Noise:
         kind = self.noise_kind
         axes = 1 if kind == "isotropic" else self.dim
         for name, value in values.items():
@@ -130,14 +157,18 @@ class Request:
                     + ". For many values use jaxmet sweep."
                 )
 
-        def on_axis(axis: int) -> Any:
-            own = {k: v.reshape(-1)[axis % v.size] for k, v in values.items() if k != "diffusion"}
+        def on_axis(axis: int) -> Field:
+            own: dict[str, Numbers | str] = {
+                k: v.reshape(-1)[axis % v.size] for k, v in values.items() if k != "diffusion"
+            }
             if kind == "cgmy":
                 lam = own.get("lam", 0.0)
                 return jm.CGMY(own.get("kappa", 1.0), own.get("lam_left", lam), lam, own["alpha"])
             if self.given("normalization"):
                 own["normalization"] = self.flags["normalization"]
-            return {"tempered": jm.TemperedStable, "stable": jm.Stable, "isotropic": jm.Isotropic}[kind](**own)
+            return {"tempered": jm.TemperedStable, "stable": jm.Stable, "isotropic": jm.Isotropic}[
+                kind
+            ](**own)
 
         return on_axis(0) if axes == 1 else jm.Independent(*map(on_axis, range(axes)))
 
@@ -145,13 +176,15 @@ class Request:
     def _variables(dim: int) -> tuple[str, ...]:
         return (*"xyz"[:dim], *"r"[: dim > 1])
 
-    def _function(self, name: str, dim: int) -> Any:
-        """A number, a function of position, or `Radial`; commas make a vector and semicolons a matrix."""
+    def _function(self, name: str, dim: int) -> Field:
+        """A number, a function of position, or `Radial`; commas make a vector and semicolons a
+        matrix.
+        """
         if not self.given(name):
             return None
         rows = [parse(flag(name), row, self._variables(dim)) for row in self.flags[name].split(";")]
 
-        def evaluate(**variables: Any) -> Any:
+        def evaluate(**variables: Numbers) -> Field:
             values = [row(**variables) for row in rows]
             return values if len(values) > 1 else values[0] if len(values[0]) > 1 else values[0][0]
 
@@ -160,35 +193,56 @@ class Request:
             return evaluate()
         if used == {"r"} and len(rows) == len(rows[0].terms) == 1 and name != "region":
             return jm.Radial(lambda r: evaluate(r=r))
-        return lambda *x: evaluate(**dict(zip("xyz", x)), **({"r": distance_from_origin(x)} if "r" in used else {}))
+        return lambda *x: evaluate(
+            **dict(zip("xyz", x)), **({"r": distance_from_origin(x)} if "r" in used else {})
+        )
 
     @cached_property
-    def method(self) -> Any:
+    def method(self) -> AnyMethod | None:
         self._refuse_together("as_printed", ("focus",))
-        implied = "graded" if self.given("focus") else "toeplitz" if self.given("as_printed") else None
+        implied = (
+            "graded" if self.given("focus") else "toeplitz" if self.given("as_printed") else None
+        )
         name = self.flags["method"] or implied or ("toeplitz" if self.given("n") else None)
         if implied not in (None, name):
-            raise ValueError("--focus goes with --method graded, and --as-printed with --method toeplitz.")
+            raise ValueError(
+                "--focus goes with --method graded, and --as-printed with --method toeplitz."
+            )
         if name == "graded":
-            foci = [pair for text in self.flags["focus"] for pair in _rows("focus", text, 2, "0,1e-3").tolist()]
+            foci = [
+                pair
+                for text in self.flags["focus"]
+                for pair in _rows("focus", text, 2, "0,1e-3").tolist()
+            ]
             return jm.Graded(self.flags["n"], foci=foci)
         return jm.Toeplitz(self.flags["n"], as_printed=self.flags["as_printed"]) if name else None
 
     @cached_property
     def times(self) -> np.ndarray | None:
-        return np.array(numbers("--survival", self.flags["survival"])) if self.given("survival") else None
+        return (
+            np.array(numbers("--survival", self.flags["survival"]))
+            if self.given("survival")
+            else None
+        )
 
-    def solve(self, values: dict[str, Any]) -> jm.Solution:
+    def solve(self, values: Values) -> jm.Solution:
         """At these values of the parameters, which may be traced."""
         self._refuse_together("escape", ("moment", "survival", *_GENERAL))
         self._refuse_together("moment", ("survival", *_GENERAL))
         self._refuse_together("survival", _GENERAL)
         noise, dim = self._noise(values), self.dim
-        diffusion = values["diffusion"].reshape(()) if "diffusion" in values else self._function("diffusion", dim)
-        sde = jm.SDE(
-            noise, self._function("drift", dim), 0 if diffusion is None else diffusion, self._function("amplitude", dim)
+        diffusion = (
+            values["diffusion"].reshape(())
+            if "diffusion" in values
+            else self._function("diffusion", dim)
         )
-        options = {"method": self.method, "tol": self.flags.get("tol")}
+        sde = jm.SDE(
+            noise,
+            self._function("drift", dim),
+            0 if diffusion is None else diffusion,
+            self._function("amplitude", dim),
+        )
+        options: Flags = {"method": self.method, "tol": self.flags.get("tol")}
         if self.given("escape"):
             return jm.escape_probability(
                 sde, self.domain, [_shape("escape", t) for t in self.flags["escape"]], **options
@@ -201,7 +255,7 @@ class Request:
             return jm.solve(sde, self.domain, **fields, **options)
         return jm.mean_exit_time(sde, self.domain, **options)
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Record:
         """What a file needs to be made again."""
         silent = ("as_json", "output", "plot")
         given = {
@@ -211,9 +265,9 @@ class Request:
         }
         return {"jaxmet_version": jm.__version__, "format_version": 1, "parameters": given}
 
-    def used(self, solution: jm.Solution) -> dict[str, Any]:
+    def used(self, solution: jm.Solution) -> Record:
         """The value of everything that decides the numbers, defaults included."""
-        used: dict[str, Any] = {"noise": self.noise_kind}
+        used: Record = {"noise": self.noise_kind}
         for name in _READS[self.noise_kind]:
             if name == "normalization":
                 used[name] = self.flags[name] or "tempered"
@@ -234,9 +288,9 @@ class Request:
         for name in ("region", "escape", "moment", "survival", "tol", "focus", "as_printed"):
             if self.given(name):
                 used[name] = self.flags[name]
-        method, n = solution._method
-        return {**used, "method": method.lower(), "n": n, "points": self.points.tolist()}
+        made = solution._provenance
+        return {**used, "method": made.method.lower(), "n": made.n, "points": self.points.tolist()}
 
 
-def _number_or_list(values: np.ndarray) -> float | list[float]:
+def _number_or_list(values: Numbers) -> float | list[float]:
     return values.item() if values.size == 1 else values.tolist()

@@ -1,5 +1,6 @@
 """Values between graded nodes, at the scheme's own order."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -8,7 +9,15 @@ from jax import Array
 
 from jaxmet.graded.mapping import Mapping
 from jaxmet.model.pytree import pytree
-from jaxmet.special.stencils import BIASED, HALF_WIDTH, lagrange_weights, tensor_interpolate
+from jaxmet.model.sides import Shares
+from jaxmet.special.arrays import Numbers
+from jaxmet.special.stencils import (
+    BIASED,
+    HALF_WIDTH,
+    Stencil,
+    lagrange_weights,
+    tensor_interpolate,
+)
 
 
 def _spoilt(n: int) -> int:
@@ -19,42 +28,53 @@ def _spoilt(n: int) -> int:
 @pytree
 @dataclass(frozen=True)
 class GradedInterpolant:
-    """Sixteen points in the grid's index, narrowing at the ends; a power law from the last sound node to the wall."""
+    """Sixteen points in the grid's index, narrowing at the ends; a power law from the last sound
+    node to the wall.
+    """
 
     padded: Array  # the walls' values included
     mappings: tuple[Mapping, ...]
-    volumes: tuple[Array, ...]  # each node's weight in an integral, for each axis
+    volumes: tuple[Numbers, ...]  # each node's weight in an integral, for each axis
 
-    def __call__(self, left: Array, right: Array) -> Array:
-        positions = [m.index(jnp.log(a / b) / 2) for m, a, b in zip(self.mappings, left, right)]
-        indices, weights, nearest = [], [], []
+    def __call__(self, place: Sequence[Shares]) -> Array:
+        s = (jnp.log(own.left / own.right) / 2 for own in place)
+        positions = [mapping.index(own) for mapping, own in zip(self.mappings, s)]
+        stencils, nearest = [], []
         for j, volume in zip(positions, self.volumes):
             n = len(volume)
-            j = jnp.where(j < _spoilt(n), _spoilt(n), jnp.where(j > n - 1 - _spoilt(n), n - 1 - _spoilt(n), j))
+            first, last = _spoilt(n), n - 1 - _spoilt(n)
+            j = jnp.where(j < first, first, jnp.where(j > last, last, j))
             cell = jnp.clip(jnp.floor(j).astype(int), 0, n - 2)
-            indices.append(jnp.clip(cell + np.array(BIASED), 0, n - 1) + 1)
-            weights.append(lagrange_weights(j - cell, BIASED, jnp.minimum(cell + 1, n - 1 - cell)))
+            indices = jnp.clip(cell + np.array(BIASED), 0, n - 1) + 1
+            weights = lagrange_weights(j - cell, BIASED, jnp.minimum(cell + 1, n - 1 - cell))
+            stencils.append(Stencil(indices, weights))
             nearest.append(cell + 1)
-        value = tensor_interpolate(self.padded, indices, weights)
+        value = tensor_interpolate(self.padded, stencils)
         for axis, j in enumerate(positions):
             value = self._towards_wall(value, axis, j, nearest)
         return value
 
-    def _towards_wall(self, value: Array, axis: int, j: Array, nearest: list[Array]) -> Array:
+    def _towards_wall(self, value: Array, axis: int, j: Numbers, nearest: list[Array]) -> Array:
         """There u = limit + B·distance^p, so its differences shrink by a fixed factor a node."""
         n = len(self.volumes[axis])
         depth = max(1, _spoilt(n))
         nodes = (jnp.where(j < n / 2, 1 + k * depth, n - k * depth) for k in (2, 3, 4))
-        first, second, third = (self.padded[(..., *nearest[:axis], node, *nearest[axis + 1 :])] for node in nodes)
+        first, second, third = (
+            self.padded[(..., *nearest[:axis], node, *nearest[axis + 1 :])] for node in nodes
+        )
         outer, inner = second - first, third - second
         # Differences at the level of rounding say nothing, and u is then as good as constant.
         shrinks = (
-            (jnp.sign(outer) == jnp.sign(inner)) & (abs(outer) < 0.99 * abs(inner)) & (abs(inner) > 1e-9 * abs(value))
+            (jnp.sign(outer) == jnp.sign(inner))
+            & (abs(outer) < 0.99 * abs(inner))
+            & (abs(inner) > 1e-9 * abs(value))
         )
         factor = jnp.where(shrinks, outer, 1) / jnp.where(shrinks, inner, 2)
         beyond = jnp.maximum(jnp.maximum(-j, j - (n - 1)) + _spoilt(n), 0)
         remaining = outer * factor**2 / (1 - factor)
-        return value + jnp.where(shrinks, remaining * jnp.expm1(jnp.log(factor) * beyond / depth), 0)
+        return value + jnp.where(
+            shrinks, remaining * jnp.expm1(jnp.log(factor) * beyond / depth), 0
+        )
 
     def mean(self) -> Array:
         values = self.padded

@@ -1,9 +1,9 @@
 """The `Graded` method."""
 
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -12,115 +12,159 @@ from jax import Array
 from jaxmet.graded.axis import build_axis
 from jaxmet.graded.ball import BallGrid, build_ball
 from jaxmet.graded.box import BoxGrid
-from jaxmet.model.checks import Checks, is_finite, peek, real_array, whole_number
-from jaxmet.model.domains import Ball
-from jaxmet.model.fields import array_module
-from jaxmet.model.noise import Isotropic
-from jaxmet.model.problem import Problem, is_zero
+from jaxmet.graded.features import find_features
+from jaxmet.graded.mapping import Foci
+from jaxmet.model.checks import Checks, is_finite, real_array, whole_number
+from jaxmet.model.problem import Problem
 from jaxmet.model.pytree import pytree, static
-from jaxmet.model.system import Radial
+from jaxmet.model.sides import Side
+from jaxmet.special.arrays import Numbers, array_module, is_traced, peek
 
-DEFAULT_NODES = {"interval": 257, "box": 129, "ball": 64}
-MOST_NODES = {"interval": 4097, "box": 385, "ball": 256}
+Built = TypeVar("Built")
 MOST_FOCI = 32
-_LADDER = {"interval": (257, 513, 1025, 2049), "box": (65, 129, 193, 289), "ball": (64, 96, 144, 216)}
 
 
-def _kind(problem: Problem) -> str:
-    return "ball" if isinstance(problem.domain, Ball) else "interval" if problem.dim == 1 else "box"
+class _Sizes(NamedTuple):
+    shape: str
+    default: int
+    most: int
+    ladder: tuple[int, ...]  # what refinement tries
+
+
+_INTERVAL = _Sizes("interval", 257, 4097, (257, 513, 1025, 2049))
+_BOX = _Sizes("box", 129, 385, (65, 129, 193, 289))
+_BALL = _Sizes("ball", 64, 256, (64, 96, 144, 216))
+
+
+def _sizes(problem: Problem) -> _Sizes:
+    return _BALL if problem.domain.is_ball else _INTERVAL if problem.dim == 1 else _BOX
 
 
 @lru_cache(maxsize=16)
-def _remembered(build: Callable[..., Any], sizes: tuple, foci: tuple, sharpness: tuple) -> Any:
-    return build(*sizes, np.array(foci), np.array(sharpness))
+def _remembered(
+    build: Callable[..., Built], settings: tuple[Hashable, ...], foci: tuple[tuple[float, ...], ...]
+) -> Built:
+    return build(*settings, Foci(*map(np.array, foci)))
 
 
-def _geometry(build: Callable[..., Any], sizes: tuple, foci: Any, sharpness: Any) -> Any:
+def _geometry(build: Callable[..., Built], settings: tuple[Hashable, ...], foci: Foci) -> Built:
     """Built once in NumPy, unless the foci move with a traced number."""
-    if array_module(foci, sharpness) is np:
-        return _remembered(build, sizes, tuple(foci), tuple(sharpness))
-    return jax.jit(build, static_argnums=range(len(sizes)))(*sizes, foci, sharpness)
+    if is_traced(foci):
+        return jax.jit(build, static_argnums=range(len(settings)))(*settings, foci)
+    return _remembered(build, settings, tuple(map(tuple, foci)))
 
 
-def _unit_foci(pairs: Any, a: Any, b: Any, checks: Checks) -> tuple[Any, Any]:
-    """Positions on (−1, 1) and inverse widths."""
+def _unit_foci(pairs: Numbers, side: Side, checks: Checks) -> Foci:
+    """From (position, width) rows on a side."""
     if len(pairs) == 0:
-        return np.zeros(0), np.zeros(0)
+        return Foci(np.zeros(0), np.zeros(0))
     position, width = pairs[:, 0], pairs[:, 1]
-    inside = (peek(a) <= peek(position)) & (peek(position) <= peek(b))
-    fine = inside & is_finite(peek(width)) & (peek(width) >= 1e-14 * (peek(b) - peek(a)))
+    inside = (peek(side.a) <= peek(position)) & (peek(position) <= peek(side.b))
+    fine = inside & is_finite(peek(width)) & (peek(width) >= 1e-14 * peek(side.length))
     checks.require(
         fine,
         lambda: (
-            "Each of foci must lie in the domain and have a width of at least 1e-14 times the domain's; "
-            f"got {peek(pairs).tolist()}."
+            "Each of foci must lie in the domain and have a width of at least 1e-14 times the "
+            f"domain's; got {peek(pairs).tolist()}."
         ),
     )
-    xp = array_module(pairs, a, b)
-    radius = xp.where(fine, b - a, 1.0) / 2
-    return xp.where(fine, position - (a + b) / 2, 0.0) / radius, radius / xp.where(fine, width, 1.0)
+    xp = array_module(pairs, side)
+    radius = xp.where(fine, side.length, 1.0) / 2
+    offset = xp.where(fine, position - side.middle, 0.0)
+    return Foci(offset / radius, radius / xp.where(fine, width, 1.0))
+
+
+def _whole_difference(sizes: Sequence[int], differences: Sequence[Array]) -> Array:
+    """The coarser grid's error, which overstates the finer one's unless convergence is slow."""
+    return differences[0]
 
 
 @pytree
 @dataclass(frozen=True)
 class Graded:
-    """A high-order scheme on n nodes an axis (on a ball, n on the radius) that crowd towards the walls.
+    """A high-order scheme on n nodes an axis (on a ball, on the radius) that crowd at the walls.
 
-    `foci` lists (position, width) pairs, around which nodes crowd too: use one for each inner layer or step in a
-    coefficient. On a box give one such list an axis; on a ball the position is a radius.
+    `foci` lists (position, width) pairs, around which nodes crowd too: use one for each inner
+    layer or step in a coefficient. On a box give one such list an axis; on a ball the position is
+    a radius.
     """
 
     n: int | None = static(default=None)
     _: KW_ONLY
     foci: Any = ()
 
-    def _refusal(self, problem: Problem) -> str | None:
+    @property
+    def estimator(self) -> Callable[[Sequence[int], Sequence[Array]], Array]:
+        return _whole_difference
+
+    def refusal(self, problem: Problem) -> str | None:
         if problem.has_axes and problem.dim <= 2:
             return None
-        if not (isinstance(problem.domain, Ball) and isinstance(problem.noise, Isotropic)):
+        if not (problem.domain.is_ball and problem.noise.isotropic):
             return (
-                "Graded takes an Interval, Independent noise on a 2D Box, or Isotropic noise on a Ball. "
-                "Use Toeplitz for a 3D Box and for any other 2D problem."
+                "Graded takes an Interval, Independent noise on a 2D Box, or Isotropic noise on a "
+                "Ball. Use Toeplitz for a 3D Box and for any other 2D problem."
             )
-        if not (isinstance(problem.sde.drift, Radial) or is_zero(problem.sde.drift)):
-            return "On a Ball, Graded needs no drift or drift=Radial(f). In 2D, Toeplitz takes any drift."
+        if not problem.has_radial_drift:
+            return (
+                "On a Ball, Graded needs no drift or drift=Radial(f). "
+                "In 2D, Toeplitz takes any drift."
+            )
         return None
 
-    def _size(self, problem: Problem) -> int:
-        kind = _kind(problem)
-        n = DEFAULT_NODES[kind] if self.n is None else self.n
-        return whole_number(f"Graded's n on this {kind}", n, 9, MOST_NODES[kind])
+    def suits(self, problem: Problem) -> bool:
+        if self.refusal(problem):
+            return False
+        if problem.domain.is_ball:
+            radii = problem.domain.sides[0].b * np.linspace(0.01, 0.99, 50)
+            try:
+                problem.sample_radius(radii, Checks())
+            except ValueError:
+                return False
+        return True
 
-    def _foci(self, problem: Problem) -> list[Any]:
+    def may_fail(self, problem: Problem) -> bool:
+        return False
+
+    def size(self, problem: Problem) -> int:
+        sizes = _sizes(problem)
+        n = sizes.default if self.n is None else self.n
+        return whole_number(f"Graded's n on this {sizes.shape}", n, 9, sizes.most)
+
+    def _foci(self, problem: Problem) -> list[Numbers]:
         """An array of (position, width) rows for each axis."""
-        axes = 2 if _kind(problem) == "box" else 1
+        axes = 2 if _sizes(problem) is _BOX else 1
         nested = axes == 2 and isinstance(self.foci, list | tuple) and len(self.foci) == 2
         nested = nested and all(real_array("foci", part).shape != (2,) for part in self.foci)
-        lists = [real_array("foci", pairs) for pairs in (self.foci if nested else [self.foci] * axes)]
-        if any(f.shape != (0,) and (f.ndim != 2 or f.shape[1] != 2 or len(f) > MOST_FOCI) for f in lists):
-            raise ValueError(
-                f"foci must list up to {MOST_FOCI} (position, width) pairs, as in [(0, 1e-3)]; got {self.foci!r}."
-            )
+        lists = [real_array("foci", own) for own in (self.foci if nested else [self.foci] * axes)]
+        for pairs in lists:
+            if pairs.shape != (0,) and (pairs.shape[1:] != (2,) or len(pairs) > MOST_FOCI):
+                raise ValueError(
+                    f"foci must list up to {MOST_FOCI} (position, width) pairs, as in "
+                    f"[(0, 1e-3)]; got {self.foci!r}."
+                )
         return lists
 
-    def _grids(self, problem: Problem, checks: Checks) -> list[BoxGrid] | list[BallGrid]:
-        n = self._size(problem)
+    def grids(self, problem: Problem, checks: Checks) -> list[BoxGrid] | list[BallGrid]:
+        n = self.size(problem)
         sizes = n, 2 * n // 3
-        foci = [_unit_foci(pairs, a, b, checks) for pairs, (a, b) in zip(self._foci(problem), problem.bounds)]
-        if _kind(problem) == "ball":
-            return [_geometry(build_ball, (size, problem.dim), *foci[0]) for size in sizes]
+        given = zip(self._foci(problem), problem.domain.sides)
+        foci = [_unit_foci(pairs, side, checks) for pairs, side in given]
+        if problem.domain.is_ball:
+            return [_geometry(build_ball, (size, problem.dim), foci[0]) for size in sizes]
         kind = "line" if problem.dim == 1 else "box"
-        return [BoxGrid(tuple(_geometry(build_axis, (size, kind), *pair) for pair in foci)) for size in sizes]
+        return [
+            BoxGrid(tuple(_geometry(build_axis, (size, kind), own) for own in foci))
+            for size in sizes
+        ]
 
-    @staticmethod
-    def _estimate(grids: Any, differences: list[Array]) -> Array:
-        """The coarser grid's error, which overstates the finer one's unless convergence is slow."""
-        return differences[0]
+    def first(self, problem: Problem, tol: float) -> Self:
+        """With a focus at each of the problem's features, after those that were given."""
+        lists = zip(self._foci(problem), find_features(problem, tol))
+        foci = [[*peek(given).tolist(), *found][:MOST_FOCI] for given, found in lists]
+        n = _sizes(problem).ladder[0] if self.n is None else self.size(problem)
+        return replace(self, n=n, foci=foci if len(foci) == 2 else foci[0])
 
-    def _first(self, problem: Problem, features: Callable[[], list[list[Any]]]) -> "Graded":
-        foci = [[*peek(own).tolist(), *found][:MOST_FOCI] for own, found in zip(self._foci(problem), features())]
-        n = _LADDER[_kind(problem)][0] if self.n is None else self._size(problem)
-        return Graded(n, foci=foci if len(foci) == 2 else foci[0])
-
-    def _finer(self, problem: Problem, excess: float) -> "Graded | None":
-        return next((Graded(n, foci=self.foci) for n in _LADDER[_kind(problem)] if n > self._size(problem)), None)
+    def finer(self, problem: Problem, excess: float) -> Self | None:
+        larger = [n for n in _sizes(problem).ladder if n > self.size(problem)]
+        return replace(self, n=larger[0]) if larger else None

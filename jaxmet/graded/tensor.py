@@ -1,6 +1,9 @@
-"""The matrix of (killing − L) on a graded 2D grid, as products with each axis's matrices, and its preconditioner."""
+"""The matrix of (killing − L) on a graded 2D grid, as products with each axis's matrices, and its
+preconditioner.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +11,13 @@ from jax import Array
 from jaxmet.linalg.implicit import apply_linear
 from jaxmet.linalg.lines import LineLU, line_lu
 from jaxmet.model.pytree import pytree
+from jaxmet.special.arrays import Numbers
+
+
+class CrossTerm(NamedTuple):
+    rate: Numbers  # d₁₂
+    first: Array  # the centred derivative along each axis
+    second: Array
 
 
 @pytree
@@ -16,11 +26,13 @@ class TensorMatrix:
     """Each tuple runs over the two axes. One product costs O(n³)."""
 
     jumps: tuple[Array, ...]  # one matrix, or with an amplitude one for each line
-    stencils: tuple[Array, ...]  # the matrices of u′ for a rightward drift, −u′ for a leftward one, and ½u″
+    stencils: tuple[
+        Array, ...
+    ]  # the matrices of u′ for a rightward drift, −u′ for a leftward one, and ½u″
     factors: tuple[Array, ...]  # what multiplies each of those at each node
-    cross: tuple[tuple[Array, ...], ...]  # d₁₂ and the two centred derivatives, if there is a cross term
-    killing: Array
-    widths: tuple[Array, ...]
+    cross: CrossTerm | None
+    killing: Numbers
+    widths: tuple[Numbers, ...]
 
     def generator(self, padded: Array) -> Array:
         """L, on values that include the walls."""
@@ -29,28 +41,33 @@ class TensorMatrix:
             jumps, factors = self.jumps[axis], self.factors[axis].swapaxes(1, 1 + axis)
             part = jumps @ u if jumps.ndim == 2 else jnp.einsum("lij,jl->il", jumps, u)
             result += (part + sum(factors * (self.stencils[axis] @ u))).swapaxes(0, axis)
-        for rate, first, second in self.cross:
-            result += rate * (first @ padded @ second.T)
+        if self.cross is not None:
+            result += self.cross.rate * (self.cross.first @ padded @ self.cross.second.T)
         return result
 
     def __call__(self, u: Array, transposed: bool = False) -> Array:
-        return apply_linear(lambda v: self.killing * v - self.generator(jnp.pad(v, 1)), u, transposed)
+        return apply_linear(
+            lambda v: self.killing * v - self.generator(jnp.pad(v, 1)), u, transposed
+        )
 
 
 def _neighbours(matrix: TensorMatrix, axis: int) -> tuple[Array, Array]:
     """The rates up and down an axis of first-order drift and second-order diffusion."""
-    (forward, backward, diffusion), width = (matrix.factors[axis], jnp.expand_dims(matrix.widths[axis], 1 - axis))
+    forward, backward, diffusion = matrix.factors[axis]
+    width = jnp.expand_dims(matrix.widths[axis], 1 - axis)
     spread = diffusion / (2 * width**2)
     return forward / width + spread, backward / width + spread
 
 
 def _jump_diagonal(matrix: TensorMatrix, axis: int, offset: int) -> Array:
-    values = jnp.atleast_2d(jnp.diagonal(matrix.jumps[axis], 1 + offset, -2, -1))[:, : len(matrix.widths[axis])]
+    values = jnp.atleast_2d(jnp.diagonal(matrix.jumps[axis], 1 + offset, -2, -1))[
+        :, : len(matrix.widths[axis])
+    ]
     return values if axis else values.T
 
 
 def line_preconditioner(matrix: TensorMatrix) -> tuple[LineLU, Array]:
-    """Block LU of all jumps along axis 0 and the neighbours along axis 1, and the size of each row."""
+    """Block LU of all jumps along axis 0 and the neighbours along axis 1; and each row's size."""
     (up, down), (above, below) = _neighbours(matrix, 0), _neighbours(matrix, 1)
     diagonal = matrix.killing + up + down + above + below - _jump_diagonal(matrix, 1, 0)
     above, below = above + _jump_diagonal(matrix, 1, 1), below + _jump_diagonal(matrix, 1, -1)
@@ -59,7 +76,9 @@ def line_preconditioner(matrix: TensorMatrix) -> tuple[LineLU, Array]:
 
     def block(j: Array) -> Array:
         local = (
-            jnp.eye(n) * diagonal[:, j, None] - jnp.eye(n, k=1) * up[:, j, None] - jnp.eye(n, k=-1) * down[:, j, None]
+            jnp.eye(n) * diagonal[:, j, None]
+            - jnp.eye(n, k=1) * up[:, j, None]
+            - jnp.eye(n, k=-1) * down[:, j, None]
         )
         return local - (jumps if jumps.ndim == 2 else jumps[j])
 

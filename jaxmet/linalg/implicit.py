@@ -1,14 +1,20 @@
 """Linear solves whose derivatives are solves too, so that nothing differentiates an iteration."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 ACCEPTED_RESIDUAL = 1e-6
+
+
+class Solved(NamedTuple):
+    x: Array
+    residual: Array  # relative
 
 
 class Matrix(Protocol):
@@ -18,9 +24,9 @@ class Matrix(Protocol):
 
 
 class Inverse(Protocol):
-    """A pytree that solves with one matrix, or its transpose, and returns (solution, relative residual)."""
+    """A pytree that solves with one matrix, or its transpose."""
 
-    def solve(self, matrix: Any, b: Array, transposed: bool) -> tuple[Array, Array]: ...
+    def solve(self, matrix: Matrix, b: Array, transposed: bool) -> Solved: ...
 
 
 def apply_linear(linear: Callable[[Array], Array], x: Array, transposed: bool) -> Array:
@@ -28,31 +34,40 @@ def apply_linear(linear: Callable[[Array], Array], x: Array, transposed: bool) -
     return jax.linear_transpose(linear, x)(x)[0] if transposed else linear(x)
 
 
-def _judged(matrix: Matrix, inverse: Inverse, b: Array, transposed: bool, failure: float) -> tuple[Array, Array]:
+def _judged(matrix: Matrix, inverse: Inverse, b: Array, transposed: bool, failure: float) -> Solved:
+    """Solve with b scaled to size 1. If that fails, x is `failure`."""
     size = abs(b).max()
     x, residual = inverse.solve(matrix, b / jnp.where(size == 0, 1.0, size), transposed)
     residual = jnp.where(jnp.isfinite(x).all() & ~jnp.isnan(residual), residual, jnp.inf)
     x = jnp.where(residual <= ACCEPTED_RESIDUAL, x * size, failure)
-    return jnp.where(size == 0, 0.0, x), jnp.where(size == 0, 0.0, residual)
+    return Solved(jnp.where(size == 0, 0.0, x), jnp.where(size == 0, 0.0, residual))
 
 
-@jax.custom_jvp
-def _solve(matrix: Matrix, inverse: Inverse, b: Array) -> tuple[Array, Array]:
-    return _judged(matrix, inverse, b, False, 0.0)
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(transposed: bool, matrix: Matrix, inverse: Inverse, b: Array) -> Solved:
+    return _judged(matrix, inverse, b, transposed, 0.0)
 
 
 @_solve.defjvp
-def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _solve_jvp(
+    transposed: bool,
+    primals: tuple[Matrix, Inverse, Array],
+    tangents: tuple[Matrix, Inverse, Array],
+) -> tuple[Solved, Solved]:
+    """dx = A⁻¹(db − dA·x)."""
     matrix, inverse, b = primals
-    x, residual = _solve(matrix, inverse, b)
-    _, change = jax.jvp(lambda a, rhs: rhs - a(x), (matrix, b), (tangents[0], tangents[2]))
-    dx = lax.custom_linear_solve(
-        matrix,
-        change,
-        lambda _, rhs: _judged(matrix, inverse, rhs, False, jnp.nan)[0],
-        lambda _, rhs: _judged(matrix, inverse, rhs, True, jnp.nan)[0],
+    matrix_change, _, b_change = tangents
+    solved = _solve(transposed, matrix, inverse, b)
+    _, defect = jax.jvp(
+        lambda a, rhs: rhs - a(solved.x, transposed), (matrix, b), (matrix_change, b_change)
     )
-    return (x, residual), (dx, jnp.zeros_like(residual))
+    dx = lax.custom_linear_solve(
+        lambda x: matrix(x, transposed),
+        defect,
+        lambda _, rhs: _judged(matrix, inverse, rhs, transposed, jnp.nan).x,
+        lambda _, rhs: _judged(matrix, inverse, rhs, not transposed, jnp.nan).x,
+    )
+    return solved, Solved(dx, jnp.zeros_like(solved.residual))
 
 
 @jax.tree_util.register_dataclass
@@ -63,16 +78,21 @@ class LinearSystem:
     matrix: Matrix
     inverse: Inverse
     rounding: Array  # a bound on the relative error that rounding the matrix causes
+    transposed: bool = field(default=False, metadata={"static": True})
 
-    def solve(self, b: Array) -> tuple[Array, Array]:
-        """x with matrix(x) = b, and its residual.
+    def transpose(self) -> "LinearSystem":
+        """The system that solves with the matrix's transpose, at no further cost."""
+        return replace(self, transposed=not self.transposed)
 
-        A failed solve gives x = 0, which cannot spoil the gradients of the rest of a batch: check the residual
-        against `ACCEPTED_RESIDUAL`. A failed derivative is NaN.
+    def solve(self, b: Array) -> Solved:
+        """x with matrix(x) = b.
+
+        A failed solve gives x = 0, which cannot spoil the gradients of the rest of a batch: check
+        the residual against `ACCEPTED_RESIDUAL`. A failed derivative is NaN.
         """
-        return _solve(self.matrix, self.inverse, b)
+        return _solve(self.transposed, self.matrix, self.inverse, b)
 
 
 def rounding_bound(inverse: Matrix, row_sizes: Array) -> Array:
-    """Skeel's bound ‖ |A⁻¹| |A| ‖·eps, for an inverse that keeps one sign, as a generator's does."""
+    """Skeel's bound ‖ |A⁻¹| |A| ‖·eps, for an inverse of one sign, as a generator's is."""
     return abs(inverse(row_sizes)).max() * jnp.finfo(float).eps / 2

@@ -1,20 +1,28 @@
 """LAPACK routines that are safe under `vmap`.
 
-On a CPU, jaxlib's batched kernels block a thread of XLA's pool while they wait for the others. Once as many of
-them run together as there are cores, the program hangs for good. So on a CPU a batch becomes a loop.
+On a CPU, jaxlib's batched kernels block a thread of XLA's pool while they wait for the others. Once
+as many of them run together as there are cores, the program hangs for good. So on a CPU a batch
+becomes a loop.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
+Result = TypeVar("Result")
 
-def looped_on_cpu(function: Callable[..., Any], on_cpu: Callable[..., Any] | None = None) -> Callable[..., Any]:
-    """For a function of arrays that is never differentiated. `on_cpu` is an equal one that suits a CPU better."""
+
+def looped_on_cpu(
+    function: Callable[..., Result], on_cpu: Callable[..., Result] | None = None
+) -> Callable[..., Result]:
+    """For a function of arrays that is never differentiated.
+
+    `on_cpu` is an equal one that suits a CPU better.
+    """
     traced = jax.jit(function)
     looped = sequential_vmap(on_cpu or traced)
     return jax.jit(lambda *arrays: lax.platform_dependent(*arrays, cpu=looped, default=traced))

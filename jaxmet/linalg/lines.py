@@ -1,4 +1,6 @@
-"""Block-tridiagonal LU, for a matrix on a 2D grid that is dense along axis 0 and has neighbours along axis 1."""
+"""Block-tridiagonal LU, for a matrix on a 2D grid that is dense along axis 0 and has neighbours
+along axis 1.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +15,10 @@ from jaxmet.linalg import lapack
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LineLU:
-    """For m lines of n nodes: factoring costs m·n³, each solve m·n². Arrays have the line as first axis."""
+    """For m lines of n nodes: factoring costs m·n³, each solve m·n².
+
+    Arrays have the line as first axis.
+    """
 
     inverses: Array
     below: Array  # the coupling of line j to line j−1
@@ -42,12 +47,16 @@ class LineLU:
         return lax.scan(substitute, zero, (self.inverses, above, partial), reverse=True)[1].T
 
 
-def line_lu(block: Callable[[Array], Array], below: Array, above: Array, row_sizes: Array) -> LineLU:
+def line_lu(
+    block: Callable[[Array], Array], below: Array, above: Array, row_sizes: Array
+) -> LineLU:
     """`block(j)` is line j's own matrix."""
 
     def factor(previous: Array, line: tuple[Array, ...]) -> tuple[Array, Array]:
         j, down, up, scale = line
-        inverse = lapack.inverse((block(j) - down[:, None] * previous * up) * scale[:, None]) * scale
+        inverse = (
+            lapack.inverse((block(j) - down[:, None] * previous * up) * scale[:, None]) * scale
+        )
         return inverse, inverse
 
     lines = jnp.arange(len(below)), below, jnp.roll(above, 1, 0), 1 / row_sizes

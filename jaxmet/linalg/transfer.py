@@ -1,7 +1,9 @@
-"""Linear interpolation between uniform grids on one box. Arrays hold interior nodes; the walls are zero."""
+"""Linear interpolation between uniform grids on one box.
+
+Arrays hold interior nodes; the walls are zero.
+"""
 
 from math import ceil
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,15 +16,20 @@ def _resample_axis(values: Array, axis: int, size: int) -> Array:
     ratio = (old + 1) / (size + 1)
     reach = max(ratio, 1.0)
     position = jnp.arange(1, size + 1)[:, None] * ratio
-    nodes = jnp.floor(position).astype(jnp.int32) + jnp.arange(1 - ceil(reach), ceil(reach) + 1, dtype=jnp.int32)
-    weights = jnp.maximum(1 - abs(nodes - position) / reach, 0) / reach * ((nodes >= 1) & (nodes <= old))
+    nodes = jnp.floor(position).astype(jnp.int32) + jnp.arange(
+        1 - ceil(reach), ceil(reach) + 1, dtype=jnp.int32
+    )
+    weights = (
+        jnp.maximum(1 - abs(nodes - position) / reach, 0) / reach * ((nodes >= 1) & (nodes <= old))
+    )
     patches = jnp.take(values, nodes - 1, axis, mode="clip")
-    return (patches * weights.reshape(weights.shape + (1,) * (values.ndim - axis - 1))).sum(axis + 1)
+    return (patches * weights.reshape(weights.shape + (1,) * (values.ndim - axis - 1))).sum(
+        axis + 1
+    )
 
 
 def _resample_nested(values: Array, axis: int, size: int) -> Array:
     """The same where one grid's nodes are among the other's, by slices instead of gathers."""
-    result: Any
     values = jnp.moveaxis(values, axis, 0)
     old, rest = len(values), values.shape[1:]
     padded = jnp.pad(values, [(1, 1)] + [(0, 0)] * len(rest))
@@ -33,12 +40,17 @@ def _resample_nested(values: Array, axis: int, size: int) -> Array:
     else:
         ratio = (old + 1) // (size + 1)
         cells = padded[:-1].reshape(-1, ratio, *rest)
-        result = sum(cells[:-1, k] * (k / ratio**2) + cells[1:, k] * ((ratio - k) / ratio**2) for k in range(ratio))
+        rising = [cells[:-1, k] * (k / ratio**2) for k in range(ratio)]
+        falling = [cells[1:, k] * ((ratio - k) / ratio**2) for k in range(ratio)]
+        result = jnp.asarray(sum(map(jnp.add, rising, falling)))
     return jnp.moveaxis(result, 0, axis)
 
 
 def resample(values: Array, shape: tuple[int, ...]) -> Array:
-    """Interpolate to a finer grid, or average to a coarser one. The two are transposes, up to a factor."""
+    """Interpolate to a finer grid, or average to a coarser one.
+
+    The two are transposes, up to a factor.
+    """
     for axis, size in enumerate(shape):
         coarse, fine = sorted((size + 1, values.shape[axis] + 1))
         values = (_resample_axis if fine % coarse else _resample_nested)(values, axis, size)

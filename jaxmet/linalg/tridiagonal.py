@@ -1,30 +1,47 @@
 """Tridiagonal solves along the first axis of an array."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmet.linalg.lapack import looped_on_cpu
 
-_LARGE = 50_000  # from here on a CPU runs the loops below faster than LAPACK, which repays compiling them
+# From here on a CPU runs the loops below faster than LAPACK, which repays compiling them.
+_LARGE = 50_000
 
 
 def _by_library(lower: Array, middle: Array, upper: Array, b: Array) -> Array:
     """All lines, end to end, as one system."""
-    lower, middle, upper, flat = (jnp.moveaxis(part, 0, -1).ravel() for part in (lower, middle, upper, b))
+    lower, middle, upper, flat = (
+        jnp.moveaxis(part, 0, -1).ravel() for part in (lower, middle, upper, b)
+    )
     x = lax.linalg.tridiagonal_solve(lower, middle, upper, flat[:, None])
     return jnp.moveaxis(x.reshape(*b.shape[1:], -1), -1, 0)
 
 
+class _Reduced(NamedTuple):
+    """A row after elimination: x[i] + upper·x[i+1] = b."""
+
+    upper: Array
+    b: Array
+
+
 def _by_thomas(lower: Array, middle: Array, upper: Array, b: Array) -> Array:
-    def eliminate(above: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
-        pivot = row[1] - row[0] * above[0]
-        return ((row[2] / pivot, (row[3] - row[0] * above[1]) / pivot),) * 2
+    def eliminate(above: _Reduced, row: tuple[Array, ...]) -> tuple[_Reduced, _Reduced]:
+        own_lower, own_middle, own_upper, own_b = row
+        pivot = own_middle - own_lower * above.upper
+        reduced = _Reduced(own_upper / pivot, (own_b - own_lower * above.b) / pivot)
+        return reduced, reduced
+
+    def substitute(below: Array, row: _Reduced) -> tuple[Array, Array]:
+        x = row.b - row.upper * below
+        return x, x
 
     zero = jnp.zeros_like(b[0])
-    _, reduced = lax.scan(eliminate, (zero, zero), (lower, middle, upper, b))
-    return lax.scan(lambda x, row: (row[1] - row[0] * x,) * 2, zero, reduced, reverse=True)[1]
+    _, rows = lax.scan(eliminate, _Reduced(zero, zero), (lower, middle, upper, b))
+    _, x = lax.scan(substitute, zero, rows, reverse=True)
+    return x
 
 
 _small, _large = looped_on_cpu(_by_library), looped_on_cpu(_by_library, on_cpu=_by_thomas)

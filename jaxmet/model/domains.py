@@ -1,15 +1,18 @@
-"""The open sets that a path leaves."""
+"""The open sets that a path leaves, as users describe them, and their checks."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jaxmet.model.checks import Checks, is_finite, peek, real_number, whole_number
+from jaxmet.model.checks import Checks, is_finite, real_number, whole_number
+from jaxmet.model.functions import Function
+from jaxmet.model.geometry import Cuboid, Geometry, Round
 from jaxmet.model.pytree import pytree, static
+from jaxmet.model.regions import Masked
+from jaxmet.model.sides import Side
+from jaxmet.special.arrays import peek
 
-Bounds = tuple[tuple[Any, Any], ...]  # (lower, upper) for each axis
 MOST_DIMENSIONS = 64
 
 
@@ -27,7 +30,7 @@ class Interval:
 class Box:
     """A product of intervals: `Box((a, b), (c, d), ...)`, or a list of those pairs."""
 
-    sides: Bounds
+    sides: tuple[Any, ...]
 
     def __init__(self, *sides: Any) -> None:
         object.__setattr__(self, "sides", sides)
@@ -47,24 +50,27 @@ class Ball:
 class Region:
     """The points of `box` where `inside(x, y)` is true. `inside` works elementwise on arrays."""
 
-    inside: Callable[..., Any]
+    inside: Function
     box: Any
 
 
 Domain = Interval | Box | Ball | Region
 
 
-def _ends(side: Any) -> tuple[Any, Any]:
+def _as_interval(side: Any) -> Interval:
     if isinstance(side, Interval):
-        return side.a, side.b
+        return side
     try:
         lower, upper = side
     except (TypeError, ValueError):
-        raise ValueError(f"Each side of a Box is a pair, as in Box((-1, 1), (0, 2)); got {side!r}.") from None
-    return lower, upper
+        raise ValueError(
+            f"Each side of a Box is a pair, as in Box((-1, 1), (0, 2)); got {side!r}."
+        ) from None
+    return Interval(lower, upper)
 
 
-def _sides(shape: Interval | Box) -> list[Any]:
+def _given_sides(shape: Interval | Box) -> list[Any]:
+    """A Box may have been given its sides in one list."""
     if isinstance(shape, Interval):
         return [shape]
     if len(shape.sides) == 1 and isinstance(shape.sides[0], list | tuple | np.ndarray):
@@ -74,43 +80,41 @@ def _sides(shape: Interval | Box) -> list[Any]:
     return list(shape.sides)
 
 
-def checked_sides(shape: Interval | Box, checks: Checks, name: str = "domain", bounded: bool = True) -> Bounds:
-    sides = [_ends(side) for side in _sides(shape)]
-    if not sides:
+def _checked_side(interval: Interval, checks: Checks, name: str, bounded: bool) -> Side:
+    lower = real_number(f"The {name}'s end a", interval.a)
+    upper = real_number(f"The {name}'s end b", interval.b)
+    a, b = peek(lower), peek(upper)
+    if bounded:
+        finite = is_finite(a) & is_finite(b)
+        checks.require(finite, lambda: f"The {name}'s ends must be finite; got ({a}, {b}).")
+    checks.require(a < b, lambda: f"The {name}'s ends must have a < b; got a={a}, b={b}.")
+    return Side(lower, upper)
+
+
+def checked_sides(
+    shape: Interval | Box, checks: Checks, name: str = "domain", bounded: bool = True
+) -> tuple[Side, ...]:
+    intervals = [_as_interval(side) for side in _given_sides(shape)]
+    if not intervals:
         raise ValueError("A Box needs at least one side, as in Box((-1, 1), (0, 2)).")
-
-    def checked(lower: Any, upper: Any) -> tuple[Any, Any]:
-        ends = real_number(f"The {name}'s end a", lower), real_number(f"The {name}'s end b", upper)
-        a, b = map(peek, ends)
-        if bounded:
-            checks.require(is_finite(a) & is_finite(b), lambda: f"The {name}'s ends must be finite; got ({a}, {b}).")
-        checks.require(a < b, lambda: f"The {name}'s ends must have a < b; got a={a}, b={b}.")
-        return ends
-
-    return tuple(checked(*side) for side in sides)
+    return tuple(_checked_side(interval, checks, name, bounded) for interval in intervals)
 
 
-def checked_domain(domain: Domain, checks: Checks) -> Box | Ball | Region:
-    """With float64 numbers, and in one dimension as a `Box`."""
+def checked_domain(domain: Domain, checks: Checks) -> Geometry:
     if isinstance(domain, Interval | Box):
-        return Box(*checked_sides(domain, checks))
+        return Cuboid(checked_sides(domain, checks))
     if isinstance(domain, Ball):
         radius = checks.positive("radius", domain.radius)
         dim = whole_number("dim", domain.dim, 1, MOST_DIMENSIONS)
-        return Ball(radius, dim) if dim > 1 else Box((-radius, radius))
+        return Round(radius, dim) if dim > 1 else Cuboid((Side(-radius, radius),))
     if isinstance(domain, Region):
         box = Box(*domain.box) if isinstance(domain.box, tuple | list) else domain.box
-        if not (callable(domain.inside) and isinstance(box, Box) and len(_sides(box)) == 2):
+        if not (callable(domain.inside) and isinstance(box, Box) and len(_given_sides(box)) == 2):
             raise ValueError(
                 "A Region takes a function and a 2D box, as in "
                 f"Region(lambda x, y: x + y < 1, Box((0, 1), (0, 1))); got {domain!r}."
             )
-        return Region(domain.inside, Box(*checked_sides(box, checks)))
-    raise ValueError(f"domain must be an Interval, Box, Ball or Region, such as Interval(-1, 1); got {domain!r}.")
-
-
-def bounds(domain: Box | Ball | Region) -> Bounds:
-    """Of the smallest box around a checked domain."""
-    if isinstance(domain, Ball):
-        return ((-domain.radius, domain.radius),) * domain.dim
-    return domain.box.sides if isinstance(domain, Region) else domain.sides
+        return Masked(domain.inside, Cuboid(checked_sides(box, checks)))
+    raise ValueError(
+        f"domain must be an Interval, Box, Ball or Region, such as Interval(-1, 1); got {domain!r}."
+    )

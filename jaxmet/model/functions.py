@@ -1,17 +1,53 @@
 """Calling a user's function at many points, whether it was written for arrays or for one point."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmet.model.checks import is_traced, peek
+from jaxmet.model.pytree import pytree
+from jaxmet.special.arrays import Numbers, Points, distance_from_origin, is_traced, peek
 
-Function = Callable[..., Any]  # of one argument a coordinate; it gives a number, a vector or a matrix
+Field = Any  # as a user gives it: a number, a vector, a matrix, a function or `Radial`
+Unchecked = Any  # what a user's function returned
+Function = Callable[..., Unchecked]  # of one argument a coordinate
 # What a function raises when it gets arrays for numbers, or tracers for NumPy arrays.
 _WRONG_KIND = (TypeError, ValueError, IndexError, AttributeError)
+
+
+@pytree
+@dataclass(frozen=True)
+class Radial:
+    """As a drift, f(r)·x/r with r = |x|.
+
+    As a diffusion, amplitude, source or killing rate, f(r).
+    """
+
+    f: Field
+
+
+def varies(field: Field) -> bool:
+    return callable(field) or isinstance(field, Radial)
+
+
+def is_zero(field: Field) -> bool:
+    """Known, before tracing, to be zero everywhere and to have no derivative."""
+    if varies(field) or is_traced(field):
+        return False
+    return all(np.all(leaf == 0) for leaf in jax.tree.leaves(field))
+
+
+def call(name: str, field: Field, points: Points) -> Unchecked:
+    """A function's values at the points; anything else as it is."""
+    if isinstance(field, Radial):
+        return call(name, field.f, (distance_from_origin(points),))
+    if callable(field):
+        return at_points(name, field, points)
+    # As a tuple, a constant vector or matrix cannot pass for values at the points.
+    return tuple(field) if getattr(field, "ndim", 0) and len(field) == len(points) else field
 
 
 def takes(function: Function, count: int) -> bool:
@@ -27,28 +63,37 @@ def takes(function: Function, count: int) -> bool:
     return True
 
 
-def at_points(name: str, function: Function, points: Sequence[Any]) -> Any:
+def at_points(name: str, function: Function, points: Points) -> Unchecked:
     """Its values, with the points' shape last. It is evaluated afresh on every call."""
     if not takes(function, len(points)):
         arguments = ", ".join("xyz"[: len(points)]) if len(points) <= 3 else "*x"
-        raise ValueError(f"{name} must take {len(points)} coordinate(s) here: write lambda {arguments}: ...")
+        raise ValueError(
+            f"{name} must take {len(points)} coordinate(s) here: write lambda {arguments}: ..."
+        )
     with np.errstate(all="ignore"):
         try:
             values = function(*points)
         except _WRONG_KIND as error:
             return _point_by_point(name, function, points, error)
         try:
-            if is_traced(values):  # nothing to compare, and vmap is right for either kind of function
+            if is_traced(
+                values
+            ):  # nothing to compare, and vmap is right for either kind of function
                 return _mapped(function, points)
             if _acts_elementwise(function, points, values):
                 return values
         except _WRONG_KIND:  # it takes arrays only
             return values
-        return _point_by_point(name, function, points, ValueError("it mixes the values at different points"))
+        return _point_by_point(
+            name, function, points, ValueError("it mixes the values at different points")
+        )
 
 
-def _acts_elementwise(function: Function, points: Sequence[Any], values: Any) -> bool:
-    """Whether a few points alone give the same values. `norm(array([x, y]))` runs on arrays, and does not."""
+def _acts_elementwise(function: Function, points: Points, values: Unchecked) -> bool:
+    """Whether a few points alone give the same values.
+
+    `norm(array([x, y]))` runs on arrays, and does not.
+    """
     shape = points[0].shape
     if is_traced(points) or points[0].size < 2:
         return True
@@ -70,28 +115,33 @@ def _acts_elementwise(function: Function, points: Sequence[Any], values: Any) ->
     return True
 
 
-def _point_by_point(name: str, function: Function, points: Sequence[Any], cause: Exception) -> Any:
-    """By `vmap` if JAX can trace the function; else, as for `math.sin` or an `if`, in a Python loop."""
+def _point_by_point(name: str, function: Function, points: Points, cause: Exception) -> Unchecked:
+    """By `vmap` if JAX can trace the function; else, as for `math.sin` or an `if`, in a Python
+    loop.
+    """
     try:
         return _mapped(function, points)
     except _WRONG_KIND:
         if is_traced(points):
             raise ValueError(
-                f"JAX must trace {name} here, so it has to work elementwise or on one point: use jax.numpy, and "
+                f"JAX must trace {name} here, so it has to work elementwise or on one point: use "
+                "jax.numpy, and "
                 f"jnp.where for `if`. It raised: {cause}"
             ) from cause
     try:
         rows = [function(*point) for point in zip(*(peek(x).ravel() for x in points))]
         return jax.tree.map(lambda *parts: _shaped(np.stack(parts, -1), points), *rows)
     except _WRONG_KIND as error:
-        raise ValueError(f"{name} must work elementwise on arrays, or on one point. It raised: {error}") from error
+        raise ValueError(
+            f"{name} must work elementwise on arrays, or on one point. It raised: {error}"
+        ) from error
 
 
-def _mapped(function: Function, points: Sequence[Any]) -> Any:
+def _mapped(function: Function, points: Points) -> Unchecked:
     values = jax.vmap(function, out_axes=-1)(*(x.ravel() for x in points))
     return jax.tree.map(lambda part: _shaped(part, points), values)
 
 
-def _shaped(part: Any, points: Sequence[Any]) -> Any:
+def _shaped(part: Numbers, points: Points) -> Numbers:
     """From one column a point. An axis of length 1, which code for arrays may leave, is dropped."""
     return part.reshape(*(size for size in part.shape[:-1] if size > 1), *points[0].shape)

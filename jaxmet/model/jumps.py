@@ -1,5 +1,6 @@
 """Jump measures in the one form that the methods and the simulator read."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import gamma, pi
 
@@ -8,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxmet.model.pytree import pytree
+from jaxmet.model.pytree import pytree, static
+from jaxmet.special.arrays import Numbers
 from jaxmet.special.tails import power_integral
 
 SIDES = np.array([1.0, -1.0])  # every per-side array is ordered right, left
@@ -30,17 +32,20 @@ def normalizing_constant(normalization: str, alpha: Array, dim: int) -> Array:
 
 
 def _stretched(alpha: Array, lam: Array, factor: Array | float) -> Array:
-    """λ/factor. Where du/dλ is infinite, λ = 0 stays 0 whatever the factor, whose derivative must not see ∞·0."""
+    """λ/factor. Where du/dλ is infinite, λ = 0 stays 0 whatever the factor, whose derivative must
+    not see ∞·0.
+    """
     return jnp.where((lam == 0) & (alpha <= 1), lam, lam / factor)
 
 
 @pytree
 @dataclass(frozen=True)
 class AxisJumps:
-    """Density rate·e^(−lam·|y|)·|y|^(−1−α) on each side; `rate` and `lam` have the side as last axis.
+    """Density rate·e^(−lam·|y|)·|y|^(−1−α) on each side; `rate` and `lam` have the side as last
+    axis.
 
-    `drift` goes with a compensator that is cut at |y| = 1 and *not* tempered. A change of scale then moves
-    the drift by a power integral alone.
+    `drift` goes with a compensator that is cut at |y| = 1 and *not* tempered. A change of scale
+    then moves the drift by a power integral alone.
     """
 
     alpha: Array
@@ -48,28 +53,30 @@ class AxisJumps:
     lam: Array
     drift: Array
 
-    def scaled(self, factor: Array | float) -> "AxisJumps":
+    def scaled(self, factor: Numbers | float) -> "AxisJumps":
         """The jumps of factor·L. An array of factors gives leading axes."""
         factor = jnp.asarray(factor)
         log_factor = jnp.log(factor)
         rate = self.rate * jnp.exp(self.alpha * log_factor)[..., None]
         recut = (rate[..., 1] - rate[..., 0]) * power_integral(self.alpha, log_factor)
-        return AxisJumps(
-            self.alpha, rate, _stretched(self.alpha, self.lam, factor[..., None]), factor * self.drift + recut
-        )
+        lam = _stretched(self.alpha, self.lam, factor[..., None])
+        return AxisJumps(self.alpha, rate, lam, factor * self.drift + recut)
 
 
 @pytree
 @dataclass(frozen=True)
-class IsotropicJumps:
-    """Density rate·e^(−lam·|y|)·|y|^(−dim−α)."""
+class Jumps:
+    """Independent jumps on each axis, or isotropic ones.
 
-    alpha: Array
-    rate: Array
-    lam: Array
+    Isotropic jumps have one entry, with equal sides and the density rate·e^(−lam·|y|)·|y|^(−N−α).
+    """
 
-    def scaled(self, factor: Array | float) -> "IsotropicJumps":
-        return IsotropicJumps(self.alpha, self.rate * factor**self.alpha, _stretched(self.alpha, self.lam, factor))
+    axes: tuple[AxisJumps, ...]
+    isotropic: bool = static()
 
+    def on_axis(self, axis: int) -> AxisJumps:
+        return self.axes[0 if self.isotropic else axis]
 
-Jumps = tuple[AxisJumps, ...] | IsotropicJumps
+    def scaled(self, factors: Sequence[Numbers]) -> "Jumps":
+        """With one factor an axis."""
+        return Jumps(tuple(own.scaled(f) for own, f in zip(self.axes, factors)), self.isotropic)

@@ -1,20 +1,32 @@
-"""The kinds of Lévy noise. Each one checks its numbers and translates itself into `jumps.py`'s form."""
+"""The kinds of Lévy noise.
+
+Each one checks its numbers and translates itself into `jumps.py`'s form.
+"""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxmet.model.checks import Checks, peek
-from jaxmet.model.jumps import NORMALIZATIONS, SIDES, AxisJumps, IsotropicJumps, Jumps, normalizing_constant
+from jaxmet.model.checks import Checks
+from jaxmet.model.jumps import NORMALIZATIONS, SIDES, AxisJumps, normalizing_constant
 from jaxmet.model.pytree import pytree, static
+from jaxmet.special.arrays import Numbers, magnitude, peek
 from jaxmet.special.singular import steep
 from jaxmet.special.tails import tail, tempering_loss
 
-Number = Any  # a Python or NumPy number, or a JAX scalar
+Number = Any  # as a user gives it: a Python or NumPy number, or a JAX scalar
+
+
+class Traits(NamedTuple):
+    """What can be told of one axis's jumps without computing anything."""
+
+    strength: Numbers  # above 0 if there are jumps
+    skew: Numbers | float
+    lam_right: Numbers | float
+    lam_left: Numbers | float
 
 
 def _index(checks: Checks, name: str, value: Number, normalization: str = "unit") -> Number:
@@ -23,18 +35,19 @@ def _index(checks: Checks, name: str, value: Number, normalization: str = "unit"
     alpha = checks.number(name, value, "strictly between 0 and 2", lambda a: (a > 0) & (a < 2))
     if normalization == "tempered":
         checks.require(
-            abs(peek(alpha) - 1) > 1e-12,  # np.arange and np.linspace can miss 1 by a few roundings
-            'alpha=1 has no jumps under normalization="tempered", whose constant 1/|Γ(−α)| is zero there. '
-            'Use normalization="stable".',
+            magnitude(peek(alpha) - 1)
+            > 1e-12,  # np.arange and np.linspace can miss 1 by a few roundings
+            'alpha=1 has no jumps under normalization="tempered", whose constant 1/|Γ(−α)| is '
+            'zero there. Use normalization="stable".',
         )
     return alpha
 
 
 def _skew(checks: Checks, value: Number) -> Number:
-    return checks.number("beta", value, "from -1 to 1", lambda beta: abs(beta) <= 1)
+    return checks.number("beta", value, "from -1 to 1", lambda beta: magnitude(beta) <= 1)
 
 
-def _axis_jumps(alpha: Number, rate: Any, lam: Any, drift: Number = 0.0) -> AxisJumps:
+def _axis_jumps(alpha: Number, rate: Array, lam: Array, drift: Number = 0.0) -> AxisJumps:
     """From the drift that goes with the usual, tempered compensator on |y| < 1."""
     return AxisJumps(alpha, rate, lam, drift - (SIDES * rate * tempering_loss(alpha, lam)).sum())
 
@@ -42,10 +55,12 @@ def _axis_jumps(alpha: Number, rate: Any, lam: Any, drift: Number = 0.0) -> Axis
 @pytree
 @dataclass(frozen=True)
 class TemperedStable:
-    """One axis, with jump density κC(1+β) e^(−λy) y^(−1−α) for y > 0 and κC(1−β) e^(−λ_left|y|) |y|^(−1−α) for y < 0.
+    """One axis, with jump density κC(1+β) e^(−λy) y^(−1−α) for y > 0 and κC(1−β) e^(−λ_left|y|)
+    |y|^(−1−α) for y < 0.
 
-    `lam_left` defaults to `lam`. `normalization` sets C: 1/(2|Γ(−α)|) for "tempered"; for "stable", the C that
-    makes the generator −κ(−Δ)^(α/2) at λ = 0; 1 for "unit". Jumps shorter than 1 are compensated.
+    `lam_left` defaults to `lam`. `normalization` sets C: 1/(2|Γ(−α)|) for "tempered"; for "stable",
+    the C that makes the generator −κ(−Δ)^(α/2) at λ = 0; 1 for "unit". Jumps shorter than 1 are
+    compensated.
     """
 
     alpha: Number
@@ -64,21 +79,29 @@ class TemperedStable:
             lam=lam,
             kappa=checks.non_negative("kappa", self.kappa),
             beta=_skew(checks, self.beta),
-            lam_left=lam if self.lam_left is None else checks.non_negative("lam_left", self.lam_left),
+            lam_left=lam
+            if self.lam_left is None
+            else checks.non_negative("lam_left", self.lam_left),
         )
 
-    def _traits(self) -> tuple[Number, Number, Number, Number]:
-        return self.kappa, self.beta, self.lam, self.lam_left
+    def _traits(self) -> Traits:
+        return Traits(self.kappa, self.beta, self.lam, self.lam_left)
 
-    def _jumps(self) -> AxisJumps:
-        rate = self.kappa * normalizing_constant(self.normalization, self.alpha, 1) * (1 + SIDES * self.beta)
+    def _jumps(self, dim: int) -> AxisJumps:
+        rate = (
+            self.kappa
+            * normalizing_constant(self.normalization, self.alpha, 1)
+            * (1 + SIDES * self.beta)
+        )
         return _axis_jumps(self.alpha, rate, jnp.where(SIDES > 0, self.lam, self.lam_left))
 
 
 @pytree
 @dataclass(frozen=True)
 class Stable:
-    """One axis, where L₁ has the law of `scipy.stats.levy_stable(alpha, beta, scale=scale)` in its S1 form."""
+    """One axis, where L₁ has the law of `scipy.stats.levy_stable(alpha, beta, scale=scale)` in its
+    S1 form.
+    """
 
     alpha: Number
     beta: Number = 0
@@ -88,22 +111,31 @@ class Stable:
         alpha = _index(checks, "alpha", self.alpha)
         return Stable(alpha, _skew(checks, self.beta), checks.positive("scale", self.scale))
 
-    def _traits(self) -> tuple[Number, Number, Number, Number]:
-        return self.scale, self.beta, 0.0, 0.0
+    def _traits(self) -> Traits:
+        return Traits(self.scale, self.beta, 0.0, 0.0)
 
-    def _jumps(self) -> AxisJumps:
+    def _jumps(self, dim: int) -> AxisJumps:
         c = self.scale**self.alpha * normalizing_constant("stable", self.alpha, 1)
         # With skew, the S1 drift has a pole at α = 1 and its own value there, so no slope in α.
         cauchy = self.alpha == 1
-        at_one = np.euler_gamma - 1 + steep(jnp.where(cauchy & (self.beta != 0), self.alpha - 1, 0.0))
-        drift = 2 * c * self.beta * jnp.where(cauchy, at_one, 1 / jnp.where(cauchy, 1.0, 1 - self.alpha))
+        at_one = (
+            np.euler_gamma - 1 + steep(jnp.where(cauchy & (self.beta != 0), self.alpha - 1, 0.0))
+        )
+        drift = (
+            2
+            * c
+            * self.beta
+            * jnp.where(cauchy, at_one, 1 / jnp.where(cauchy, 1.0, 1 - self.alpha))
+        )
         return AxisJumps(self.alpha, c * (1 + SIDES * self.beta), jnp.zeros(2), drift)
 
 
 @pytree
 @dataclass(frozen=True)
 class CGMY:
-    """One axis, with jump density C e^(−My) y^(−1−Y) for y > 0 and C e^(−G|y|) |y|^(−1−Y) for y < 0, and mean 0."""
+    """One axis, with jump density C e^(−My) y^(−1−Y) for y > 0 and C e^(−G|y|) |y|^(−1−Y) for y <
+    0, and mean 0.
+    """
 
     C: Number
     G: Number
@@ -120,10 +152,10 @@ class CGMY:
         )
         return CGMY(c, g, m, y)
 
-    def _traits(self) -> tuple[Number, Number, Number, Number]:
-        return self.C, 0.0, self.M, self.G
+    def _traits(self) -> Traits:
+        return Traits(self.C, 0.0, self.M, self.G)
 
-    def _jumps(self) -> AxisJumps:
+    def _jumps(self, dim: int) -> AxisJumps:
         lam = jnp.where(SIDES > 0, self.M, self.G)
         mean_of_long_jumps = self.C * (SIDES * tail(self.Y - 1, lam, 1.0)).sum()
         return _axis_jumps(self.Y, self.C * jnp.ones(2), lam, -mean_of_long_jumps)
@@ -151,18 +183,13 @@ class Independent:
                 )
         return Independent(*(axis._checked(checks) for axis in self.axes))
 
-    def _traits(self) -> list[tuple[Number, Number, Number, Number]]:
-        """(strength, skew, right tempering, left tempering) for each axis."""
-        return [tuple(map(peek, axis._traits())) for axis in self.axes]
-
-    def _jumps(self, dim: int) -> Jumps:
-        return tuple(axis._jumps() for axis in self.axes)
-
 
 @pytree
 @dataclass(frozen=True)
 class Isotropic:
-    """Jump density κC e^(−λ|y|) |y|^(−N−α) in the domain's dimension N, with C as in `TemperedStable`."""
+    """Jump density κC e^(−λ|y|) |y|^(−N−α) in the domain's dimension N, with C as in
+    `TemperedStable`.
+    """
 
     alpha: Number
     lam: Number = 0
@@ -178,50 +205,12 @@ class Isotropic:
             kappa=checks.non_negative("kappa", self.kappa),
         )
 
-    def _traits(self) -> list[tuple[Number, Number, Number, Number]]:
-        return [(peek(self.kappa), 0.0, peek(self.lam), peek(self.lam))]
+    def _traits(self) -> Traits:
+        return Traits(self.kappa, 0.0, self.lam, self.lam)
 
-    def _jumps(self, dim: int) -> Jumps:
+    def _jumps(self, dim: int) -> AxisJumps:
         rate = self.kappa * normalizing_constant(self.normalization, self.alpha, dim)
-        return IsotropicJumps(self.alpha, rate, self.lam)
+        return AxisJumps(self.alpha, jnp.full(2, rate), jnp.full(2, self.lam), jnp.zeros(()))
 
 
 Noise = AxisNoise | Independent | Isotropic
-
-
-def checked_noise(noise: Noise, dim: int, checks: Checks) -> Independent | Isotropic:
-    """With float64 numbers, and in one dimension as `Independent`."""
-    if not isinstance(noise, Noise):
-        raise ValueError(f"noise must be a TemperedStable, Stable, CGMY, Independent or Isotropic; got {noise!r}.")
-    if isinstance(noise, Isotropic) and dim == 1:
-        noise = TemperedStable(noise.alpha, noise.lam, noise.kappa, normalization=noise.normalization)
-    if isinstance(noise, AxisNoise):
-        if dim > 1:
-            raise ValueError(
-                f"{type(noise).__name__} is noise on one axis, but the domain has {dim}. "
-                f"Write Independent({', '.join(['noise'] * dim)}) or Isotropic(alpha, lam)."
-            )
-        noise = Independent(noise)
-    checked = noise._checked(checks)
-    if isinstance(checked, Independent) and len(checked.axes) != dim:
-        raise ValueError(
-            f"Independent has noise for {len(checked.axes)} axes, but the domain has {dim}. Give one noise an axis."
-        )
-    return checked
-
-
-@partial(jax.jit, static_argnames="dim")
-def jumps_of(noise: Independent | Isotropic, dim: int) -> Jumps:
-    return jax.tree.map(lambda v: jax.lax.convert_element_type(v, float), noise._jumps(dim))
-
-
-def is_untempered(noise: Independent | Isotropic) -> Any:
-    return sum(right + left for _, _, right, left in noise._traits()) == 0
-
-
-def is_symmetric(noise: Independent | Isotropic) -> Any:
-    return sum(abs(skew) + abs(right - left) for _, skew, right, left in noise._traits()) == 0
-
-
-def has_jumps(noise: Independent | Isotropic) -> Any:
-    return sum(strength for strength, *_ in noise._traits()) > 0

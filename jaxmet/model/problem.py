@@ -1,60 +1,133 @@
-"""A checked system and domain: what a method is asked to discretise."""
+"""A checked system and domain, with a question's fields: what a method is asked to discretise."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmet.model.checks import Checks, require_x64
-from jaxmet.model.domains import Ball, Bounds, Box, Domain, Region, bounds, checked_domain
-from jaxmet.model.fields import varies
-from jaxmet.model.functions import takes
-from jaxmet.model.noise import Independent, Isotropic, checked_noise
+from jaxmet.model.domains import Domain, checked_domain
+from jaxmet.model.exterior import ZERO, Exterior
+from jaxmet.model.fields import Coefficients, Sampler
+from jaxmet.model.functions import Field, Radial, is_zero, takes
+from jaxmet.model.geometry import Frame, Geometry
+from jaxmet.model.jumps import Jumps
+from jaxmet.model.law import Law, checked_noise
 from jaxmet.model.pytree import pytree
-from jaxmet.model.system import SDE, Radial
+from jaxmet.model.system import SDE
+from jaxmet.special.arrays import Numbers, Points, magnitude, peek
 
-NOTHING_MOVES = "There is no noise and no drift, so nothing ever leaves. Give kappa > 0, diffusion > 0 or a drift."
+NOTHING_MOVES = (
+    "There is no noise and no drift, so nothing ever leaves. "
+    "Give kappa > 0, diffusion > 0 or a drift."
+)
 
 
 @pytree
 @dataclass(frozen=True)
-class Problem:
-    sde: SDE
-    noise: Independent | Isotropic
-    domain: Box | Ball | Region
+class Samples:
+    """A problem's fields at some points, each a scalar or an array of the points' shape."""
 
-    @property
-    def bounds(self) -> Bounds:
-        return bounds(self.domain)
+    fields: Coefficients
+    source: Numbers
+    inside: Numbers | None  # which of the points count; None if all do
+
+
+@pytree
+@dataclass(frozen=True)
+class Equation:
+    """All that a grid needs to build killing − L. Every field has the grid's shape."""
+
+    jumps: Jumps
+    domain: Frame
+    fields: Coefficients
+    inside: Numbers | None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """(L − killing)u = −source in the domain, with u = exterior outside."""
+
+    sde: SDE
+    noise: Law
+    domain: Geometry
+    source: Field = 1.0
+    killing: Field = 0.0
+    exterior: Exterior = ZERO
 
     @property
     def dim(self) -> int:
-        return len(self.bounds)
+        return self.domain.dim
 
     @property
     def has_axes(self) -> bool:
-        """An interval, or a box with independent noise: every jump that leaves crosses one flat wall."""
-        return isinstance(self.domain, Box) and isinstance(self.noise, Independent)
+        """An interval, or a box with independent noise: a jump out crosses one flat wall."""
+        return self.domain.is_box and not self.noise.isotropic
 
-    def scalar_field(self, field: Any) -> Any:
+    @property
+    def has_radial_drift(self) -> bool:
+        return isinstance(self.sde.drift, Radial) or is_zero(self.sde.drift)
+
+    def require_axes(self, what: str) -> None:
+        if not self.has_axes:
+            raise ValueError(
+                f"{what} needs an Interval, or Independent noise on a Box. Elsewhere, simulate "
+                "gives exit positions."
+            )
+
+    def scalar_field(self, field: Field) -> Field:
         """On a ball, a function of one argument is a function of r."""
-        if isinstance(self.domain, Ball) and callable(field) and not takes(field, self.dim) and takes(field, 1):
-            return Radial(field)
-        return field
+        takes_one = callable(field) and not takes(field, self.dim) and takes(field, 1)
+        return Radial(field) if self.domain.is_ball and takes_one else field
+
+    def sample(self, points: Points, checks: Checks, inside: Numbers | None = None) -> Samples:
+        sampler = Sampler(points, checks, inside)
+        killing = self.scalar_field(self.killing)
+        fields = sampler.coefficients(self.sde, self.noise.isotropic, killing)
+        return Samples(fields, sampler.scalar("source", self.scalar_field(self.source)), inside)
+
+    def sample_radius(self, r: Numbers, checks: Checks) -> Samples:
+        """Along the first axis of a ball, after checking that other directions see the same."""
+
+        def along(direction: np.ndarray) -> Samples:
+            return self.sample(tuple(r * component for component in direction), checks)
+
+        def require_equal(ours: Numbers, theirs: Numbers) -> None:
+            checks.require(
+                magnitude(peek(ours) - peek(theirs)) <= 1e-10 * magnitude(peek(ours)).max(),
+                "On a Ball, Graded needs a scalar diffusion, and diffusion, amplitude, source and "
+                "killing that depend on r alone. In 2D, Toeplitz takes any.",
+            )
+
+        samples = along(np.eye(self.dim)[0])
+        if samples.fields.cross:
+            for entry in samples.fields.diffusion[1:]:
+                require_equal(entry, samples.fields.diffusion[0])
+            for entry in samples.fields.cross:
+                require_equal(entry, np.zeros(()))
+        if any(map(callable, (self.source, self.killing, self.sde.diffusion, self.sde.amplitude))):
+            directions = np.random.default_rng(0).normal(size=(8, self.dim))
+            for direction in np.concatenate([directions, -directions]):
+                turned = along(direction / np.linalg.norm(direction))
+                for ours, theirs in zip(_scalars(turned), _scalars(samples)):
+                    require_equal(ours, theirs)
+        return samples
 
 
-def is_zero(field: Any) -> bool:
-    """Known, before tracing, to be zero everywhere and to have no derivative."""
-    leaves = jax.tree.leaves(field)
-    return not varies(field) and all(not isinstance(v, jax.core.Tracer) and np.all(v == 0) for v in leaves)
+def _scalars(samples: Samples) -> list[Numbers]:
+    fields = samples.fields
+    return [samples.source, fields.killing, *fields.amplitude[:1], *fields.diffusion]
 
 
 def checked_problem(sde: SDE, domain: Domain, checks: Checks) -> Problem:
+    """With the mean exit time's source, killing and exterior. Other questions replace them."""
     require_x64()
     if not isinstance(sde, SDE):
-        raise ValueError(f"sde must be an SDE, such as SDE(TemperedStable(1.5), drift=lambda x: -x); got {sde!r}.")
-    checked = checked_domain(domain, checks)
-    problem = Problem(sde, checked_noise(sde.noise, len(bounds(checked)), checks), checked)
-    diffusion, amplitude = map(problem.scalar_field, (sde.diffusion, sde.amplitude))
+        raise ValueError(
+            "sde must be an SDE, such as SDE(TemperedStable(1.5), drift=lambda x: -x); "
+            f"got {sde!r}."
+        )
+    geometry = checked_domain(domain, checks)
+    problem = Problem(sde, checked_noise(sde.noise, geometry.dim, checks), geometry)
+    diffusion = problem.scalar_field(sde.diffusion)
+    amplitude = problem.scalar_field(sde.amplitude)
     return replace(problem, sde=replace(sde, diffusion=diffusion, amplitude=amplitude))

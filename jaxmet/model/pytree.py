@@ -1,38 +1,47 @@
-"""Frozen dataclasses as pytrees whose numbers are leaves and whose names and functions are static."""
+"""Frozen dataclasses as pytrees: numbers are leaves, and names and functions are static."""
 
-from dataclasses import field, fields
-from typing import Any, TypeVar
+from collections.abc import Iterable
+from dataclasses import MISSING, field, fields
+from typing import TypeVar, cast
 
 import jax
+from jax.tree_util import GetAttrKey
 
-T = TypeVar("T", bound=type)
+Class = TypeVar("Class", bound=type)
+Value = TypeVar("Value")
+Static = tuple[tuple[str, object], ...]  # the names and values of the fields that are no leaves
 
 
-def static(**options: Any) -> Any:
+def static(default: Value = MISSING) -> Value:  # type: ignore[assignment]
     """A field that is never a leaf: a size or a name."""
-    return field(metadata={"static": True}, **options)
+    return cast(Value, field(default=default, metadata={"static": True}))
 
 
 def _is_plain_function(value: object) -> bool:
     return callable(value) and jax.tree_util.all_leaves([value])
 
 
-def pytree(cls: T) -> T:
+def pytree(cls: Class) -> Class:
     """Register a dataclass.
 
-    Unlike `register_dataclass`, this lets one field hold a number or a function, and unflattens without
-    calling `__init__`, which may therefore take `*args`.
+    Unlike `register_dataclass`, this lets one field hold a number or a function, and unflattens
+    without calling `__init__`, which may therefore take `*args`.
     """
-    names = [f.name for f in fields(cls)]
-    fixed = {f.name for f in fields(cls) if f.metadata.get("static")}
+    names = [own.name for own in fields(cls)]
+    fixed = {own.name for own in fields(cls) if own.metadata.get("static")}
 
-    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        values = {name: getattr(node, name) for name in names}
-        meta = {k: v for k, v in values.items() if k in fixed or _is_plain_function(v)}
-        return [(jax.tree_util.GetAttrKey(k), v) for k, v in values.items() if k not in meta], (*meta.items(),)
+    def flatten(node: object) -> tuple[list[tuple[GetAttrKey, object]], Static]:
+        children, meta = [], []
+        for name in names:
+            value = getattr(node, name)
+            if name in fixed or _is_plain_function(value):
+                meta.append((name, value))
+            else:
+                children.append((GetAttrKey(name), value))
+        return children, tuple(meta)
 
-    def unflatten(meta: tuple[Any, ...], children: Any) -> Any:
-        node: Any = object.__new__(cls)
+    def unflatten(meta: Static, children: Iterable[object]) -> object:
+        node = object.__new__(cast(type[object], cls))
         vars(node).update(meta)
         vars(node).update(zip([name for name in names if name not in vars(node)], children))
         return node

@@ -1,18 +1,10 @@
 """The stochastic differential equation."""
 
 from dataclasses import dataclass
-from typing import Any
 
+from jaxmet.model.functions import Field
 from jaxmet.model.noise import Noise
 from jaxmet.model.pytree import pytree
-
-
-@pytree
-@dataclass(frozen=True)
-class Radial:
-    """As a drift, f(r)·x/r with r = |x|. As a diffusion, amplitude, source or killing rate, f(r)."""
-
-    f: Any
 
 
 @pytree
@@ -20,16 +12,19 @@ class Radial:
 class SDE:
     """dX = drift(X) dt + √diffusion(X) dW + amplitude(X) dL, in Itô's sense.
 
-    Functions take one array a coordinate and work elementwise.
+    Functions take one argument a coordinate, and work elementwise or on one point.
 
     Args:
         noise: the jumps L.
-        drift: a number, one number an axis, a function that gives one component an axis, or `Radial`.
-        diffusion: the d of ½d·u″: a number, a symmetric non-negative matrix, or a function that gives either.
-        amplitude: σ > 0: a number, one number an axis, or a function that gives either. It scales the jumps only.
+        drift: a number, one number an axis, a function that gives one component an axis, or
+            `Radial`.
+        diffusion: the d of ½d·u″: a number, a symmetric non-negative matrix, or a function that
+            gives either.
+        amplitude: σ > 0: a number, one number an axis, or a function that gives either. It scales
+            the jumps only.
     """
 
     noise: Noise
-    drift: Any = None
-    diffusion: Any = 0
-    amplitude: Any = None
+    drift: Field = None
+    diffusion: Field = 0
+    amplitude: Field = None

@@ -1,16 +1,14 @@
-"""Noticing that a user's function no longer gives what it gave, as when a loop moves on and changes its closure."""
+"""Noticing that a user's function has changed, as when a loop moves on and rebinds its closure."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from jaxmet.model.checks import is_traced
-from jaxmet.model.domains import Bounds
-from jaxmet.model.fields import Points, call
+from jaxmet.model.functions import Field, call
 from jaxmet.model.pytree import pytree
-
-_PROBES = 2048
+from jaxmet.model.sides import Side
+from jaxmet.special.arrays import Points, is_traced
 
 
 @pytree
@@ -21,22 +19,33 @@ class Witness:
     points: Points
     values: np.ndarray
 
-    def contradicts(self, function: Any) -> bool:
+    def contradicts(self, function: Field) -> bool:
         """False where that cannot be told, as under `jit`."""
         if is_traced(self):
             return False
         now = call("The function", function, tuple(map(np.asarray, self.points)))
-        return not is_traced(now) and not np.allclose(now, self.values, rtol=1e-12, atol=0, equal_nan=True)
+        if is_traced(now):
+            return False
+        return not np.allclose(now, self.values, rtol=1e-12, atol=0, equal_nan=True)
 
 
-def witness(name: str, function: Any, bounds: Bounds, outside: bool) -> Witness | None:
-    """At scattered points in a box, or within one width beyond a wall. None if anything is traced."""
-    if is_traced(bounds):
+def _witness(name: str, field: Field, sides: Sequence[Side], shares: np.ndarray) -> Witness | None:
+    """None if anything is traced."""
+    if is_traced(sides):
         return None
-    shares = np.random.default_rng(0).random((len(bounds), _PROBES // 64 if outside else _PROBES))
-    if outside:
-        for number, point in enumerate(shares.T):
-            point[number // 2 % len(bounds)] += 1 if number % 2 else -1
-    points = tuple(a + (b - a) * share for (a, b), share in zip(bounds, shares))
-    values = call(name, function, points)
+    points = tuple(side.a + side.length * share for side, share in zip(sides, shares))
+    values = call(name, field, points)
     return None if is_traced(values) else Witness(points, np.array(values, float))
+
+
+def witness_inside(function: Field, sides: Sequence[Side]) -> Witness | None:
+    """At scattered points of a box."""
+    return _witness("inside", function, sides, np.random.default_rng(0).random((len(sides), 2048)))
+
+
+def witness_outside(function: Field, sides: Sequence[Side]) -> Witness | None:
+    """At scattered points within one width beyond each wall of a box."""
+    shares = np.random.default_rng(0).random((len(sides), 32))
+    for number, point in enumerate(shares.T):
+        point[number // 2 % len(sides)] += 1 if number % 2 else -1
+    return _witness("exterior", function, sides, shares)

@@ -1,7 +1,8 @@
 """The paper's scheme for isotropic noise on the unit disk, with its constant C₀ mended.
 
-Jumps longer than h are summed over rings by the trapezoid rule, and shorter ones become C₀·Δu. At the nodes r ± h
-the paper's F² equals F¹, and at r its integrand vanishes, so F¹ serves for both. The order is min(1, 2 − α).
+Jumps longer than h are summed over rings by the trapezoid rule, and shorter ones become C₀·Δu. At
+the nodes r ± h the paper's F² equals F¹, and at r its integrand vanishes, so F¹ serves for both.
+The order is min(1, 2 − α).
 """
 
 from collections.abc import Callable
@@ -24,14 +25,18 @@ def _angles(layer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def ring_kernel(alpha: float, lam: float, s: np.ndarray, r: float) -> np.ndarray:
-    """F¹(s, r) = ∫₀^π e^(−λy) y^(−2−α) dθ, with y the distance from (r, 0) to the point of radius s ≠ r at angle θ."""
+    """F¹(s, r) = ∫₀^π e^(−λy) y^(−2−α) dθ, with y the distance from (r, 0) to the point of radius s
+    ≠ r at angle θ.
+    """
     angles, weights = _angles(abs(s - r) / np.maximum(s, r))
     y = np.sqrt((s[:, None] - r) ** 2 + 4 * s[:, None] * r * np.sin(angles / 2) ** 2)
     return (weights * np.exp(-lam * y - (2 + alpha) * np.log(y))).sum(1)
 
 
 def _leaving_rate(alpha: float, lam: float, r: np.ndarray) -> np.ndarray:
-    """Twice the integral over θ of the tail beyond the circle, whose distance turns sharply at θ = π/2."""
+    """Twice the integral over θ of the tail beyond the circle, whose distance turns sharply at θ =
+    π/2.
+    """
     angles, weights = _angles(2 * np.sqrt(1 - r**2))
     theta = np.pi / 2 + np.concatenate([-angles, angles], 1) / 2
     distance = np.sqrt(1 - (r[:, None] * np.sin(theta)) ** 2) - r[:, None] * np.cos(theta)
@@ -46,7 +51,10 @@ def radial_exit_time(
     drift: Callable[[np.ndarray], np.ndarray] = np.zeros_like,
     diffusion: Callable[[np.ndarray], np.ndarray] = np.zeros_like,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The radii j/cells inside the disk and the mean exit time there. `diffusion` is the d of ½d·Δu."""
+    """The radii j/cells inside the disk and the mean exit time there.
+
+    `diffusion` is the d of ½d·Δu.
+    """
     h = 1 / cells
     s = h * np.arange(cells + 1)
     r, own = s[:-1], np.arange(cells)

@@ -1,1 +1,1 @@
-"""What a user asks. The methods are known only through `protocol.py`."""
+"""One file a question: its equation, its arguments, and what it does with an operator."""

@@ -1,66 +1,90 @@
-"""Time stepping for ∂S/∂t = LS, S(0) = 1.
+"""The survival probability S(x, t) = P(τ > t): ∂S/∂t = LS, from S = 1."""
 
-The step is the (2, 4) Padé approximant of e^z: sixth order and L-stable, so it suits a matrix that is both stiff
-and far from symmetric. Time doubles from one block of equal steps to the next, and the requested times are
-interpolated. So the cost grows with log(last time / first time), not with the number of times.
-"""
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxmet.questions.protocol import Operator
-from jaxmet.special.stencils import sliding_stencil
+from jaxmet.linalg.stepping import MOST_DOUBLINGS, evolve
+from jaxmet.model.checks import Checks, is_finite, real_array
+from jaxmet.model.domains import Domain
+from jaxmet.model.limits import PROBABILITY, Limits
+from jaxmet.model.problem import Samples, checked_problem
+from jaxmet.model.pytree import pytree
+from jaxmet.model.system import SDE
+from jaxmet.model.walls import Outside
+from jaxmet.results.labels import Labels
+from jaxmet.results.solution import Solution
+from jaxmet.solver.answer import answer
+from jaxmet.solver.choice import AnyMethod
+from jaxmet.solver.question import Posed, Question, Values, on_each_grid
+from jaxmet.special.arrays import Numbers, array_module, peek
 
-MOST_DOUBLINGS = 64
-_MOST_DECAY = 3.0  # a step; more would bring the shifted poles near the spectrum
-_NUMERATOR, _DENOMINATOR = np.array([12.0, 120, 360]), np.array([1.0, -12, 72, -240, 360])
-_POLES = np.array([pole for pole in np.roots(_DENOMINATOR) if pole.imag > 0])
-_RESIDUES = -2 * np.polyval(_NUMERATOR, _POLES) / np.polyval(np.polyder(_DENOMINATOR), _POLES)
+MOST_TIMES = 100_000
 
 
-def survive(operator: Operator, start: Array, times: Array, steps: int) -> tuple[Array, Array, Array]:
-    """S at each of the 1D `times`, the worst residual and the worst rounding bound."""
-    known = lax.stop_gradient(times)
-    last = jnp.where(known.max() > 0, known.max(), 1.0)
-    earliest = jnp.where(known > 0, known, last).min()
+@on_each_grid
+def _survive(posed: Posed, times: Array) -> Values:
+    start, operator = posed.source, posed.operator
+    evolved = evolve(operator.system, start, times.ravel(), operator.time_steps)
+    # At t = 0 the value is 1 right up to the wall.
+    at_start = times.reshape(times.shape + (1,) * start.ndim) == 0
+    walls = jnp.where(at_start, 1 - jnp.pad(start, 1), 0)
+    u = evolved.values.reshape(times.shape + start.shape)
+    return Values(u, evolved.residual, evolved.rounding, walls)
 
-    def advance(s: Array, begin: Array, end: Array, decay: Array) -> tuple[Array, ...]:
-        dt = (end - begin) / steps
-        # Step e^(decay·t)·S, which hardly changes at late times, so that a tiny S keeps its relative accuracy.
-        decay = jnp.clip(decay, 0, _MOST_DECAY / dt)
-        systems = jax.vmap(operator.system)(_POLES / dt - decay)
 
-        def step(s: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            parts, residuals = jax.vmap(lambda system: system.solve(s.astype(complex) / dt))(systems)
-            s = jnp.tensordot(_RESIDUES, parts, 1).real
-            return s, (s, residuals.max())
+@pytree
+@dataclass(frozen=True)
+class Survival(Question):
+    times: Numbers
+    grows_with_exit_time: ClassVar[bool] = True
 
-        final, (states, residuals) = lax.scan(step, s, length=steps)
-        final *= jnp.exp(-decay * (end - begin))
-        here = (begin < known) & (known <= end)
-        elapsed = jnp.where(here, times - begin, 0)
-        indices, weights = sliding_stencil(elapsed / dt, steps + 1, min(steps + 1, 8))
-        rows = (jax.nn.one_hot(indices, steps + 1) * weights[..., None]).sum(1)
-        values = jnp.tensordot(
-            rows * (here * jnp.exp(-decay * elapsed))[:, None], jnp.concatenate([s[None], states]), 1
+    @property
+    def labels(self) -> Labels:
+        return Labels("survival probability", self.times)
+
+    def limits(self, samples: Samples, outside: Outside | None) -> Limits:
+        return PROBABILITY
+
+    def solve(self, grids: Sequence[Posed]) -> Sequence[Values]:
+        return _survive(grids, [self.times] * len(grids))
+
+
+def _checked_times(given: Any, checks: Checks) -> Numbers:
+    times = real_array("times", given)
+    if times.ndim > 1 or not 1 <= times.size <= MOST_TIMES:
+        raise ValueError(
+            f"times must be a number or a list of 1 to {MOST_TIMES} numbers; "
+            f"got shape {times.shape}."
         )
-        before, after = (jnp.log(abs(lax.stop_gradient(v)).max() + 1e-300) for v in (s, final))
-        return final, (before - after) / (end - begin), values, residuals.max(), systems.rounding.max()
+    seen = peek(times)
+    usable = is_finite(seen) & (seen >= 0)
+    checks.require(usable, lambda: f"times must be finite and at least 0; got times={seen}.")
+    positive = array_module(seen).where(seen > 0, seen, np.inf)
+    checks.require(
+        positive >= seen.max() * 0.5**MOST_DOUBLINGS,
+        f"The positive times may span a factor of at most 2^{MOST_DOUBLINGS}. "
+        "Split them over several calls.",
+    )
+    return times
 
-    def block(state: tuple[Array, ...], end: Array) -> tuple[tuple[Array, ...], None]:
-        def run() -> tuple[Array, ...]:
-            s, begin, decay, values, residual, rounding = state
-            s, decay, new, *judged = advance(s, begin, end, decay)
-            return s, end, decay, values + new, jnp.maximum(residual, judged[0]), jnp.maximum(rounding, judged[1])
 
-        # The first block starts from the rough data at t = 0 and holds no requested time.
-        return lax.cond(4 * end >= earliest, run, lambda: state), None
+def survival_probability(
+    sde: SDE,
+    domain: Domain,
+    times: Any,
+    *,
+    method: AnyMethod | None = None,
+    tol: float | None = None,
+) -> Solution:
+    """P(τ > t) at each of `times`, in any order.
 
-    zero = jnp.zeros(())
-    initial = start, zero, zero, jnp.zeros((len(times), *start.shape)), zero, zero
-    ends = last * 0.5 ** np.arange(MOST_DOUBLINGS + 2, -1, -1)
-    *_, values, residual, rounding = lax.scan(jax.checkpoint(block), initial, ends)[0]
-    column = times.reshape(-1, *[1] * start.ndim)
-    return (jnp.where(column == 0, start - column * operator.system(0.0).matrix(start), values), residual, rounding)
+    Time is the first axis, unless it is one number.
+    """
+    checks = Checks()
+    problem = checked_problem(sde, domain, checks)
+    return answer(problem, Survival(_checked_times(times, checks)), method, tol, checks)

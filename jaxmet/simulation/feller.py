@@ -1,8 +1,10 @@
-"""Walls at which the noise vanishes. Steps shrink without end there, and the wall may be out of reach.
+"""Walls at which the noise vanishes. Steps shrink without end there, and the wall may be out of
+reach.
 
-Next to such a wall, the distance y to it has an inward velocity v(y) and a diffusion d(y) ∝ y^(2−m). With
-p = 1 − 2yv/d, the process y^p has no drift. So a path reaches the wall before it reaches Ky with the chance
-1 − K^(−p) if p > 0, and never otherwise (Feller's test). That takes a finite time only if m > 0.
+Next to such a wall, the distance y to it has an inward velocity v(y) and a diffusion d(y) ∝
+y^(2−m). With p = 1 − 2yv/d, the process y^p has no drift. So a path reaches the wall before it
+reaches Ky with the chance 1 − K^(−p) if p > 0, and never otherwise (Feller's test). That takes a
+finite time only if m > 0.
 """
 
 from dataclasses import dataclass
@@ -31,11 +33,11 @@ class Shortcut:
 def at_vanishing_noise(
     system: System, x: Array, here: Local, scales: Scales, age: Array, start: Array, uniform: Array
 ) -> Shortcut:
-    if system.table is not None:  # a Region's edge is known too roughly to follow a path there
-        pixel = jnp.where(system.table > 0, system.table, jnp.inf).min()
-        lost = ((system.clearance(x) <= 2 * pixel) & (scales.noise_length < pixel / 10)).any(0)
+    pixel = system.frame.blur
+    if pixel is not None:  # the edge is known too roughly to follow a path there
+        lost = ((system.frame.clearance(x) <= pixel) & (scales.noise_length < pixel / 20)).any(0)
         return Shortcut(jnp.zeros_like(lost), x, lost)
-    wall = system.nearest_wall(x)
+    wall = system.frame.nearest_wall(x)
     on_wall = x - (wall.distance + wall.rounding) * wall.inward
     at_limit = wall.distance < wall.rounding
     instant = scales.longest_step < _INSTANT * age
@@ -55,11 +57,15 @@ def at_vanishing_noise(
     by_jumps = (here.amplitude**2 * scales.split.variance * wall.inward**2).sum(0)
     # Extrapolated to the wall, so that the borderline p = 0 does not leak.
     exponent = exponent_at(wall.distance, here)
-    exponent -= 2 * jnp.maximum(exponent_at(_PUSH * wall.distance, there) - exponent, 0) / (_PUSH - 1)
+    exponent -= (
+        2 * jnp.maximum(exponent_at(_PUSH * wall.distance, there) - exponent, 0) / (_PUSH - 1)
+    )
 
-    deep = wall.distance < _DEEP * (system.clearance(start) * wall.inward**2).sum(0)
+    deep = wall.distance < _DEEP * (system.frame.clearance(start) * wall.inward**2).sum(0)
     brief = wall.distance**2 / diffusion < _INSTANT * age * power
-    follows_powers = (power > _LEAST_POWER) & (power < 2 - _LEAST_POWER) & (by_jumps < 1e-2 * diffusion)
+    follows_powers = (
+        (power > _LEAST_POWER) & (power < 2 - _LEAST_POWER) & (by_jumps < 1e-2 * diffusion)
+    )
     tested = follows_powers & ((deep & brief) | at_limit)
     returns = tested & (uniform < _PUSH ** -jnp.maximum(exponent, 0))
     taken = tested | (at_limit & instant)

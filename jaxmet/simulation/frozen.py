@@ -1,7 +1,8 @@
 """A function as it is now, in a form that a compiled program can take as an argument.
 
-`jit` knows a function by its identity, so it misses a changed closure and compiles again for a new `lambda`.
-Here the function is traced on every call. Its operations are static, and every number in it is a leaf.
+`jit` knows a function by its identity, so it misses a changed closure and compiles again for a new
+`lambda`. Here the function is traced on every call. Its operations are static, and every number in
+it is a leaf.
 """
 
 from collections.abc import Callable, Hashable
@@ -41,19 +42,29 @@ class Frozen(Generic[Result]):
 
 def _operations(jaxpr: Jaxpr) -> Hashable:
     """With each variable replaced by its place in the order of definition."""
-    defined = [*jaxpr.constvars, *jaxpr.invars, *(var for equation in jaxpr.eqns for var in equation.outvars)]
-    place = {var: number for number, var in enumerate(defined)}
+    defined = [
+        *jaxpr.constvars,
+        *jaxpr.invars,
+        *(var for equation in jaxpr.eqns for var in equation.outvars),
+    ]
+    place: dict[Var | Literal, int] = {var: number for number, var in enumerate(defined)}
     steps = tuple(
-        (equation.primitive, tuple(sorted(equation.params.items())), tuple(place[var] for var in equation.invars))  # type: ignore[index]
+        (
+            equation.primitive,
+            tuple(sorted(equation.params.items())),
+            tuple(place[var] for var in equation.invars),
+        )
         for equation in jaxpr.eqns
     )
-    return steps, tuple(var.aval for var in defined), tuple(place[var] for var in jaxpr.outvars)  # type: ignore[index]
+    return steps, tuple(var.aval for var in defined), tuple(place[var] for var in jaxpr.outvars)
 
 
 def freeze(function: Callable[[Array], Result], shape: tuple[int, ...]) -> Frozen[Result]:
     """For a function of one float array of this shape."""
     # A new lambda, because make_jaxpr also remembers functions by their identity.
-    traced, result = jax.make_jaxpr(lambda points: function(points), return_shape=True)(np.zeros(shape))
+    traced, result = jax.make_jaxpr(lambda points: function(points), return_shape=True)(
+        np.zeros(shape)
+    )
     variables, numbers = list(traced.jaxpr.constvars), list(traced.consts)
 
     def lifted(atom: Var | Literal) -> Var:
@@ -63,7 +74,9 @@ def freeze(function: Callable[[Array], Result], shape: tuple[int, ...]) -> Froze
         numbers.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
         return variables[-1]
 
-    equations = [equation.replace(invars=[*map(lifted, equation.invars)]) for equation in traced.jaxpr.eqns]
+    equations = [
+        equation.replace(invars=[*map(lifted, equation.invars)]) for equation in traced.jaxpr.eqns
+    ]
     outputs = [*map(lifted, traced.jaxpr.outvars)]
     jaxpr = traced.jaxpr.replace(constvars=variables, eqns=equations, outvars=outputs)
     return Frozen(numbers, _Program(jaxpr, _operations(jaxpr), jax.tree.structure(result)))

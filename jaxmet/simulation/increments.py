@@ -1,4 +1,5 @@
-"""The noise split at a cut: longer jumps are drawn exactly, shorter ones become a drift and a Gaussian.
+"""The noise split at a cut: longer jumps are drawn exactly, shorter ones become a drift and a
+Gaussian.
 
 Arrays lead with the axis (one, for isotropic noise) and end with the path.
 """
@@ -6,10 +7,11 @@ Arrays lead with the axis (one, for isotropic noise) and end with the path.
 from dataclasses import dataclass
 from math import factorial
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmet.model.jumps import SIDES, IsotropicJumps, Jumps, sphere_area
+from jaxmet.model.jumps import SIDES, Jumps, sphere_area
 from jaxmet.simulation.system import Local
 from jaxmet.special.tails import horner, power_integral
 
@@ -33,7 +35,10 @@ class Split:
 
 @dataclass(frozen=True)
 class Channels:
-    """The density of a jump's length, by (axis, side, 1). Isotropic noise has one axis, in a random direction."""
+    """The density of a jump's length, by (axis, side, 1).
+
+    Isotropic noise has one axis, in a random direction.
+    """
 
     alpha: Array
     rate: Array
@@ -54,35 +59,42 @@ class Channels:
     def spread(self, time: Array) -> Array:
         """Roughly how far the jumps carry a path in this time."""
         variance = (self.rate * self.lam ** (self.alpha - 2)).sum(1)
-        return jnp.where(self.rate.sum(1) > 0, jnp.fmin(self.cut_at(1 / time), jnp.sqrt(variance * time)), 0)
+        return jnp.where(
+            self.rate.sum(1) > 0, jnp.fmin(self.cut_at(1 / time), jnp.sqrt(variance * time)), 0
+        )
 
     def split(self, cut: Array) -> Split:
         cut = jnp.clip(cut, _LEAST_CUT, _MOST_TEMPERING / self.lam.max(1))[:, None]
         log_cut, x = jnp.log(cut), self.lam * cut
         mass = self.rate * jnp.exp(-self.alpha * log_cut)
-        first = -x * horner([1 / (factorial(k) * (k + 1 - self.alpha)) for k in range(1, _TERMS)], -x)
+        first = -x * horner(
+            [1 / (factorial(k) * (k + 1 - self.alpha)) for k in range(1, _TERMS)], -x
+        )
         second = horner([1 / (factorial(k) * (k + 2 - self.alpha)) for k in range(_TERMS)], -x)
         moment = mass * cut * first + self.rate * power_integral(self.alpha, log_cut)
         variance = (mass * cut**2 * second).sum(1) / (self.dim if self.isotropic else 1)
-        return Split(self.drift + (SIDES[:, None] * moment).sum(1), variance, mass / self.alpha, cut)
+        return Split(
+            self.drift + (SIDES[:, None] * moment).sum(1), variance, mass / self.alpha, cut
+        )
 
     def jump(self, split: Split, uniforms: Array, direction: Array) -> Array:
-        """One proposal for each path, from three uniforms. Rejecting with chance 1 − e^(−λy) tempers it."""
+        """One proposal for each path, from three uniforms.
+
+        Rejecting with chance 1 − e^(−λy) tempers it.
+        """
         shares = split.proposals.reshape(-1, uniforms.shape[-1])
         chosen = (jnp.cumsum(shares, 0)[:-1] <= uniforms[0] * shares.sum(0)).sum(0)
         picked = (jnp.arange(len(shares))[:, None] == chosen).reshape(split.proposals.shape)
-        alpha, lam, cut = (jnp.where(picked, v, 0).sum((0, 1)) for v in (self.alpha, self.lam, split.cut))
+        alpha, lam, cut = (
+            jnp.where(picked, v, 0).sum((0, 1)) for v in (self.alpha, self.lam, split.cut)
+        )
         length = jnp.minimum(cut * jnp.exp(-jnp.log(1 - uniforms[1]) / alpha), 1e150)
         length = jnp.where(uniforms[2] < jnp.exp(-lam * length), length, 0)
         return length * (direction if self.isotropic else (picked * SIDES[:, None]).sum(1))
 
 
 def channels(jumps: Jumps, dim: int) -> Channels:
-    if isinstance(jumps, IsotropicJumps):
-        sides = jnp.ones((1, 2, 1))
-        rate = jumps.rate * sphere_area(dim) / 2
-        return Channels(jumps.alpha.reshape(1, 1, 1), rate * sides, jumps.lam * sides, jnp.zeros((1, 1)), True, dim)
-    alpha, rate, lam, drift = (
-        jnp.stack([getattr(axis, name) for axis in jumps])[..., None] for name in ("alpha", "rate", "lam", "drift")
-    )
-    return Channels(alpha[:, None], rate, lam, drift, False, dim)
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts)[..., None], *jumps.axes)
+    # Each side of an isotropic jump stands for half of the directions.
+    rate = stacked.rate * (sphere_area(dim) / 2 if jumps.isotropic else 1)
+    return Channels(stacked.alpha[:, None], rate, stacked.lam, stacked.drift, jumps.isotropic, dim)

@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmet.model.checks import Checks, is_finite, is_known, peek, real_array, refuse_derivative, whole_number
+from jaxmet.model.checks import Checks, is_finite, real_array, refuse_derivative, whole_number
 from jaxmet.model.domains import Domain
+from jaxmet.model.functions import is_zero
 from jaxmet.model.jumps import Jumps
-from jaxmet.model.noise import has_jumps, jumps_of
-from jaxmet.model.problem import NOTHING_MOVES, checked_problem, is_zero
+from jaxmet.model.problem import NOTHING_MOVES, checked_problem
 from jaxmet.model.pytree import pytree
 from jaxmet.model.system import SDE
 from jaxmet.simulation.increments import channels
 from jaxmet.simulation.step import Stepper
 from jaxmet.simulation.system import System, frozen_system
+from jaxmet.special.arrays import is_known, peek
 
 MOST_PATHS = 10**8
 _LANES = 1024  # paths in flight; a lane whose path has ended starts the next one
@@ -31,7 +32,8 @@ _STEPS_A_ROUND = 8
 class Simulation:
     """Exit times and positions, one a path, with the mean time and its standard error.
 
-    `unfinished` counts the paths still inside at a limit. Their times are ∞, and `mean` and `stderr` are then NaN.
+    `unfinished` counts the paths still inside at a limit. Their times are ∞, and `mean` and
+    `stderr` are then NaN.
     """
 
     times: Array
@@ -65,7 +67,7 @@ class _State(NamedTuple):
 
 
 class _Limits(NamedTuple):
-    time: Array | float
+    time: Array
     steps: int
 
 
@@ -77,14 +79,23 @@ class _Run(NamedTuple):
 
 @partial(jax.jit, static_argnames="paths")
 def _run(
-    system: System, jumps: Jumps, start: Array, key: Array, valid: Array, resolution: Array, limits: _Limits, paths: int
+    system: System,
+    jumps: Jumps,
+    start: Array,
+    key: Array,
+    valid: Array,
+    resolution: Array,
+    limits: _Limits,
+    paths: int,
 ) -> _Run:
     dim, width = len(start), min(paths, _LANES)
     start = jnp.broadcast_to(start[:, None], (dim, width))
     stepper = Stepper(system, channels(jumps, dim), resolution, start[:, :1])
 
     def fresh(numbers: Array) -> _Lanes:
-        return _Lanes(start, jnp.zeros(width), jnp.zeros(width, int), jnp.zeros(width, bool), numbers)
+        return _Lanes(
+            start, jnp.zeros(width), jnp.zeros(width, int), jnp.zeros(width, bool), numbers
+        )
 
     def running(lanes: _Lanes) -> Array:
         within_limits = (lanes.time < limits.time) & (lanes.steps < limits.steps) & ~lanes.lost
@@ -115,15 +126,25 @@ def _run(
         )
 
     first = _State(
-        fresh(jnp.arange(width)), jnp.array(width), jnp.zeros(paths), jnp.zeros((paths, dim)), jnp.array(0), key, valid
+        fresh(jnp.arange(width)),
+        jnp.array(width),
+        jnp.zeros(paths),
+        jnp.zeros((paths, dim)),
+        jnp.array(0),
+        key,
+        valid,
     )
-    last = lax.while_loop(lambda state: (state.lanes.path < paths).any() & state.valid, one_round, first)
+    last = lax.while_loop(
+        lambda state: (state.lanes.path < paths).any() & state.valid, one_round, first
+    )
     times = jnp.where(last.valid, last.times, jnp.nan)
     positions = jnp.where(last.valid, last.positions[:, 0] if dim == 1 else last.positions, jnp.nan)
     unfinished = (times == jnp.inf).sum()
     finished = jnp.where(unfinished == 0, times, jnp.nan)
     stderr = finished.std(ddof=1) / np.sqrt(paths)
-    return _Run(Simulation(times, positions, finished.mean(), stderr, unfinished), last.lost, last.valid)
+    return _Run(
+        Simulation(times, positions, finished.mean(), stderr, unfinished), last.lost, last.valid
+    )
 
 
 def _warn_of_unfinished(run: _Run, paths: int) -> None:
@@ -131,20 +152,30 @@ def _warn_of_unfinished(run: _Run, paths: int) -> None:
     notes = []
     if unfinished > lost:
         notes.append(
-            f"{unfinished - lost} of {paths} paths were still inside at the limit. Raise max_steps or max_time, "
+            f"{unfinished - lost} of {paths} paths were still inside at the limit. Raise "
+            "max_steps or max_time, "
             "or use mean_exit_time."
         )
     if lost:
         notes.append(
-            f"{lost} of {paths} paths came too near a wall where the noise vanishes to be followed, and may never "
+            f"{lost} of {paths} paths came too near a wall where the noise vanishes to be "
+            "followed, and may never "
             "leave. (The edge of a Region is known only roughly; use a Box or a Ball.)"
         )
     if notes:
-        warnings.warn(" ".join(notes) + " Their times are inf and the mean is NaN.", RuntimeWarning, stacklevel=3)
+        warnings.warn(
+            " ".join(notes) + " Their times are inf and the mean is NaN.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _checked_key(key: Any) -> Array:
-    is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ()
+    is_typed = (
+        isinstance(key, jax.Array)
+        and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        and key.shape == ()
+    )
     if not (is_typed or (getattr(key, "dtype", None) == np.uint32 and key.shape == (2,))):
         raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
     return key
@@ -161,27 +192,44 @@ def simulate(
     max_time: float | None = None,
     max_steps: int = 50_000,
 ) -> Simulation:
-    """Run paths from x0 until they leave. The result has `.times`, `.positions`, `.mean`, `.stderr`, `.unfinished`.
+    """Run paths from x0 until they leave. The result has `.times`, `.positions`, `.mean`,
+    `.stderr`, `.unfinished`.
 
     Args:
-        resolution: a step spans about this share of the distance to the wall, and of the lengths and times over
-            which the coefficients change. Shorter jumps become a Gaussian. Lower it to lower the bias.
-        max_time, max_steps: limits for each path. A plain call warns if any path is still inside at one.
+        resolution: a step spans about this share of the distance to the wall, and of the lengths
+            and times over
+            which the coefficients change. Shorter jumps become a Gaussian. Lower it to lower the
+            bias.
+        max_time, max_steps: limits for each path. A plain call warns if any path is still inside at
+            one.
     """
     checks = Checks()
     problem = checked_problem(sde, domain, checks)
     start = real_array("x0", x0).reshape(-1)
     if len(start) != problem.dim:
-        raise ValueError(f"x0 must be one point with {problem.dim} coordinate(s); got {x0!r}. Use jax.vmap for many.")
+        raise ValueError(
+            f"x0 must be one point with {problem.dim} coordinate(s); got {x0!r}. Use jax.vmap for "
+            "many."
+        )
     checks.require(is_finite(peek(start)), f"x0 must be finite; got x0={x0!r}.")
-    checks.require(has_jumps(problem.noise) | (not (is_zero(sde.drift) and is_zero(sde.diffusion))), NOTHING_MOVES)
-    resolution = checks.number("resolution", resolution, "from 1e-4 to 0.2", lambda v: (v >= 1e-4) & (v <= 0.2))
-    limit = np.float64(np.inf) if max_time is None else checks.positive("max_time", max_time)
-    limits = _Limits(limit, whole_number("max_steps", max_steps, 1, 10**12))
+    checks.require(
+        problem.noise.has_jumps | (not (is_zero(sde.drift) and is_zero(sde.diffusion))),
+        NOTHING_MOVES,
+    )
+    share = checks.number(
+        "resolution", resolution, "from 1e-4 to 0.2", lambda v: (v >= 1e-4) & (v <= 0.2)
+    )
+    limit = np.array(np.inf) if max_time is None else checks.positive("max_time", max_time)
+    limits = _Limits(jnp.asarray(limit), whole_number("max_steps", max_steps, 1, 10**12))
     paths, key = whole_number("paths", paths, 2, MOST_PATHS), _checked_key(key)
     system = frozen_system(problem, min(paths, _LANES))
-    run = _run(system, jumps_of(problem.noise, problem.dim), start, key, checks.valid, resolution, limits, paths)
-    checks.require(run.valid, "A path met a drift, diffusion or amplitude that is not finite or has the wrong sign.")
+    run = _run(system, problem.noise.jumps(), start, key, checks.valid, share, limits, paths)
+    checks.require(
+        run.valid,
+        "A path met a drift, diffusion or amplitude that is not finite or has the wrong sign.",
+    )
     if is_known(run.result.unfinished):
         _warn_of_unfinished(run, paths)
-    return refuse_derivative("A simulated exit has no useful derivative. Differentiate mean_exit_time.", run.result)
+    return refuse_derivative(
+        "A simulated exit has no useful derivative. Differentiate mean_exit_time.", run.result
+    )

@@ -1,7 +1,7 @@
 """How long a step may last, and which jumps it must draw one by one.
 
-Three things set the scale at a path's position: the distance to the wall, the length over which the noise's
-strength changes, and the time in which the drift changes. Arrays are over (axis, path).
+Three things set the scale at a path's position: the distance to the wall, the length over which the
+noise's strength changes, and the time in which the drift changes. Arrays are over (axis, path).
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,9 @@ from jaxmet.simulation.system import Local, System
 _PROBES = (5.0, -5.0, 4e-4)  # as far as a step goes, and next to the path
 _NOISE_PROBES = (0.7, -0.7)  # these close in on a step in the noise's strength
 _STRIDE = 4.0  # rooms, for the standard deviation of a step's Gaussian
-_LAST_LAYER = 0.04  # times the resolution: within this share of the shortest length, steps stop shrinking
+_LAST_LAYER = (
+    0.04  # times the resolution: within this share of the shortest length, steps stop shrinking
+)
 _JUMPS_A_STEP = 1.5  # of the drift
 
 
@@ -28,8 +30,12 @@ class Scales:
     noise_length: Array  # over which the noise's strength changes by its own size
 
 
-def _variation(system: System, nominal: Split, x: Array, here: Local, room: Array) -> tuple[Array, Array]:
-    """The size of the velocity's Jacobian for each path, and the length over which the noise changes on each axis."""
+def _variation(
+    system: System, nominal: Split, x: Array, here: Local, room: Array
+) -> tuple[Array, Array]:
+    """The size of the velocity's Jacobian for each path, and the length over which the noise
+    changes on each axis.
+    """
     dim = len(x)
 
     def spread(local: Local) -> Array:
@@ -37,15 +43,22 @@ def _variation(system: System, nominal: Split, x: Array, here: Local, room: Arra
 
     def probe(offset: Array) -> tuple[Array, Array]:
         there = system.at(x + offset, x)
-        return nominal.total_velocity(there) - nominal.total_velocity(here), abs(spread(there) - spread(here))
+        return nominal.total_velocity(there) - nominal.total_velocity(here), abs(
+            spread(there) - spread(here)
+        )
 
     # Over (probe, axis moved, component, path).
-    lengths = jnp.array(_PROBES + _NOISE_PROBES * system.noise_varies)[:, None, None, None] * room[:, None]
+    lengths = (
+        jnp.array(_PROBES + _NOISE_PROBES * system.noise_varies)[:, None, None, None]
+        * room[:, None]
+    )
     velocity_change, spread_change = jax.vmap(jax.vmap(probe))(lengths * jnp.eye(dim)[..., None])
-    slopes = velocity_change / lengths * (system.widths[:, None] / system.widths)
+    widths = system.frame.lengths[:, None]
+    slopes = velocity_change / lengths * (widths[:, None] / widths)
     sizes = abs(slopes).max(2).sum(1)
     wide, close = sizes[:2].max(0), sizes[2]
-    # At a step of the drift that attracts, the close slope is unbounded, and following it would stall the path.
+    # At a step of the drift that attracts, the close slope is unbounded, and following it would
+    # stall the path.
     repelling = jnp.diagonal(slopes[2]).max(-1)
     stiffness = jnp.maximum(jnp.maximum(wide, repelling), jnp.minimum(close, 10 * wide))
     if not system.noise_varies:
@@ -54,27 +67,34 @@ def _variation(system: System, nominal: Split, x: Array, here: Local, room: Arra
     return stiffness, 1 / (relative_change / abs(lengths)).max((0, 2))
 
 
-def local_scales(system: System, noise: Channels, x: Array, here: Local, resolution: Array, start: Array) -> Scales:
-    clearance = system.clearance(x)
+def local_scales(
+    system: System, noise: Channels, x: Array, here: Local, resolution: Array, start: Array
+) -> Scales:
+    clearance = system.frame.clearance(x)
     nominal = noise.split(noise.cut_for(resolution * clearance, here.amplitude))
     stiffness, noise_length = _variation(system, nominal, x, here, resolution * clearance)
 
     # Next to a wall that looks the same on all finer scales, steps need not shrink for ever.
     velocity = abs(nominal.total_velocity(here))
     by_jumps = here.amplitude * noise.spread(1 / stiffness)
-    drift_length = jnp.fmax(jnp.fmax(velocity / stiffness, jnp.sqrt(here.diffusion / stiffness)), by_jumps)
-    shortest = jnp.minimum(system.clearance(start), jnp.minimum(noise_length, drift_length))
+    drift_length = jnp.fmax(
+        jnp.fmax(velocity / stiffness, jnp.sqrt(here.diffusion / stiffness)), by_jumps
+    )
+    shortest = jnp.minimum(system.frame.clearance(start), jnp.minimum(noise_length, drift_length))
     distance = jnp.maximum(clearance, _LAST_LAYER * resolution * shortest)
     # The bound from below lets a path cross a point where the diffusion vanishes.
     even_length = jnp.maximum(noise_length, _LAST_LAYER * resolution * distance)
     room = resolution * jnp.minimum(even_length, distance)
 
-    # Jumps are short enough for the Gaussian only if they come more often than the drift's steps. Else weak noise
-    # would spread too fast, and leave a repelling point too soon.
+    # Jumps are short enough for the Gaussian only if they come more often than the drift's steps.
+    # Else weak noise would spread too fast, and leave a repelling point too soon.
     drift_pace = jnp.maximum((velocity / distance).max(0), stiffness) / (2 * resolution)
-    split = noise.split(jnp.minimum(noise.cut_for(room, here.amplitude), noise.cut_at(_JUMPS_A_STEP * drift_pace)))
+    split = noise.split(
+        jnp.minimum(noise.cut_for(room, here.amplitude), noise.cut_at(_JUMPS_A_STEP * drift_pace))
+    )
     pace = abs(split.total_velocity(here)) / (2 * resolution * distance)
-    # Skewed jumps leave a fast velocity, which must cancel against them to many digits where the amplitude varies.
+    # Skewed jumps leave a fast velocity, which must cancel against them to many digits where the
+    # amplitude varies.
     pace += abs(here.amplitude * split.velocity) / (2 * resolution * even_length)
     pace += split.total_variance(here) / (_STRIDE * room) ** 2
     return Scales(split, 1 / jnp.maximum(pace.max(0), stiffness / (2 * resolution)), noise_length)

@@ -1,7 +1,8 @@
 """One step of many paths, each with its own clock. Positions are (axis, path).
 
-A step lasts until the next long jump is proposed, or as long as `scales.py` allows. Between jumps a path takes the
-weak trapezoidal step of Anderson and Mattingly, which is second order for any drift and diffusion.
+A step lasts until the next long jump is proposed, or as long as `scales.py` allows. Between jumps a
+path takes the weak trapezoidal step of Anderson and Mattingly, which is second order for any drift
+and diffusion.
 """
 
 from dataclasses import dataclass
@@ -28,20 +29,30 @@ class Step:
 def _covariance(split: Split, local: Local) -> list[list[Array]]:
     """Of the diffusion and the short jumps together, per unit time."""
     variance = split.total_variance(local)
-    return [[variance[i] if i == j else d for j, d in enumerate(row)] for i, row in enumerate(local.matrix())]
+    return [
+        [variance[i] if i == j else d for j, d in enumerate(row)]
+        for i, row in enumerate(local.matrix())
+    ]
 
 
 def _gaussian(split: Split, now: Local, before: Local, normals: Array) -> Array:
     """With the covariance 2·C(now) − C(before), or C(now) where that is no covariance."""
     if not now.cross:
-        return jnp.sqrt(jnp.maximum(2 * split.total_variance(now) - split.total_variance(before), 0)) * normals
+        return (
+            jnp.sqrt(jnp.maximum(2 * split.total_variance(now) - split.total_variance(before), 0))
+            * normals
+        )
 
     def draw(covariance: list[list[Array]]) -> Array:
-        return jnp.stack([sum(entry * z for entry, z in zip(row, normals)) for row in cholesky(covariance)])
+        return jnp.stack(
+            [sum(entry * z for entry, z in zip(row, normals)) for row in cholesky(covariance)]
+        )
 
     if now is before:
         return draw(_covariance(split, now))
-    extrapolated = draw(jax.tree.map(lambda a, b: 2 * a - b, _covariance(split, now), _covariance(split, before)))
+    extrapolated = draw(
+        jax.tree.map(lambda a, b: 2 * a - b, _covariance(split, now), _covariance(split, before))
+    )
     return jnp.where(jnp.isfinite(extrapolated).all(0), extrapolated, draw(_covariance(split, now)))
 
 
@@ -56,7 +67,9 @@ class Stepper:
         system, (dim, paths) = self.system, x.shape
         uniform_key, normal_key = jax.random.split(key)
         uniforms = jax.random.uniform(uniform_key, (4, paths))
-        normals = jax.random.normal(normal_key, (2 + self.noise.isotropic, dim, paths), jnp.float32).astype(float)
+        normals = jax.random.normal(
+            normal_key, (2 + self.noise.isotropic, dim, paths), jnp.float32
+        ).astype(float)
 
         here = system.coefficients.evaluate(x)
         scales = local_scales(system, self.noise, x, here, self.resolution, self.start)
@@ -65,10 +78,16 @@ class Stepper:
         dt = jnp.fmin(jnp.minimum(scales.longest_step, time_left), wait)
 
         half = dt / 2
-        halfway = x + split.total_velocity(here) * half + _gaussian(split, here, here, normals[0]) * jnp.sqrt(half)
+        halfway = (
+            x
+            + split.total_velocity(here) * half
+            + _gaussian(split, here, here, normals[0]) * jnp.sqrt(half)
+        )
         there = system.at(halfway, x)
         velocity = 2 * split.total_velocity(there) - split.total_velocity(here)
-        moved = halfway + velocity * half + _gaussian(split, there, here, normals[1]) * jnp.sqrt(half)
+        moved = (
+            halfway + velocity * half + _gaussian(split, there, here, normals[1]) * jnp.sqrt(half)
+        )
 
         direction = normals[-1] / jnp.linalg.norm(normals[-1], axis=0)
         jump = system.at(moved, x).amplitude * self.noise.jump(split, uniforms, direction)
@@ -78,7 +97,9 @@ class Stepper:
         left_early = ~system.contains(halfway) & (dt < jnp.inf)
         shortcut = at_vanishing_noise(system, x, here, scales, age, self.start, uniforms[0])
         return Step(
-            position=jnp.where(shortcut.taken, shortcut.position, jnp.where(left_early, halfway, moved)),
+            position=jnp.where(
+                shortcut.taken, shortcut.position, jnp.where(left_early, halfway, moved)
+            ),
             duration=jnp.where(shortcut.taken, 0, jnp.where(left_early, half, dt)),
             lost=shortcut.lost,
             valid=here.valid & there.valid,

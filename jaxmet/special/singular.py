@@ -1,18 +1,18 @@
 """Infinite and undefined derivatives that leave the other derivatives alone.
 
-Plain autodiff turns 0·∞ and 0·NaN into NaN, which then spreads to every parameter and every member of a
-batch. The maps here send a zero tangent or cotangent to zero.
+Plain autodiff turns 0·∞ and 0·NaN into NaN, which then spreads to every parameter and every member
+of a batch. The maps here send a zero tangent or cotangent to zero.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmet.special.arrays import Numbers
 
-def _scale_nonzero(factor: Array | float, tangent: Array) -> Array:
+
+def _scale_nonzero(factor: Numbers | float, tangent: Array) -> Array:
     """factor·tangent with factor·0 = 0, in forward and reverse mode."""
 
     def scale(_: object, v: Array) -> Array:
@@ -37,7 +37,9 @@ def slopeless(x: Array) -> Array:
     return 0 * x
 
 
-slopeless.defjvp(lambda primals, tangents: (slopeless(*primals), _scale_nonzero(jnp.nan, *tangents)))
+slopeless.defjvp(
+    lambda primals, tangents: (slopeless(*primals), _scale_nonzero(jnp.nan, *tangents))
+)
 
 
 @jax.custom_jvp
@@ -50,22 +52,24 @@ bent.defjvp(lambda primals, tangents: (bent(*primals), steep(*primals) * tangent
 
 
 @jax.custom_jvp
-def substitute_unless(ok: Array, x: Array, substitute: Array | float) -> Array:
+def substitute_unless(ok: Array, x: Array, substitute: Numbers | float) -> Array:
     """x where ok. Derivatives pass to x everywhere, so that a NaN from `nan_unless` reaches it."""
     return jnp.where(ok, x, substitute)
 
 
 @substitute_unless.defjvp
-def _substitute_unless_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _substitute_unless_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     return substitute_unless(*primals), tangents[1]
 
 
-def clip_value(x: Array, lower: Array | float, upper: Array | float) -> Array:
+def clip_value(x: Array, lower: Numbers | float, upper: Numbers | float) -> Array:
     """x brought within bounds that only its error can break. Its derivatives stay as they are."""
     return substitute_unless((lower <= x) & (x <= upper), x, jnp.clip(x, lower, upper))
 
 
-def tether(tree: Any) -> Array:
+def tether(tree: object) -> Array:
     """Zero, with a derivative of every order in every number of `tree`, finite or not."""
     total = jnp.zeros(())
     for number, leaf in enumerate(jax.tree.leaves(tree)):
@@ -76,8 +80,10 @@ def tether(tree: Any) -> Array:
     return jnp.expm1(total)
 
 
-def nan_unless(ok: Array, x: Array, causes: Array | float = 0.0) -> Array:
-    """x where ok. Elsewhere NaN, and so is every derivative in x and in whatever `causes`, a `tether`, holds."""
+def nan_unless(ok: Numbers, x: Array, causes: Numbers | float = 0.0) -> Array:
+    """x where ok. Elsewhere NaN, and so is every derivative in x and in whatever `causes`, a
+    `tether`, holds.
+    """
     return _nan_unless(ok, x + jnp.where(ok, 0.0, causes))
 
 
@@ -87,6 +93,8 @@ def _nan_unless(ok: Array, x: Array) -> Array:
 
 
 @_nan_unless.defjvp
-def _nan_unless_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _nan_unless_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     ok, x = primals
     return _nan_unless(ok, x), _scale_nonzero(jnp.where(ok, 1.0, jnp.nan), tangents[1])

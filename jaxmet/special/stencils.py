@@ -2,11 +2,13 @@
 
 from fractions import Fraction
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxmet.special.arrays import Numbers
 
 HALF_WIDTH = 8  # of every high-order stencil
 CENTRED = range(-HALF_WIDTH, HALF_WIDTH + 1)
@@ -15,7 +17,7 @@ BIASED = range(-HALF_WIDTH + 1, HALF_WIDTH + 1)
 
 @cache
 def exact_basis(nodes: range) -> list[list[Fraction]]:
-    """Row k: the monomial coefficients of the polynomial that is 1 at nodes[k] and 0 at the others."""
+    """Row k: the coefficients of the polynomial that is 1 at nodes[k] and 0 at the others."""
     rows = []
     for k in nodes:
         product, scale = [1], 1
@@ -32,11 +34,14 @@ def basis(nodes: range) -> np.ndarray:
     return np.array(exact_basis(nodes), dtype=float)
 
 
-def lagrange_weights(t: Array, nodes: range, reach: Any = None) -> Array:
-    """Weights, on a new last axis, that interpolate at t. With `reach`, only nodes in (−reach, reach] count."""
+def lagrange_weights(t: Numbers, nodes: range, reach: Array | None = None) -> Array:
+    """Weights, on a new last axis, that interpolate at t.
+
+    With `reach`, only nodes in (−reach, reach] count.
+    """
     k = np.array(nodes)
 
-    def used(m: Any) -> Any:
+    def used(m: np.ndarray | int) -> Array | bool:
         return True if reach is None else (-reach[..., None] < m) & (m <= reach[..., None])
 
     weights = jnp.where(used(k), 1.0, 0.0)
@@ -46,15 +51,22 @@ def lagrange_weights(t: Array, nodes: range, reach: Any = None) -> Array:
     return weights
 
 
-def sliding_stencil(t: Array, size: int, points: int) -> tuple[Array, Array]:
-    """Indices into a table of `size` rows, and weights, that interpolate at the fractional row t."""
+class Stencil(NamedTuple):
+    """Rows of a table, and the weight of each."""
+
+    indices: Array
+    weights: Array
+
+
+def sliding_stencil(t: Numbers, size: int, points: int) -> Stencil:
+    """For a table of `size` rows, the stencil that interpolates at the fractional row t."""
     first = jnp.clip(jnp.floor(t).astype(int) - (points - 1) // 2, 0, size - points)
-    return first[..., None] + np.arange(points), lagrange_weights(t - first, range(points))
+    return Stencil(first[..., None] + np.arange(points), lagrange_weights(t - first, range(points)))
 
 
-def tensor_interpolate(values: Array, indices: list[Array], weights: list[Array]) -> Array:
+def tensor_interpolate(values: Array, stencils: list[Stencil]) -> Array:
     """Apply one stencil an axis, at one point, to the last axes of `values`."""
-    patch = values[(..., *jnp.ix_(*indices))]
-    for w in weights[::-1]:
-        patch = (patch * w).sum(-1)
+    patch = values[(..., *jnp.ix_(*(stencil.indices for stencil in stencils)))]
+    for stencil in stencils[::-1]:
+        patch = (patch * stencil.weights).sum(-1)
     return patch

@@ -1,13 +1,14 @@
 """Integrals of e^(−λy) times a power of y: smooth through α = 1 and defined at λ = 0."""
 
+from collections.abc import Sequence
 from math import factorial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmet.special.arrays import Numbers
 from jaxmet.special.singular import bent, steep
 
 _SPLIT = 3.0  # power series below this argument, quadrature above
@@ -16,9 +17,9 @@ _LAGUERRE = np.polynomial.laguerre.laggauss(24)
 _LEGENDRE = np.polynomial.legendre.leggauss(24)
 
 
-def horner(coefficients: list[Any], x: Array) -> Array:
+def horner(coefficients: Sequence[Numbers | float], x: Array) -> Array:
     """Σ coefficients[k] x^k, as one fused loop."""
-    total = coefficients[-1]
+    total = jnp.asarray(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
@@ -29,10 +30,12 @@ def exprel(x: Array) -> Array:
     """(e^x − 1)/x."""
     small = abs(x) < 0.03
     large = jnp.where(small, 1.0, x)
-    return jnp.where(small, horner([1 / factorial(k + 1) for k in range(9)], x), jnp.expm1(large) / large)
+    return jnp.where(
+        small, horner([1 / factorial(k + 1) for k in range(9)], x), jnp.expm1(large) / large
+    )
 
 
-def power_integral(alpha: Array, log_z: Any) -> Array:
+def power_integral(alpha: Array, log_z: Numbers | float) -> Array:
     """∫₁^z y^(−α) dy."""
     return log_z * exprel((1 - alpha) * log_z)
 
@@ -45,18 +48,30 @@ def _series(first: int, offset: Array, x: Array) -> Array:
 
 
 def _exponential_integral(alpha: Array, x: Array) -> Array:
-    """∫₁^∞ e^(−xt) t^(−1−α) dt for x > 0: Gauss–Laguerre beyond t = 3/x, the series of e^(−xt) before."""
+    """∫₁^∞ e^(−xt) t^(−1−α) dt for x > 0: Gauss–Laguerre beyond t = 3/x, the series of e^(−xt)
+    before.
+    """
     small = x < _SPLIT
     near, far = jnp.where(small, x, _SPLIT), jnp.where(small, _SPLIT, x)
     nodes = _LAGUERRE[0] / 2  # the rule for e^(−2t) packs its nodes nearer the branch point at −x
     weights = _LAGUERRE[1] / 2 * np.exp(nodes)
-    beyond = jnp.exp(-(1 + alpha) * jnp.log(1 + nodes / far[..., None])) @ weights * jnp.exp(-far) / far
+    beyond = (
+        jnp.exp(-(1 + alpha) * jnp.log(1 + nodes / far[..., None])) @ weights * jnp.exp(-far) / far
+    )
     span = np.log(_SPLIT) - jnp.log(near)
     shrink = jnp.exp(-alpha * span)
     before = shrink * _series(3, -alpha, jnp.asarray(_SPLIT)) - _series(3, -alpha, near)
-    for k in range(3):  # these terms have removable poles at α = k; each branch keeps exprel's argument ≤ 0
+    for k in range(
+        3
+    ):  # these terms have removable poles at α = k; each branch keeps exprel's argument ≤ 0
         lead = jnp.where(alpha < k, shrink * _SPLIT**k, near**k)
-        before += (-1) ** k / factorial(k) * lead * span * exprel(jnp.where(alpha < k, 1, -1) * (alpha - k) * span)
+        before += (
+            (-1) ** k
+            / factorial(k)
+            * lead
+            * span
+            * exprel(jnp.where(alpha < k, 1, -1) * (alpha - k) * span)
+        )
     return jnp.where(small, shrink * beyond + before, beyond)
 
 
@@ -66,21 +81,24 @@ def tail(alpha: Array, lam: Array, z: Array) -> Array:
     untempered = lam == 0
     x = lam * z
     tempered = _exponential_integral(alpha, jnp.where(untempered, 1.0, x))
-    # Near λ = 0 the tail is z^(−α) (1/α + λz/(1−α)) + Γ(−α) λ^α; the last term decides the derivatives.
+    # Near λ = 0 the tail is z^(−α) (1/α + λz/(1−α)) + Γ(−α) λ^α; the last term decides the
+    # derivatives.
     smooth = alpha > 1
     plain = 1 / jnp.where(alpha > 0, alpha, 1.0) + x / jnp.where(smooth, 1 - alpha, 1.0)
-    cusp = bent(jnp.where(untempered & smooth, lam, 0.0)) - steep(jnp.where(untempered & ~smooth, lam, 0.0))
+    cusp = bent(jnp.where(untempered & smooth, lam, 0.0)) - steep(
+        jnp.where(untempered & ~smooth, lam, 0.0)
+    )
     return jnp.exp(-alpha * jnp.log(z)) * jnp.where(untempered, plain, tempered) + cusp
 
 
-def density(alpha: Any, lam: Any, y: Any) -> Array:
+def density(alpha: Numbers | float, lam: Numbers | float, y: Numbers | float) -> Array:
     """e^(−λy) y^(−1−α)."""
     return jnp.exp(-lam * y - (1 + alpha) * jnp.log(y))
 
 
 @jax.jit
 def tempering_loss(alpha: Array, lam: Array) -> Array:
-    """∫₀¹ (e^(−λy) − 1) y^(−α) dy, for a scalar α < 2: a series up to y = 3/λ, then Gauss in log y."""
+    """∫₀¹ (e^(−λy) − 1) y^(−α) dy, for a scalar α < 2: a series to y = 3/λ, then Gauss in log y."""
     small = lam < _SPLIT
     near, far = jnp.where(small, lam, _SPLIT), jnp.where(small, _SPLIT, lam)
     start = jnp.log(_SPLIT / far)
@@ -88,9 +106,11 @@ def tempering_loss(alpha: Array, lam: Array) -> Array:
     nodes, weights = _LEGENDRE
     s = length[..., None] * (nodes + 1) / 2
     rest = jnp.exp((1 - alpha) * s - _SPLIT * jnp.exp(s)) @ weights * length / 2
-    return jnp.exp((1 - alpha) * start) * (_series(1, 1 - alpha, near) + rest) + power_integral(alpha, start)
+    return jnp.exp((1 - alpha) * start) * (_series(1, 1 - alpha, near) + rest) + power_integral(
+        alpha, start
+    )
 
 
-def second_moment(alpha: Any, lam: Any, z: Any) -> Array:
+def second_moment(alpha: Numbers | float, lam: Numbers | float, z: Numbers | float) -> Array:
     """∫₀^z e^(−λy) y^(1−α) dy."""
     return z ** (2 - alpha) * (tempering_loss(alpha - 1, lam * z) + 1 / (2 - alpha))

@@ -1,11 +1,14 @@
-"""The values of Riemann's ζ that correct the trapezoid rule next to y^(−1−α), as Chebyshev fits in α.
+"""The values of Riemann's ζ that correct the trapezoid rule next to y^(−1−α), as Chebyshev fits in
+α.
 
-`jax.scipy.special.zeta` is undefined at these arguments. `python -m jaxmet.special.fit_zeta` makes the fits.
+`jax.scipy.special.zeta` is undefined at these arguments. `python -m jaxmet.special.fit_zeta` makes
+the fits.
 """
 
 import json
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,18 +22,27 @@ FIT_RADIUS = 1.25  # about α = 1; wider than (0, 2), so that arccos stays smoot
 
 @cache
 def _coefficients() -> dict[str, np.ndarray]:
-    return {name: np.array(rows) for name, rows in json.loads(FITS.read_text(encoding="utf-8")).items()}
+    return {
+        name: np.array(rows) for name, rows in json.loads(FITS.read_text(encoding="utf-8")).items()
+    }
 
 
 def _fitted(name: str, alpha: Array) -> Array:
     coefficients = _coefficients()[name]
-    return coefficients @ jnp.cos(np.arange(coefficients.shape[1]) * jnp.arccos((alpha - 1) / FIT_RADIUS))
+    return coefficients @ jnp.cos(
+        np.arange(coefficients.shape[1]) * jnp.arccos((alpha - 1) / FIT_RADIUS)
+    )
 
 
-def zeta_values(alpha: Array) -> tuple[Array, Array, Array]:
-    """ζ(α) − 1/(α−1), ζ(α−1) and ζ(α−2)."""
+class Zetas(NamedTuple):
+    without_pole: Array  # ζ(α) − 1/(α−1)
+    minus_one: Array  # ζ(α−1)
+    minus_two: Array  # ζ(α−2)
+
+
+def zeta_values(alpha: Array) -> Zetas:
     first, second, third = _fitted("values", alpha)
-    return first, second + 1 / (alpha - 2), third + 1 / (alpha - 3)
+    return Zetas(first, second + 1 / (alpha - 2), third + 1 / (alpha - 3))
 
 
 def zeta_stencil(alpha: Array) -> Array:

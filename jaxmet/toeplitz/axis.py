@@ -1,7 +1,7 @@
 """The paper's corrected trapezoid rule along one axis, with lengths in cells.
 
-A node m cells from a wall jumps to the node k cells on at rate w_k = e^(−μk) k^(−1−α), with μ = λh; the wall has
-half that weight, and the exact tail lies beyond it.
+A node m cells from a wall jumps to the node k cells on at rate w_k = e^(−μk) k^(−1−α), with μ = λh;
+the wall has half that weight, and the exact tail lies beyond it.
 """
 
 from dataclasses import dataclass
@@ -33,20 +33,26 @@ class AxisRule:
 def _trapezoid_excess(p: Array, mu: Array, m: Array, g: Array) -> Array:
     """g′/12 − g‴/720 at m, for g = e^(−μm) m^(−p)."""
     q = 1 / m
-    return g * ((mu**3 + p * q * (3 * mu**2 + (p + 1) * q * (3 * mu + (p + 2) * q))) / 720 - (mu + p * q) / 12)
+    return g * (
+        (mu**3 + p * q * (3 * mu**2 + (p + 1) * q * (3 * mu + (p + 2) * q))) / 720
+        - (mu + p * q) / 12
+    )
 
 
 def _head(alpha: Array, mu: Array, as_printed: bool) -> tuple[Array, Array, Array]:
-    """For one side at unit rate: total rate and first-moment defect at m = 1 … 64, and the neighbours' extra rate."""
+    """For one side at unit rate: total rate and first-moment defect at m = 1 … 64, and the
+    neighbours' extra rate.
+    """
     m = np.arange(1.0, _HEAD + 1)
     w = density(alpha, mu, m)
     trapezoid = np.tri(_HEAD) - np.eye(_HEAD) / 2
     total = trapezoid @ w + tail(alpha, mu, m)
     moment = power_integral(alpha, np.log(m)) + m ** (1 - alpha) * tempering_loss(alpha, mu * m)
-    _, zeta_1, zeta_2 = zeta_values(alpha)
+    zeta = zeta_values(alpha)
     if as_printed:
-        return total, jnp.zeros(_HEAD), -zeta_1 / 2
-    missing = jnp.where(mu < _COARSE, mu * zeta_2 - zeta_1, second_moment(alpha, mu, m[-1]) - w @ m**2)
+        return total, jnp.zeros(_HEAD), -zeta.minus_one / 2
+    by_zeta = mu * zeta.minus_two - zeta.minus_one
+    missing = jnp.where(mu < _COARSE, by_zeta, second_moment(alpha, mu, m[-1]) - w @ m**2)
     return total, moment - trapezoid @ (w * m), missing / 2
 
 
@@ -65,9 +71,13 @@ def _heads(alpha: Array, mu: Array, as_printed: bool) -> tuple[Array, Array, Arr
 
 
 def axis_rule(jumps: AxisJumps, n: int, level: int, as_printed: bool) -> AxisRule:
-    """The rule on n cells. `jumps` leads with an axis over grids, of which this is number `level`."""
+    """The rule on n cells.
+
+    `jumps` leads with an axis over grids, of which this is number `level`.
+    """
     total, defect, extra = (part[level] for part in _heads(jumps.alpha, jumps.lam, as_printed))
-    alpha, rate, mu, m = (jumps.alpha, jumps.rate[level, :, None], jumps.lam[level, :, None], jnp.arange(1.0, n))
+    alpha, m = jumps.alpha, jnp.arange(1.0, n)
+    rate, mu = jumps.rate[level, :, None], jumps.lam[level, :, None]
     w = density(alpha, mu, m)
     total = rate * (_extend(total, 1 + alpha, mu, w) - w[:, :1])
     surplus = rate * SIDES[:, None] * _extend(-defect, alpha, mu, w * m)

@@ -1,12 +1,14 @@
 """Values between the nodes of a uniform grid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmet.model.pytree import pytree
-from jaxmet.special.stencils import sliding_stencil, tensor_interpolate
+from jaxmet.model.sides import Shares
+from jaxmet.special.stencils import Stencil, sliding_stencil, tensor_interpolate
 
 
 @pytree
@@ -17,16 +19,15 @@ class UniformInterpolant:
     padded: Array  # the walls' values included
     inside: Array  # of the grid's shape in `padded`, false on the walls
 
-    def __call__(self, left: Array, right: Array) -> Array:
-        sizes = self.inside.shape
-
-        def stencils(points: int) -> list[list[Array]]:
-            per_axis = [sliding_stencil(t * (n - 1), n, min(points, n)) for t, n in zip(left, sizes)]
-            return [list(part) for part in zip(*per_axis)]
+    def __call__(self, place: Sequence[Shares]) -> Array:
+        def stencils(points: int) -> list[Stencil]:
+            axes = zip(place, self.inside.shape)
+            return [sliding_stencil(own.left * (n - 1), n, min(points, n)) for own, n in axes]
 
         cubic, linear = stencils(4), stencils(2)
-        smooth = self.inside[jnp.ix_(*cubic[0])].all()
-        return jnp.where(smooth, tensor_interpolate(self.padded, *cubic), tensor_interpolate(self.padded, *linear))
+        smooth = self.inside[jnp.ix_(*(stencil.indices for stencil in cubic))].all()
+        by_cubic = tensor_interpolate(self.padded, cubic)
+        return jnp.where(smooth, by_cubic, tensor_interpolate(self.padded, linear))
 
     def mean(self) -> Array:
         axes = tuple(range(-self.inside.ndim, 0))

@@ -1,4 +1,7 @@
-"""The matrix of (killing − L) on one uniform grid: convolutions plus a stencil. It is never formed."""
+"""The matrix of (killing − L) on one uniform grid: convolutions plus a stencil.
+
+It is never formed.
+"""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -11,11 +14,16 @@ from jaxmet.linalg.convolution import Convolution
 from jaxmet.linalg.implicit import apply_linear
 from jaxmet.linalg.tridiagonal import solve_tridiagonal
 from jaxmet.model.pytree import pytree
+from jaxmet.special.arrays import Numbers
 
 
 def _moved(padded: Array, steps: dict[int, int]) -> Array:
     """The interior, moved by `steps[axis]` nodes."""
-    return padded[tuple(slice(1 + steps.get(a, 0), n - 1 + steps.get(a, 0)) for a, n in enumerate(padded.shape))]
+    return padded[
+        tuple(
+            slice(1 + steps.get(a, 0), n - 1 + steps.get(a, 0)) for a, n in enumerate(padded.shape)
+        )
+    ]
 
 
 @pytree
@@ -25,21 +33,26 @@ class GridMatrix:
     gains: tuple[Array, ...]  # each convolution's row factor, σ^α
     up: tuple[Array, ...]  # the rate to the next node along each axis
     down: tuple[Array, ...]
-    cross: tuple[Array, ...]  # d_ij / (4 h_i h_j)
+    cross: tuple[Numbers, ...]  # d_ij / (4 h_i h_j)
     loss: Array  # the rate of all longer jumps, plus killing
-    inside: Array | None
+    inside: Numbers | None
 
     def masked(self, u: Array) -> Array:
         return u if self.inside is None else jnp.where(self.inside, u, 0)
 
     def stencil(self, padded: Array) -> Array:
-        """The neighbours' part of L, on values that include the walls. Differences come first, to keep digits."""
+        """The neighbours' part of L, on values that include the walls.
+
+        Differences come first, to keep digits.
+        """
         u = _moved(padded, {})
         result = jnp.zeros_like(u)
         for axis, (up, down) in enumerate(zip(self.up, self.down)):
             result += up * (_moved(padded, {axis: 1}) - u) + down * (_moved(padded, {axis: -1}) - u)
         for (i, j), rate in zip(combinations(range(u.ndim), 2), self.cross):
-            result += rate * sum(a * b * _moved(padded, {i: a, j: b}) for a in (1, -1) for b in (1, -1))
+            result += rate * sum(
+                a * b * _moved(padded, {i: a, j: b}) for a in (1, -1) for b in (1, -1)
+            )
         return result
 
     def __call__(self, u: Array, transposed: bool = False) -> Array:
@@ -56,7 +69,12 @@ class GridMatrix:
             diagonal = jnp.where(self.inside, diagonal, 1)
         lower, middle, upper, rhs = (
             jnp.moveaxis(part.astype(r.dtype), axis, 0)
-            for part in (self.masked(-self.down[axis]), diagonal, self.masked(-self.up[axis]), self.masked(r))
+            for part in (
+                self.masked(-self.down[axis]),
+                diagonal,
+                self.masked(-self.up[axis]),
+                self.masked(r),
+            )
         )
         if transposed:
             lower, upper = jnp.roll(upper, 1, 0), jnp.roll(lower, -1, 0)

@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmet.linalg.gmres import Gmres
-from jaxmet.linalg.implicit import LinearSystem, rounding_bound
+from jaxmet.linalg.implicit import Inverse, LinearSystem, Matrix, Solved, rounding_bound
 from jaxmet.linalg.lu import factor
-from jaxmet.model.fields import along
-from jaxmet.model.jumps import Jumps
+from jaxmet.model.jumps import AxisJumps, Jumps
+from jaxmet.model.pytree import pytree, static
+from jaxmet.model.walls import Terms
+from jaxmet.special.arrays import along
 from jaxmet.special.stencils import sliding_stencil
 from jaxmet.toeplitz.axis import wall_rate
 from jaxmet.toeplitz.matrix import GridMatrix
@@ -23,72 +24,104 @@ _TABLE = 256  # rates at more distances than this are interpolated from a table 
 
 def _at_every_distance(function: Callable[[Array], Array], size: int) -> Array:
     """function(m) for m = 1 … size."""
+    distances = jnp.arange(1.0, size + 1)
     if size <= _TABLE:
-        return function(jnp.arange(1.0, size + 1))
+        return function(distances)
     step = np.log(size) / (_TABLE - 1)
-    indices, weights = sliding_stencil(jnp.log(jnp.arange(1.0, size + 1)) / step, _TABLE, 8)
-    return jnp.einsum("mk,mk...->m...", weights, function(jnp.exp(step * jnp.arange(_TABLE)))[indices])
+    table = function(jnp.exp(step * jnp.arange(_TABLE)))
+    stencil = sliding_stencil(jnp.log(distances) / step, _TABLE, 8)
+    return jnp.einsum("mk,mk...->m...", stencil.weights, table[stencil.indices])
 
 
-@dataclass(frozen=True)
-class UniformOperator:
-    levels: tuple[GridMatrix, ...]
-    jumps: Jumps
-    widths: Array
-    direct: bool
-
-    def system(self, shift: Array | float) -> LinearSystem:
-        levels = tuple(replace(matrix, loss=matrix.loss + shift) for matrix in self.levels)
-        frozen = lax.stop_gradient(levels)
-        cycle = Multigrid(frozen, factor(frozen[-1].dense()))
-        size, dim = levels[0].loss.size, levels[0].loss.ndim
-        # On large grids the scheme's own error is far above these, and every Krylov vector costs time.
-        tol = 1e-10 if size < 2**11 else 1e-9 if size < 2**14 else 3e-8
-        restart = 20 if dim > 1 or size < 2**11 else 8
-        inverse = _Direct(cycle) if self.direct else Gmres(cycle, tol, restart)
-        # Rounding in the FFT acts on every node as a rate of leaving; the coarsest grid says for how long.
-        noise = frozen[-1].masked(jnp.full_like(frozen[-1].loss, abs(frozen[0].loss).max()))
-        return LinearSystem(levels[0], inverse, rounding_bound(cycle.bottom, noise.ravel()))
-
-    def _outward(self, axis: int, side: int, rate: Callable[..., Array], on_wall: bool = False) -> Array:
-        """rate(α, μ, cells to the wall) at every node; it may have axes for the other coordinates."""
-        assert isinstance(self.jumps, tuple)
-        matrix = self.levels[0]
-        size = matrix.loss.shape[axis]
-        jumps = self.jumps[axis].scaled((size + 1) / self.widths[axis])
-        values = _at_every_distance(lambda m: rate(jumps.alpha, jumps.lam[side], m), size)
-        if on_wall:  # the stencil already holds the jump of one cell
-            values = values.at[0].add(-jnp.exp(-jumps.lam[side]))
-        values = jumps.rate[side] * (values if side else values[::-1])
-        if values.ndim == 1:
-            return matrix.gains[axis] * along(values, axis, matrix.loss.ndim)
-        return matrix.gains[axis] * jnp.moveaxis(values, 0, axis)
-
-    def from_walls(self, padded: Array) -> Array:
-        result = self.levels[0].stencil(padded)
-        for axis in range(padded.ndim):
-            for side, end in enumerate((slice(-1, None), slice(1))):
-                wall = padded[tuple(end if a == axis else slice(1, -1) for a in range(padded.ndim))]
-                result += wall * self._outward(axis, side, wall_rate, on_wall=True)
-        return result
-
-    def beyond_wall(self, axis: int, side: int, kernel: Callable[..., Array], offsets: Array, weights: Array) -> Array:
-        cells = self.levels[0].loss.shape[axis] + 1
-
-        def rate(alpha: Array, mu: Array, m: Array) -> Array:
-            # In widths of the domain, as the offsets and weights are.
-            values = kernel(alpha, mu * cells, m[:, None] / cells + offsets) * cells**-alpha
-            return jnp.tensordot(values, weights, 1)
-
-        return self._outward(axis, side, rate)
-
-
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class _Direct:
     """A cycle with one level is an exact solve."""
 
     cycle: Multigrid
 
-    def solve(self, matrix: GridMatrix, b: Array, transposed: bool) -> tuple[Array, Array]:
-        return self.cycle(b, transposed), jnp.zeros(())
+    def solve(self, matrix: Matrix, b: Array, transposed: bool) -> Solved:
+        return Solved(self.cycle(b, transposed), jnp.zeros(()))
+
+
+@pytree
+@dataclass(frozen=True)
+class UniformOperator:
+    levels: tuple[GridMatrix, ...]  # on the grid itself, then on the multigrid cycle's
+    jumps: Jumps
+    spacing: Array  # h on each axis
+    direct: bool = static()  # solved by LU alone
+    time_steps: int = static()
+
+    @property
+    def weights(self) -> Array:
+        """Each node inside stands for one cell."""
+        matrix = self.levels[0]
+        return matrix.masked(jnp.full(matrix.loss.shape, self.spacing.prod()))
+
+    def system(self, shift: Array | float) -> LinearSystem:
+        """shift + killing − L, with a multigrid cycle for that same shift."""
+        levels = tuple(replace(matrix, loss=matrix.loss + shift) for matrix in self.levels)
+        frozen = lax.stop_gradient(levels)
+        finest, coarsest = frozen[0], frozen[-1]
+        cycle = Multigrid(frozen, factor(coarsest.dense()))
+        # Rounding in the FFT acts on every node as a rate of leaving, of eps times the largest
+        # rate. The coarsest grid says for how long.
+        largest_rate = coarsest.masked(jnp.full_like(coarsest.loss, abs(finest.loss).max()))
+        rounding = rounding_bound(cycle.bottom, largest_rate.ravel())
+        return LinearSystem(levels[0], self._inverse(cycle), rounding)
+
+    def _inverse(self, cycle: Multigrid) -> Inverse:
+        """On large grids the scheme's own error is large, and every Krylov vector costs time."""
+        if self.direct:
+            return _Direct(cycle)
+        unknowns, dim = self.levels[0].loss.size, self.levels[0].loss.ndim
+        tol = 1e-10 if unknowns < 2**11 else 1e-9 if unknowns < 2**14 else 3e-8
+        restart = 20 if dim > 1 or unknowns < 2**11 else 8
+        return Gmres(cycle, tol, restart)
+
+    def from_walls(self, padded: Array) -> Array:
+        """Σ over the walls of φ(wall)·(the rate of ending on or beyond it), plus the stencil."""
+        matrix = self.levels[0]
+        result = matrix.stencil(padded)
+        interior = (slice(1, -1),) * padded.ndim
+        for axis in range(padded.ndim):
+            for side, end in enumerate((slice(-1, None), slice(1))):
+                wall = padded[(*interior[:axis], end, *interior[axis + 1 :])]
+                result += wall * self._rate_to_wall(axis, side)
+        return result
+
+    def beyond_wall(
+        self, axis: int, side: int, kernel: Callable[..., Array], terms: Terms
+    ) -> Array:
+        """Σ_q weights[q]·rate·kernel(α, λ, distance to the wall + offsets[q])."""
+        jumps, size = self._in_cells(axis), self.levels[0].loss.shape[axis]
+        cells = size + 1
+
+        def at_unit_rate(m: Array) -> Array:
+            # In lengths of the side, as the offsets and weights are.
+            distances = m[:, None] / cells + terms.offsets
+            values = kernel(jumps.alpha, jumps.lam[side] * cells, distances) * cells**-jumps.alpha
+            return jnp.tensordot(values, terms.weights, 1)
+
+        return self._on_nodes(_at_every_distance(at_unit_rate, size), axis, side)
+
+    def _rate_to_wall(self, axis: int, side: int) -> Array:
+        """Less the jump of one cell, which the stencil holds."""
+        jumps, size = self._in_cells(axis), self.levels[0].loss.shape[axis]
+        mu = jumps.lam[side]
+        rates = _at_every_distance(lambda m: wall_rate(jumps.alpha, mu, m), size)
+        return self._on_nodes(rates.at[0].add(-jnp.exp(-mu)), axis, side)
+
+    def _in_cells(self, axis: int) -> AxisJumps:
+        """The axis's jumps with h as the unit of length, so that λ is μ = λh."""
+        return self.jumps.on_axis(axis).scaled(1 / self.spacing[axis])
+
+    def _on_nodes(self, values: Array, axis: int, side: int) -> Array:
+        """σ^α·rate·values, from an array over (cells to that side's wall, the other axes)."""
+        matrix = self.levels[0]
+        in_order = values if side else values[::-1]
+        rates = self._in_cells(axis).rate[side] * in_order
+        if rates.ndim == 1:
+            return matrix.gains[axis] * along(rates, axis, matrix.loss.ndim)
+        return matrix.gains[axis] * jnp.moveaxis(rates, 0, axis)

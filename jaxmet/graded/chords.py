@@ -1,0 +1,115 @@
+"""Isotropic noise on a ball, as the mean of the 1D rule over the chords through a point.
+
+Each chord has a graded grid of its own. Its points take their values from the nodes on the radius,
+by interpolation.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmet.graded.axis import BAND, GHOSTS, Reach, far_rates, near_rates, reach
+from jaxmet.graded.mapping import Foci, Mapping, gap
+from jaxmet.model.jumps import AxisJumps, sphere_area
+from jaxmet.model.pytree import pytree
+from jaxmet.special.arrays import Numbers, array_module, magnitude
+from jaxmet.special.stencils import BIASED, basis
+from jaxmet.special.tails import tail
+
+
+@pytree
+@dataclass(frozen=True)
+class Chords:
+    """Arrays over (node, chord, point on the chord)."""
+
+    share: Numbers  # of the directions
+    far: Reach
+    near: Reach
+    edges: Numbers
+    position: Numbers  # of each far point, then each near point, as an index along the radius
+
+
+class RadialRates(NamedTuple):
+    between: Array  # from node to node
+    leaving: Array
+
+
+def _angles(s: Numbers, dim: int, count: int) -> tuple[Numbers, Numbers]:
+    """Angles from the tangent, crowded where the chords get short, and their weights."""
+    xp = array_module(s)
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    layer = 1 / xp.sinh(xp.maximum(s, 1e-3))
+    top = xp.arcsinh(np.pi / 2 / layer)
+    angle = layer * xp.sinh(top * (nodes[:, None] + 1) / 2)
+    widths = weights[:, None] / 2 * top * xp.hypot(layer, angle)
+    return angle, sphere_area(dim - 1) * widths * xp.cos(angle) ** (dim - 2)
+
+
+def _chord_mapping(radius: Mapping, half: Numbers, miss: Numbers) -> Mapping:
+    """For chords of half-length `half` that pass the centre at distance `miss`."""
+    xp = array_module(radius, half)
+    # The radius crowds its nodes around the complex points r = focus + i/sharpness.
+    on_radius = magnitude(radius.foci.position) + 1j / radius.foci.sharpness
+    on_chord = xp.sqrt(on_radius**2 - miss[..., None] ** 2) / half[..., None]
+    foci = Foci(xp.sign(radius.foci.position) * on_chord.real, 1 / abs(on_chord.imag))
+    return Mapping(radius.core * half, foci, 0.0, radius.step)
+
+
+def build_chords(radius: Mapping, n: int, dim: int) -> Chords:
+    """Through each of the n nodes r = tanh s on a radius."""
+    xp = array_module(radius)
+    s = radius.invert(radius.step * np.arange(n))[:, None, None]
+    angle, share = _angles(s, dim, 12 + n // 5 + dim // 2)
+    own = xp.arcsinh(xp.sinh(s) * xp.sin(angle))  # the node's s on the chord
+    half = xp.cosh(own) / xp.cosh(s)
+    miss = xp.tanh(s) * xp.cos(angle)
+    mapping = _chord_mapping(radius, half, miss)
+    middle = xp.floor(-mapping.t(own) / radius.step + 0.5)  # in steps from the node
+
+    def points(steps: Numbers) -> Numbers:
+        return mapping.invert(mapping.t(own) + radius.step * steps)
+
+    def jumps(steps: Numbers, per_step: bool) -> tuple[Reach, Numbers]:
+        ends = points(steps)
+        gaps = xp.where(steps == 0, 0.0, half * gap(own, ends))
+        # sinh² of the radial coordinate, from 1 − r² = half²/cosh²
+        square = (xp.sinh(ends) ** 2 + miss**2) / half**2
+        position = radius.t(xp.arcsinh(xp.sqrt(square + 1e-300))) / radius.step
+        return reach(gaps, half * mapping.width(ends), steps, per_step), position
+
+    far, far_position = jumps(middle + np.arange(-n - GHOSTS, n + GHOSTS + 1), per_step=False)
+    near, near_position = jumps(BAND, per_step=True)
+    edges = abs(half * gap(own, points(middle + np.array([1, -1]) * (n + GHOSTS + 0.5))))
+    return Chords(share, far, near, edges, xp.concatenate([far_position, near_position], -1))
+
+
+def radial_rates(chords: Chords, jumps: AxisJumps) -> RadialRates:
+    """Spread every chord's rates over the nodes that interpolate where its jumps end."""
+    n = len(chords.share)
+    cells = n + GHOSTS  # the last one stands for all beyond
+
+    def from_node(node: tuple[Chords, Array, Array]) -> tuple[Array, Array]:
+        """Σ rate·offset^m in each cell of the radius, and the rate of passing the rule's ends."""
+        own, rate, lam = node
+        on_chords = AxisJumps(jumps.alpha, rate * own.share, lam, jumps.drift)
+        rates = jnp.concatenate(
+            [far_rates(on_chords, own.far), near_rates(on_chords, own.near)], -1
+        )
+        tails = (on_chords.rate * tail(jumps.alpha, lam, own.edges)).sum()
+        cell = jnp.minimum(jnp.floor(own.position.ravel()), cells - 1)
+        offset = jnp.minimum(own.position.ravel() - cell, 1)
+        powers = [rates.ravel()]
+        for _ in BIASED[1:]:
+            powers.append(powers[-1] * offset)
+        return jax.ops.segment_sum(jnp.stack(powers, 1), cell.astype(jnp.int32), cells), tails
+
+    rate, lam = jnp.broadcast_to(jumps.rate, (n, 2)), jnp.broadcast_to(jumps.lam, (n, 2))
+    moments, tails = lax.map(from_node, (chords, rate, lam))
+    nodes = abs(np.arange(cells - 1)[:, None] + np.array(BIASED))  # u is even in r
+    spread = (moments[:, :-1] @ basis(BIASED).T).reshape(n, -1)
+    rates = spread @ jax.nn.one_hot(np.minimum(nodes, n).ravel(), n + 1)
+    return RadialRates(rates[:, :n], rates[:, n] + moments[:, -1, 0] + tails)

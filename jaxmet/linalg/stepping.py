@@ -1,0 +1,98 @@
+"""Time stepping for dx/dt = −Ax, given solves with shift + A.
+
+The step is the (2, 4) Padé approximant of e^z: sixth order and L-stable, so it suits a matrix that
+is both stiff and far from symmetric. Time doubles from one block of equal steps to the next, and
+the requested times are interpolated. So the cost grows with log(last time / first time), not with
+the number of times.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmet.linalg.implicit import LinearSystem
+from jaxmet.special.stencils import sliding_stencil
+
+Shifted = Callable[[Array | float], LinearSystem]  # shift ↦ shift + A
+
+MOST_DOUBLINGS = 64
+_MOST_DECAY = 3.0  # a step; more would bring the shifted poles near the spectrum
+_NUMERATOR = np.array([12.0, 120, 360])
+_DENOMINATOR = np.array([1.0, -12, 72, -240, 360])
+_POLES = np.array([pole for pole in np.roots(_DENOMINATOR) if pole.imag > 0])
+_RESIDUES = -2 * np.polyval(_NUMERATOR, _POLES) / np.polyval(np.polyder(_DENOMINATOR), _POLES)
+
+
+class Evolved(NamedTuple):
+    values: Array  # at each requested time
+    residual: Array  # the worst of all solves
+    rounding: Array
+
+
+class _Progress(NamedTuple):
+    x: Array
+    time: Array
+    decay: Array  # the rate at which x fell in the last block
+    found: Evolved
+
+
+def _log_size(x: Array) -> Array:
+    return jnp.log(abs(lax.stop_gradient(x)).max() + 1e-300)
+
+
+def _advance(shifted: Shifted, now: _Progress, end: Array, times: Array, steps: int) -> _Progress:
+    """One block of equal steps, with the values at the requested times that lie in it."""
+    duration = end - now.time
+    dt = duration / steps
+    # Step e^(decay·t)·x, which hardly changes at late times, so that a tiny x keeps its digits.
+    decay = jnp.clip(now.decay, 0, _MOST_DECAY / dt)
+    systems = jax.vmap(shifted)(_POLES / dt - decay)
+
+    def step(x: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        """x ↦ Re Σ residue·(pole + A·dt)⁻¹x."""
+        solved = jax.vmap(lambda system: system.solve(x.astype(complex) / dt))(systems)
+        following = jnp.tensordot(_RESIDUES, solved.x, 1).real
+        return following, (following, solved.residual.max())
+
+    last, (states, residuals) = lax.scan(step, now.x, length=steps)
+    last *= jnp.exp(-decay * duration)
+
+    here = (now.time < times) & (times <= end)
+    elapsed = jnp.where(here, times - now.time, 0)
+    stencil = sliding_stencil(elapsed / dt, steps + 1, min(steps + 1, 8))
+    rows = (jax.nn.one_hot(stencil.indices, steps + 1) * stencil.weights[..., None]).sum(1)
+    rows *= (here * jnp.exp(-decay * elapsed))[:, None]
+    values = jnp.tensordot(rows, jnp.concatenate([now.x[None], states]), 1)
+    found = Evolved(
+        values=now.found.values + values,
+        residual=jnp.maximum(now.found.residual, residuals.max()),
+        rounding=jnp.maximum(now.found.rounding, systems.rounding.max()),
+    )
+    return _Progress(last, end, (_log_size(now.x) - _log_size(last)) / duration, found)
+
+
+def evolve(shifted: Shifted, start: Array, times: Array, steps: int) -> Evolved:
+    """e^(−tA)·start at each of the 1D `times`, with `steps` steps for each doubling of time."""
+    known = lax.stop_gradient(times)
+    last = jnp.where(known.max() > 0, known.max(), 1.0)
+    earliest = jnp.where(known > 0, known, last).min()
+
+    def block(now: _Progress, end: Array) -> tuple[_Progress, None]:
+        # The first block starts from the rough data at t = 0 and holds no requested time.
+        needed = 4 * end >= earliest
+        return lax.cond(
+            needed, lambda: _advance(shifted, now, end, times, steps), lambda: now
+        ), None
+
+    zero = jnp.zeros(())
+    nothing = Evolved(jnp.zeros((len(times), *start.shape)), zero, zero)
+    ends = last * 0.5 ** np.arange(MOST_DOUBLINGS + 2, -1, -1)
+    final, _ = lax.scan(jax.checkpoint(block), _Progress(start, zero, zero, nothing), ends)
+
+    column = times.reshape(-1, *[1] * start.ndim)
+    near_start = start - column * shifted(0.0).matrix(start)  # it has the right slope at t = 0
+    return final.found._replace(values=jnp.where(column == 0, near_start, final.found.values))

@@ -1,0 +1,90 @@
+"""The values φ that an answer takes outside the domain: zero, a number or a user's function."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmet.model.checks import Checks, real_array
+from jaxmet.model.functions import Field, call, is_zero, varies
+from jaxmet.model.geometry import Geometry
+from jaxmet.model.limits import Limits
+from jaxmet.model.pytree import pytree
+from jaxmet.model.quadrature import Surroundings, sampled_walls
+from jaxmet.model.walls import Beyond, Outside, SampledWalls, WallPair
+from jaxmet.model.witness import Witness, witness_outside
+from jaxmet.special.arrays import Numbers, Points
+
+
+@pytree
+@dataclass(frozen=True)
+class Exterior:
+    """φ = 0. The other kinds override what differs."""
+
+    def at(self, domain: Geometry, points: Points) -> Numbers:
+        """φ at the points that lie outside; anything at the others."""
+        return np.zeros(())
+
+    def sample(self, around: Surroundings, checks: Checks) -> Sequence[Outside | None]:
+        """For each grid; None where φ is zero."""
+        return [None] * len(around.grids)
+
+    def steps_along(self, axis: int) -> list[Numbers]:
+        """The coordinates at which φ is known to step."""
+        return []
+
+    def as_solved(self, domain: Geometry) -> "Exterior":
+        """What a solution keeps of it."""
+        return self
+
+
+@pytree
+@dataclass(frozen=True)
+class ConstantExterior(Exterior):
+    value: Numbers
+
+    def at(self, domain: Geometry, points: Points) -> Numbers:
+        return self.value
+
+    def sample(self, around: Surroundings, checks: Checks) -> Sequence[Outside]:
+        walls = (WallPair(Beyond(self.value), Beyond(self.value)),) * len(around.sides)
+        return [SampledWalls(walls, Limits(self.value, self.value))] * len(around.grids)
+
+
+@pytree
+@dataclass(frozen=True)
+class FunctionExterior(Exterior):
+    function: Field
+    witness: Witness | None = None
+
+    def at(self, domain: Geometry, points: Points) -> Numbers:
+        inside = domain.frame.contains(points)
+        if self.witness is not None and self.witness.contradicts(self.function):
+            Checks().require(
+                inside,
+                "The exterior function has changed since this solution was computed, so its values "
+                "outside the domain are lost. Bind what it closes over, as in "
+                "lambda x, k=k: k * x.",
+            )
+            return np.array(np.nan)
+        # It may be undefined inside, so a point there is moved out.
+        side = domain.sides[0]
+        first = jnp.where(inside, side.b + side.length, points[0])
+        return real_array("exterior", call("exterior", self.function, (first, *points[1:])))
+
+    def sample(self, around: Surroundings, checks: Checks) -> Sequence[Outside]:
+        return sampled_walls(self.function, around, checks)
+
+    def as_solved(self, domain: Geometry) -> "FunctionExterior":
+        return replace(self, witness=witness_outside(self.function, domain.sides))
+
+
+ZERO = Exterior()
+
+
+def checked_exterior(field: Field, checks: Checks) -> Exterior:
+    if varies(field):
+        return FunctionExterior(field)
+    value = checks.number("exterior", field)
+    return ZERO if is_zero(value) else ConstantExterior(value)

@@ -1,0 +1,190 @@
+"""Checked domains. Each answers for its own shape, so that nobody else asks which kind it is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import and_
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmet.model.checks import Checks
+from jaxmet.model.pytree import pytree, static
+from jaxmet.model.sides import Shares, Side
+from jaxmet.special.arrays import Numbers, Points, along
+
+
+@dataclass(frozen=True)
+class Wall:
+    """The nearest one to each of many points."""
+
+    distance: Array
+    inward: Array  # the unit normal, over (axis, point)
+    curvature: Numbers | float
+    rounding: Numbers  # a distance that float64 can only just tell from 0 there
+
+
+class Geometry(ABC):
+    """An open set. Where a method takes one array `x`, its axes are (coordinate, point)."""
+
+    is_box: ClassVar[bool] = False
+    is_ball: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def sides(self) -> tuple[Side, ...]:
+        """Of the smallest box around it."""
+
+    @abstractmethod
+    def contains(self, points: Points) -> Numbers: ...
+
+    @abstractmethod
+    def node_mask(self, nodes: Sequence[Shares], points: Points) -> Numbers | None:
+        """Which nodes of a grid on its box lie inside; None if all do."""
+
+    @abstractmethod
+    def outline(self) -> np.ndarray | None:
+        """The corners of its edge in the first two coordinates; None if only a mask tells."""
+
+    @property
+    def dim(self) -> int:
+        return len(self.sides)
+
+    @property
+    @abstractmethod
+    def frame(self) -> "Frame":
+        """What compiled code may know of it: numbers, and no user's function."""
+
+    @abstractmethod
+    def for_paths(self) -> "Frame":
+        """A frame that knows the distance to this domain's wall."""
+
+    def mask(self, points: Points) -> Numbers:
+        """What `contains` asks beyond its frame."""
+        return np.array(True)
+
+    def check_mask(self, inside: Numbers | None, checks: Checks) -> None:  # noqa: B027
+        """Refuse a `node_mask` that cannot be solved on."""
+
+    def as_solved(self, inside: Numbers | None) -> "Geometry":
+        """What a solution keeps of it, given the `node_mask` that it was solved on."""
+        return self
+
+
+class Frame(Geometry):
+    """A domain that is only numbers."""
+
+    @property
+    def frame(self) -> "Frame":
+        return self
+
+    def for_paths(self) -> "Frame":
+        return self
+
+    @property
+    def lengths(self) -> Array:
+        return jnp.array([side.length for side in self.sides])
+
+    @property
+    def blur(self) -> Numbers | None:
+        """How roughly `clearance` knows the wall; None if it is exact."""
+        return None
+
+    @abstractmethod
+    def harmless(self) -> "Frame":
+        """One of the same kind that is certainly valid."""
+
+    @abstractmethod
+    def clearance(self, x: Array) -> Array:
+        """The distance to the wall: along each axis on a box, and else the same for all axes."""
+
+    @abstractmethod
+    def nearest_wall(self, x: Array) -> Wall: ...
+
+
+@pytree
+@dataclass(frozen=True)
+class Cuboid(Frame):
+    """An interval or a box."""
+
+    axes: tuple[Side, ...]
+    is_box: ClassVar[bool] = True
+
+    @property
+    def sides(self) -> tuple[Side, ...]:
+        return self.axes
+
+    def contains(self, points: Points) -> Numbers:
+        return reduce(and_, (side.contains(x) for side, x in zip(self.sides, points)))
+
+    def node_mask(self, nodes: Sequence[Shares], points: Points) -> None:
+        return None
+
+    def outline(self) -> np.ndarray:
+        x, y = self.sides[:2]
+        return np.array([(x.a, y.a), (x.b, y.a), (x.b, y.b), (x.a, y.b)])
+
+    def harmless(self) -> "Cuboid":
+        return Cuboid((Side(np.array(-1.0), np.array(1.0)),) * self.dim)
+
+    def _to_ends(self, x: Array) -> tuple[Array, Array]:
+        below = jnp.stack([own - side.a for side, own in zip(self.sides, x)])
+        above = jnp.stack([side.b - own for side, own in zip(self.sides, x)])
+        return below, above
+
+    def clearance(self, x: Array) -> Array:
+        return jnp.minimum(*self._to_ends(x))
+
+    def nearest_wall(self, x: Array) -> Wall:
+        below, above = self._to_ends(x)
+        clearance = jnp.minimum(below, above)
+        lengths = self.lengths[:, None]
+        nearest = jnp.arange(self.dim)[:, None] == (clearance / lengths).argmin(0)
+        rounding = 1e-14 * abs(x) + 1e-30 * lengths
+        return Wall(
+            distance=jnp.where(nearest, clearance, 0).sum(0),
+            inward=nearest * jnp.where(below < above, 1.0, -1.0),
+            curvature=0.0,
+            rounding=(nearest * rounding).sum(0),
+        )
+
+
+@pytree
+@dataclass(frozen=True)
+class Round(Frame):
+    """A ball about the origin, in two dimensions or more."""
+
+    radius: Numbers
+    dimensions: int = static()
+    is_ball: ClassVar[bool] = True
+
+    @property
+    def sides(self) -> tuple[Side, ...]:
+        return (Side(-self.radius, self.radius),) * self.dimensions
+
+    def contains(self, points: Points) -> Numbers:
+        """It also takes the radius alone, as a single coordinate."""
+        return reduce(lambda a, b: a + b, ((x / self.radius) ** 2 for x in points)) < 1
+
+    def node_mask(self, nodes: Sequence[Shares], points: Points) -> Numbers:
+        """From the shares, so that it does not depend on the radius or its rounding."""
+        unit = (along(own.left - own.right, axis, self.dim) for axis, own in enumerate(nodes))
+        return np.asarray(sum(z**2 for z in unit)) < 1 - 1e-12
+
+    def outline(self) -> np.ndarray:
+        angles = np.linspace(0, 2 * np.pi, 720, endpoint=False)
+        return float(self.radius) * np.c_[np.cos(angles), np.sin(angles)]
+
+    def harmless(self) -> "Round":
+        return Round(np.array(1.0), self.dimensions)
+
+    def clearance(self, x: Array) -> Array:
+        return jnp.broadcast_to(self.radius - jnp.linalg.norm(x, axis=0), x.shape)
+
+    def nearest_wall(self, x: Array) -> Wall:
+        distance = self.clearance(x)[0]
+        inward = -x / (self.radius - distance)
+        return Wall(distance, inward, curvature=1 / self.radius, rounding=1e-14 * self.radius)

@@ -1,0 +1,71 @@
+"""Checked noise, in the dimension of its domain. It answers for its jumps and their symmetry."""
+
+from dataclasses import dataclass
+
+import jax
+
+from jaxmet.model.checks import Checks
+from jaxmet.model.jumps import Jumps
+from jaxmet.model.noise import AxisNoise, Independent, Isotropic, Noise, TemperedStable, Traits
+from jaxmet.model.pytree import pytree, static
+from jaxmet.special.arrays import Numbers, magnitude, peek
+
+
+@pytree
+@dataclass(frozen=True)
+class Law:
+    parts: tuple[AxisNoise | Isotropic, ...]  # one an axis, or one isotropic part
+    dim: int = static()
+    isotropic: bool = static()
+
+    @jax.jit
+    def jumps(self) -> Jumps:
+        jumps = Jumps(tuple(part._jumps(self.dim) for part in self.parts), self.isotropic)
+        return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, float), jumps)
+
+    @property
+    def traits(self) -> list[Traits]:
+        return [Traits(*map(peek, part._traits())) for part in self.parts]
+
+    @property
+    def has_jumps(self) -> Numbers:
+        return peek(sum(own.strength for own in self.traits)) > 0
+
+    @property
+    def is_untempered(self) -> Numbers:
+        return peek(sum(own.lam_right + own.lam_left for own in self.traits)) == 0
+
+    @property
+    def is_symmetric(self) -> Numbers:
+        imbalances = (
+            magnitude(own.skew) + magnitude(own.lam_right - own.lam_left) for own in self.traits
+        )
+        return peek(sum(imbalances)) == 0
+
+
+def checked_noise(noise: Noise, dim: int, checks: Checks) -> Law:
+    if not isinstance(noise, Noise):
+        raise ValueError(
+            "noise must be a TemperedStable, Stable, CGMY, Independent or Isotropic; "
+            f"got {noise!r}."
+        )
+    if isinstance(noise, Isotropic):
+        if dim > 1:
+            return Law((noise._checked(checks),), dim, isotropic=True)
+        noise = TemperedStable(
+            noise.alpha, noise.lam, noise.kappa, normalization=noise.normalization
+        )
+    if isinstance(noise, AxisNoise):
+        if dim > 1:
+            raise ValueError(
+                f"{type(noise).__name__} is noise on one axis, but the domain has {dim}. "
+                f"Write Independent({', '.join(['noise'] * dim)}) or Isotropic(alpha, lam)."
+            )
+        noise = Independent(noise)
+    axes = noise._checked(checks).axes
+    if len(axes) != dim:
+        raise ValueError(
+            f"Independent has noise for {len(axes)} axes, but the domain has {dim}. "
+            "Give one noise an axis."
+        )
+    return Law(axes, dim, isotropic=False)

@@ -1,0 +1,43 @@
+"""The range that an answer must keep, and how far a computed one is outside it."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmet.model.pytree import pytree
+from jaxmet.special.arrays import Numbers, array_module
+from jaxmet.special.singular import clip_value
+
+
+@pytree
+@dataclass(frozen=True)
+class Limits:
+    lower: Numbers
+    upper: Numbers
+
+    def excess(self, values: Array) -> Array:
+        return jnp.maximum(jnp.maximum(self.lower - values, values - self.upper), 0)
+
+    def clip(self, values: Array) -> Array:
+        return clip_value(values, self.lower, self.upper)
+
+
+PROBABILITY = Limits(np.array(0.0), np.array(1.0))
+DURATION = Limits(np.array(0.0), np.array(np.inf))
+ZERO_RANGE = Limits(np.array(0.0), np.array(0.0))
+
+
+def range_of(arrays: list[Numbers]) -> Limits:
+    xp = array_module(arrays)
+    values = xp.concatenate([xp.ravel(array) for array in arrays])
+    return Limits(values.min(), values.max())
+
+
+def maximum_principle(source: Numbers, outside: Limits) -> Limits:
+    """For (L − killing)u = −source: only the source can push u past 0 and its values outside."""
+    xp = array_module(source, outside)
+    lower = xp.where((source >= 0).all(), xp.minimum(outside.lower, 0), -np.inf)
+    upper = xp.where((source <= 0).all(), xp.maximum(outside.upper, 0), np.inf)
+    return Limits(lower, upper)

@@ -1,0 +1,1 @@
+"""`Solution`, its labelled data and its pictures."""

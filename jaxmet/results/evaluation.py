@@ -1,0 +1,63 @@
+"""The compiled part of a `Solution`: its values at points and its mean."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmet.model.geometry import Frame
+from jaxmet.model.limits import Limits
+from jaxmet.model.pytree import pytree, static
+from jaxmet.results.interpolation import Interpolant, interpolate
+from jaxmet.special.arrays import Numbers, Points, distance_from_origin
+from jaxmet.special.singular import nan_unless, substitute_unless
+
+
+@pytree
+@dataclass(frozen=True)
+class Evaluator:
+    interpolant: Interpolant
+    frame: Frame
+    limits: Limits
+    causes: Numbers  # a `tether` to every number that the answer was computed from
+    radial: bool = static()  # the interpolant's one axis is a ball's diameter
+
+    @jax.jit
+    def mean(self, ok: Array) -> Array:
+        return nan_unless(ok, self.interpolant.mean(), self.causes)
+
+    @jax.jit
+    def at(self, ok: Array, points: Points, mask: Numbers, outside: Numbers) -> Array:
+        """`outside` off the frame and the mask; NaN unless `ok`, and at a point that is NaN."""
+        inside = self.frame.contains(points) & mask
+        if self.radial and len(points) > 1:
+            values = self._by_radius(points, inside)
+        else:
+            values = self._inside(points, inside)
+        values = jnp.where(inside, self.limits.clip(values), outside)
+
+        defined = ~jnp.isnan(jnp.stack(points)).any(0)
+        moves = (np.sqrt(2 + a) * substitute_unless(False, x, 0.0) for a, x in enumerate(points))
+        return nan_unless(ok & defined, values, self.causes + jnp.expm1(sum(moves)))
+
+    def _inside(self, points: Points, inside: Numbers) -> Array:
+        """The interpolant, which is asked at the middle in place of a point outside."""
+        places = [
+            side.locate(jnp.where(inside, x, side.middle).ravel())
+            for side, x in zip(self.frame.sides, points)
+        ]
+        values = interpolate(self.interpolant, places)
+        return values.reshape(values.shape[:-1] + inside.shape)
+
+    def _by_radius(self, points: Points, inside: Numbers) -> Array:
+        """|x| has no derivatives at the centre. There Σ u(x_i) − (N−1)u(0) has the right ones."""
+
+        def rise(x: Array) -> Array:
+            return self._inside((x,), inside) - self._inside((lax.stop_gradient(x),), inside)
+
+        points = tuple(jnp.where(inside, x, 0.0) for x in points)
+        r = distance_from_origin(points)
+        at_centre = jax.vmap(rise)(jnp.where(r == 0, jnp.stack(points), 0))
+        return self._inside((r,), inside) + at_centre.sum(0)

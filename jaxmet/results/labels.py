@@ -1,0 +1,19 @@
+"""What an answer is called, and how it was made."""
+
+from dataclasses import dataclass
+
+from jaxmet.model.pytree import pytree, static
+from jaxmet.special.arrays import Numbers
+
+
+@pytree
+@dataclass(frozen=True)
+class Labels:
+    name: str = static()
+    times: Numbers | None = None  # if 1D, they run along the answer's first axis
+
+
+@dataclass(frozen=True)
+class Provenance:
+    method: str
+    n: int

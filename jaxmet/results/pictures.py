@@ -1,0 +1,91 @@
+"""A `Solution` as a picture. matplotlib is imported on first use."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmet.special.arrays import mesh, peek
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxmet.results.solution import Solution
+
+Style = dict[str, Any]  # a user's keywords for matplotlib
+_PIXELS = 200
+_MOST_LABELLED_CURVES = 8
+
+
+def _times(solution: Solution) -> np.ndarray | None:
+    times = solution._labels.times
+    return None if times is None else np.asarray(peek(times))
+
+
+def _curves(solution: Solution, ax: Axes, style: Style) -> None:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    side, radial = solution._domain.sides[0], solution._evaluator.radial
+    # Crowded at the walls, where u is steep.
+    share = np.sin(np.linspace(0, np.pi / 2, 2 * _PIXELS + 1)[1:-1]) ** 2
+    x = float(side.b) * share if radial else float(side.a) + float(side.length) * share
+    values, times = np.asarray(solution(x)), _times(solution)
+    if times is None or times.ndim == 0:
+        ax.plot(x, values, **style)
+    else:
+        colours = ScalarMappable(Normalize(times.min(), times.max()), style.pop("cmap", None))
+        for time, curve in zip(times, values):
+            defaults: Style = {"color": colours.to_rgba(time), "label": f"t = {time:g}"}
+            ax.plot(x, curve, **(defaults | style))
+        if len(times) <= _MOST_LABELLED_CURVES:
+            ax.legend()
+        else:
+            ax.figure.colorbar(colours, ax=ax, label="t")
+    ax.set(xlabel="r" if radial else "x", ylabel=solution._labels.name)
+
+
+def _map(solution: Solution, ax: Axes, style: Style) -> None:
+    from matplotlib.patches import Polygon
+
+    domain, times = solution._domain, _times(solution)
+    # The centres of the pixels, with one more beyond each wall.
+    share = (np.arange(-1, _PIXELS + 1) + 0.5) / _PIXELS
+    across, up = (float(side.a) + float(side.length) * share for side in domain.sides[:2])
+    x, y = mesh([across[1:-1], up[1:-1]])
+    middle = [np.asarray(side.middle) for side in domain.sides[2:]]
+    values = np.asarray(solution(x, y, *middle))
+    inside = np.asarray(domain.contains((x, y, *middle)))
+
+    notes = []
+    if times is not None:
+        values = values[times.argmax()] if times.ndim else values
+        notes.append(f"t = {times.max():g}")
+    notes += [f"z = {z:g}" for z in middle]
+    if notes:
+        ax.set_title(", ".join(notes))
+
+    style = {"rasterized": True, **style}
+    image = ax.pcolormesh(x, y, np.ma.masked_where(~inside, values), **style)
+    ax.figure.colorbar(image, ax=ax, label=solution._labels.name)
+    outline = domain.outline()
+    if outline is None:
+        ax.contour(across, up, np.pad(inside, 1).T, [0.5], colors="black", linewidths=1)
+    else:
+        ax.add_patch(Polygon(outline, fill=False, clip_on=False))
+    shape = np.ptp(across) / np.ptp(up)
+    ax.set(xlabel="x", ylabel="y", aspect="equal" if 1 / 3 <= shape <= 3 else "auto")
+
+
+def plot(solution: Solution, ax: Axes | None, style: Style) -> Axes:
+    dim = solution._domain.dim
+    is_curve = dim == 1 or (solution._evaluator.radial and dim > 2)
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        # Curves share the current axes, as they do in pyplot; a second map would hide the first.
+        ax = plt.gca() if is_curve else plt.subplots(layout="constrained")[1]
+    draw = _curves if is_curve else _map
+    draw(solution, ax, style)
+    return ax

@@ -1,0 +1,122 @@
+"""The answer to a question."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmet.model.checks import real_array
+from jaxmet.model.exterior import Exterior
+from jaxmet.model.geometry import Geometry
+from jaxmet.model.pytree import pytree, static
+from jaxmet.results import data, pictures
+from jaxmet.results.evaluation import Evaluator
+from jaxmet.results.labels import Labels, Provenance
+from jaxmet.special.arrays import Points, array_module, is_known, peek
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import DataArray
+
+
+@pytree
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """A function on the domain. Call it anywhere: `sol(x)` or `sol(x, y)`.
+
+    Attributes:
+        x: the nodes: an array in 1D, one array an axis otherwise, and the radii for `Graded` on
+            a ball.
+        u: the values at the nodes, 0 off a mask. A survival probability has time as its first axis.
+        converged: false where the input was bad or the solve failed; every value is then NaN.
+        residual: the linear solver's relative residual.
+        error: an estimate of the largest error at 5% of the width or more from the walls, over
+            the largest |u|.
+    """
+
+    x: Array | tuple[Array, ...]
+    u: Array
+    converged: Array
+    residual: Array
+    error: Array
+    _rounding: Array  # the part of `error` that bounds rounding
+    _evaluator: Evaluator
+    _domain: Geometry
+    _exterior: Exterior
+    _labels: Labels
+    _provenance: Provenance = static()
+
+    def __call__(self, *coordinates: Any) -> Array:
+        """The values at points, which broadcast. On a radial solution, `sol(r)` works too."""
+        dim = self._domain.dim
+        if self._evaluator.radial and len(coordinates) == 1:
+            _warn_if_a_point(coordinates[0], dim)
+        elif len(coordinates) != dim:
+            raise ValueError(
+                f"This solution takes {dim} coordinate(s), each a number or an array; "
+                f"got {len(coordinates)}."
+            )
+        arrays = [real_array("A coordinate", x) for x in coordinates]
+        points = tuple(array_module(arrays).broadcast_arrays(*arrays))
+        return self._over_batch(lambda solution: solution._at(points))
+
+    def _at(self, points: Points) -> Array:
+        mask = self._domain.mask(points)
+        outside = self._exterior.at(self._domain, points)
+        return self._evaluator.at(self.converged, points, mask, outside)
+
+    def mean(self) -> Array:
+        """The average over the domain."""
+        return self._over_batch(lambda solution: solution._evaluator.mean(solution.converged))
+
+    def _over_batch(self, function: Callable[[Solution], Array]) -> Array:
+        """A solution that `vmap` returned has batch axes in front."""
+        for _ in range(np.ndim(self.converged)):
+            function = jax.vmap(function)
+        return function(self)
+
+    def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
+        """Draw a curve, or a map with the domain's outline. `style` goes to matplotlib."""
+        self._require_one()
+        return pictures.plot(self, ax, style)
+
+    def to_xarray(self) -> DataArray:
+        """The values at the nodes as labelled data, with `error` among its attributes."""
+        self._require_one()
+        return data.to_xarray(self)
+
+    def _require_one(self) -> None:
+        if not is_known(self.u) or np.ndim(self.converged):
+            raise ValueError(
+                "This needs one concrete solution. Call it outside jit; from a batch, take one "
+                "with jax.tree.map(lambda a: a[i], solution)."
+            )
+
+    def __repr__(self) -> str:
+        name, summary = self._labels.name, (self.u, self.converged, self.error)
+        if not all(isinstance(v, Array | np.ndarray) for v in summary) or not is_known(summary):
+            return f"Solution({name}, abstract)"
+        u, converged, error = map(peek, summary)
+        good = u[converged]
+        if good.size == 0:
+            return f"Solution({name}, shape={u.shape}, converged=False)"
+        batch = f", converged={converged.sum()}/{converged.size}" if converged.ndim else ""
+        figures = f"max={good.max():.6g}, error={error[converged].max():.1e}"
+        return f"Solution({name}, shape={u.shape}, {figures}{batch})"
+
+
+def _warn_if_a_point(radii: Any, dim: int) -> None:
+    if isinstance(radii, tuple) and len(radii) == dim:
+        listed = ", ".join(map(str, radii))
+        warnings.warn(
+            f"sol(({listed})) reads the tuple as {dim} radii. For one point write sol({listed}); "
+            "for radii, pass a list or an array.",
+            RuntimeWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,94 @@
+"""What the pipeline needs from a method, its grids and their operators.
+
+"Padded" values have one more entry at each end of each axis, for the walls.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol, Self
+
+from jax import Array
+
+from jaxmet.linalg.implicit import LinearSystem
+from jaxmet.model.checks import Checks
+from jaxmet.model.problem import Equation, Problem, Samples
+from jaxmet.model.sides import Shares
+from jaxmet.model.walls import Terms
+from jaxmet.results.interpolation import Interpolant
+from jaxmet.special.arrays import Numbers
+
+Kernel = Callable[[Array, Array, Array], Array]  # of α, λ and a distance
+
+
+class Operator(Protocol):
+    """killing − L on the nodes of one grid, with u = 0 outside. A pytree."""
+
+    @property
+    def weights(self) -> Array:
+        """Of the nodes in an integral over the domain."""
+
+    @property
+    def time_steps(self) -> int:
+        """For each doubling of time, to match the accuracy in space."""
+
+    def system(self, shift: Array | float) -> LinearSystem:
+        """shift + killing − L, ready to solve with or to transpose. The shift may be complex."""
+
+
+class WalledOperator(Operator, Protocol):
+    """The operator of a problem that `has_axes`."""
+
+    def from_walls(self, padded: Array) -> Array:
+        """L of values that are zero on the nodes, and beyond each wall equal to the wall's."""
+
+    def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Array:
+        """Σ_q weights[q]·rate·kernel(α, λ, distance to the wall + offsets[q]). Side 0 is right."""
+
+
+class Grid(Protocol):
+    """A pytree that holds whatever does not depend on the equation."""
+
+    @property
+    def radial(self) -> bool:
+        """Whether its one axis is a ball's diameter, of which the nodes cover the right half."""
+
+    @property
+    def nodes(self) -> Sequence[Shares]:
+        """On each axis."""
+
+    def sample(self, problem: Problem, checks: Checks) -> Samples:
+        """The problem's fields at the nodes."""
+
+    def operator(self, equation: Equation) -> Operator: ...
+
+    def interpolant(self, padded: Array, inside: Numbers | None) -> Interpolant: ...
+
+
+class Estimator(Protocol):
+    def __call__(self, sizes: Sequence[int], differences: Sequence[Array]) -> Array:
+        """The first grid's error, from the largest differences between successive grids."""
+
+
+class Method(Protocol):
+    @property
+    def estimator(self) -> Estimator: ...
+
+    def refusal(self, problem: Problem) -> str | None:
+        """Why it cannot take this kind of problem, and what can."""
+
+    def suits(self, problem: Problem) -> bool:
+        """Whether it takes this kind of problem, and these numbers as far as they are known."""
+
+    def may_fail(self, problem: Problem) -> bool:
+        """Whether a traced number may turn out to be one that it cannot take."""
+
+    def size(self, problem: Problem) -> int:
+        """Its n, or the default for this problem."""
+
+    def grids(self, problem: Problem, checks: Checks) -> Sequence[Grid]:
+        """The grid to solve on, then coarser ones for the error estimate."""
+
+    def first(self, problem: Problem, tol: float) -> Self:
+        """Where refinement towards `tol` starts."""
+
+    def finer(self, problem: Problem, excess: float) -> Self | None:
+        """What to try when the error is `excess` times too large; None if nothing can help."""

@@ -1,0 +1,78 @@
+"""What the pipeline needs from a question."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import wraps
+from typing import ClassVar, TypeVar
+
+from jax import Array, lax
+
+from jaxmet.model.geometry import Frame
+from jaxmet.model.limits import Limits
+from jaxmet.model.problem import Samples
+from jaxmet.model.pytree import pytree
+from jaxmet.model.walls import Outside
+from jaxmet.results.labels import Labels
+from jaxmet.solver.compiling import stage
+from jaxmet.solver.protocol import Operator
+from jaxmet.special.arrays import Numbers
+
+Result = TypeVar("Result")
+
+
+@pytree
+@dataclass(frozen=True)
+class Posed:
+    """A problem on one grid, as a question receives it."""
+
+    operator: Operator
+    source: Array  # at the nodes, and 0 off a mask
+    domain: Frame
+    coordinates: list[Numbers]  # of the nodes, on each axis
+    outside: Outside | None  # None where the exterior is zero
+
+
+@pytree
+@dataclass(frozen=True)
+class Values:
+    """A question's answer on one grid. Axes such as time come before the grid's."""
+
+    u: Array
+    residual: Array  # the worst of its linear solves
+    rounding: Array  # a bound on the relative error that rounding causes
+    walls: Array | None = None  # padded, and zero on the nodes; None if zero on the walls too
+
+
+class Question(ABC):
+    """A pytree, whose leaves are its own numbers. Its fields are those of the `Problem`."""
+
+    # Whether the answer falls when paths leave sooner, which gives some derivatives their sign.
+    grows_with_exit_time: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def labels(self) -> Labels: ...
+
+    @abstractmethod
+    def limits(self, samples: Samples, outside: Outside | None) -> Limits:
+        """The range that the true answer keeps."""
+
+    @abstractmethod
+    def solve(self, grids: Sequence[Posed]) -> Sequence[Values]:
+        """On each grid. Functions made by `on_each_grid` do the work."""
+
+
+def on_each_grid(function: Callable[..., Result]) -> Callable[..., list[Result]]:
+    """Compile a function of one grid into one that takes lists, with an entry for each grid.
+
+    Only the first grid has derivatives: the others serve the error estimate.
+    """
+
+    @stage
+    @wraps(function)
+    def on_all(*lists: Sequence[object]) -> list[Result]:
+        finest, *coarser = zip(*lists, strict=True)
+        return [function(*finest), *(function(*lax.stop_gradient(own)) for own in coarser)]
+
+    return on_all

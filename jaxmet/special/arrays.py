@@ -1,0 +1,59 @@
+"""Arrays that are NumPy's while their values are concrete, and JAX's once they are traced."""
+
+from collections.abc import Sequence
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+Numbers = jax.Array | np.ndarray
+Points = tuple[Numbers, ...]  # one array a coordinate, all of one shape
+
+
+def is_traced(tree: object) -> bool:
+    """Whether anything in it belongs to `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def peek(value: ArrayLike) -> Numbers:
+    """The NumPy value where it is known, as in a plain call and under `grad`; else the tracer."""
+    if isinstance(value, jax.core.Tracer):
+        known = value.to_concrete_value()
+        return value if known is None else np.asarray(known)
+    return np.asarray(value)
+
+
+def is_known(tree: object) -> bool:
+    """Whether `peek` gives the value of everything in it."""
+    return not is_traced([peek(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def array_module(*trees: object) -> ModuleType:
+    """NumPy, which compiles nothing, unless something is traced."""
+    return jnp if is_traced(trees) else np
+
+
+def magnitude(values: Numbers | float) -> Numbers:
+    """`abs`, whose result a type checker cannot name for either kind of array."""
+    return array_module(values).abs(values)
+
+
+def along(values: Numbers, axis: int, dim: int) -> Numbers:
+    """A 1D array, shaped to broadcast along one of `dim` axes."""
+    return values.reshape([-1 if other == axis else 1 for other in range(dim)])
+
+
+def mesh(axes: Sequence[Numbers]) -> Points:
+    """The outer grid of 1D arrays."""
+    shape = [len(axis) for axis in axes]
+    columns = (along(x, axis, len(axes)) for axis, x in enumerate(axes))
+    return tuple(array_module(column).broadcast_to(column, shape) for column in columns)
+
+
+def distance_from_origin(points: Points) -> Numbers:
+    """|x|, with slope 0 at the origin."""
+    xp = array_module(points)
+    square = sum(x * x for x in points)
+    return xp.where(square == 0, 0.0, xp.sqrt(xp.where(square == 0, 1.0, square)))

@@ -1,0 +1,1 @@
+"""Many solves: batches and labels."""

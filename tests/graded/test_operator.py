@@ -1,0 +1,34 @@
+"""What every operator offers besides a solve: its transpose and its nodes' weights."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import operator_of, stable
+
+import jaxmet as jm
+
+SKEWED = stable(1.3, 0.5, beta=0.4)
+
+
+@pytest.mark.parametrize(
+    ("sde", "domain", "n", "volume"),
+    [
+        (jm.SDE(SKEWED, jnp.cos), jm.Interval(0, 3), 65, 3),
+        (jm.SDE(jm.Independent(SKEWED, SKEWED), (1, 2)), jm.Box((0, 3), (0, 2)), 33, 6),
+        (jm.SDE(jm.Isotropic(1.5), jm.Radial(jnp.sin)), jm.Ball(2, 3), 24, 32 / 3 * np.pi),
+    ],
+)
+def test_transposed_solves_and_weights(sde, domain, n, volume):
+    @jax.jit
+    def measure():
+        operator = operator_of(sde, domain, jm.Graded(n))
+        system, weights = operator.system(0.3), operator.weights
+        b = jnp.cos(jnp.arange(weights.size)).reshape(weights.shape) + 2
+        forward, backward = system.solve(b).x, system.transpose().solve(weights).x
+        return weights.sum(), (weights * forward).sum(), (backward * b).sum()
+
+    total, by_solve, by_transpose = measure()
+    assert_allclose(total, volume, rtol=1e-3)
+    assert_allclose(by_transpose, by_solve, rtol=1e-8)

@@ -1,0 +1,155 @@
+"""Balls and masked regions."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import beta, gamma
+from support import SQUARE, cases, getoor, stable
+
+import jaxmet as jm
+from jaxmet.paper.radial import radial_exit_time
+
+CHORDS, LATTICE = jm.Graded(64), jm.Toeplitz(512)
+R = np.array([0, 0.5, 0.9])
+
+
+def isotropic(alpha, lam=0.0, kappa=1.0):
+    return jm.Isotropic(alpha, lam, kappa, normalization="stable")
+
+
+@pytest.mark.parametrize("case", cases("ball"))
+def test_reference_values(case):
+    sde, ball = jm.SDE(jm.Isotropic(**case["noise"])), jm.Ball(1, case["dim"])
+    exact = jm.mean_exit_time(sde, ball, method=CHORDS)
+    assert_allclose(exact(np.array(case["r"])), case["met"], rtol=1e-6)
+    if case["dim"] == 2:
+        lattice = jm.mean_exit_time(sde, ball, method=LATTICE)
+        assert_allclose(lattice(R[:2], 0), case["met"][:2], rtol=1e-2)
+        r, angle = np.linspace(0, 0.9, 30)[:, None], np.linspace(0, np.pi / 4, 9)
+        true = abs(lattice(r * np.cos(angle), r * np.sin(angle)) - exact(r)).max() / case["met"][0]
+        assert 1 / 3 < lattice.error / true < 3
+
+
+@pytest.mark.parametrize("dim", [2, 3, 5])
+@pytest.mark.parametrize("alpha", [0.4, 1, 1.7])
+def test_getoor(alpha, dim):
+    solution = jm.mean_exit_time(jm.SDE(isotropic(alpha)), jm.Ball(2, dim), method=CHORDS)
+    assert_allclose(
+        solution(*[2 * R / np.sqrt(dim)] * dim), getoor(alpha, 2 * R, dim, 2), rtol=1e-7
+    )
+    assert_allclose(
+        solution.mean(),
+        getoor(alpha, 0, dim, 2) * dim / 2 * beta(dim / 2, 1 + alpha / 2),
+        rtol=1e-7,
+    )
+
+
+def test_derivatives_at_the_centre():
+    solution = jm.mean_exit_time(jm.SDE(isotropic(1.5)), jm.Ball(), method=CHORDS)
+    curvature = jax.jit(jax.hessian(lambda p: solution(*p)))(np.zeros(2))
+    assert_allclose(curvature, -1.5 * getoor(1.5, 0, 2) * np.eye(2), atol=1e-6)
+
+
+@pytest.mark.parametrize("alpha", [0.5, 1.5])
+def test_independent_noise_on_a_disk(alpha):
+    solution = jm.mean_exit_time(jm.SDE(jm.Independent(stable(alpha), stable(alpha))), jm.Ball(2))
+    exact = (4 - R**2) ** (alpha / 2) / (2 * gamma(1 + alpha))
+    assert_allclose(solution(0.6 * R, 0.8 * R), exact, rtol=1e-2)
+    assert solution(1.5, 1.5) == 0
+
+
+def test_radial_drift_and_diffusion_three_ways():
+    def drift(r):
+        return r - 3 * r**3
+
+    def diffusion(r):
+        return 0.3 + r**2
+
+    sde = jm.SDE(jm.Isotropic(0.7, 0.5), jm.Radial(drift), diffusion)
+    chords = jm.mean_exit_time(sde, jm.Ball(), method=CHORDS)(R)
+    assert_allclose(
+        jm.mean_exit_time(sde, jm.Ball(), method=LATTICE)(0, R[:2]), chords[:2], rtol=1e-2
+    )
+    assert_allclose(
+        np.interp(R, *radial_exit_time(0.7, 0.5, 200, drift=drift, diffusion=diffusion)),
+        chords,
+        rtol=2e-3,
+    )
+    assert_allclose(
+        jm.mean_exit_time(sde, jm.Ball(), method=jm.Graded(64, foci=[(0.5, 0.3)]))(R),
+        chords,
+        rtol=1e-5,
+    )
+
+
+def test_brownian_motion_and_second_moment():
+    sde = jm.SDE(isotropic(1, kappa=0), diffusion=1)
+    assert_allclose(jm.mean_exit_time(sde, jm.Ball(1, 3))(R), (1 - R**2) / 3, rtol=1e-7)
+    assert_allclose(
+        jm.exit_time_moment(sde, jm.Ball(1, 3), 2)(R), (7 - 10 * R**2 + 3 * R**4) / 45, rtol=1e-7
+    )
+
+
+def test_tolerance_with_a_layer_at_the_centre():
+    sde = jm.SDE(isotropic(1.2, 0.1, 0.02), jm.Radial(lambda r: r - 2 * r**3))
+    solution = jm.mean_exit_time(sde, jm.Ball(), tol=1e-6)
+    assert solution.error <= 1e-6
+    assert_allclose(
+        jm.mean_exit_time(sde, jm.Ball(), method=LATTICE)(R[:2], 0), solution(R[:2]), rtol=3e-2
+    )
+
+
+@pytest.mark.parametrize("alpha", [0.5, 1.5])
+def test_an_off_centre_disk_as_a_region_with_flat_cells(alpha):
+    region = jm.Region(lambda x, y: (x - 3) ** 2 + y**2 < 1, jm.Box((2, 4), (-1, 5)))
+    solution = jm.mean_exit_time(jm.SDE(isotropic(alpha)), region, method=LATTICE)
+    assert_allclose(solution(3 + R[:2], 0), getoor(alpha, R[:2], 2), rtol=1e-2)
+    assert_allclose(solution.mean(), getoor(alpha, 0, 2) / (1 + alpha / 2), rtol=2e-2)
+    assert solution(3, 3) == 0
+
+
+@pytest.mark.parametrize(
+    ("independent", "domain", "method"),
+    [
+        (True, lambda size: jm.Box((-1, size), (0, 1)), jm.Toeplitz(24)),
+        (True, lambda size: jm.Box((-1, size), (0, 1)), jm.Graded(33)),
+        (True, jm.Ball, jm.Toeplitz(16)),
+        (False, lambda size: jm.Box((-1, size), (0, 1)), jm.Toeplitz(16)),
+        (False, lambda size: jm.Region(lambda x, y: x + y < 1, SQUARE), jm.Toeplitz(24)),
+        (False, jm.Ball, jm.Graded(24)),
+    ],
+)
+def test_gradients_in_2d_equal_finite_differences(independent, domain, method):
+    def u(p):
+        noise = (
+            jm.Independent(stable(p[0], p[1]), stable(p[0] / 2, p[1]))
+            if independent
+            else isotropic(p[0], p[1])
+        )
+        return jm.mean_exit_time(
+            jm.SDE(noise, jm.Radial(lambda r: -r / 2)), domain(p[2]), method=method
+        )(0.21, 0.33)
+
+    both, point = jax.jit(jax.value_and_grad(u)), np.array([1.4, 0.3, 1.1])
+    differences = [(both(point + d)[0] - both(point - d)[0]) / 2e-4 for d in 1e-4 * np.eye(3)]
+    assert_allclose(both(point)[1], differences, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("method", "rtol"), [(jm.Graded(24), 1e-3), (jm.Toeplitz(16), 1e-2)], ids=["graded", "toeplitz"]
+)
+def test_survival_integrates_to_the_exit_time(method, rtol):
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    sde = jm.SDE(isotropic(1.2, 0.3))
+
+    @jax.jit
+    def both():
+        alive = jm.survival_probability(sde, jm.Ball(), 3 * (nodes + 1) ** 2, method=method)(
+            0.25, 0
+        )
+        return 6 * weights * (nodes + 1) @ alive, jm.mean_exit_time(sde, jm.Ball(), method=method)(
+            0.25, 0
+        )
+
+    assert_allclose(*both(), rtol=rtol)

@@ -1,0 +1,141 @@
+"""Independent noise on boxes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import GRADED, SQUARE, UNIT, cases, drift_of, getoor, stable
+
+import jaxmet as jm
+
+SMALL = pytest.mark.parametrize(
+    ("method", "tol"), [(jm.Graded(65), 1e-4), (jm.Toeplitz(64), 2e-2)], ids=["graded", "toeplitz"]
+)
+X, Y = np.array([0.0, 0.5, -0.6]), np.array([0.0, -0.3, 0.4])
+NOISE = jm.Independent(stable(1.5, 0.5, beta=0.3), stable(0.8, 0.1, 0.5))
+
+
+@pytest.mark.filterwarnings(
+    "ignore:The estimated error"
+)  # the α = 0.5 spiral has layers in its corners
+@pytest.mark.parametrize("case", cases("box"))
+def test_reference_values(case):
+    noise = jm.Independent(*(jm.TemperedStable(**axis) for axis in case["noise"]))
+
+    def error(method):
+        solution = jm.mean_exit_time(
+            jm.SDE(noise, drift_of(case)), jm.Box(*case["box"]), method=method
+        )
+        return abs(solution(*np.transpose(case["points"])) / np.array(case["met"]) - 1).max()
+
+    assert error(jm.Graded(129)) < max(2e-6, 2 * case["good_to"])
+    fine, coarse = error(jm.Toeplitz(512)), error(jm.Toeplitz(64))
+    assert fine < 2e-2
+    order = (
+        np.log2(coarse / fine) / 3
+    )  # with drift, the coarse grid's upwinding adds error that falls faster
+    assert order == pytest.approx(1, abs=0.1) if case["drift"] == "0*x, 0*y" else order > 0.75
+
+
+@SMALL
+def test_cross_diffusion_against_a_manufactured_solution(method, tol):
+    def exact(x, y):
+        return jnp.sin(x + 2 * y) + x * y
+
+    def source(x, y):
+        return (1 + 4 * -0.6 + 4 * 2) / 2 * jnp.sin(x + 2 * y) + 0.6 - y * (jnp.cos(x + 2 * y) + y)
+
+    sde = jm.SDE(
+        jm.Independent(*[stable(1.5, 1, 0)] * 2), lambda x, y: (y, 0), [[1, -0.6], [-0.6, 2]]
+    )
+    solution = jm.solve(
+        sde,
+        SQUARE,
+        source=source,
+        exterior=lambda x, y: exact(*np.clip([x, y], -1, 1)),
+        method=method,
+    )
+    assert_allclose(solution(X, Y), exact(X, Y), atol=min(tol, 1e-3))
+
+
+@SMALL
+def test_a_silent_axis_leaves_the_interval_problem(method, tol):
+    sde = jm.SDE(jm.Independent(NOISE.axes[0], stable(1, kappa=0)), lambda x, y: (y - x, 0))
+    expected = [
+        jm.mean_exit_time(jm.SDE(NOISE.axes[0], lambda x, y=y: y - x), UNIT, method=GRADED)(x)
+        for x, y in zip(X, Y)
+    ]
+    assert_allclose(jm.mean_exit_time(sde, SQUARE, method=method)(X, Y), expected, rtol=tol)
+
+
+@pytest.mark.filterwarnings(
+    "ignore:The estimated error"
+)  # u is singular along the line of a target's edge
+@SMALL
+def test_a_partition_of_the_exterior_sums_to_one(method, tol):
+    sde, inf = jm.SDE(NOISE, lambda x, y: (-x - y, x - y)), np.inf
+    parts = [
+        [jm.Box((1, 1.5), (-inf, 0.2)), jm.Box((1.2, inf), (-inf, 0.2))],  # these two overlap
+        [jm.Box((1, inf), (0.2, inf)), jm.Box((-1, 1), (1, inf))],
+        [jm.Box((-inf, -1), (-inf, inf)), jm.Box((-1, 1), (-inf, -1))],
+    ]
+    shares = np.array(
+        [jm.escape_probability(sde, SQUARE, part, method=method)(X, Y) for part in parts]
+    )
+    assert shares.min() > 0.02
+    assert_allclose(shares.sum(0), 1, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("method", "tol"), [(jm.Graded(49), 3e-4), (jm.Toeplitz(20), 5e-2)], ids=["graded", "toeplitz"]
+)
+def test_survival_is_a_product(method, tol):
+    times = np.array([0.3, 0.2])
+    both = jax.jit(
+        lambda: jm.survival_probability(
+            jm.SDE(NOISE, lambda x, y: (-x, 0.2)), SQUARE, times, method=method
+        )(X, Y)
+    )()
+    first, second = (jm.SDE(noise, drift) for noise, drift in zip(NOISE.axes, (lambda x: -x, 0.2)))
+    expected = jm.survival_probability(first, UNIT, times, method=GRADED)(
+        X
+    ) * jm.survival_probability(second, UNIT, times, method=GRADED)(Y)
+    assert_allclose(both, expected, atol=tol)
+
+
+def test_amplitude_on_each_axis():
+    sde = jm.SDE(NOISE, amplitude=lambda x, y: (2 + 0 * x, 0.5))
+    stretched = jm.mean_exit_time(jm.SDE(NOISE), jm.Box((-0.5, 0.5), (-2, 2)), method=jm.Graded(65))
+    assert_allclose(
+        jm.mean_exit_time(sde, SQUARE, method=jm.Graded(65))(X, Y),
+        stretched(X / 2, 2 * Y),
+        rtol=1e-8,
+    )
+    # One σ(x, y) on untempered axes of equal α only changes the clock.
+    noise, sigma = (
+        jm.Independent(jm.Stable(1.2, 0.5), jm.Stable(1.2)),
+        lambda x, y: 1.5 + x * y + 0.3 * y,
+    )
+    expected = jm.solve(
+        jm.SDE(noise), SQUARE, source=lambda x, y: sigma(x, y) ** -1.2, method=jm.Graded(65)
+    )
+    assert_allclose(
+        jm.mean_exit_time(jm.SDE(noise, amplitude=sigma), SQUARE, method=jm.Graded(65)).u,
+        expected.u,
+        atol=1e-5,
+    )
+
+
+def test_three_dimensions():
+    """Only the last axis moves, with a drift that the other two set."""
+    noise, box = (
+        jm.Independent(stable(1, kappa=0), stable(0.5, kappa=0), stable(1)),
+        jm.Box((0, 1), (-2, 2), (-1, 1)),
+    )
+    u = jax.jit(
+        lambda: jm.mean_exit_time(
+            jm.SDE(noise, lambda x, y, z: (0, 0, x * y)), box, method=jm.Toeplitz(32)
+        )(0.5, np.array([0, 1.0]), 0)
+    )()
+    assert_allclose(u, getoor(1, 0) / np.hypot(1, [0, 0.5]), rtol=3e-2)

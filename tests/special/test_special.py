@@ -1,0 +1,79 @@
+import json
+
+import jax
+import mpmath as mp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxmet.special import fit_zeta, zeta
+from jaxmet.special.stencils import CENTRED
+from jaxmet.special.tails import tail, tempering_loss
+
+ALPHAS = [0.01, 0.5, 1 - 1e-9, 1.0, 1.3, 1.999]
+RATES = np.array([1e-200, 1e-12, 0.01, 1.0, 2.999, 3.0, 7.0, 60.0, 500.0])
+
+
+def exact_tail(alpha, lam, z=1):
+    return z**-alpha * mp.expint(1 + mp.mpf(alpha), lam * z)
+
+
+@pytest.mark.parametrize("alpha", [-0.6, *ALPHAS])
+def test_tail(alpha):
+    with mp.workdps(40):
+        expected = [float(exact_tail(alpha, mp.mpf(lam), 0.9)) for lam in RATES]
+    assert_allclose(tail(alpha, RATES, 0.9), expected, rtol=5e-13)
+
+
+@pytest.mark.parametrize("alpha", [0.3, 1.0, 1.7])
+@pytest.mark.parametrize("lam", [0.02, 3.0, 9.0])
+def test_tail_second_derivatives(alpha, lam):
+    with mp.workdps(40):
+        expected = [
+            float(mp.diff(exact_tail, (alpha, lam), n)) for n in [(2, 0), (1, 1), (1, 1), (0, 2)]
+        ]
+    assert_allclose(tail_hessian(np.array([alpha, lam])).ravel(), expected, rtol=1e-10)
+
+
+tail_hessian = jax.jit(jax.hessian(lambda p: tail(p[0], p[1], 1.0)))
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_untempered_tail_is_steep_in_lam_alone(jacobian):
+    slopes = jax.jit(jacobian(lambda p: tail(p[0], p[1], 1.0)))
+    assert_allclose(slopes(np.array([0.5, 0.0])), [-4, -np.inf])
+    assert_allclose(slopes(np.array([1.5, 0.0])), [-1 / 1.5**2, -2])
+
+
+def test_untempered_tail_has_infinite_curvature():
+    assert_allclose(tail_hessian(np.array([1.5, 0.0])), [[2 / 1.5**3, 4], [4, np.inf]])
+
+
+@pytest.mark.parametrize("alpha", [-0.9, *ALPHAS])
+def test_tempering_loss(alpha):
+    rates = np.r_[0, RATES, 1e8]
+    with mp.workdps(40):
+        a = mp.mpf(alpha)
+        expected = [float(-lam / (2 - a) * mp.hyp2f2(1, 2 - a, 2, 3 - a, -lam)) for lam in rates]
+    assert_allclose(tempering_loss(alpha, rates), expected, rtol=2e-13)
+
+
+@pytest.mark.parametrize("alpha", [0.01, 0.5, 1.3, 1.999])
+def test_zeta(alpha):
+    expected = [
+        mp.zeta(alpha) - 1 / (alpha - 1),
+        mp.zeta(mp.mpf(alpha) - 1),
+        mp.zeta(mp.mpf(alpha) - 2),
+    ]
+    assert_allclose(zeta.zeta_values(alpha), np.array(expected, float), rtol=1e-13, atol=1e-15)
+    moments = np.vander(CENTRED, 5, increasing=True).T @ zeta.zeta_stencil(alpha)
+    assert_allclose(
+        moments, [0, 0, *(-float(mp.zeta(1 + alpha - m)) for m in (2, 3, 4))], 1e-12, 1e-11
+    )
+
+
+def test_stored_fits_come_from_the_script():
+    stored = json.loads(zeta.FITS.read_text(encoding="utf-8"))
+    for name, rows in fit_zeta.fit().items():
+        assert_allclose(stored[name], rows, atol=1e-25)
+        assert np.abs(np.array(rows)[:, -1]).max() < 1e-16
