@@ -19,7 +19,8 @@ ROWS = [
     {"results"},
     {"toeplitz", "graded"},
     {"model"},
-    {"linalg", "special"},
+    {"linalg"},
+    {"special"},
 ]
 ROW_OF = {part: row for row, parts in enumerate(ROWS) for part in parts}
 PACKAGE = Path(jaxmet.__file__).parent
