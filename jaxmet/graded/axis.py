@@ -1,8 +1,7 @@
-"""One graded axis on (−1, 1): its geometry, and the generator along it.
+"""One graded axis, in half-lengths of its side: its geometry, and the generator along it.
 
-Matrices have n rows and n + 2 columns: the left wall, the nodes, the right wall. Eight ghost nodes
-a side continue the grid towards each wall and take the wall's value. A band has 17 columns, for
-the nodes −8 … 8 steps from the row's own.
+Matrices have n rows and n + 2 columns: the left wall, the nodes, the right wall. Sixteen ghost
+nodes a side continue the grid towards each wall and take the wall's value.
 """
 
 from dataclasses import dataclass
@@ -13,26 +12,28 @@ import numpy as np
 from jax import Array
 
 from jaxmet.graded.mapping import Foci, Mapping, gap, mapping_for, padded_foci
+from jaxmet.graded.weights import (
+    BAND,
+    NEAR,
+    SURROUNDING,
+    Near,
+    Rule,
+    centred,
+    far_geometry,
+    far_rates,
+    near_geometry,
+    near_rates,
+    widened,
+)
 from jaxmet.model.jumps import SIDES, AxisJumps
 from jaxmet.model.pytree import pytree
 from jaxmet.model.sides import Shares
 from jaxmet.special.arrays import Numbers, array_module, magnitude
-from jaxmet.special.stencils import CENTRED, HALF_WIDTH, basis
-from jaxmet.special.tails import power_integral, tail
-from jaxmet.special.zeta import zeta_stencil, zeta_values
+from jaxmet.special.stencils import HALF_WIDTH, basis
+from jaxmet.special.tails import power_integral, tail, tempering_loss
 
-GHOSTS = HALF_WIDTH
-BAND = np.array(CENTRED)
-
-
-@pytree
-@dataclass(frozen=True)
-class Reach:
-    """The jumps from each node to a set of others."""
-
-    gap: Numbers  # signed
-    log_gap: Numbers
-    width: Numbers  # of the cell where the jump ends
+GHOSTS = NEAR
+_NO_JUMPS = 50.0  # tempering lengths, beyond which the first moment no longer grows
 
 
 @pytree
@@ -41,63 +42,28 @@ class Axis:
     mapping: Mapping
     nodes: Shares
     width: Numbers  # dz/dj
-    bend: Numbers  # (d²z/dj²) / (dz/dj)
-    far: Reach  # to every node and ghost
-    near: Reach  # to the band, with log(|gap| / |k|) for the node k steps away
+    near: Near
+    far: Rule  # to every node and ghost
     edges: Numbers  # the distance to where the rule ends, on the right and on the left
-
-
-def reach(gaps: Numbers, widths: Numbers, steps: Numbers, per_step: bool) -> Reach:
-    """For jumps of these numbers of steps. A node's jump to itself gets the width 0."""
-    xp = array_module(gaps)
-    lengths = abs(gaps) / xp.maximum(abs(steps), 1) if per_step else abs(gaps)
-    return Reach(gaps, xp.log(xp.where(steps == 0, 1.0, lengths)), widths * (steps != 0))
 
 
 def build_axis(n: int, kind: str, foci: Foci) -> Axis:
     """Everything about n nodes that the equation does not enter."""
     mapping = mapping_for(n, kind, foci)
-    xp = array_module(mapping)
-    indices = np.arange(-GHOSTS, n + GHOSTS)
-    s = mapping.at_index(indices)
-    widths = mapping.width(s)
-    own = s[GHOSTS:-GHOSTS]
+    xp, extra = array_module(mapping), SURROUNDING[-1]
+    s = mapping.at_index(np.arange(-extra, n + extra))
+    own, with_ghosts = s[extra:-extra], s[extra - GHOSTS : GHOSTS - extra]
     rows = np.arange(n)[:, None]
-
-    far = reach(gap(own[:, None], s), widths, indices - rows, per_step=False)
-    neighbours = rows + GHOSTS + BAND
-    near = reach(gap(own[:, None], s[neighbours]), widths[neighbours], BAND, per_step=True)
+    steps = np.arange(-GHOSTS, n + GHOSTS) - rows
     rule_ends = mapping.at_index(np.array([n + GHOSTS - 0.5, -GHOSTS - 0.5]))
     return Axis(
         mapping=padded_foci(mapping),
         nodes=Shares(1 / (1 + xp.exp(-2 * own)), 1 / (1 + xp.exp(2 * own))),
-        width=widths[GHOSTS:-GHOSTS],
-        bend=mapping.bend(own),
-        far=Reach(far.gap, far.log_gap, widths),
-        near=near,
+        width=mapping.width(own),
+        near=near_geometry(gap(own[:, None], s[rows + extra + SURROUNDING])),
+        far=far_geometry(gap(own[:, None], with_ghosts), mapping.width(with_ghosts), steps),
         edges=magnitude(gap(own[:, None], rule_ends)),
     )
-
-
-def far_rates(jumps: AxisJumps, far: Reach) -> Array:
-    """The trapezoid rule: rate·e^(−λ|y|)·|y|^(−1−α)·width, with each side's rate and λ."""
-    rightward = far.gap > 0
-    decay = jnp.where(rightward, jumps.lam[..., :1], -jumps.lam[..., 1:]) * far.gap
-    leftward_rate = jnp.where(far.gap < 0, jumps.rate[..., 1:], 0)
-    rate = jnp.where(rightward, jumps.rate[..., :1], leftward_rate)
-    return rate * far.width * jnp.exp(-decay - (1 + jumps.alpha) * far.log_gap)
-
-
-def near_rates(jumps: AxisJumps, near: Reach) -> Array:
-    """The ζ correction: rate·z_k·e^(−λy)·|y/k|^(−1−α)·width, for each side.
-
-    A side's stencil reaches behind the node, where its tempering is continued.
-    """
-    stencil = zeta_stencil(jumps.alpha)
-    log_power = -(1 + jumps.alpha) * near.log_gap
-    right = jumps.rate[..., :1] * stencil * jnp.exp(log_power - jumps.lam[..., :1] * near.gap)
-    left = jumps.rate[..., 1:] * stencil[::-1] * jnp.exp(log_power + jumps.lam[..., 1:] * near.gap)
-    return (right + left) * near.width
 
 
 @cache
@@ -105,23 +71,24 @@ def _upwind(n: int) -> np.ndarray:
     """d/dj for a rightward drift: 16 points, but only 2 at the wall behind, where u may jump."""
     band = np.zeros((n, len(BAND)))
     for row in range(min(n, HALF_WIDTH)):
-        band[row:, HALF_WIDTH - row : HALF_WIDTH + row + 2] = basis(range(-row, row + 2))[:, 1]
+        band[row:, NEAR - row : NEAR + row + 2] = basis(range(-row, row + 2))[:, 1]
     return band
 
 
-def first_derivative(axis: Axis) -> Numbers:
+def first_derivative(axis: Axis) -> Array:
     """The centred band of u′."""
-    return basis(CENTRED)[:, 1] / axis.width[:, None]
+    return widened(centred(1)) / axis.near.width[:, None]
 
 
 def transport(axis: Axis, velocity: Numbers | float, diffusion: Numbers | float) -> Array:
     """The band of velocity·u′ + ½·diffusion·u″, with u″ = (u_jj − bend·u_j) / width²."""
-    forward = _upwind(len(axis.width))
+    near = axis.near
+    forward = _upwind(len(near.width))
     backward = forward[::-1, ::-1]
-    speed = (velocity / axis.width)[:, None]
+    speed = (velocity / near.width)[:, None]
     advection = jnp.maximum(speed, 0) * forward + jnp.maximum(-speed, 0) * backward
-    second = 2 * basis(CENTRED)[:, 2] - axis.bend[:, None] * basis(CENTRED)[:, 1]
-    return advection + (diffusion / 2 / axis.width**2)[:, None] * second
+    second = widened(centred(2)) - near.bend[:, None] * widened(centred(1))
+    return advection + (diffusion / 2 / near.width**2)[:, None] * second
 
 
 def band_matrix(band: Numbers, far: Array | float = 0.0, beyond: Array | None = None) -> Array:
@@ -140,11 +107,14 @@ def band_matrix(band: Numbers, far: Array | float = 0.0, beyond: Array | None = 
 
 
 def jump_velocity(axis: Axis, jumps: AxisJumps) -> Array:
-    """The compensator, with the stencil's missing first moment; their poles at α = 1 cancel."""
-    log_width = jnp.log(axis.width)
-    moment = zeta_values(jumps.alpha).without_pole * jnp.exp((1 - jumps.alpha) * log_width)
-    imbalance = jumps.rate @ SIDES
-    return jumps.drift - imbalance * (moment - power_integral(jumps.alpha, log_width))
+    """The drift that goes with a compensator that is tempered, and cut at one cell width."""
+    width = axis.near.width[:, None]
+    tempered = jumps.lam * width > _NO_JUMPS
+    cut = jnp.where(tempered, _NO_JUMPS / jnp.where(tempered, jumps.lam, 1.0), width)
+    log_cut = jnp.log(cut)
+    loss = jnp.exp((1 - jumps.alpha) * log_cut) * tempering_loss(jumps.alpha, jumps.lam * cut)
+    moment = loss + power_integral(jumps.alpha, log_cut)
+    return jumps.drift + (SIDES * jumps.rate * moment).sum(-1)
 
 
 def generator(axis: Axis, jumps: AxisJumps, band: Array | float = 0.0) -> Array:

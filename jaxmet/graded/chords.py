@@ -12,8 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmet.graded.axis import BAND, GHOSTS, Reach, far_rates, near_rates, reach
+from jaxmet.graded.axis import GHOSTS
 from jaxmet.graded.mapping import Foci, Mapping, gap
+from jaxmet.graded.weights import (
+    NEAR,
+    SURROUNDING,
+    Near,
+    Rule,
+    far_geometry,
+    far_rates,
+    near_geometry,
+    near_rates,
+)
 from jaxmet.model.jumps import AxisJumps, sphere_area
 from jaxmet.model.pytree import pytree
 from jaxmet.special.arrays import Numbers, array_module, magnitude
@@ -27,8 +37,8 @@ class Chords:
     """Arrays over (node, chord, point on the chord)."""
 
     share: Numbers  # of the directions
-    far: Reach
-    near: Reach
+    far: Rule
+    near: Near
     edges: Numbers
     position: Numbers  # of each far point, then each near point, as an index along the radius
 
@@ -73,16 +83,16 @@ def build_chords(radius: Mapping, n: int, dim: int) -> Chords:
     def points(steps: Numbers) -> Numbers:
         return mapping.invert(mapping.t(own) + radius.step * steps)
 
-    def jumps(steps: Numbers, per_step: bool) -> tuple[Reach, Numbers]:
-        ends = points(steps)
-        gaps = xp.where(steps == 0, 0.0, half * gap(own, ends))
+    def position(ends: Numbers) -> Numbers:
         # sinh² of the radial coordinate, from 1 − r² = half²/cosh²
         square = (xp.sinh(ends) ** 2 + miss**2) / half**2
-        position = radius.t(xp.arcsinh(xp.sqrt(square + 1e-300))) / radius.step
-        return reach(gaps, half * mapping.width(ends), steps, per_step), position
+        return radius.t(xp.arcsinh(xp.sqrt(square + 1e-300))) / radius.step
 
-    far, far_position = jumps(middle + np.arange(-n - GHOSTS, n + GHOSTS + 1), per_step=False)
-    near, near_position = jumps(BAND, per_step=True)
+    steps = middle + np.arange(-n - GHOSTS, n + GHOSTS + 1)
+    ends, around = points(steps), points(SURROUNDING)
+    far = far_geometry(half * gap(own, ends), half * mapping.width(ends), steps)
+    near = near_geometry(xp.where(SURROUNDING == 0, 0.0, half * gap(own, around)))
+    far_position, near_position = position(ends), position(around[..., abs(SURROUNDING) <= NEAR])
     edges = abs(half * gap(own, points(middle + np.array([1, -1]) * (n + GHOSTS + 0.5))))
     return Chords(share, far, near, edges, xp.concatenate([far_position, near_position], -1))
 

@@ -67,13 +67,6 @@ class Mapping:
         crowding = (self.foci.sharpness / xp.hypot(1, self._offsets(xp.tanh(s)))).sum(-1)
         return self.step / (xp.cosh(s) ** 2 + self.core + crowding)
 
-    def bend(self, s: Numbers) -> Numbers:
-        """(d²z/dj²) / (dz/dj)."""
-        xp = array_module(self, s)
-        offsets = self._offsets(xp.tanh(s))
-        crowding = (self.foci.sharpness**2 * offsets / xp.hypot(1, offsets) ** 3).sum(-1)
-        return (crowding - 2 * xp.tanh(s) * xp.cosh(s) ** 4) * self.width(s) ** 2 / self.step
-
     def invert(self, t: Numbers) -> Numbers:
         """s(t), by bisection."""
         xp = array_module(self, t)

@@ -60,26 +60,30 @@ def _neighbours(matrix: TensorMatrix, axis: int) -> tuple[Array, Array]:
 
 
 def _jump_diagonal(matrix: TensorMatrix, axis: int, offset: int) -> Array:
-    values = jnp.atleast_2d(jnp.diagonal(matrix.jumps[axis], 1 + offset, -2, -1))[
-        :, : len(matrix.widths[axis])
-    ]
+    """The rate of the jump of `offset` nodes along an axis, at every node."""
+    diagonal = jnp.diagonal(matrix.jumps[axis], 1 + offset, -2, -1)
+    values = jnp.atleast_2d(diagonal)[:, : len(matrix.widths[axis])]
     return values if axis else values.T
 
 
 def line_preconditioner(matrix: TensorMatrix) -> tuple[LineLU, Array]:
     """Block LU of all jumps along axis 0 and the neighbours along axis 1; and each row's size."""
-    (up, down), (above, below) = _neighbours(matrix, 0), _neighbours(matrix, 1)
-    diagonal = matrix.killing + up + down + above + below - _jump_diagonal(matrix, 1, 0)
-    above, below = above + _jump_diagonal(matrix, 1, 1), below + _jump_diagonal(matrix, 1, -1)
+    up, down = _neighbours(matrix, 0)
+    above, below = _neighbours(matrix, 1)
+    all_jumps = -_jump_diagonal(matrix, 1, 0)
+    diagonal = matrix.killing + up + down + above + below + all_jumps
+    # Jumps far shorter than a cell act as a high-order u″, whose neighbours outweigh its diagonal.
+    jump_above, jump_below = _jump_diagonal(matrix, 1, 1), _jump_diagonal(matrix, 1, -1)
+    both = abs(jump_above) + abs(jump_below)
+    share = jnp.where(both > all_jumps, all_jumps / both, 1.0)
+    above += share * jump_above
+    below += share * jump_below
     sizes = abs(diagonal - _jump_diagonal(matrix, 0, 0))
     jumps, n = matrix.jumps[0][..., 1:-1], len(diagonal)
 
     def block(j: Array) -> Array:
-        local = (
-            jnp.eye(n) * diagonal[:, j, None]
-            - jnp.eye(n, k=1) * up[:, j, None]
-            - jnp.eye(n, k=-1) * down[:, j, None]
-        )
-        return local - (jumps if jumps.ndim == 2 else jumps[j])
+        neighbours = jnp.eye(n, k=1) * up[:, j, None] + jnp.eye(n, k=-1) * down[:, j, None]
+        along_line = jumps if jumps.ndim == 2 else jumps[j]
+        return jnp.eye(n) * diagonal[:, j, None] - neighbours - along_line
 
     return line_lu(block, -below.T, -above.T, sizes.T), sizes.astype(diagonal.dtype)

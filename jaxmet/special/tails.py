@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln
 
 from jaxmet.special.arrays import Numbers
 from jaxmet.special.singular import bent, steep
 
 _SPLIT = 3.0  # power series below this argument, quadrature above
 _TERMS = 28  # 3^28 / 28! < 1e-16
+_MOMENT_SPLIT, _MOMENT_TERMS = 14.0, 42
 _LAGUERRE = np.polynomial.laguerre.laggauss(24)
 _LEGENDRE = np.polynomial.legendre.leggauss(24)
 
@@ -114,3 +116,21 @@ def tempering_loss(alpha: Array, lam: Array) -> Array:
 def second_moment(alpha: Numbers | float, lam: Numbers | float, z: Numbers | float) -> Array:
     """∫₀^z e^(−λy) y^(1−α) dy."""
     return z ** (2 - alpha) * (tempering_loss(alpha - 1, lam * z) + 1 / (2 - alpha))
+
+
+def unit_moments(least: Array, count: int, z: Array) -> Array:
+    """m(s) = ∫₀¹ e^(−zy) y^(s−1) dy for s = least … least + count − 1, on a new last axis.
+
+    They obey s·m(s) = z·m(s+1) + e^(−z), which is stable downwards. The last one comes from its
+    series for a small z, and from Γ(s)/z^s less the asymptotic series of the rest for a large one.
+    """
+    last = least + count - 1
+    small = z < _MOMENT_SPLIT
+    near, far = jnp.where(small, z, 0.0), jnp.where(small, _MOMENT_SPLIT, z)
+    decay = jnp.exp(-z)
+    by_series = decay * horner(list(jnp.cumprod(1 / (last + np.arange(_MOMENT_TERMS)))), near)
+    rest = decay / far * horner([1.0, *jnp.cumprod(last - np.arange(1, count + 4))], 1 / far)
+    moments = [jnp.where(small, by_series, jnp.exp(gammaln(last) - last * jnp.log(far)) - rest)]
+    for k in range(count - 2, -1, -1):
+        moments.append((z * moments[-1] + decay) / (least + k))
+    return jnp.stack(moments[::-1], -1)

@@ -153,3 +153,14 @@ def test_survival_integrates_to_the_exit_time(method, rtol):
         )
 
     assert_allclose(*both(), rtol=rtol)
+
+
+@pytest.mark.parametrize("alpha", [0.5, 1.5])
+def test_strong_tempering_tends_to_the_brownian_limit_as_one_over_lambda(alpha):
+    def excess(lam):
+        sde = jm.SDE(jm.Isotropic(alpha, lam, normalization="unit"))
+        trace_of_diffusion = 2 * np.pi * gamma(2 - alpha) * lam ** (alpha - 2)
+        return jm.mean_exit_time(sde, jm.Ball(), method=CHORDS)(0.0) * trace_of_diffusion - 1
+
+    assert 0 < excess(1e3) < 3e-3
+    assert_allclose(1e3 * excess(1e3), 3e3 * excess(3e3), rtol=3e-3)

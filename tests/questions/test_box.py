@@ -139,3 +139,12 @@ def test_three_dimensions():
         )(0.5, np.array([0, 1.0]), 0)
     )()
     assert_allclose(u, getoor(1, 0) / np.hypot(1, [0, 0.5]), rtol=3e-2)
+
+
+def test_strong_tempering_tends_to_the_brownian_limit():
+    """For ½Δu = −1 on the square, u(0) is given by a series of the torsion function."""
+    k, lam = 2 * np.arange(20) + 1, 1e5
+    exact = 1 - 32 / np.pi**3 * ((-1.0) ** (k // 2) / k**3 / np.cosh(k * np.pi / 2)).sum()
+    noise = jm.TemperedStable(1, lam, lam / 2, normalization="unit")  # its variance is 1
+    sde = jm.SDE(jm.Independent(noise, noise))
+    assert_allclose(jm.mean_exit_time(sde, SQUARE, method=jm.Graded(65))(0, 0), exact, rtol=1e-4)

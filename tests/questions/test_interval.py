@@ -13,6 +13,7 @@ from support import (
     RIGHT,
     TOEPLITZ,
     UNIT,
+    cases,
     getoor,
     interval_problem,
     middle,
@@ -80,8 +81,7 @@ def constant(alpha, kind):
     return jax.numpy.array([tempered, fractional, 1.0])[kind]
 
 
-@pytest.mark.parametrize("case", [case for case in INTERVAL_CASES if "dmet_dlam" in case])
-def test_reference_derivatives(case):
+def reference_slopes(case, method):
     noise = {
         key: float(value)
         for key, value in {"beta": 0, "lam_left": -1, **case["noise"], "normalization": 0}.items()
@@ -96,10 +96,15 @@ def test_reference_derivatives(case):
         jm.Interval(*map(float, case["interval"])),
         np.array(case["x"]),
     )
-    for ours, name in zip(slopes(*arguments, GRADED), ("dmet_dalpha", "dmet_dlam")):
+    return slopes(*arguments, method)
+
+
+@pytest.mark.parametrize("case", [case for case in INTERVAL_CASES if "dmet_dlam" in case])
+def test_reference_derivatives(case):
+    for ours, name in zip(reference_slopes(case, GRADED), ("dmet_dalpha", "dmet_dlam")):
         assert_allclose(ours, case[name], atol=1e-7 * np.abs(case[name]).max())
     if case["drift"] == "0":
-        for ours, name in zip(slopes(*arguments, TOEPLITZ), ("dmet_dalpha", "dmet_dlam")):
+        for ours, name in zip(reference_slopes(case, TOEPLITZ), ("dmet_dalpha", "dmet_dlam")):
             assert_allclose(ours[1:4], case[name][1:4], atol=1e-2 * np.abs(case[name]).max())
 
 
@@ -203,12 +208,18 @@ def test_random_systems_stay_within_their_estimates(seed):
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1.5])
-def test_strong_tempering(alpha):
-    exact, uniform = (
-        met(stable(alpha, 100), method=method) for method in (jm.Graded(1025), TOEPLITZ)
-    )
+def test_strong_tempering_on_the_uniform_grid(alpha):
+    exact, uniform = (met(stable(alpha, 100), method=method) for method in (GRADED, TOEPLITZ))
     assert exact.error < 1e-6
     assert true_error(uniform, exact(middle(UNIT)), middle(UNIT)) < min(3 * uniform.error, 5e-3)
+
+
+@pytest.mark.parametrize("case", cases("strong_tempering"))
+def test_strong_tempering(case):
+    solution = jm.mean_exit_time(*interval_problem(case), method=GRADED)
+    assert_allclose(solution(np.array(case["x"])), case["met"], rtol=1e-8)
+    _, slope = reference_slopes(case, GRADED)
+    assert_allclose(slope, case["dmet_dlam"], atol=1e-6 * np.abs(case["dmet_dlam"]).max())
 
 
 def test_no_oscillation_where_u_jumps_at_the_wall():

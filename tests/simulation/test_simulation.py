@@ -180,6 +180,12 @@ def test_disk(disk):
     assert (np.linalg.norm(run.positions, axis=1) >= 1).all()
 
 
+def test_strong_tempering_on_a_disk():
+    sde = jm.SDE(jm.Isotropic(0.5, 30))
+    expected = jm.mean_exit_time(sde, jm.Ball(), method=jm.Graded(64))(0.5)
+    assert_agrees(jm.simulate(sde, jm.Ball(), (0.5, 0), key=KEY, paths=4000), expected)
+
+
 def test_correlated_diffusion():
     """On the unit disk the time from the centre is 1/trace(d), and exits follow the long axis."""
     run = jm.simulate(

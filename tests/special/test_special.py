@@ -7,8 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxmet.special import fit_zeta, zeta
-from jaxmet.special.stencils import CENTRED
-from jaxmet.special.tails import tail, tempering_loss
+from jaxmet.special.tails import tail, tempering_loss, unit_moments
 
 ALPHAS = [0.01, 0.5, 1 - 1e-9, 1.0, 1.3, 1.999]
 RATES = np.array([1e-200, 1e-12, 0.01, 1.0, 2.999, 3.0, 7.0, 60.0, 500.0])
@@ -60,20 +59,20 @@ def test_tempering_loss(alpha):
 
 @pytest.mark.parametrize("alpha", [0.01, 0.5, 1.3, 1.999])
 def test_zeta(alpha):
-    expected = [
-        mp.zeta(alpha) - 1 / (alpha - 1),
-        mp.zeta(mp.mpf(alpha) - 1),
-        mp.zeta(mp.mpf(alpha) - 2),
-    ]
+    expected = [mp.zeta(mp.mpf(alpha) - 1), mp.zeta(mp.mpf(alpha) - 2)]
     assert_allclose(zeta.zeta_values(alpha), np.array(expected, float), rtol=1e-13, atol=1e-15)
-    moments = np.vander(CENTRED, 5, increasing=True).T @ zeta.zeta_stencil(alpha)
-    assert_allclose(
-        moments, [0, 0, *(-float(mp.zeta(1 + alpha - m)) for m in (2, 3, 4))], 1e-12, 1e-11
-    )
 
 
 def test_stored_fits_come_from_the_script():
-    stored = json.loads(zeta.FITS.read_text(encoding="utf-8"))
-    for name, rows in fit_zeta.fit().items():
-        assert_allclose(stored[name], rows, atol=1e-25)
-        assert np.abs(np.array(rows)[:, -1]).max() < 1e-16
+    fits = np.array(fit_zeta.fit())
+    assert_allclose(json.loads(zeta.FITS.read_text(encoding="utf-8")), fits, atol=1e-25)
+    assert abs(fits[:, -1]).max() < 1e-16
+
+
+@pytest.mark.parametrize("least", [1e-7, 0.5, 1.0, 1.98])
+def test_unit_moments(least):
+    z = np.r_[0, RATES, 13.99, 14, 20, 1e5, 1e20]
+    with mp.workdps(40):
+        orders = [mp.mpf(least) + k for k in range(10)]
+        expected = [[float(mp.hyp1f1(s, s + 1, -own) / s) for s in orders] for own in z]
+    assert_allclose(jax.jit(unit_moments, static_argnums=1)(least, 10, z), expected, rtol=1e-10)

@@ -1,0 +1,165 @@
+"""Rates of the jumps from a node: the kernel, integrated against the interpolant between nodes.
+
+With k the distance in nodes and y(k) the distance itself, each side has three parts:
+
+- k < 1: (u(y) − u(0) − y·u′(0)) / y² is interpolated in y, and the moments of y^p are exact. So a
+  cell may be any number of tempering lengths 1/λ long.
+- 1 < k < 24: a Gauss rule in each cell, spread over the nodes up to 16 away by the interpolant.
+- The nodes beyond: the trapezoid rule.
+
+A band has 33 columns, for the nodes −16 … 16 steps away. Per-side arrays are ordered right, left.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmet.model.jumps import SIDES, AxisJumps
+from jaxmet.model.pytree import pytree
+from jaxmet.special.arrays import Numbers, array_module
+from jaxmet.special.stencils import BIASED, CENTRED, HALF_WIDTH, basis
+from jaxmet.special.tails import unit_moments
+
+NEAR = 2 * HALF_WIDTH
+BAND = np.arange(-NEAR, NEAR + 1)
+SURROUNDING = np.arange(1 - 2 * NEAR, 2 * NEAR)  # the steps whose gaps the weights depend on
+_GAUSS_POINTS = (8, 6, 5, 5) + (4,) * 19  # in the cells 1 … 23
+_FIRST_CELL = (1 - np.cos(np.pi * np.arange(10) / 9)) / 2  # where it is interpolated
+_SHORT_RULE = np.polynomial.legendre.leggauss(4)
+
+
+class _CellRule(NamedTuple):
+    """Rows that act on values at the `SURROUNDING` steps, for each Gauss point to the right."""
+
+    values: np.ndarray
+    slopes: np.ndarray  # times the point's weight
+
+
+@pytree
+@dataclass(frozen=True)
+class Rule:
+    """Points at which the kernel is summed: Σ weight·e^(−λy)·y^(−α)."""
+
+    y: Numbers
+    log_y: Numbers
+    weight: Numbers
+
+    def terms(self, alpha: Array, lam: Array) -> Array:
+        return jnp.exp(-lam * self.y - alpha * self.log_y) * self.weight
+
+
+@pytree
+@dataclass(frozen=True)
+class Near:
+    """What the near weights need to know of the grid. Arrays lead with the nodes."""
+
+    width: Numbers  # y′(0)
+    bend: Numbers  # y″(0) / y′(0)
+    first: Numbers  # y(1), on each side
+    series: Numbers  # (side, p, 17 nodes): u(y) = u(0) + y·u′(0) + Σ_p (series·u)(y/y(1))^(p+2)
+    cells: Rule  # (side, Gauss point)
+    short: Rule  # (side, Gauss point), for the first moment between y′(0) and y(1)
+
+
+def centred(order: int) -> np.ndarray:
+    """The 17-point stencil of the first or the second derivative in k."""
+    return order * basis(CENTRED)[:, order]
+
+
+@cache
+def _cell_rule() -> _CellRule:
+    values, slopes = [], []
+    coefficients = basis(BIASED).T
+    for cell, count in enumerate(_GAUSS_POINTS, start=1):
+        nodes, weights = np.polynomial.legendre.leggauss(count)
+        offsets = (nodes + 1) / 2
+        columns = cell + np.array(BIASED)[:, None] == SURROUNDING
+        slope = np.polynomial.polynomial.polyder(coefficients)
+        values.append(np.polynomial.polynomial.polyval(offsets, coefficients).T @ columns)
+        weighted = np.polynomial.polynomial.polyval(offsets, slope) * weights / 2
+        slopes.append(weighted.T @ columns)
+    return _CellRule(np.concatenate(values), np.concatenate(slopes))
+
+
+def _monomial_coefficients(x: Numbers, values: Numbers) -> Numbers:
+    """Of the polynomial through (x, values), along the last axis but one (Björck and Pereyra)."""
+    xp, count = array_module(x, values), values.shape[-2]
+    for k in range(1, count):
+        divided = (values[..., k:, :] - values[..., k - 1 : -1, :]) / (
+            x[..., k:, :] - x[..., :-k, :]
+        )
+        values = xp.concatenate([values[..., :k, :], divided], -2)
+    for k in range(count - 2, -1, -1):
+        expanded = values[..., k:-1, :] - x[..., k : k + 1, :] * values[..., k + 1 :, :]
+        values = xp.concatenate([values[..., :k, :], expanded, values[..., -1:, :]], -2)
+    return values
+
+
+def _first_cell_series(gaps: Numbers) -> Numbers:
+    """From the gaps to the 17 nearest nodes, in units of the gap to the next one."""
+    xp = array_module(gaps)
+    powers = _FIRST_CELL[1:, None] ** np.arange(len(CENTRED) - 2)
+    # u(k) = u(0) + k·(slope·u) + k²·(rest·u), and the same for y(k).
+    slope = centred(1)
+    rest = np.concatenate([centred(2)[None] / 2, powers @ basis(CENTRED)[:, 2:].T])
+    y_slope, y_rest = (gaps @ slope)[..., None, None], (gaps @ rest.T)[..., None]
+    y_over_k = y_slope + _FIRST_CELL[:, None] * y_rest
+    quotient = (rest - y_rest / y_slope * slope) / y_over_k**2
+    return _monomial_coefficients(xp.asarray(_FIRST_CELL[:, None] * y_over_k), quotient)
+
+
+def near_geometry(gaps: Numbers) -> Near:
+    """From each node's signed gaps to the `SURROUNDING` nodes."""
+    xp, rule = array_module(gaps), _cell_rule()
+    outward = xp.stack([gaps, -gaps[..., ::-1]], -2)
+    nearest = outward[..., abs(SURROUNDING) <= HALF_WIDTH]
+    first = nearest[..., HALF_WIDTH + 1]
+    width = nearest[..., 0, :] @ centred(1)
+
+    y = outward @ rule.values.T
+    cells = Rule(y, xp.log(y), outward @ rule.slopes.T / y)
+    nodes, weights = _SHORT_RULE
+    span = xp.log(first / width[..., None])[..., None]
+    log_y = xp.log(width)[..., None, None] + span * (nodes + 1) / 2
+    short = Rule(xp.exp(log_y), log_y, span * weights / 2 * xp.exp(log_y))
+    series = _first_cell_series(nearest / first[..., None])
+    return Near(width, nearest[..., 0, :] @ centred(2) / width, first, series, cells, short)
+
+
+def widened(stencil: Numbers) -> Array:
+    """A band from 17 columns."""
+    return jnp.pad(stencil, [(0, 0)] * (stencil.ndim - 1) + [(HALF_WIDTH, HALF_WIDTH)])
+
+
+def near_rates(jumps: AxisJumps, near: Near) -> Array:
+    """The band of the jumps, with those shorter than `width` compensated."""
+    alpha, lam = jumps.alpha, jumps.lam[..., None]
+    spread = _cell_rule().values[:, abs(SURROUNDING) <= NEAR]
+    in_cells = jumps.rate[..., None] * near.cells.terms(alpha, lam)
+    both_sides = in_cells.reshape(*in_cells.shape[:-2], -1)
+    band = both_sides @ np.concatenate([spread, spread[:, ::-1]])
+
+    moments = unit_moments(2 - alpha, len(_FIRST_CELL), jumps.lam * near.first)
+    strength = jumps.rate * jnp.exp(-alpha * jnp.log(near.first))
+    in_first = ((strength[..., None] * moments)[..., None] * near.series).sum(-2)
+    velocity = (SIDES * jumps.rate * near.short.terms(alpha, lam).sum(-1)).sum(-1)
+    moved = (velocity / near.width)[..., None] * centred(1)
+    return band + widened(in_first[..., 0, :] + in_first[..., 1, ::-1] + moved)
+
+
+def far_geometry(gaps: Numbers, widths: Numbers, steps: Numbers) -> Rule:
+    """For the trapezoid rule over nodes at these signed gaps and steps. Here y keeps its sign."""
+    xp = array_module(gaps, steps)
+    lengths = xp.where(steps == 0, 1.0, xp.abs(gaps))
+    return Rule(gaps, xp.log(lengths), xp.where(xp.abs(steps) > NEAR, widths / lengths, 0))
+
+
+def far_rates(jumps: AxisJumps, far: Rule) -> Array:
+    rightward = far.y > 0
+    signed_lam = jnp.where(rightward, jumps.lam[..., :1], -jumps.lam[..., 1:])
+    rate = jnp.where(rightward, jumps.rate[..., :1], jumps.rate[..., 1:])
+    return rate * far.terms(jumps.alpha, signed_lam)
