@@ -8,6 +8,7 @@ _SPELLINGS = (
         r'Use TemperedStable\(\.\.\., normalization="unit"\)',
         "Use --noise tempered --normalization unit",
     ),
+    (r'the "stable" or "tempered" normalization', "--normalization stable or tempered"),
     (r'normalization="(\w+)"', r"--normalization \1"),
     (r"Call the function on one", "Run jaxmet solve on one"),
     (r"as_printed=True", "--as-printed"),

@@ -107,7 +107,9 @@ def largest(name: str, on_grid: Numbers, values: Values, error: Numbers) -> Numb
     if name == "du_ddiffusion":  # at d = 0 its error is that of u to the power α − 1
         without_diffusion = jnp.all(values.get("diffusion", 0.0) == 0)
         size *= jnp.where(
-            without_diffusion, jnp.maximum(error, 1e-16) ** (jnp.min(values["alpha"]) - 2), 1
+            without_diffusion,
+            jnp.maximum(error, 1e-16) ** (jnp.min(values.get("alpha", 2.0)) - 2),
+            1,
         )
     return size
 

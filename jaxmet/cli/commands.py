@@ -110,7 +110,7 @@ def sweep(**flags: Any) -> None:
       jaxmet sweep --alpha 1.5 --lam 0.01:10:30:log --gradient lam --method graded --output sweep.nc
     """
     request, (output, plot) = Request(flags), _paths(flags)
-    per_axis = request.dim > 1 and request.noise_kind != "isotropic"
+    per_axis = request.noise_kind != "isotropic" and request.dim > 1
     axes: dict[str, Any] = {
         name: values
         for name, values in request.parameters.items()

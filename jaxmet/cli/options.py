@@ -16,8 +16,7 @@ _OPTIONS = [
     click.option(
         "--alpha",
         metavar="A",
-        required=True,
-        help="Stability index, 0 < A < 2. On a box: one, or one an axis.",
+        help="Stability index, 0 < A <= 2. On a box: one, or one an axis.",
     ),
     click.option("--lam", "--lambda", "lam", metavar="L", help="Tempering rate.  [default: 0]"),
     click.option("--kappa", metavar="K", help="Strength of the jumps.  [default: 1]"),
@@ -26,8 +25,9 @@ _OPTIONS = [
     click.option("--scale", metavar="S", help="SciPy's scale, for --noise stable."),
     click.option(
         "--noise",
-        type=_choice("tempered", "stable", "cgmy", "isotropic"),
-        help="All but isotropic are independent on each axis. cgmy reads C, G, M, Y from "
+        type=_choice("tempered", "stable", "cgmy", "isotropic", "none"),
+        help="none has no jumps. All but isotropic are independent on each axis. cgmy reads C, "
+        "G, M, Y from "
         "--kappa, --lam-left, "
         "--lam, --alpha.  [default: isotropic on a ball, else tempered]",
     ),

@@ -29,6 +29,7 @@ _READS = {
     "stable": ("alpha", "beta", "scale"),
     "cgmy": ("alpha", "lam", "kappa", "lam_left"),
     "isotropic": ("alpha", "lam", "kappa", "normalization"),
+    "none": (),
 }
 
 
@@ -111,10 +112,10 @@ class Request:
         kind = self.flags["noise"] or ("isotropic" if self.given("ball") else "tempered")
         for name in {*_READS["tempered"], "scale"} - set(_READS[kind]):
             if self.given(name) or name.replace("_", "-") in self.flags["gradient"]:
-                raise ValueError(
-                    f"--noise {kind} has no {flag(name)}. It reads "
-                    f"{', '.join(map(flag, _READS[kind]))}."
-                )
+                reads = ", ".join(map(flag, _READS[kind])) or "none of the noise's flags"
+                raise ValueError(f"--noise {kind} has no {flag(name)}. It reads {reads}.")
+        if kind != "none" and not self.given("alpha"):
+            raise ValueError("Missing option '--alpha'.")
         return kind
 
     @cached_property
@@ -156,6 +157,9 @@ class Request:
                     + (", or one an axis" if axes > 1 and name != "diffusion" else "")
                     + ". For many values use jaxmet sweep."
                 )
+
+        if kind == "none":
+            return None
 
         def on_axis(axis: int) -> Field:
             own: dict[str, Numbers | str] = {
@@ -231,11 +235,10 @@ class Request:
         self._refuse_together("moment", ("survival", *_GENERAL))
         self._refuse_together("survival", _GENERAL)
         noise, dim = self._noise(values), self.dim
-        diffusion = (
-            values["diffusion"].reshape(())
-            if "diffusion" in values
-            else self._function("diffusion", dim)
-        )
+        if "diffusion" in values:
+            diffusion = values["diffusion"].reshape(())
+        else:
+            diffusion = self._function("diffusion", dim)
         sde = jm.SDE(
             noise,
             self._function("drift", dim),

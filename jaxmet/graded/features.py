@@ -11,7 +11,7 @@ from scipy.ndimage import maximum_filter1d
 from scipy.special import exprel
 
 from jaxmet.model.checks import Checks, require_values
-from jaxmet.model.jumps import AxisJumps
+from jaxmet.model.jumps import AxisJumps, Jumps
 from jaxmet.model.problem import Problem, Samples
 from jaxmet.model.sides import Side
 from jaxmet.special.arrays import peek
@@ -35,9 +35,13 @@ class _Line:
 
     problem: Problem
     sides: tuple[Side, ...]
-    jumps: AxisJumps
+    noise: Jumps
     axis: int
     share: float
+
+    @property
+    def jumps(self) -> AxisJumps:
+        return self.noise.on_axis(self.axis)
 
     @property
     def scan(self) -> np.ndarray:
@@ -75,9 +79,11 @@ class _Line:
     def layer(self, position: float, slope: float) -> float:
         """The width within which noise beats a drift of this slope."""
         at = self.samples(np.array([position]))
+        gaussian = self.noise.diffusion(self.axis, at.fields.amplitude)
+        diffusion = at.fields.diffusion[self.axis] + gaussian
         with np.errstate(all="ignore"):
             by_jumps = (self.jumps.rate.sum() / slope) ** (1 / self.jumps.alpha)
-            by_diffusion = np.sqrt(at.fields.diffusion[self.axis][0] / slope)
+            by_diffusion = np.sqrt(diffusion[0] / slope)
         return float(max(self.amplitude(at)[0] * by_jumps, by_diffusion))
 
 
@@ -124,7 +130,7 @@ def _repellers(line: _Line) -> list[Focus]:
 
 
 def _on_line(problem: Problem, axis: int, share: float, tol: float) -> list[Focus]:
-    jumps = jax.tree.map(peek, problem.noise).jumps().on_axis(axis)
+    jumps = jax.tree.map(peek, problem.noise).jumps()
     require_values(jumps)
     sides = jax.tree.map(peek, problem.domain.sides)
     line = _Line(problem, sides, jax.tree.map(np.asarray, jumps), axis, share)

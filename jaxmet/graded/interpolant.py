@@ -64,11 +64,8 @@ class GradedInterpolant:
         )
         outer, inner = second - first, third - second
         # Differences at the level of rounding say nothing, and u is then as good as constant.
-        shrinks = (
-            (jnp.sign(outer) == jnp.sign(inner))
-            & (abs(outer) < 0.99 * abs(inner))
-            & (abs(inner) > 1e-9 * abs(value))
-        )
+        falls = (jnp.sign(outer) == jnp.sign(inner)) & (abs(outer) < 0.99 * abs(inner))
+        shrinks = falls & (abs(inner) > 1e-9 * abs(value))
         factor = jnp.where(shrinks, outer, 1) / jnp.where(shrinks, inner, 2)
         beyond = jnp.maximum(jnp.maximum(-j, j - (n - 1)) + _spoilt(n), 0)
         remaining = outer * factor**2 / (1 - factor)

@@ -54,9 +54,8 @@ def line_lu(
 
     def factor(previous: Array, line: tuple[Array, ...]) -> tuple[Array, Array]:
         j, down, up, scale = line
-        inverse = (
-            lapack.inverse((block(j) - down[:, None] * previous * up) * scale[:, None]) * scale
-        )
+        schur = block(j) - down[:, None] * previous * up
+        inverse = lapack.inverse(schur * scale[:, None]) * scale
         return inverse, inverse
 
     lines = jnp.arange(len(below)), below, jnp.roll(above, 1, 0), 1 / row_sizes

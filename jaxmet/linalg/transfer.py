@@ -19,9 +19,8 @@ def _resample_axis(values: Array, axis: int, size: int) -> Array:
     nodes = jnp.floor(position).astype(jnp.int32) + jnp.arange(
         1 - ceil(reach), ceil(reach) + 1, dtype=jnp.int32
     )
-    weights = (
-        jnp.maximum(1 - abs(nodes - position) / reach, 0) / reach * ((nodes >= 1) & (nodes <= old))
-    )
+    hat = jnp.maximum(1 - abs(nodes - position) / reach, 0) / reach
+    weights = hat * ((nodes >= 1) & (nodes <= old))
     patches = jnp.take(values, nodes - 1, axis, mode="clip")
     return (patches * weights.reshape(weights.shape + (1,) * (values.ndim - axis - 1))).sum(
         axis + 1

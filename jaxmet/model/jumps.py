@@ -72,11 +72,19 @@ class Jumps:
     """
 
     axes: tuple[AxisJumps, ...]
+    gaussian: tuple[Array, ...]  # the diffusion that stands for the jumps at α = 2
     isotropic: bool = static()
 
     def on_axis(self, axis: int) -> AxisJumps:
         return self.axes[0 if self.isotropic else axis]
 
+    def diffusion(self, axis: int, amplitude: Sequence[Numbers]) -> Array:
+        """What the Gaussian part adds to an axis. `amplitude` has one entry an axis, or none."""
+        gaussian = self.gaussian[0 if self.isotropic else axis]
+        return gaussian * amplitude[axis] ** 2 if amplitude else gaussian
+
     def scaled(self, factors: Sequence[Numbers]) -> "Jumps":
         """With one factor an axis."""
-        return Jumps(tuple(own.scaled(f) for own, f in zip(self.axes, factors)), self.isotropic)
+        axes = tuple(own.scaled(factor) for own, factor in zip(self.axes, factors))
+        gaussian = tuple(self.diffusion(axis, factors) for axis in range(len(axes)))
+        return Jumps(axes, gaussian, self.isotropic)

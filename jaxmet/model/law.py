@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax
 
 from jaxmet.model.checks import Checks
+from jaxmet.model.geometry import Geometry
 from jaxmet.model.jumps import Jumps
 from jaxmet.model.noise import AxisNoise, Independent, Isotropic, Noise, TemperedStable, Traits
 from jaxmet.model.pytree import pytree, static
@@ -20,7 +21,10 @@ class Law:
 
     @jax.jit
     def jumps(self) -> Jumps:
-        jumps = Jumps(tuple(part._jumps(self.dim) for part in self.parts), self.isotropic)
+        laws = [part._with_limit(self.dim) for part in self.parts]
+        jumps = Jumps(
+            tuple(law.jumps for law in laws), tuple(law.diffusion for law in laws), self.isotropic
+        )
         return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, float), jumps)
 
     @property
@@ -37,18 +41,20 @@ class Law:
 
     @property
     def is_symmetric(self) -> Numbers:
-        imbalances = (
-            magnitude(own.skew) + magnitude(own.lam_right - own.lam_left) for own in self.traits
-        )
-        return peek(sum(imbalances)) == 0
+        skews = sum(magnitude(own.skew) for own in self.traits)
+        gaps = sum(magnitude(own.lam_right - own.lam_left) for own in self.traits)
+        return peek(skews + gaps) == 0
 
 
-def checked_noise(noise: Noise, dim: int, checks: Checks) -> Law:
+def checked_noise(noise: Noise, domain: Geometry, checks: Checks) -> Law:
+    dim = domain.dim
     if not isinstance(noise, Noise):
         raise ValueError(
-            "noise must be a TemperedStable, Stable, CGMY, Independent or Isotropic; "
+            "noise must be a TemperedStable, Stable, CGMY, Independent, Isotropic or None; "
             f"got {noise!r}."
         )
+    if noise is None:  # of the kind that most methods take on this domain
+        noise = Isotropic(1.5, kappa=0) if domain.is_ball else Independent(*[None] * dim)
     if isinstance(noise, Isotropic):
         if dim > 1:
             return Law((noise._checked(checks),), dim, isotropic=True)
@@ -62,7 +68,7 @@ def checked_noise(noise: Noise, dim: int, checks: Checks) -> Law:
                 f"Write Independent({', '.join(['noise'] * dim)}) or Isotropic(alpha, lam)."
             )
         noise = Independent(noise)
-    axes = noise._checked(checks).axes
+    axes = noise._checked_axes(checks)
     if len(axes) != dim:
         raise ValueError(
             f"Independent has noise for {len(axes)} axes, but the domain has {dim}. "

@@ -14,10 +14,11 @@ from jaxmet.model.checks import Checks
 from jaxmet.model.jumps import NORMALIZATIONS, SIDES, AxisJumps, normalizing_constant
 from jaxmet.model.pytree import pytree, static
 from jaxmet.special.arrays import Numbers, magnitude, peek
-from jaxmet.special.singular import steep
+from jaxmet.special.singular import bent, steep
 from jaxmet.special.tails import tail, tempering_loss
 
 Number = Any  # as a user gives it: a Python or NumPy number, or a JAX scalar
+_BELOW_TWO = 2.0**-22  # ε
 
 
 class Traits(NamedTuple):
@@ -29,14 +30,41 @@ class Traits(NamedTuple):
     lam_left: Numbers | float
 
 
-def _index(checks: Checks, name: str, value: Number, normalization: str = "unit") -> Number:
+class AxisLaw(NamedTuple):
+    jumps: AxisJumps
+    diffusion: Array  # its Gaussian part
+
+
+def _up_to_brownian(
+    noise: "TemperedStable | Stable | Isotropic", dim: int, limit: Number
+) -> AxisLaw:
+    """The jumps; or at α = 2, where they vanish as their variance diverges, the diffusion `limit`.
+
+    There the generator is blended linearly with the one at 2 − ε. The blend has the weight 0, so
+    the value is the Brownian one, and its slope in α is the slope from below.
+    """
+    brownian = noise.alpha == 2
+    alpha = jnp.where(brownian, 2 - _BELOW_TWO, noise.alpha)
+    weight = jnp.where(brownian, (2 - noise.alpha) / _BELOW_TWO, 1.0)
+    weight += bent(jnp.where(brownian, 2 - noise.alpha, 0.0))  # the blend knows no curvature
+    jumps = replace(noise, alpha=alpha)._jumps(dim)
+    weighted = replace(jumps, rate=weight * jumps.rate, drift=weight * jumps.drift)
+    return AxisLaw(weighted, (1 - weight) * limit)
+
+
+def _index(checks: Checks, name: str, value: Number, normalization: str) -> Number:
     if not isinstance(normalization, str) or normalization not in NORMALIZATIONS:
         raise ValueError(f"normalization must be one of {NORMALIZATIONS}; got {normalization!r}.")
-    alpha = checks.number(name, value, "strictly between 0 and 2", lambda a: (a > 0) & (a < 2))
+    need = "strictly between 0 and 2"
+    if normalization == "unit":
+        need += ' (2, the Brownian limit, needs the "stable" or "tempered" normalization)'
+        return checks.number(name, value, need, lambda a: (a > 0) & (a < 2))
+    need += ", or 2 for the Brownian limit"
+    alpha = checks.number(name, value, need, lambda a: (a > 0) & (a <= 2))
     if normalization == "tempered":
+        # np.arange and np.linspace can miss 1 by a few roundings.
         checks.require(
-            magnitude(peek(alpha) - 1)
-            > 1e-12,  # np.arange and np.linspace can miss 1 by a few roundings
+            magnitude(peek(alpha) - 1) > 1e-12,
             'alpha=1 has no jumps under normalization="tempered", whose constant 1/|Γ(−α)| is '
             'zero there. Use normalization="stable".',
         )
@@ -55,8 +83,10 @@ def _axis_jumps(alpha: Number, rate: Array, lam: Array, drift: Number = 0.0) -> 
 @pytree
 @dataclass(frozen=True)
 class TemperedStable:
-    """One axis, with jump density κC(1+β) e^(−λy) y^(−1−α) for y > 0 and κC(1−β) e^(−λ_left|y|)
-    |y|^(−1−α) for y < 0.
+    """Tempered stable noise on one axis.
+
+    The jump density is κC(1+β) e^(−λy) y^(−1−α) for y > 0, and κC(1−β) e^(−λ_left|y|) |y|^(−1−α)
+    for y < 0. At α = 2 it is Brownian motion with the diffusion 2κ.
 
     `lam_left` defaults to `lam`. `normalization` sets C: 1/(2|Γ(−α)|) for "tempered"; for "stable",
     the C that makes the generator −κ(−Δ)^(α/2) at λ = 0; 1 for "unit". Jumps shorter than 1 are
@@ -73,42 +103,39 @@ class TemperedStable:
 
     def _checked(self, checks: Checks) -> Self:
         lam = checks.non_negative("lam", self.lam)
+        lam_left = lam if self.lam_left is None else self.lam_left
         return replace(
             self,
             alpha=_index(checks, "alpha", self.alpha, self.normalization),
             lam=lam,
             kappa=checks.non_negative("kappa", self.kappa),
             beta=_skew(checks, self.beta),
-            lam_left=lam
-            if self.lam_left is None
-            else checks.non_negative("lam_left", self.lam_left),
+            lam_left=checks.non_negative("lam_left", lam_left),
         )
 
     def _traits(self) -> Traits:
         return Traits(self.kappa, self.beta, self.lam, self.lam_left)
 
     def _jumps(self, dim: int) -> AxisJumps:
-        rate = (
-            self.kappa
-            * normalizing_constant(self.normalization, self.alpha, 1)
-            * (1 + SIDES * self.beta)
-        )
+        strength = self.kappa * normalizing_constant(self.normalization, self.alpha, 1)
+        rate = strength * (1 + SIDES * self.beta)
         return _axis_jumps(self.alpha, rate, jnp.where(SIDES > 0, self.lam, self.lam_left))
+
+    def _with_limit(self, dim: int) -> AxisLaw:
+        return _up_to_brownian(self, dim, 2 * self.kappa)
 
 
 @pytree
 @dataclass(frozen=True)
 class Stable:
-    """One axis, where L₁ has the law of `scipy.stats.levy_stable(alpha, beta, scale=scale)` in its
-    S1 form.
-    """
+    """One axis, where L₁ is `scipy.stats.levy_stable(alpha, beta, scale=scale)` in its S1 form."""
 
     alpha: Number
     beta: Number = 0
     scale: Number = 1
 
     def _checked(self, checks: Checks) -> "Stable":
-        alpha = _index(checks, "alpha", self.alpha)
+        alpha = _index(checks, "alpha", self.alpha, "stable")
         return Stable(alpha, _skew(checks, self.beta), checks.positive("scale", self.scale))
 
     def _traits(self) -> Traits:
@@ -118,24 +145,20 @@ class Stable:
         c = self.scale**self.alpha * normalizing_constant("stable", self.alpha, 1)
         # With skew, the S1 drift has a pole at α = 1 and its own value there, so no slope in α.
         cauchy = self.alpha == 1
-        at_one = (
-            np.euler_gamma - 1 + steep(jnp.where(cauchy & (self.beta != 0), self.alpha - 1, 0.0))
-        )
-        drift = (
-            2
-            * c
-            * self.beta
-            * jnp.where(cauchy, at_one, 1 / jnp.where(cauchy, 1.0, 1 - self.alpha))
-        )
+        cusp = steep(jnp.where(cauchy & (self.beta != 0), self.alpha - 1, 0.0))
+        at_one = np.euler_gamma - 1 + cusp
+        elsewhere = 1 / jnp.where(cauchy, 1.0, 1 - self.alpha)
+        drift = 2 * c * self.beta * jnp.where(cauchy, at_one, elsewhere)
         return AxisJumps(self.alpha, c * (1 + SIDES * self.beta), jnp.zeros(2), drift)
+
+    def _with_limit(self, dim: int) -> AxisLaw:
+        return _up_to_brownian(self, dim, 2 * self.scale**2)
 
 
 @pytree
 @dataclass(frozen=True)
 class CGMY:
-    """One axis, with jump density C e^(−My) y^(−1−Y) for y > 0 and C e^(−G|y|) |y|^(−1−Y) for y <
-    0, and mean 0.
-    """
+    """One axis, with mean 0 and jump density C e^(−My) y^(−1−Y), or G for M where y < 0."""
 
     C: Number
     G: Number
@@ -144,7 +167,7 @@ class CGMY:
 
     def _checked(self, checks: Checks) -> "CGMY":
         c, g, m = (checks.non_negative(name, getattr(self, name)) for name in "CGM")
-        y = _index(checks, "Y", self.Y)
+        y = _index(checks, "Y", self.Y, "unit")
         checks.require(
             (peek(y) > 1) | ((peek(g) > 0) & (peek(m) > 0)),
             "CGMY with Y <= 1 needs G > 0 and M > 0, or its jumps have no mean to remove. "
@@ -160,8 +183,12 @@ class CGMY:
         mean_of_long_jumps = self.C * (SIDES * tail(self.Y - 1, lam, 1.0)).sum()
         return _axis_jumps(self.Y, self.C * jnp.ones(2), lam, -mean_of_long_jumps)
 
+    def _with_limit(self, dim: int) -> AxisLaw:
+        return AxisLaw(self._jumps(dim), jnp.zeros(()))
+
 
 AxisNoise = TemperedStable | Stable | CGMY
+_NO_JUMPS = TemperedStable(1.5, kappa=0)
 
 
 @pytree
@@ -169,27 +196,25 @@ AxisNoise = TemperedStable | Stable | CGMY
 class Independent:
     """One noise on each axis, independent of the others: the paper's horizontal-vertical case."""
 
-    axes: tuple[AxisNoise, ...]
+    axes: tuple[AxisNoise | None, ...]
 
-    def __init__(self, *axes: AxisNoise) -> None:
+    def __init__(self, *axes: AxisNoise | None) -> None:
         object.__setattr__(self, "axes", axes)
 
-    def _checked(self, checks: Checks) -> "Independent":
+    def _checked_axes(self, checks: Checks) -> tuple[AxisNoise, ...]:
         for axis in self.axes:
-            if not isinstance(axis, AxisNoise):
+            if not isinstance(axis, AxisNoise | None):
                 raise ValueError(
-                    f"Independent takes one TemperedStable, Stable or CGMY an axis, as in "
+                    "Independent takes one TemperedStable, Stable, CGMY or None an axis, as in "
                     f"Independent(noise_x, noise_y); got {axis!r}."
                 )
-        return Independent(*(axis._checked(checks) for axis in self.axes))
+        return tuple((axis or _NO_JUMPS)._checked(checks) for axis in self.axes)
 
 
 @pytree
 @dataclass(frozen=True)
 class Isotropic:
-    """Jump density κC e^(−λ|y|) |y|^(−N−α) in the domain's dimension N, with C as in
-    `TemperedStable`.
-    """
+    """Jump density κC e^(−λ|y|) |y|^(−N−α) in N dimensions, with C as in `TemperedStable`."""
 
     alpha: Number
     lam: Number = 0
@@ -212,5 +237,9 @@ class Isotropic:
         rate = self.kappa * normalizing_constant(self.normalization, self.alpha, dim)
         return AxisJumps(self.alpha, jnp.full(2, rate), jnp.full(2, self.lam), jnp.zeros(()))
 
+    def _with_limit(self, dim: int) -> AxisLaw:
+        axes = dim if self.normalization == "tempered" else 1  # that share the variance
+        return _up_to_brownian(self, dim, 2 * self.kappa / axes)
 
-Noise = AxisNoise | Independent | Isotropic
+
+Noise = AxisNoise | Independent | Isotropic | None

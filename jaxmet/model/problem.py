@@ -127,7 +127,7 @@ def checked_problem(sde: SDE, domain: Domain, checks: Checks) -> Problem:
             f"got {sde!r}."
         )
     geometry = checked_domain(domain, checks)
-    problem = Problem(sde, checked_noise(sde.noise, geometry.dim, checks), geometry)
+    problem = Problem(sde, checked_noise(sde.noise, geometry, checks), geometry)
     diffusion = problem.scalar_field(sde.diffusion)
     amplitude = problem.scalar_field(sde.amplitude)
     return replace(problem, sde=replace(sde, diffusion=diffusion, amplitude=amplitude))

@@ -15,7 +15,7 @@ class SDE:
     Functions take one argument a coordinate, and work elementwise or on one point.
 
     Args:
-        noise: the jumps L.
+        noise: the jumps L, or None.
         drift: a number, one number an axis, a function that gives one component an axis, or
             `Radial`.
         diffusion: the d of ½d·u″: a number, a symmetric non-negative matrix, or a function that

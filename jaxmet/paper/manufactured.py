@@ -34,8 +34,5 @@ def solve(
     )
     solution = jm.solve(sde, jm.Interval(-1, 1), source=partial(source, alpha, lam), method=method)
     (x,) = jax.tree.leaves(solution.x)
-    return (
-        x,
-        solution.u,
-        jnp.sqrt(((solution.u - (1 - x**2)) ** 2).sum() / half_cells),
-    )
+    error = jnp.sqrt(((solution.u - (1 - x**2)) ** 2).sum() / half_cells)
+    return x, solution.u, error

@@ -63,9 +63,8 @@ def at_vanishing_noise(
 
     deep = wall.distance < _DEEP * (system.frame.clearance(start) * wall.inward**2).sum(0)
     brief = wall.distance**2 / diffusion < _INSTANT * age * power
-    follows_powers = (
-        (power > _LEAST_POWER) & (power < 2 - _LEAST_POWER) & (by_jumps < 1e-2 * diffusion)
-    )
+    vanishes = (power > _LEAST_POWER) & (power < 2 - _LEAST_POWER)
+    follows_powers = vanishes & (by_jumps < 1e-2 * diffusion)
     tested = follows_powers & ((deep & brief) | at_limit)
     returns = tested & (uniform < _PUSH ** -jnp.maximum(exponent, 0))
     taken = tested | (at_limit & instant)

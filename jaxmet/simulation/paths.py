@@ -171,11 +171,8 @@ def _warn_of_unfinished(run: _Run, paths: int) -> None:
 
 
 def _checked_key(key: Any) -> Array:
-    is_typed = (
-        isinstance(key, jax.Array)
-        and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        and key.shape == ()
-    )
+    is_key = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    is_typed = is_key and key.shape == ()
     if not (is_typed or (getattr(key, "dtype", None) == np.uint32 and key.shape == (2,))):
         raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
     return key
@@ -222,8 +219,9 @@ def simulate(
     limit = np.array(np.inf) if max_time is None else checks.positive("max_time", max_time)
     limits = _Limits(jnp.asarray(limit), whole_number("max_steps", max_steps, 1, 10**12))
     paths, key = whole_number("paths", paths, 2, MOST_PATHS), _checked_key(key)
-    system = frozen_system(problem, min(paths, _LANES))
-    run = _run(system, problem.noise.jumps(), start, key, checks.valid, share, limits, paths)
+    jumps = problem.noise.jumps()
+    system = frozen_system(problem, jumps, min(paths, _LANES))
+    run = _run(system, jumps, start, key, checks.valid, share, limits, paths)
     checks.require(
         run.valid,
         "A path met a drift, diffusion or amplitude that is not finite or has the wrong sign.",

@@ -17,9 +17,8 @@ from jaxmet.simulation.system import Local, System
 _PROBES = (5.0, -5.0, 4e-4)  # as far as a step goes, and next to the path
 _NOISE_PROBES = (0.7, -0.7)  # these close in on a step in the noise's strength
 _STRIDE = 4.0  # rooms, for the standard deviation of a step's Gaussian
-_LAST_LAYER = (
-    0.04  # times the resolution: within this share of the shortest length, steps stop shrinking
-)
+# Within this share of the shortest length, times the resolution, steps stop shrinking.
+_LAST_LAYER = 0.04
 _JUMPS_A_STEP = 1.5  # of the drift
 
 
@@ -48,10 +47,8 @@ def _variation(
         )
 
     # Over (probe, axis moved, component, path).
-    lengths = (
-        jnp.array(_PROBES + _NOISE_PROBES * system.noise_varies)[:, None, None, None]
-        * room[:, None]
-    )
+    probes = jnp.array(_PROBES + _NOISE_PROBES * system.noise_varies)
+    lengths = probes[:, None, None, None] * room[:, None]
     velocity_change, spread_change = jax.vmap(jax.vmap(probe))(lengths * jnp.eye(dim)[..., None])
     widths = system.frame.lengths[:, None]
     slopes = velocity_change / lengths * (widths[:, None] / widths)

@@ -38,10 +38,8 @@ def _covariance(split: Split, local: Local) -> list[list[Array]]:
 def _gaussian(split: Split, now: Local, before: Local, normals: Array) -> Array:
     """With the covariance 2·C(now) − C(before), or C(now) where that is no covariance."""
     if not now.cross:
-        return (
-            jnp.sqrt(jnp.maximum(2 * split.total_variance(now) - split.total_variance(before), 0))
-            * normals
-        )
+        variance = 2 * split.total_variance(now) - split.total_variance(before)
+        return jnp.sqrt(jnp.maximum(variance, 0)) * normals
 
     def draw(covariance: list[list[Array]]) -> Array:
         return jnp.stack(
@@ -78,16 +76,12 @@ class Stepper:
         dt = jnp.fmin(jnp.minimum(scales.longest_step, time_left), wait)
 
         half = dt / 2
-        halfway = (
-            x
-            + split.total_velocity(here) * half
-            + _gaussian(split, here, here, normals[0]) * jnp.sqrt(half)
-        )
+        shake = _gaussian(split, here, here, normals[0])
+        halfway = x + split.total_velocity(here) * half + shake * jnp.sqrt(half)
         there = system.at(halfway, x)
         velocity = 2 * split.total_velocity(there) - split.total_velocity(here)
-        moved = (
-            halfway + velocity * half + _gaussian(split, there, here, normals[1]) * jnp.sqrt(half)
-        )
+        shake = _gaussian(split, there, here, normals[1])
+        moved = halfway + velocity * half + shake * jnp.sqrt(half)
 
         direction = normals[-1] / jnp.linalg.norm(normals[-1], axis=0)
         jump = system.at(moved, x).amplitude * self.noise.jump(split, uniforms, direction)

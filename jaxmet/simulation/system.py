@@ -14,6 +14,7 @@ from jaxmet.model.checks import Checks
 from jaxmet.model.fields import Sampler
 from jaxmet.model.functions import varies
 from jaxmet.model.geometry import Frame
+from jaxmet.model.jumps import Jumps
 from jaxmet.model.problem import Problem
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.system import SDE
@@ -69,7 +70,7 @@ class System:
         return self.coefficients.evaluate(jnp.where(self.contains(x), x, fallback))
 
 
-def frozen_system(problem: Problem, lanes: int) -> System:
+def frozen_system(problem: Problem, jumps: Jumps, lanes: int) -> System:
     """With the user's functions as they are now, for this many paths at a time."""
     sde, domain, shape = problem.sde, problem.domain, (problem.dim, lanes)
     fields = {"drift": sde.drift, "diffusion": sde.diffusion, "amplitude": sde.amplitude}
@@ -86,13 +87,12 @@ def frozen_system(problem: Problem, lanes: int) -> System:
         checks = Checks()
         sampler = Sampler(tuple(x), checks)
         drift = sampler.drift(sde.drift)
-        amplitude = (
-            sampler.amplitude(sde.amplitude, problem.noise.isotropic) or (1.0,) * problem.dim
-        )
-        diagonal, cross = sampler.diffusion(sde.diffusion)
+        amplitude = sampler.amplitude(sde.amplitude, problem.noise.isotropic)
+        given, cross = sampler.diffusion(sde.diffusion)
+        diagonal = tuple(own + jumps.diffusion(axis, amplitude) for axis, own in enumerate(given))
         return Local(
             stacked(drift),
-            stacked(amplitude),
+            stacked(amplitude or (1.0,) * problem.dim),
             stacked(diagonal),
             tuple(map(jnp.asarray, cross)),
             jnp.asarray(checks.valid),

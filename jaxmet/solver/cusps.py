@@ -23,7 +23,7 @@ def diffusion_cusp(jumps: Jumps, fields: Coefficients, grows_with_exit_time: boo
         jumping = own.rate.sum() > 0
         symmetric = (jnp.ptp(own.rate) == 0) & (jnp.ptp(own.lam) == 0)
         driftless = symmetric & (fields.drift[axis] == 0).all()
-        finite = jumping & (own.alpha > 1)
+        finite = (jumping & (own.alpha > 1)) | (jumps.diffusion(axis, ()) > 0)
         minus_infinity = grows_with_exit_time & jumping & ((own.alpha == 1) | driftless)
 
         absent = jnp.where((diffusion == 0).all(), diffusion.mean(), 0.0)

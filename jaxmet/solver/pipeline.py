@@ -141,9 +141,8 @@ def _made_harmless(valid: Array, sampled: _Sampled) -> _Sampled:
 def _pose(grids: list[Grid], jumps: Jumps, sampled: _Sampled) -> list[Posed]:
     """Build each grid's operator, once."""
     count = len(grids)
-    equations, sources = zip(
-        *_equations([jumps] * count, [sampled.domain] * count, sampled.samples)
-    )
+    prepared = _equations([jumps] * count, [sampled.domain] * count, sampled.samples)
+    equations, sources = zip(*prepared)
     operators = _operators(grids, equations)
     return [
         Posed(operator, source, sampled.domain, _coordinates(grid, sampled.domain), outside)
@@ -158,6 +157,10 @@ def _equations(jumps: Jumps, domain: Frame, samples: Samples) -> tuple[Equation,
     if fields.amplitude and not fields.amplitude[0].ndim:  # a constant one is a change of scale
         jumps = jumps.scaled(fields.amplitude)
         fields = replace(fields, amplitude=())
+    diffusion = [
+        own + jumps.diffusion(axis, fields.amplitude) for axis, own in enumerate(fields.diffusion)
+    ]
+    fields = replace(fields, diffusion=tuple(diffusion))
     if samples.inside is not None:
         source = jnp.where(samples.inside, source, 0)
     shape = fields.drift[0].shape

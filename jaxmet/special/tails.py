@@ -57,9 +57,8 @@ def _exponential_integral(alpha: Array, x: Array) -> Array:
     near, far = jnp.where(small, x, _SPLIT), jnp.where(small, _SPLIT, x)
     nodes = _LAGUERRE[0] / 2  # the rule for e^(−2t) packs its nodes nearer the branch point at −x
     weights = _LAGUERRE[1] / 2 * np.exp(nodes)
-    beyond = (
-        jnp.exp(-(1 + alpha) * jnp.log(1 + nodes / far[..., None])) @ weights * jnp.exp(-far) / far
-    )
+    powers = jnp.exp(-(1 + alpha) * jnp.log(1 + nodes / far[..., None]))
+    beyond = powers @ weights * jnp.exp(-far) / far
     span = np.log(_SPLIT) - jnp.log(near)
     shrink = jnp.exp(-alpha * span)
     before = shrink * _series(3, -alpha, jnp.asarray(_SPLIT)) - _series(3, -alpha, near)

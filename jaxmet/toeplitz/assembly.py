@@ -62,9 +62,9 @@ def _axis_rates(plan: Plan, n: int, equation: Equation) -> _JumpRates:
         in_cells = jumps.scaled(np.array(plan.family) / length)
         rule = axis_rule(in_cells, n, level, plan.as_printed)
         gain = _gain(equation, axis)
-        drift = (
-            jumps.scaled(amplitude[axis] * n / length).drift if amplitude else in_cells.drift[level]
-        )
+        drift = in_cells.drift[level]
+        if amplitude:
+            drift = jumps.scaled(amplitude[axis] * n / length).drift
         convolutions.append(convolution(rule.weights, (axis,)))
         gains.append(gain)
         neighbours.append(_Neighbours(gain * rule.neighbours[0], gain * rule.neighbours[1]))

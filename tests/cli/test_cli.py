@@ -71,6 +71,8 @@ def test_json_gradient_and_files(jaxmet):
             "--alpha 1.5 --kappa 0 --diffusion 1 --survival 0,2",
             [1, 4 / np.pi * np.exp(-(np.pi**2) / 4)],
         ),
+        ("--noise none --diffusion 4", 0.25),
+        ("--alpha 2 --lam 1", 0.5),
         ("--alpha 1.5 --source 6 --killing 3 --exterior 2", 2),
         ("--alpha 1.5 --ball 2 --dim 3 --normalization stable --drift 0r", getoor(1.5, 0, 3, 2)),
         (

@@ -20,7 +20,10 @@ DISK = jm.Ball()
 @pytest.mark.parametrize(
     ("sde", "domain", "message"),
     [
-        (jm.SDE(jm.TemperedStable(2)), UNIT, "alpha must be strictly between 0 and 2; got alpha=2"),
+        (jm.SDE(jm.TemperedStable(2.1)), UNIT, "alpha must be strictly between 0 and 2.*alpha=2.1"),
+        (jm.SDE(jm.TemperedStable(2, normalization="unit")), UNIT, "Brownian limit, needs"),
+        (jm.SDE(jm.CGMY(1, 1, 1, 2)), UNIT, "Y=2"),
+        (jm.SDE(None), UNIT, "no noise and no drift"),
         (jm.SDE(jm.TemperedStable(0)), UNIT, "alpha must be strictly between"),
         (jm.SDE(jm.TemperedStable(np.nan)), UNIT, "alpha=nan"),
         (jm.SDE(jm.TemperedStable(1)), UNIT, 'normalization="stable"'),
