@@ -11,12 +11,12 @@ A band has 33 columns, for the nodes −16 … 16 steps away. Per-side arrays ar
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmet.model.jumps import SIDES, AxisJumps
 from jaxmet.model.pytree import pytree
@@ -145,7 +145,9 @@ def near_rates(jumps: AxisJumps, near: Near) -> Array:
 
     moments = unit_moments(2 - alpha, len(_FIRST_CELL), jumps.lam * near.first)
     strength = jumps.rate * jnp.exp(-alpha * jnp.log(near.first))
-    in_first = ((strength[..., None] * moments)[..., None] * near.series).sum(-2)
+    moments = lax.optimization_barrier(strength[..., None] * moments)
+    terms = (moments[..., p, None] * near.series[..., p, :] for p in range(len(_FIRST_CELL)))
+    in_first = reduce(jnp.add, terms)
     velocity = (SIDES * jumps.rate * near.short.terms(alpha, lam).sum(-1)).sum(-1)
     moved = (velocity / near.width)[..., None] * centred(1)
     return band + widened(in_first[..., 0, :] + in_first[..., 1, ::-1] + moved)

@@ -6,7 +6,7 @@ from math import factorial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxmet.special.arrays import Numbers
@@ -123,13 +123,16 @@ def unit_moments(least: Array, count: int, z: Array) -> Array:
     They obey s·m(s) = z·m(s+1) + e^(−z), which is stable downwards. The last one comes from its
     series for a small z, and from Γ(s)/z^s less the asymptotic series of the rest for a large one.
     """
-    last = least + count - 1
+    shape, last = z.shape, least + count - 1
+    z = lax.optimization_barrier(z.ravel())  # one long axis, which XLA vectorises
     small = z < _MOMENT_SPLIT
     near, far = jnp.where(small, z, 0.0), jnp.where(small, _MOMENT_SPLIT, z)
     decay = jnp.exp(-z)
     by_series = decay * horner(list(jnp.cumprod(1 / (last + np.arange(_MOMENT_TERMS)))), near)
     rest = decay / far * horner([1.0, *jnp.cumprod(last - np.arange(1, count + 4))], 1 / far)
-    moments = [jnp.where(small, by_series, jnp.exp(gammaln(last) - last * jnp.log(far)) - rest)]
+    highest = jnp.where(small, by_series, jnp.exp(gammaln(last) - last * jnp.log(far)) - rest)
+    highest, decay = lax.optimization_barrier((highest, decay))  # or XLA repeats them for each s
+    moments = [highest]
     for k in range(count - 2, -1, -1):
         moments.append((z * moments[-1] + decay) / (least + k))
-    return jnp.stack(moments[::-1], -1)
+    return jnp.stack(moments[::-1], -1).reshape(*shape, count)
