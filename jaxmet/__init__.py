@@ -4,6 +4,7 @@ from jaxmet.graded.method import Graded as Graded
 from jaxmet.model.domains import Ball as Ball
 from jaxmet.model.domains import Box as Box
 from jaxmet.model.domains import Interval as Interval
+from jaxmet.model.domains import Reflecting as Reflecting
 from jaxmet.model.domains import Region as Region
 from jaxmet.model.functions import Radial as Radial
 from jaxmet.model.noise import CGMY as CGMY

@@ -29,7 +29,8 @@ _SPELLINGS = (
     (r"write B @ B\.T", "give the matrix BBᵀ"),
     (r"inside\(x, y\)", "--region"),
     (r"Use Independent noise", "Use --noise tempered"),
-    (r"Elsewhere, simulate gives exit positions\.", ""),
+    (r"Elsewhere, simulate (gives exit positions|takes them)\.", ""),
+    (r"; simulate does on any Box", ""),
     (r"Interval\(a=([^,]+), b=([^)]+)\)", r"\1,\2"),
     (r"Box\(sides=\((.*?)\)\)", r"the box \1"),
     (

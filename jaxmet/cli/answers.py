@@ -87,9 +87,7 @@ def show(
         for row in body
     ]
     for name, size in sizes.items():
-        spread = report.uncertainty(
-            error, size, request.points, request.bounds, request.geometry.is_ball
-        )
+        spread = report.uncertainty(error, size, request.points, request.geometry)
         spread = np.broadcast_to(
             spread if request.times is None else spread[..., None, :], data[name].shape
         )

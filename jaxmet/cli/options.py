@@ -50,6 +50,12 @@ _OPTIONS = [
     click.option(
         "--domain", metavar="A,B", help="An interval, or a box 'a,b;c,d'.  [default: -1,1]"
     ),
+    click.option(
+        "--reflect",
+        type=_choice("left", "right", "bottom", "top"),
+        multiple=True,
+        help="Make this wall of --domain stop paths; bottom and top are y's. Repeatable.",
+    ),
     click.option("--ball", metavar="R", help="A ball of this radius instead."),
     click.option("--dim", type=int, help="The ball's dimension.  [default: 2]"),
     click.option(

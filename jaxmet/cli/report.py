@@ -10,6 +10,7 @@ import click
 import numpy as np
 
 from jaxmet.cli.files import Record
+from jaxmet.model.geometry import Geometry
 from jaxmet.solver.estimate import MARGIN
 from jaxmet.special.arrays import Numbers
 
@@ -18,20 +19,20 @@ if TYPE_CHECKING:
 
 
 def uncertainty(
-    error: Numbers,
-    largest: Numbers,
-    points: np.ndarray,
-    bounds: np.ndarray,
-    is_ball: bool,
+    error: Numbers, largest: Numbers, points: np.ndarray, domain: Geometry
 ) -> np.ndarray:
     """The absolute error at each point.
 
-    Nearer to a wall than `error` looks, it may grow like 1/distance.
+    Nearer to a wall than `error` looks, it may grow like 1/distance; at a reflecting one, a
+    hundredfold.
     """
-    lower, upper = bounds.T
-    share = (np.minimum(points - lower, upper - points) / (upper - lower)).min(1)
-    if is_ball:
-        share = (1 - np.linalg.norm(points, axis=1) / upper[0]) / 2
+    shares = []
+    for side, x in zip(domain.sides, points.T):
+        for reflects, own in zip(side.reflects, side.locate(x)):
+            shares.append(np.maximum(own, MARGIN / 100) if reflects else own)
+    share = np.min(shares, 0)
+    if domain.is_ball:
+        share = (1 - np.linalg.norm(points, axis=1) / domain.sides[0].b) / 2
     with np.errstate(divide="ignore"):
         return np.multiply.outer(
             error * largest, np.where(share > 0, np.maximum(1, MARGIN / share), 0)

@@ -23,6 +23,7 @@ Flags = dict[str, Any]  # as click passes them
 Values = Mapping[str, Numbers]  # of the parameters; they may be traced
 
 _DEFAULTS = {"lam": 0.0, "kappa": 1.0, "beta": 0.0, "scale": 1.0, "diffusion": 0.0}
+_WALLS = ("left", "right", "bottom", "top")
 _GENERAL = ("source", "exterior", "killing")
 _READS = {
     "tempered": ("alpha", "lam", "kappa", "beta", "lam_left", "normalization"),
@@ -46,8 +47,13 @@ def _rows(name: str, text: str, width: int, example: str) -> np.ndarray:
     return np.concatenate(rows).reshape(-1, width)
 
 
-def _shape(name: str, text: str) -> jm.Interval | jm.Box:
+def _shape(name: str, text: str, reflecting: tuple[str, ...] = ()) -> jm.Interval | jm.Box:
     sides = _rows(name, text, 2, "-1,1 or '-1,1;0,2'").tolist()
+    for wall in set(reflecting):
+        axis, end = divmod(_WALLS.index(wall), 2)
+        if axis >= len(sides):
+            raise ValueError(f"--reflect {wall} needs a --domain with two sides.")
+        sides[axis][end] = jm.Reflecting(sides[axis][end])
     return jm.Interval(*sides[0]) if len(sides) == 1 else jm.Box(*sides)
 
 
@@ -67,6 +73,7 @@ class Request:
     @cached_property
     def domain(self) -> Domain:
         self._refuse_together("ball", ("domain", "region"))
+        self._refuse_together("reflect", ("ball", "region"))
         if self.given("ball"):
             radius, *extra = numbers("--ball", self.flags["ball"])
             if extra:
@@ -77,7 +84,8 @@ class Request:
                 "--dim goes with --ball. A box has as many dimensions as --domain has sides."
             )
         if not self.given("region"):
-            return _shape("domain", self.flags["domain"] if self.given("domain") else "-1,1")
+            text = self.flags["domain"] if self.given("domain") else "-1,1"
+            return _shape("domain", text, self.flags["reflect"])
         box, test = (
             _shape("domain", self.flags["domain"] or "-1,1;-1,1"),
             self._function("region", 2),
@@ -207,7 +215,7 @@ class Request:
         implied = (
             "graded" if self.given("focus") else "toeplitz" if self.given("as_printed") else None
         )
-        name = self.flags["method"] or implied or ("toeplitz" if self.given("n") else None)
+        name = self.flags["method"] or implied or self._method_for_n()
         if implied not in (None, name):
             raise ValueError(
                 "--focus goes with --method graded, and --as-printed with --method toeplitz."
@@ -220,6 +228,11 @@ class Request:
             ]
             return jm.Graded(self.flags["n"], foci=foci)
         return jm.Toeplitz(self.flags["n"], as_printed=self.flags["as_printed"]) if name else None
+
+    def _method_for_n(self) -> str | None:
+        if not self.given("n"):
+            return None
+        return "graded" if self.given("reflect") else "toeplitz"
 
     @cached_property
     def times(self) -> np.ndarray | None:
@@ -288,7 +301,16 @@ class Request:
             used["domain"] = self.bounds.tolist()
         if any(map(self.given, _GENERAL)):
             used |= {name: self.flags[name] or "0" for name in _GENERAL}
-        for name in ("region", "escape", "moment", "survival", "tol", "focus", "as_printed"):
+        for name in (
+            "region",
+            "reflect",
+            "escape",
+            "moment",
+            "survival",
+            "tol",
+            "focus",
+            "as_printed",
+        ):
             if self.given(name):
                 used[name] = self.flags[name]
         made = solution._provenance

@@ -26,8 +26,8 @@ from jaxmet.graded.weights import (
     widened,
 )
 from jaxmet.model.jumps import SIDES, AxisJumps
-from jaxmet.model.pytree import pytree
-from jaxmet.model.sides import Shares
+from jaxmet.model.pytree import pytree, static
+from jaxmet.model.sides import Reflects, Shares
 from jaxmet.special.arrays import Numbers, array_module, magnitude
 from jaxmet.special.stencils import HALF_WIDTH, basis
 from jaxmet.special.tails import power_integral, tail, tempering_loss
@@ -45,6 +45,7 @@ class Axis:
     near: Near
     far: Rule  # to every node and ghost
     edges: Numbers  # the distance to where the rule ends, on the right and on the left
+    reflects: Reflects = static(default=Reflects())
 
 
 def build_axis(n: int, kind: str, foci: Foci) -> Axis:
@@ -67,11 +68,17 @@ def build_axis(n: int, kind: str, foci: Foci) -> Axis:
 
 
 @cache
-def _upwind(n: int) -> np.ndarray:
-    """d/dj for a rightward drift: 16 points, but only 2 at the wall behind, where u may jump."""
+def _upwind(n: int, mirror_ahead: bool) -> np.ndarray:
+    """d/dj for a rightward drift: 16 points, but only 2 at the wall behind, where u may jump.
+
+    It also narrows towards a reflecting wall ahead, so that the drift leaves a path at rest there.
+    """
+    widest = HALF_WIDTH - 1
+    stencils = [basis(range(-behind, behind + 2))[:, 1] for behind in range(widest + 1)]
     band = np.zeros((n, len(BAND)))
-    for row in range(min(n, HALF_WIDTH)):
-        band[row:, NEAR - row : NEAR + row + 2] = basis(range(-row, row + 2))[:, 1]
+    for row in range(n):
+        behind = min(row, widest, max(n - 2 - row, 0) if mirror_ahead else widest)
+        band[row, NEAR - behind : NEAR + behind + 2] = stencils[behind]
     return band
 
 
@@ -83,26 +90,36 @@ def first_derivative(axis: Axis) -> Array:
 def transport(axis: Axis, velocity: Numbers | float, diffusion: Numbers | float) -> Array:
     """The band of velocity·u′ + ½·diffusion·u″, with u″ = (u_jj − bend·u_j) / width²."""
     near = axis.near
-    forward = _upwind(len(near.width))
-    backward = forward[::-1, ::-1]
+    forward = _upwind(len(near.width), axis.reflects.right)
+    backward = _upwind(len(near.width), axis.reflects.left)[::-1, ::-1]
     speed = (velocity / near.width)[:, None]
     advection = jnp.maximum(speed, 0) * forward + jnp.maximum(-speed, 0) * backward
     second = widened(centred(2)) - near.bend[:, None] * widened(centred(1))
     return advection + (diffusion / 2 / near.width**2)[:, None] * second
 
 
-def band_matrix(band: Numbers, far: Array | float = 0.0, beyond: Array | None = None) -> Array:
-    """A band, plus rates `far` to every node and ghost and `beyond` them. Rows sum to 0."""
+def band_matrix(
+    axis: Axis, band: Numbers, far: Array | float = 0.0, beyond: Array | None = None
+) -> Array:
+    """A band, plus rates `far` to every node and ghost and `beyond` them. Rows sum to 0.
+
+    What would pass the last node before a reflecting wall lands on that node.
+    """
     n = len(band)
     beyond = jnp.zeros((n, 2)) if beyond is None else beyond
-    rows, columns = jnp.arange(n)[:, None], jnp.arange(n + 2 * GHOSTS)
     # Reading rows that are one entry too long moves row i by i to the right.
     spread = jnp.pad(band, ((0, 0), (0, n))).ravel()[:-n].reshape(n, n + 2 * GHOSTS)
-    rates = jnp.where(columns == rows + GHOSTS, 0, far + spread)
+    rates = far + spread
     to_right = rates[:, -GHOSTS:].sum(1) + beyond[:, 0]
     to_left = rates[:, :GHOSTS].sum(1) + beyond[:, 1]
-    total = rates.sum(1) + beyond.sum(1)
-    inner = jnp.where(rows == rows.T, -total[:, None], rates[:, GHOSTS:-GHOSTS])
+    between = rates[:, GHOSTS:-GHOSTS]
+    if axis.reflects.left:
+        between, to_left = between.at[:, 0].add(to_left), jnp.zeros(n)
+    if axis.reflects.right:
+        between, to_right = between.at[:, -1].add(to_right), jnp.zeros(n)
+    diagonal = jnp.eye(n, dtype=bool)
+    total = jnp.where(diagonal, 0, between).sum(1) + to_left + to_right
+    inner = jnp.where(diagonal, -total[:, None], between)
     return jnp.concatenate([to_left[:, None], inner, to_right[:, None]], 1)
 
 
@@ -120,4 +137,6 @@ def jump_velocity(axis: Axis, jumps: AxisJumps) -> Array:
 def generator(axis: Axis, jumps: AxisJumps, band: Array | float = 0.0) -> Array:
     """The jumps, without `jump_velocity`, plus a band. `jumps` may differ from row to row."""
     beyond = jumps.rate * tail(jumps.alpha, jumps.lam, axis.edges)
-    return band_matrix(band + near_rates(jumps, axis.near), far_rates(jumps, axis.far), beyond)
+    return band_matrix(
+        axis, band + near_rates(jumps, axis.near), far_rates(jumps, axis.far), beyond
+    )

@@ -82,7 +82,7 @@ class BallGrid:
         band = transport(axis, velocity, diffusion * np.where(centre, self.dim, 1))
         r = jnp.where(centre, 1, axis.nodes.left - axis.nodes.right)
         pull = jnp.where(centre, 0, diffusion / 2 * (self.dim - 1) / r)
-        rows = band_matrix(band + pull[:, None] * first_derivative(axis))[n - 1 :]
+        rows = band_matrix(axis, band + pull[:, None] * first_derivative(axis))[n - 1 :]
         return rows[:, n:] + jnp.pad(rows[:, n - 1 :: -1], ((0, 0), (1, 0)))  # u is even
 
     def _volumes(self) -> Numbers:

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmet.graded.axis import (
@@ -21,7 +22,7 @@ from jaxmet.graded.interpolant import GradedInterpolant
 from jaxmet.graded.tensor import CrossTerm, TensorMatrix, line_preconditioner
 from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import LinearSystem, rounding_bound
-from jaxmet.linalg.lu import dense_system
+from jaxmet.linalg.lu import Plateau, dense_system
 from jaxmet.model.checks import Checks
 from jaxmet.model.jumps import AxisJumps
 from jaxmet.model.problem import Equation, Problem, Samples
@@ -72,10 +73,11 @@ class _Walled:
 class IntervalOperator(_Walled):
     matrix: Array  # L, with a column for each wall
     killing: Numbers
+    plateaus: tuple[Plateau, ...]
 
     def system(self, shift: Array | float) -> LinearSystem:
         leaving = self.matrix[:, 0] + self.matrix[:, -1]
-        return dense_system(self.matrix[:, 1:-1], leaving + self.killing + shift)
+        return dense_system(self.matrix[:, 1:-1], leaving + self.killing + shift, self.plateaus)
 
     def from_walls(self, padded: Array) -> Array:
         return self.matrix[:, 0] * padded[0] + self.matrix[:, -1] * padded[-1]
@@ -94,6 +96,21 @@ class BoxOperator(_Walled):
 
     def from_walls(self, padded: Array) -> Array:
         return self.matrix.generator(padded)
+
+
+def _sheltered(axis: Axis) -> Numbers:
+    """The nodes that crowd at a reflecting wall."""
+    at_left, at_right = axis.nodes.left < 0.05, axis.nodes.right < 0.05
+    return (at_left & axis.reflects.left) | (at_right & axis.reflects.right)
+
+
+def _plateaus(axis: Axis) -> tuple[Plateau, ...]:
+    """u is nearly constant next to a reflecting wall, where the rates are largest."""
+    n = len(axis.width)
+    first_half = np.arange(n) < n // 2
+    left = Plateau(np.arange(n) == 0, first_half, 2 * axis.nodes.left)
+    right = Plateau(np.arange(n) == n - 1, ~first_half, 2 * axis.nodes.right)
+    return (left,) * axis.reflects.left + (right,) * axis.reflects.right
 
 
 @pytree
@@ -129,6 +146,7 @@ class BoxGrid:
             time_steps=max(2, int(1.6 * n**0.5)),
             matrix=generator(axis, part.jumps, transport(axis, part.velocity, part.diffusion)),
             killing=equation.fields.killing,
+            plateaus=_plateaus(axis),
         )
 
     def _on_unit_axis(self, equation: Equation, number: int) -> _UnitAxis:
@@ -150,7 +168,7 @@ class BoxGrid:
 
         def stencils(axis: Axis) -> Array:
             bands = transport(axis, 1.0, 0.0), transport(axis, -1.0, 0.0), transport(axis, 0.0, 1.0)
-            return jnp.stack([band_matrix(band) for band in bands])
+            return jnp.stack([band_matrix(axis, band) for band in bands])
 
         def factors(part: _UnitAxis) -> Array:
             forward, backward = jnp.maximum(part.velocity, 0), jnp.maximum(-part.velocity, 0)
@@ -159,7 +177,9 @@ class BoxGrid:
         cross = None
         if equation.fields.cross:
             rate = equation.fields.cross[0] / (equation.domain.lengths / 2).prod()
-            cross = CrossTerm(rate, *(band_matrix(first_derivative(axis)) for axis in self.axes))
+            cross = CrossTerm(
+                rate, *(band_matrix(axis, first_derivative(axis)) for axis in self.axes)
+            )
         return TensorMatrix(
             jumps=tuple(jump_matrices(axis, part.jumps) for axis, part in zip(self.axes, parts)),
             stencils=tuple(map(stencils, self.axes)),
@@ -167,6 +187,8 @@ class BoxGrid:
             cross=cross,
             killing=equation.fields.killing,
             widths=tuple(axis.width for axis in self.axes),
+            sheltered=_sheltered(self.axes[1]),
+            reflects=tuple(axis.reflects for axis in self.axes),
         )
 
     def interpolant(self, padded: Array, inside: Numbers | None) -> GradedInterpolant:

@@ -161,7 +161,7 @@ def _on_box(problem: Problem, axis: int, tol: float) -> list[Focus]:
         )
     ]
     steps = (float(peek(step)) for step in problem.exterior.steps_along(axis))
-    found += [Focus(step, tol * side.length) for step in steps if side.contains(step)]
+    found += [Focus(step, tol * side.length) for step in steps if side.a < step < side.b]
     # Narrower foci would cost a box too many nodes, and digits to rounding.
     return _merged([Focus(position, max(width, 1e-6 * side.length)) for position, width in found])
 

@@ -22,6 +22,8 @@ _SPACING = {
         (12, 0.06, 17),
     ),
     "box": (*_COARSEST, (6, 0.26, 6.5), (7, 0.19, 8.5), (8, 0.15, 12), (9, 0.12, 14)),
+    # Paths linger in the last cells, where the rounding of a product acts as killing.
+    "reflecting box": (*_COARSEST, (6, 0.26, 6.5), (7, 0.19, 8), (8, 0.15, 9), (9, 0.12, 9.5)),
 }
 
 

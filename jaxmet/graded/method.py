@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmet.graded.axis import build_axis
+from jaxmet.graded.axis import Axis, build_axis
 from jaxmet.graded.ball import BallGrid, build_ball
 from jaxmet.graded.box import BoxGrid
 from jaxmet.graded.features import find_features
@@ -100,6 +100,11 @@ class Graded:
     def refusal(self, problem: Problem) -> str | None:
         if problem.has_axes and problem.dim <= 2:
             return None
+        if problem.domain.reflects:
+            return (
+                "Reflecting ends need an Interval, or Independent noise on a 2D Box. "
+                "Elsewhere, simulate takes them."
+            )
         if not (problem.domain.is_ball and problem.noise.isotropic):
             return (
                 "Graded takes an Interval, Independent noise on a 2D Box, or Isotropic noise on a "
@@ -152,11 +157,15 @@ class Graded:
         foci = [_unit_foci(pairs, side, checks) for pairs, side in given]
         if problem.domain.is_ball:
             return [_geometry(build_ball, (size, problem.dim), foci[0]) for size in sizes]
-        kind = "line" if problem.dim == 1 else "box"
-        return [
-            BoxGrid(tuple(_geometry(build_axis, (size, kind), own) for own in foci))
-            for size in sizes
-        ]
+        kind = (
+            "line" if problem.dim == 1 else "reflecting box" if problem.domain.reflects else "box"
+        )
+
+        def axis(size: int, side: Side, own: Foci) -> Axis:
+            return replace(_geometry(build_axis, (size, kind), own), reflects=side.reflects)
+
+        sides = problem.domain.sides
+        return [BoxGrid(tuple(axis(size, *pair) for pair in zip(sides, foci))) for size in sizes]
 
     def first(self, problem: Problem, tol: float) -> Self:
         """With a focus at each of the problem's features, after those that were given."""

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmet.linalg.implicit import apply_linear
 from jaxmet.linalg.lines import LineLU, line_lu
-from jaxmet.model.pytree import pytree
+from jaxmet.model.pytree import pytree, static
+from jaxmet.model.sides import Reflects
 from jaxmet.special.arrays import Numbers
 
 
@@ -33,6 +35,8 @@ class TensorMatrix:
     cross: CrossTerm | None
     killing: Numbers
     widths: tuple[Numbers, ...]
+    sheltered: Numbers  # along axis 1, the nodes that crowd at a reflecting wall
+    reflects: tuple[Reflects, ...] = static()
 
     def generator(self, padded: Array) -> Array:
         """L, on values that include the walls."""
@@ -66,18 +70,34 @@ def _jump_diagonal(matrix: TensorMatrix, axis: int, offset: int) -> Array:
     return values if axis else values.T
 
 
+def _stopped(up: Array, down: Array, reflects: Reflects) -> Array:
+    """Of rates along the first axis, those that would pass a reflecting wall."""
+    node = np.arange(len(up))[:, None]
+    return (reflects.left & (node == 0)) * down + (reflects.right & (node == len(up) - 1)) * up
+
+
+def _jumps_across_lines(matrix: TensorMatrix) -> tuple[Array, Array]:
+    """The jumps along axis 1, as rates to the neighbours. The rest of them counts as a loss."""
+    total = -_jump_diagonal(matrix, 1, 0)
+    above, below = _jump_diagonal(matrix, 1, 1), _jump_diagonal(matrix, 1, -1)
+    # Jumps far shorter than a cell act as a high-order u″, whose neighbours outweigh its diagonal.
+    both = abs(above) + abs(below)
+    share = jnp.where(both > total, total / both, 1.0)
+    # Nothing is lost next to a reflecting wall.
+    above = jnp.where(matrix.sheltered, total / 2, share * above)
+    return above, jnp.where(matrix.sheltered, total / 2, share * below)
+
+
 def line_preconditioner(matrix: TensorMatrix) -> tuple[LineLU, Array]:
     """Block LU of all jumps along axis 0 and the neighbours along axis 1; and each row's size."""
     up, down = _neighbours(matrix, 0)
     above, below = _neighbours(matrix, 1)
-    all_jumps = -_jump_diagonal(matrix, 1, 0)
-    diagonal = matrix.killing + up + down + above + below + all_jumps
-    # Jumps far shorter than a cell act as a high-order u″, whose neighbours outweigh its diagonal.
-    jump_above, jump_below = _jump_diagonal(matrix, 1, 1), _jump_diagonal(matrix, 1, -1)
-    both = abs(jump_above) + abs(jump_below)
-    share = jnp.where(both > all_jumps, all_jumps / both, 1.0)
-    above += share * jump_above
-    below += share * jump_below
+    diagonal = matrix.killing + up + down + above + below - _jump_diagonal(matrix, 1, 0)
+    jump_above, jump_below = _jumps_across_lines(matrix)
+    above, below = (above + jump_above).T, (below + jump_below).T
+    diagonal -= (
+        _stopped(up, down, matrix.reflects[0]) + _stopped(above, below, matrix.reflects[1]).T
+    )
     sizes = abs(diagonal - _jump_diagonal(matrix, 0, 0))
     jumps, n = matrix.jumps[0][..., 1:-1], len(diagonal)
 
@@ -86,4 +106,4 @@ def line_preconditioner(matrix: TensorMatrix) -> tuple[LineLU, Array]:
         along_line = jumps if jumps.ndim == 2 else jumps[j]
         return jnp.eye(n) * diagonal[:, j, None] - neighbours - along_line
 
-    return line_lu(block, -below.T, -above.T, sizes.T), sizes.astype(diagonal.dtype)
+    return line_lu(block, -below, -above, sizes.T), sizes.astype(diagonal.dtype)

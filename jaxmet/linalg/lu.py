@@ -14,9 +14,22 @@ from jax import Array, lax
 
 from jaxmet.linalg.implicit import LinearSystem, Matrix, Solved, rounding_bound
 from jaxmet.linalg.lapack import looped_on_cpu
+from jaxmet.special.arrays import Numbers
 
 _EXACT_ENOUGH = 1e-12
 _MOST_REFINEMENTS = 30
+
+
+class Plateau(NamedTuple):
+    """Unknowns that nearly equal one of them, the anchor, and whose rows are huge.
+
+    Rounding in those rows would act on the common value as a loss. So the anchor's unknown is that
+    value, and the others' are their differences from it.
+    """
+
+    anchor: Numbers  # true for that one
+    members: Numbers
+    departure: Numbers  # the relative size of each member's difference, roughly
 
 
 class _Progress(NamedTuple):
@@ -49,10 +62,28 @@ class Rates:
         return self.loss * x - (self.rates * (x - x[:, None])).sum(1)
 
 
+def permutation_of(pivots: Array) -> Array:
+    """The order of the rows after swapping i with pivots[i] ≥ i, for each i in turn.
+
+    JAX loops over the swaps. Here each row's history is followed back by doubling, in log n steps.
+    """
+    rows = jnp.arange(len(pivots), dtype=pivots.dtype)
+
+    def last_swap_with(places: Array) -> Array:
+        """For each i, the last j < i that was swapped with places[i]; −1 if there is none."""
+        return jnp.where((rows < rows[:, None]) & (pivots == places[:, None]), rows, -1).max(1)
+
+    swap = last_swap_with(rows)
+    origin = jnp.where(swap < 0, rows, swap)  # of the row that is at i when its turn comes
+    origin = lax.fori_loop(0, len(pivots).bit_length(), lambda _, own: own[own], origin)
+    swap = last_swap_with(pivots)
+    return jnp.where(swap < 0, pivots, origin[swap])
+
+
 @looped_on_cpu
 def _factor(entries: Array) -> tuple[Array, Array]:
-    factors, _, permutation = lax.linalg.lu(entries.T)
-    return factors.T, permutation
+    factors, pivots, _ = lax.linalg.lu(entries.T)
+    return factors.T, permutation_of(pivots)
 
 
 def _substitute(factors: Array, b: Array, transposed: bool) -> Array:
@@ -80,13 +111,19 @@ class LU:
     factors: Array
     permutation: Array
     rounding: Array  # a bound on the relative error of a solve
+    plateaus: tuple[Plateau, ...] = ()
 
     def __call__(self, b: Array, transposed: bool = False) -> Array:
         """NaN where rounding leaves no digit."""
-        x = _SUBSTITUTE[transposed](self.factors, b[self.permutation] if transposed else b)
-        return jnp.where(
-            self.rounding < 1, x if transposed else x[jnp.argsort(self.permutation)], jnp.nan
-        )
+        if transposed:
+            for own in self.plateaus:
+                b = jnp.where(own.anchor, jnp.where(own.members, b, 0).sum(), b)
+            x = _SUBSTITUTE[True](self.factors, b[self.permutation])
+        else:
+            x = _SUBSTITUTE[False](self.factors, b)[jnp.argsort(self.permutation)]
+            for own in self.plateaus:
+                x += jnp.where(own.members & ~own.anchor, jnp.where(own.anchor, x, 0).sum(), 0)
+        return jnp.where(self.rounding < 1, x, jnp.nan)
 
     def solve(self, matrix: Matrix, b: Array, transposed: bool) -> Solved:
         """Refines while that gains digits.
@@ -110,21 +147,31 @@ class LU:
         return Solved(final.x, jnp.where(final.solves == 1, self.rounding, final.change))
 
 
-def factor(entries: Array) -> LU:
-    entries = lax.stop_gradient(entries)
+def factor(entries: Array, plateaus: tuple[Plateau, ...] = ()) -> LU:
+    """With plateaus, `entries` acts on their unknowns."""
+    entries, plateaus = lax.stop_gradient((entries, plateaus))
     factors, permutation = _factor(entries)
-    unjudged = LU(factors, permutation, jnp.zeros(()))
-    return LU(
-        factors, permutation, rounding_bound(unjudged, abs(entries).max(1).astype(entries.dtype))
+    # A row's largest entry is on the diagonal or next to it.
+    above, below = (
+        jnp.pad(jnp.diagonal(entries, 1), (0, 1)),
+        jnp.pad(jnp.diagonal(entries, -1), (1, 0)),
     )
+    sizes = jnp.maximum(abs(jnp.diagonal(entries)), jnp.maximum(abs(above), abs(below)))
+    for own in plateaus:
+        sizes *= jnp.where(own.members, own.departure, 1)
+    unjudged = LU(factors, permutation, jnp.zeros(()), plateaus)
+    rounding = rounding_bound(unjudged, sizes.astype(entries.dtype))
+    return LU(factors, permutation, rounding, plateaus)
 
 
-def dense_system(rates: Array, loss: Array) -> LinearSystem:
+def dense_system(rates: Array, loss: Array, plateaus: tuple[Plateau, ...] = ()) -> LinearSystem:
     """For a matrix of `Rates`, whose diagonal is ignored.
 
     Refinement leaves no rounding beyond the residual.
     """
     diagonal = jnp.eye(len(rates), dtype=bool)
-    rates = jnp.where(diagonal, 0, rates)
-    inverse = factor(jnp.where(diagonal, (loss + rates.sum(1))[:, None], -rates))
-    return LinearSystem(Rates(rates, loss), inverse, jnp.zeros(()))
+    matrix = Rates(jnp.where(diagonal, 0, rates), loss)
+    entries = jnp.where(diagonal, (loss + matrix.rates.sum(1))[:, None], -matrix.rates)
+    for own in plateaus:
+        entries = jnp.where(own.anchor, matrix(jnp.asarray(own.members, float))[:, None], entries)
+    return LinearSystem(matrix, factor(entries, plateaus), jnp.zeros(()))

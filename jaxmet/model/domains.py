@@ -10,7 +10,7 @@ from jaxmet.model.functions import Function
 from jaxmet.model.geometry import Cuboid, Geometry, Round
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.regions import Masked
-from jaxmet.model.sides import Side
+from jaxmet.model.sides import Reflects, Side
 from jaxmet.special.arrays import peek
 
 MOST_DIMENSIONS = 64
@@ -18,8 +18,16 @@ MOST_DIMENSIONS = 64
 
 @pytree
 @dataclass(frozen=True)
+class Reflecting:
+    """An end at `a` that no path leaves through: a jump that would cross it stops on it."""
+
+    a: Any
+
+
+@pytree
+@dataclass(frozen=True)
 class Interval:
-    """a < x < b. As the target of an escape, an end may be infinite."""
+    """a < x < b. An end may be `Reflecting`; in the target of an escape, it may be infinite."""
 
     a: Any
     b: Any
@@ -81,14 +89,15 @@ def _given_sides(shape: Interval | Box) -> list[Any]:
 
 
 def _checked_side(interval: Interval, checks: Checks, name: str, bounded: bool) -> Side:
-    lower = real_number(f"The {name}'s end a", interval.a)
-    upper = real_number(f"The {name}'s end b", interval.b)
+    reflects = Reflects(isinstance(interval.a, Reflecting), isinstance(interval.b, Reflecting))
+    lower = real_number(f"The {name}'s end a", interval.a.a if reflects.left else interval.a)
+    upper = real_number(f"The {name}'s end b", interval.b.a if reflects.right else interval.b)
     a, b = peek(lower), peek(upper)
     if bounded:
         finite = is_finite(a) & is_finite(b)
         checks.require(finite, lambda: f"The {name}'s ends must be finite; got ({a}, {b}).")
     checks.require(a < b, lambda: f"The {name}'s ends must have a < b; got a={a}, b={b}.")
-    return Side(lower, upper)
+    return Side(lower, upper, reflects)
 
 
 def checked_sides(
@@ -98,6 +107,15 @@ def checked_sides(
     if not intervals:
         raise ValueError("A Box needs at least one side, as in Box((-1, 1), (0, 2)).")
     return tuple(_checked_side(interval, checks, name, bounded) for interval in intervals)
+
+
+def refuse_reflecting(sides: tuple[Side, ...], what: str) -> tuple[Side, ...]:
+    if any(any(side.reflects) for side in sides):
+        raise ValueError(
+            f"{what} cannot have a Reflecting end. Only an Interval or a Box that is the domain "
+            "can."
+        )
+    return sides
 
 
 def checked_domain(domain: Domain, checks: Checks) -> Geometry:
@@ -114,7 +132,9 @@ def checked_domain(domain: Domain, checks: Checks) -> Geometry:
                 "A Region takes a function and a 2D box, as in "
                 f"Region(lambda x, y: x + y < 1, Box((0, 1), (0, 1))); got {domain!r}."
             )
-        return Masked(domain.inside, Cuboid(checked_sides(box, checks)))
+        return Masked(
+            domain.inside, Cuboid(refuse_reflecting(checked_sides(box, checks), "A Region"))
+        )
     raise ValueError(
         f"domain must be an Interval, Box, Ball or Region, such as Interval(-1, 1); got {domain!r}."
     )

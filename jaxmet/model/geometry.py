@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import and_
 from typing import ClassVar
@@ -15,6 +15,8 @@ from jaxmet.model.checks import Checks
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares, Side
 from jaxmet.special.arrays import Numbers, Points, along
+
+_NEAR_MIRROR = 0.1  # of a side: the least clearance that a reflecting end counts for
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,16 @@ class Geometry(ABC):
     @property
     def dim(self) -> int:
         return len(self.sides)
+
+    @property
+    def reflects(self) -> bool:
+        """Whether any end does."""
+        return any(any(side.reflects) for side in self.sides)
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether every end reflects, so that no path leaves."""
+        return all(all(side.reflects) for side in self.sides)
 
     @property
     @abstractmethod
@@ -93,6 +105,12 @@ class Frame(Geometry):
         """How roughly `clearance` knows the wall; None if it is exact."""
         return None
 
+    def held(self, x: Array) -> Array:
+        """x, stopped at any reflecting end."""
+        if not self.reflects:
+            return x
+        return jnp.stack([side.held(own) for side, own in zip(self.sides, x)])
+
     @abstractmethod
     def harmless(self) -> "Frame":
         """One of the same kind that is certainly valid."""
@@ -128,18 +146,27 @@ class Cuboid(Frame):
         return np.array([(x.a, y.a), (x.b, y.a), (x.b, y.b), (x.a, y.b)])
 
     def harmless(self) -> "Cuboid":
-        return Cuboid((Side(np.array(-1.0), np.array(1.0)),) * self.dim)
+        return Cuboid(
+            tuple(replace(side, a=np.array(-1.0), b=np.array(1.0)) for side in self.sides)
+        )
 
     def _to_ends(self, x: Array) -> tuple[Array, Array]:
         below = jnp.stack([own - side.a for side, own in zip(self.sides, x)])
         above = jnp.stack([side.b - own for side, own in zip(self.sides, x)])
         return below, above
 
+    def _to_exits(self, x: Array, otherwise: Array | float) -> tuple[Array, Array]:
+        """The distances to the ends; to a reflecting one, at least `otherwise`."""
+        left, right = np.array([side.reflects for side in self.sides]).T[..., None]
+        below, above = self._to_ends(x)
+        below = jnp.where(left, jnp.maximum(below, otherwise), below)
+        return below, jnp.where(right, jnp.maximum(above, otherwise), above)
+
     def clearance(self, x: Array) -> Array:
-        return jnp.minimum(*self._to_ends(x))
+        return jnp.minimum(*self._to_exits(x, _NEAR_MIRROR * self.lengths[:, None]))
 
     def nearest_wall(self, x: Array) -> Wall:
-        below, above = self._to_ends(x)
+        below, above = self._to_exits(x, np.inf)
         clearance = jnp.minimum(below, above)
         lengths = self.lengths[:, None]
         nearest = jnp.arange(self.dim)[:, None] == (clearance / lengths).argmin(0)

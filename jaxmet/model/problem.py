@@ -20,6 +20,7 @@ NOTHING_MOVES = (
     "There is no noise and no drift, so nothing ever leaves. "
     "Give kappa > 0, diffusion > 0 or a drift."
 )
+NO_WAY_OUT = "Every end is reflecting, so no path ever leaves. Make one end an ordinary one."
 
 
 @pytree

@@ -12,7 +12,7 @@ from jaxmet.model.functions import Field, call
 from jaxmet.model.limits import range_of
 from jaxmet.model.noise import Traits
 from jaxmet.model.sides import Side
-from jaxmet.model.walls import Beyond, SampledWalls, Terms, WallPair
+from jaxmet.model.walls import UNREACHED, Beyond, SampledWalls, Terms, WallPair
 from jaxmet.special.arrays import (
     Numbers,
     Points,
@@ -50,6 +50,10 @@ class _Ray:
     axis: int
     rightward: bool
     decay: float  # λ·length, or 0 if that is not known
+
+    @property
+    def reflects(self) -> bool:
+        return self.side.reflects.right if self.rightward else self.side.reflects.left
 
     def points(self, offsets: np.ndarray, nodes: Sequence[Numbers]) -> Points:
         if self.decay > 1e-100:  # φ may overflow where no jump arrives in floating point
@@ -129,12 +133,16 @@ def sampled_walls(field: Field, around: Surroundings, checks: Checks) -> list[Sa
     """φ beyond every wall, for each grid."""
     axes = range(len(around.sides))
     rays = [_ray(around, axis, rightward) for axis in axes for rightward in (True, False)]
-    panels = [_adapted_edges(field, ray, around.grids[0]) for ray in rays]
+    panels = [None if ray.reflects else _adapted_edges(field, ray, around.grids[0]) for ray in rays]
     results: list[SampledWalls] = []
     for nodes in around.grids:
         finest = not results
-        sampled, all_values = [], []
+        sampled: list[Beyond] = []
+        all_values: list[Numbers] = [np.zeros(1)]  # what a killed path gets
         for ray, edges in zip(rays, panels):
+            if edges is None:
+                sampled.append(UNREACHED)
+                continue
             rule = _gauss(edges, _FINE_POINTS if finest else _COARSE_POINTS)
             points = ray.points(np.r_[np.exp(edges[0]), rule.offsets], nodes)
             values = Sampler(points, checks).scalar("exterior", field) + np.zeros(points[0].shape)

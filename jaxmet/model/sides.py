@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxmet.model.pytree import pytree
-from jaxmet.special.arrays import Numbers
+from jaxmet.model.pytree import pytree, static
+from jaxmet.special.arrays import Numbers, array_module
+
+_ON_WALL = 1e-100  # stands for the share 0, whose logarithm a grid may take
 
 
 class Shares(NamedTuple):
@@ -18,13 +20,21 @@ class Shares(NamedTuple):
     right: Numbers
 
 
+class Reflects(NamedTuple):
+    """Whether each end stops a path, in place of ending it."""
+
+    left: bool = False
+    right: bool = False
+
+
 @pytree
 @dataclass(frozen=True)
 class Side:
-    """a < x < b."""
+    """a < x < b. A point beyond a reflecting end stands for the end itself."""
 
     a: Numbers
     b: Numbers
+    reflects: Reflects = static(default=Reflects())
 
     @property
     def length(self) -> Numbers:
@@ -36,10 +46,20 @@ class Side:
         return (self.a + self.b) / 2
 
     def contains(self, x: Numbers) -> Numbers:
-        return (self.a < x) & (x < self.b)
+        return (self.reflects.left | (self.a < x)) & (self.reflects.right | (x < self.b))
+
+    def held(self, x: Numbers) -> Numbers:
+        """x, stopped at a reflecting end."""
+        xp = array_module(self, x)
+        x = xp.where(x < self.a, self.a, x) if self.reflects.left else x
+        return xp.where(x > self.b, self.b, x) if self.reflects.right else x
 
     def position(self, shares: Shares) -> Numbers:
         return self.a * shares.right + self.b * shares.left
 
     def locate(self, x: Numbers) -> Shares:
-        return Shares((x - self.a) / self.length, (self.b - x) / self.length)
+        shares = Shares((x - self.a) / self.length, (self.b - x) / self.length)
+        if not any(self.reflects):
+            return shares
+        xp = array_module(shares)
+        return Shares(*(xp.where(share > 0, xp.minimum(share, 1), _ON_WALL) for share in shares))

@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 
 from jaxmet.model.checks import Checks
-from jaxmet.model.domains import Box, Interval, checked_sides
+from jaxmet.model.domains import Box, Interval, checked_sides, refuse_reflecting
 from jaxmet.model.exterior import Exterior
 from jaxmet.model.geometry import Geometry
 from jaxmet.model.limits import PROBABILITY, Limits
 from jaxmet.model.pytree import pytree
 from jaxmet.model.quadrature import Surroundings
 from jaxmet.model.sides import Side
-from jaxmet.model.walls import Beyond, Outside, Terms, WallPair, Walls
+from jaxmet.model.walls import UNREACHED, Beyond, Outside, Terms, WallPair, Walls
 from jaxmet.special.arrays import Numbers, Points, along, magnitude, peek
 
 MOST_TARGETS = 32
@@ -44,6 +44,8 @@ def _cell_shares(x: Numbers, side: Side, cuts: Array) -> Array:
 
 def _beyond(side: Side, sign: int, cuts: Array, rises: Array) -> Beyond:
     """For the right wall (sign 1) or the left one, from the rise of φ at each cut."""
+    if side.reflects.right if sign > 0 else side.reflects.left:
+        return UNREACHED
     wall = side.b if sign > 0 else side.a
     past = sign * (cuts - wall) > _slack(side)
     stepping = past & (abs(cuts) < _FAR)
@@ -115,6 +117,7 @@ def checked_targets(target: Any, domain: Geometry, checks: Checks) -> Targets:
         )
     boxes = tuple(checked_sides(shape, checks, "target", bounded=False) for shape in shapes)
     for shape, box in zip(shapes, boxes):
+        refuse_reflecting(box, "A target")
         if len(box) != domain.dim:
             raise ValueError(
                 f"target has {len(box)} side(s), but the domain has {domain.dim}; got {shape!r}."

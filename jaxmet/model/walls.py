@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmet.model.limits import Limits
@@ -30,6 +31,9 @@ class Beyond:
     at_wall: Numbers  # over the other axes' nodes
     steps: Terms | None = None  # the rise of φ at each offset
     remainder: Terms | None = None  # the rule's weight times (φ − at_wall)
+
+
+UNREACHED = Beyond(np.zeros(()))  # beyond a reflecting wall
 
 
 class WallPair(NamedTuple):

@@ -14,7 +14,7 @@ from jaxmet.model.checks import Checks, is_finite, real_array, refuse_derivative
 from jaxmet.model.domains import Domain
 from jaxmet.model.functions import is_zero
 from jaxmet.model.jumps import Jumps
-from jaxmet.model.problem import NOTHING_MOVES, checked_problem
+from jaxmet.model.problem import NO_WAY_OUT, NOTHING_MOVES, checked_problem
 from jaxmet.model.pytree import pytree
 from jaxmet.model.system import SDE
 from jaxmet.simulation.increments import channels
@@ -89,7 +89,7 @@ def _run(
     paths: int,
 ) -> _Run:
     dim, width = len(start), min(paths, _LANES)
-    start = jnp.broadcast_to(start[:, None], (dim, width))
+    start = jnp.broadcast_to(system.frame.held(start[:, None]), (dim, width))
     stepper = Stepper(system, channels(jumps, dim), resolution, start[:, :1])
 
     def fresh(numbers: Array) -> _Lanes:
@@ -213,6 +213,7 @@ def simulate(
         problem.noise.has_jumps | (not (is_zero(sde.drift) and is_zero(sde.diffusion))),
         NOTHING_MOVES,
     )
+    checks.require(not problem.domain.is_closed or max_time is not None, NO_WAY_OUT)
     share = checks.number(
         "resolution", resolution, "from 1e-4 to 0.2", lambda v: (v >= 1e-4) & (v <= 0.2)
     )

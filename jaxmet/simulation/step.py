@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmet.linalg.cholesky import cholesky
+from jaxmet.model.geometry import Frame
 from jaxmet.simulation.feller import at_vanishing_noise
 from jaxmet.simulation.increments import Channels, Split
 from jaxmet.simulation.scales import local_scales
@@ -54,6 +55,21 @@ def _gaussian(split: Split, now: Local, before: Local, normals: Array) -> Array:
     return jnp.where(jnp.isfinite(extrapolated).all(0), extrapolated, draw(_covariance(split, now)))
 
 
+def _reflected(frame: Frame, x: Array, move: Array, variance: Array, uniform: Array) -> Array:
+    """x + move, pushed back by as much as the path between them passes a reflecting end.
+
+    The least value of a Brownian bridge from 0 to `move` is (move − √(move² − 2·variance·log U))/2.
+    """
+    if not frame.reflects:
+        return x + move
+    swing = jnp.sqrt(move**2 - 2 * variance * jnp.log(1 - uniform))
+    lowest, highest = x + (move - swing) / 2, x + (move + swing) / 2
+    push = jnp.maximum(frame.held(lowest) - lowest, 0) + jnp.minimum(
+        frame.held(highest) - highest, 0
+    )
+    return frame.held(x + move + push)
+
+
 @dataclass(frozen=True)
 class Stepper:
     system: System
@@ -64,7 +80,7 @@ class Stepper:
     def __call__(self, x: Array, age: Array, time_left: Array, key: Array) -> Step:
         system, (dim, paths) = self.system, x.shape
         uniform_key, normal_key = jax.random.split(key)
-        uniforms = jax.random.uniform(uniform_key, (4, paths))
+        uniforms = jax.random.uniform(uniform_key, (4 + 2 * dim * system.frame.reflects, paths))
         normals = jax.random.normal(
             normal_key, (2 + self.noise.isotropic, dim, paths), jnp.float32
         ).astype(float)
@@ -77,15 +93,21 @@ class Stepper:
 
         half = dt / 2
         shake = _gaussian(split, here, here, normals[0])
-        halfway = x + split.total_velocity(here) * half + shake * jnp.sqrt(half)
+        move = split.total_velocity(here) * half + shake * jnp.sqrt(half)
+        variance = split.total_variance(here) * half
+        halfway = _reflected(system.frame, x, move, variance, uniforms[4 : 4 + dim])
         there = system.at(halfway, x)
         velocity = 2 * split.total_velocity(there) - split.total_velocity(here)
         shake = _gaussian(split, there, here, normals[1])
-        moved = halfway + velocity * half + shake * jnp.sqrt(half)
+        move = velocity * half + shake * jnp.sqrt(half)
+        variance = split.total_variance(there) * half
+        moved = _reflected(system.frame, halfway, move, variance, uniforms[4 + dim :])
 
         direction = normals[-1] / jnp.linalg.norm(normals[-1], axis=0)
         jump = system.at(moved, x).amplitude * self.noise.jump(split, uniforms, direction)
-        moved = jnp.where((dt == wait) & system.contains(moved), moved + jump, moved)
+        moved = jnp.where(
+            (dt == wait) & system.contains(moved), system.frame.held(moved + jump), moved
+        )
         moved = jnp.where(dt < jnp.inf, moved, x)
 
         left_early = ~system.contains(halfway) & (dt < jnp.inf)

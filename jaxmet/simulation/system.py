@@ -67,7 +67,7 @@ class System:
         """A path outside takes its `fallback`: the user's functions are never asked outside the
         domain.
         """
-        return self.coefficients.evaluate(jnp.where(self.contains(x), x, fallback))
+        return self.coefficients.evaluate(jnp.where(self.contains(x), self.frame.held(x), fallback))
 
 
 def frozen_system(problem: Problem, jumps: Jumps, lanes: int) -> System:

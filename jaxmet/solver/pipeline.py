@@ -19,7 +19,7 @@ from jaxmet.model.geometry import Frame, Geometry
 from jaxmet.model.jumps import Jumps
 from jaxmet.model.law import Law
 from jaxmet.model.limits import Limits
-from jaxmet.model.problem import NOTHING_MOVES, Equation, Problem, Samples
+from jaxmet.model.problem import NO_WAY_OUT, NOTHING_MOVES, Equation, Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.quadrature import Surroundings
 from jaxmet.model.walls import Outside
@@ -117,6 +117,8 @@ def _sample(problem: Problem, question: Question, grids: list[Grid], checks: Che
     movers = (*fields.drift, *fields.diffusion, fields.killing)
     moves = reduce(or_, ((peek(field) != 0).any() for field in movers), problem.noise.has_jumps)
     checks.require(moves, NOTHING_MOVES)
+    if problem.domain.is_closed:
+        checks.require((peek(fields.killing) > 0).any(), NO_WAY_OUT)
 
     around = Surroundings(
         sides=problem.domain.sides,

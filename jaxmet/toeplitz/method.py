@@ -54,6 +54,11 @@ class Toeplitz:
         return _richardson
 
     def refusal(self, problem: Problem) -> str | None:
+        if problem.domain.reflects:
+            return (
+                "Toeplitz takes no reflecting end. Graded does, on an Interval and with "
+                "Independent noise on a 2D Box; simulate does on any Box."
+            )
         if problem.dim > (3 if problem.has_axes else 2):
             return (
                 f"Toeplitz cannot do this in {problem.dim} dimensions: it takes Independent noise "

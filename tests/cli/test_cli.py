@@ -73,6 +73,7 @@ def test_json_gradient_and_files(jaxmet):
         ),
         ("--noise none --diffusion 4", 0.25),
         ("--alpha 2 --lam 1", 0.5),
+        ("--alpha 2 --domain 0,1 --reflect left --points 0", 0.5),
         ("--alpha 1.5 --source 6 --killing 3 --exterior 2", 2),
         ("--alpha 1.5 --ball 2 --dim 3 --normalization stable --drift 0r", getoor(1.5, 0, 3, 2)),
         (
