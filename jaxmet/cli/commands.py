@@ -35,9 +35,8 @@ def jaxmet() -> None:
 
 
 def _paths(flags: Flags) -> tuple[Path | None, Path | None]:
-    return files.checked_path("--output", flags["output"], files.DATA), files.checked_path(
-        "--plot", flags["plot"], files.PICTURES
-    )
+    output = files.checked_path("--output", flags["output"], files.DATA)
+    return output, files.checked_path("--plot", flags["plot"], files.PICTURES)
 
 
 @jaxmet.command()
@@ -55,7 +54,8 @@ def solve(**flags: Any) -> None:
       jaxmet solve --alpha 1.5 --domain '-1,1;-1,1' --drift '-x-3y, 3x-y' --plot u.png
       jaxmet solve --alpha 1.2 --ball 1 --dim 3 --drift -r --survival 0:2:5
     """
-    request, (output, plot) = Request(flags), _paths(flags)
+    request = Request(flags)
+    output, plot = _paths(flags)
     solution, at_points, on_nodes = answers.with_gradients(request, request.parameters)
     on_grid = {name: np.asarray(values) for name, values in on_nodes.items()}
     error, quantity = np.asarray(solution.error), solution._labels.name
@@ -109,9 +109,10 @@ def sweep(**flags: Any) -> None:
       jaxmet sweep --alpha 0.2:1.8:50 --lam 0,0.1,1 --drift -x --plot sweep.png
       jaxmet sweep --alpha 1.5 --lam 0.01:10:30:log --gradient lam --method graded --output sweep.nc
     """
-    request, (output, plot) = Request(flags), _paths(flags)
+    request = Request(flags)
+    output, plot = _paths(flags)
     per_axis = request.noise_kind != "isotropic" and request.dim > 1
-    axes: dict[str, Any] = {
+    axes: Flags = {
         name: values
         for name, values in request.parameters.items()
         if ":" in (flags[name] or "")

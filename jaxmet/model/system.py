@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from jaxmet.model.functions import Field
+from jaxmet.model.functions import Radial as Radial  # pickled systems look for it here
 from jaxmet.model.noise import Noise
 from jaxmet.model.pytree import pytree
 

@@ -47,11 +47,8 @@ def report(results: Results, axes: Axes, done: int) -> None:
             named += [f"{name}={value:g}" for value in axis[whole][: _FAILURES_NAMED + 1]]
             explained |= whole[index]
         for k in np.flatnonzero(~explained)[: _FAILURES_NAMED + 1]:
-            named.append(
-                ", ".join(
-                    f"{name}={axis[i[k]]:g}" for (name, axis), i in zip(axes.items(), indices)
-                )
-            )
+            point = (f"{name}={axis[i[k]]:g}" for (name, axis), i in zip(axes.items(), indices))
+            named.append(", ".join(point))
         listed = "; ".join(named[:_FAILURES_NAMED] + ["…"] * (len(named) > _FAILURES_NAMED))
         notes.append(
             f"{len(failed)} of {prod(shape)} points failed and are NaN: {listed}. Call the "

@@ -39,10 +39,10 @@ def test_skew_moves_the_repelling_zero(alpha):
 
 
 def test_an_unresolved_grid_is_caught_and_refined():
-    sde = jm.SDE(stable(1, 0, 1e-3), lambda x: x)
+    sde = jm.SDE(stable(1, 0, 1e-2), lambda x: x)
     with pytest.warns(RuntimeWarning, match="estimated error"):
         jm.mean_exit_time(sde, UNIT, method=GRADED)
-    assert_allclose(jm.mean_exit_time(sde, UNIT, tol=1e-8)(0), 6.9124, atol=5e-5)
+    assert_allclose(jm.mean_exit_time(sde, UNIT, tol=1e-8)(0), 4.6366, atol=5e-5)
 
 
 @pytest.mark.parametrize(("pull", "step"), [(1.0, 0.0), (3.0, 0.3), (-2.0, 0.123)])
