@@ -15,7 +15,7 @@ from jaxmet.model.sides import Shares
 from jaxmet.results.interpolation import Interpolant, interpolate
 from jaxmet.solver.protocol import Estimator, Grid
 from jaxmet.solver.question import Values
-from jaxmet.special.arrays import Numbers, mesh
+from jaxmet.special.arrays import Numbers, along, mesh
 
 MARGIN = 0.05  # of the width: `error` ignores what is nearer to a wall
 # Further outside its limits than these shares of their span, or of its size, an answer has failed.
@@ -44,14 +44,13 @@ class Level:
         rights = mesh([axis.right for axis in self.grid.nodes])
         return [Shares(left.ravel(), right.ravel()) for left, right in zip(lefts, rights)]
 
-    def rows(self) -> Array:
-        """The values, with the nodes in one row."""
-        return self.values.u.reshape(-1, len(self.places()[0].left))
-
-    def counted(self) -> Array:
-        """Which nodes, in one row, `error` speaks for."""
-        away = (jnp.array(self.places()) >= MARGIN - 1e-12).all((0, 1))
-        return away if self.inside is None else away & _less_margin(self.inside).ravel()
+    def off_the_walls(self, values: Array, otherwise: float) -> Array:
+        """Values at the nodes, with `otherwise` within the margin of the grid's box."""
+        nodes = self.grid.nodes
+        for axis, own in enumerate(nodes):
+            away = (own.left >= MARGIN - 1e-12) & (own.right >= MARGIN - 1e-12)
+            values = jnp.where(along(away, axis, len(nodes)), values, otherwise)
+        return values
 
 
 @dataclass(frozen=True)
@@ -71,9 +70,11 @@ def _less_margin(inside: Numbers) -> Array:
 
 def _difference(finer: Level, coarser: Level) -> Array:
     """The largest, over the coarser nodes. It is ∞ if that grid failed or misses the domain."""
-    rows = coarser.rows()
-    gaps = abs(interpolate(finer.interpolant(), coarser.places()).reshape(rows.shape) - rows)
-    largest = abs(jnp.where(coarser.counted(), gaps, -jnp.inf).max())
+    u = coarser.values.u
+    gaps = abs(interpolate(finer.interpolant(), coarser.places()).reshape(u.shape) - u)
+    if coarser.inside is not None:
+        gaps = jnp.where(_less_margin(coarser.inside), gaps, -jnp.inf)
+    largest = abs(coarser.off_the_walls(gaps, -jnp.inf).max())
     return jnp.where(coarser.values.residual <= ACCEPTED_RESIDUAL, largest, jnp.inf)
 
 
@@ -86,8 +87,8 @@ def verdict(levels: Sequence[Level], limits: Limits, estimator: Estimator) -> Ve
     error = estimator(cells, differences) / size + finest.values.rounding + finest.values.residual
 
     span = limits.upper - limits.lower
-    excess = limits.excess(finest.rows()) / jnp.where((span > 0) & (span < np.inf), span, size)
-    excess_inside = jnp.where(finest.counted(), excess, 0).max()
+    excess = limits.excess(finest.values.u) / jnp.where((span > 0) & (span < np.inf), span, size)
+    excess_inside = finest.off_the_walls(excess, 0).max()
     possible = (excess_inside <= MOST_EXCESS) & (excess.max() <= MOST_EXCESS_AT_WALLS)
     error = jnp.where(jnp.isnan(error), jnp.inf, jnp.maximum(error, excess_inside))
     return Verdict(error, possible & (finest.values.residual <= ACCEPTED_RESIDUAL))
