@@ -157,9 +157,8 @@ class Graded:
         foci = [_unit_foci(pairs, side, checks) for pairs, side in given]
         if problem.domain.is_ball:
             return [_geometry(build_ball, (size, problem.dim), foci[0]) for size in sizes]
-        kind = (
-            "line" if problem.dim == 1 else "reflecting box" if problem.domain.reflects else "box"
-        )
+        box = "reflecting box" if problem.domain.reflects else "box"
+        kind = "line" if problem.dim == 1 else box
 
         def axis(size: int, side: Side, own: Foci) -> Axis:
             return replace(_geometry(build_axis, (size, kind), own), reflects=side.reflects)

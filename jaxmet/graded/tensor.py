@@ -28,9 +28,8 @@ class TensorMatrix:
     """Each tuple runs over the two axes. One product costs O(n³)."""
 
     jumps: tuple[Array, ...]  # one matrix, or with an amplitude one for each line
-    stencils: tuple[
-        Array, ...
-    ]  # the matrices of u′ for a rightward drift, −u′ for a leftward one, and ½u″
+    # The matrices of u′ for a rightward drift, −u′ for a leftward one, and ½u″.
+    stencils: tuple[Array, ...]
     factors: tuple[Array, ...]  # what multiplies each of those at each node
     cross: CrossTerm | None
     killing: Numbers

@@ -56,9 +56,8 @@ class Rates:
             flows = x[:, None] * self.rates
             net, sizes = (flows - flows.T).sum(1), lax.stop_gradient(abs(flows).sum(1)) + 1e-300
             net = lax.optimization_barrier(net)  # or XLA sums the flows afresh, with other rounding
-            return self.loss * x + (
-                net - net.sum() * (sizes / sizes.sum())
-            )  # net flows sum to 0 but for rounding
+            # Net flows sum to 0 but for rounding.
+            return self.loss * x + (net - net.sum() * (sizes / sizes.sum()))
         return self.loss * x - (self.rates * (x - x[:, None])).sum(1)
 
 
@@ -152,10 +151,8 @@ def factor(entries: Array, plateaus: tuple[Plateau, ...] = ()) -> LU:
     entries, plateaus = lax.stop_gradient((entries, plateaus))
     factors, permutation = _factor(entries)
     # A row's largest entry is on the diagonal or next to it.
-    above, below = (
-        jnp.pad(jnp.diagonal(entries, 1), (0, 1)),
-        jnp.pad(jnp.diagonal(entries, -1), (1, 0)),
-    )
+    above = jnp.pad(jnp.diagonal(entries, 1), (0, 1))
+    below = jnp.pad(jnp.diagonal(entries, -1), (1, 0))
     sizes = jnp.maximum(abs(jnp.diagonal(entries)), jnp.maximum(abs(above), abs(below)))
     for own in plateaus:
         sizes *= jnp.where(own.members, own.departure, 1)
