@@ -49,7 +49,9 @@ def operator_of(sde, domain, method):
     grid = method.grids(problem, Checks())[0]
     fields = grid.sample(problem, Checks()).fields
     fields = jax.tree.map(lambda field: field + np.zeros(fields.drift[0].shape), fields)
-    return grid.operator(Equation(problem.noise.jumps(), problem.domain, fields, None))
+    return grid.operator(
+        Equation(problem.noise.jumps(), problem.domain, fields, None, fields.killing)
+    )
 
 
 def stable(alpha, lam=0.0, kappa=1.0, **options):

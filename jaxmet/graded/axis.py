@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmet.graded.mapping import Foci, Mapping, gap, mapping_for, padded_foci
+from jaxmet.graded.mapping import Foci, Mapping, mapping_for, padded_foci
+from jaxmet.graded.spacing import Spacing
 from jaxmet.graded.weights import (
     BAND,
     NEAR,
@@ -27,12 +28,13 @@ from jaxmet.graded.weights import (
 )
 from jaxmet.model.jumps import SIDES, AxisJumps
 from jaxmet.model.pytree import pytree, static
-from jaxmet.model.sides import Reflects, Shares
+from jaxmet.model.sides import Shares
 from jaxmet.special.arrays import Numbers, array_module, magnitude
 from jaxmet.special.stencils import HALF_WIDTH, basis
 from jaxmet.special.tails import power_integral, tail, tempering_loss
 
 GHOSTS = NEAR
+_MOST_WEIGHTING = 0.7  # of log u a node; more would cost the stencil its accuracy
 _NO_JUMPS = 50.0  # tempering lengths, beyond which the first moment no longer grows
 
 
@@ -40,46 +42,79 @@ _NO_JUMPS = 50.0  # tempering lengths, beyond which the first moment no longer g
 @dataclass(frozen=True)
 class Axis:
     mapping: Mapping
+    s: Numbers
     nodes: Shares
-    width: Numbers  # dz/dj
+    width: Numbers  # d(position)/dj
     near: Near
     far: Rule  # to every node and ghost
-    edges: Numbers  # the distance to where the rule ends, on the right and on the left
-    reflects: Reflects = static(default=Reflects())
+    edges: Numbers  # the distance to the wall, or to where the rule ends: right, then left
+    spacing: Spacing = static()
 
 
-def build_axis(n: int, kind: str, foci: Foci) -> Axis:
-    """Everything about n nodes that the equation does not enter."""
-    mapping = mapping_for(n, kind, foci)
-    xp, extra = array_module(mapping), SURROUNDING[-1]
+def _to_edges(mapping: Mapping, s: Numbers, n: int) -> Numbers:
+    """A wall lies at s = ±∞, which ±60 stands for to within rounding."""
+    xp = array_module(mapping, s)
+    rule_ends = mapping.at_index(np.array([n + GHOSTS - 0.5, -GHOSTS - 0.5]))
+    edges = xp.where(np.array(mapping.infinite[::-1]), rule_ends, 60 * SIDES)
+    return magnitude(mapping.gap(s[:, None], edges))
+
+
+def build_axis(spacing: Spacing, foci: Foci) -> Axis:
+    """Everything about the nodes that the equation does not enter."""
+    mapping = mapping_for(spacing, foci)
+    xp, n, extra = array_module(mapping), spacing.n, SURROUNDING[-1]
     s = mapping.at_index(np.arange(-extra, n + extra))
     own, with_ghosts = s[extra:-extra], s[extra - GHOSTS : GHOSTS - extra]
     rows = np.arange(n)[:, None]
     steps = np.arange(-GHOSTS, n + GHOSTS) - rows
-    rule_ends = mapping.at_index(np.array([n + GHOSTS - 0.5, -GHOSTS - 0.5]))
+    near_gaps = mapping.gap(own[:, None], s[rows + extra + SURROUNDING])
+    far_gaps = mapping.gap(own[:, None], with_ghosts)
     return Axis(
         mapping=padded_foci(mapping),
+        s=own,
         nodes=Shares(1 / (1 + xp.exp(-2 * own)), 1 / (1 + xp.exp(2 * own))),
         width=mapping.width(own),
-        near=near_geometry(gap(own[:, None], s[rows + extra + SURROUNDING])),
-        far=far_geometry(gap(own[:, None], with_ghosts), mapping.width(with_ghosts), steps),
-        edges=magnitude(gap(own[:, None], rule_ends)),
+        near=near_geometry(near_gaps),
+        far=far_geometry(far_gaps, mapping.width(with_ghosts), steps),
+        edges=_to_edges(mapping, own, n),
+        spacing=spacing,
     )
 
 
 @cache
-def _upwind(n: int, mirror_ahead: bool) -> np.ndarray:
-    """d/dj for a rightward drift: 16 points, but only 2 at the wall behind, where u may jump.
+def _upwind(n: int, rest_ahead: bool, most_behind: int) -> np.ndarray:
+    """d/dj for a rightward drift: 8 nodes ahead and some behind, but 2 points at the wall behind.
 
-    It also narrows towards a reflecting wall ahead, so that the drift leaves a path at rest there.
+    There u may jump. With `rest_ahead` it also narrows towards the end ahead, so that the drift
+    leaves a path at rest there.
     """
     widest = HALF_WIDTH - 1
-    stencils = [basis(range(-behind, behind + 2))[:, 1] for behind in range(widest + 1)]
     band = np.zeros((n, len(BAND)))
     for row in range(n):
-        behind = min(row, widest, max(n - 2 - row, 0) if mirror_ahead else widest)
-        band[row, NEAR - behind : NEAR + behind + 2] = stencils[behind]
+        room = min(row, widest, max(n - 2 - row, 0) if rest_ahead else widest)
+        behind = min(room, most_behind)
+        band[row, NEAR - behind : NEAR + room + 2] = basis(range(-behind, room + 2))[:, 1]
     return band
+
+
+def _along_drift(axis: Axis, rightward: bool) -> Numbers:
+    """The band of d/dj in the drift's direction.
+
+    The stencil has a spurious mode that runs with the drift and decays by only 0.85 a node. Coming
+    from an infinite end, where u may grow by more than that, it would swamp the answer. So there
+    the stencil is one node shorter behind, and differentiates u/|x| in place of u.
+    """
+    spacing, sign = axis.spacing, 1 if rightward else -1
+    rest_ahead = spacing.reflects[rightward] or spacing.infinite[rightward]
+    from_afar = spacing.infinite[not rightward]
+    band = _upwind(spacing.n, rest_ahead, HALF_WIDTH - 1 - from_afar)[::sign, ::sign]
+    if not from_afar:
+        return band
+    xp = array_module(axis)
+    outer = axis.nodes.right if rightward else axis.nodes.left
+    decay = 2 * outer * axis.mapping.step / axis.mapping.slope(axis.s)
+    weighted = band * xp.exp(sign * xp.minimum(decay, _MOST_WEIGHTING)[:, None] * BAND)
+    return weighted / (sign * weighted @ BAND)[:, None]  # exact for log|x| again
 
 
 def first_derivative(axis: Axis) -> Array:
@@ -90,8 +125,7 @@ def first_derivative(axis: Axis) -> Array:
 def transport(axis: Axis, velocity: Numbers | float, diffusion: Numbers | float) -> Array:
     """The band of velocity·u′ + ½·diffusion·u″, with u″ = (u_jj − bend·u_j) / width²."""
     near = axis.near
-    forward = _upwind(len(near.width), axis.reflects.right)
-    backward = _upwind(len(near.width), axis.reflects.left)[::-1, ::-1]
+    forward, backward = _along_drift(axis, rightward=True), _along_drift(axis, rightward=False)
     speed = (velocity / near.width)[:, None]
     advection = jnp.maximum(speed, 0) * forward + jnp.maximum(-speed, 0) * backward
     second = widened(centred(2)) - near.bend[:, None] * widened(centred(1))
@@ -113,9 +147,9 @@ def band_matrix(
     to_right = rates[:, -GHOSTS:].sum(1) + beyond[:, 0]
     to_left = rates[:, :GHOSTS].sum(1) + beyond[:, 1]
     between = rates[:, GHOSTS:-GHOSTS]
-    if axis.reflects.left:
+    if axis.spacing.reflects.left:
         between, to_left = between.at[:, 0].add(to_left), jnp.zeros(n)
-    if axis.reflects.right:
+    if axis.spacing.reflects.right:
         between, to_right = between.at[:, -1].add(to_right), jnp.zeros(n)
     diagonal = jnp.eye(n, dtype=bool)
     total = jnp.where(diagonal, 0, between).sum(1) + to_left + to_right
@@ -134,9 +168,12 @@ def jump_velocity(axis: Axis, jumps: AxisJumps) -> Array:
     return jumps.drift + (SIDES * jumps.rate * moment).sum(-1)
 
 
+def jumping_out(axis: Axis, jumps: AxisJumps) -> Array:
+    """The rates of passing the right edge and the left one."""
+    return jumps.rate * tail(jumps.alpha, jumps.lam, axis.edges)
+
+
 def generator(axis: Axis, jumps: AxisJumps, band: Array | float = 0.0) -> Array:
     """The jumps, without `jump_velocity`, plus a band. `jumps` may differ from row to row."""
-    beyond = jumps.rate * tail(jumps.alpha, jumps.lam, axis.edges)
-    return band_matrix(
-        axis, band + near_rates(jumps, axis.near), far_rates(jumps, axis.far), beyond
-    )
+    near = band + near_rates(jumps, axis.near)
+    return band_matrix(axis, near, far_rates(jumps, axis.far), jumping_out(axis, jumps))

@@ -1,6 +1,6 @@
 """The graded scheme on a ball. The unknowns lie on one radius, the right half of a diameter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -9,8 +9,10 @@ from jax import Array
 
 from jaxmet.graded.axis import Axis, band_matrix, build_axis, first_derivative, transport
 from jaxmet.graded.chords import Chords, build_chords, radial_rates
+from jaxmet.graded.closure import EndRows, at_fading_wall, outskirts
 from jaxmet.graded.interpolant import GradedInterpolant
 from jaxmet.graded.mapping import Foci, mapping_for
+from jaxmet.graded.spacing import diameter_spacing
 from jaxmet.linalg.implicit import LinearSystem
 from jaxmet.linalg.lu import dense_system
 from jaxmet.model.checks import Checks
@@ -18,6 +20,7 @@ from jaxmet.model.jumps import sphere_area
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
+from jaxmet.model.walls import Outskirts
 from jaxmet.special.arrays import Numbers, array_module
 from jaxmet.special.stencils import BIASED, basis
 
@@ -28,6 +31,7 @@ class BallOperator:
     rates: Array
     loss: Array
     weights: Array
+    outskirts: Outskirts | None
     time_steps: int = static()
 
     def system(self, shift: Array | float) -> LinearSystem:
@@ -41,6 +45,7 @@ class BallGrid:
     chords: Chords
     dim: int = static()
     radial: ClassVar[bool] = True
+    shown: ClassVar[tuple[slice, ...]] = (slice(None),)
 
     @property
     def size(self) -> int:
@@ -63,11 +68,29 @@ class BallGrid:
         jumps = radial_rates(self.chords, equation.jumps.on_axis(0).scaled(amplitude / radius))
         volumes = jnp.asarray(self._volumes())
         folded_volumes = volumes[n - 1 :] + jnp.pad(volumes[n - 2 :: -1], (1, 0))
-        return BallOperator(
+        operator = BallOperator(
             rates=local[:, :n] + jumps.between,
-            loss=local[:, n] + jumps.leaving + fields.killing,
+            loss=local[:, n] + jumps.leaving,
             weights=sphere_area(self.dim) * radius**self.dim * folded_volumes,
+            outskirts=None,
             time_steps=max(3, n // 4),
+        )
+        if equation.fading:
+            operator = self._closed(operator, jumps.leaving, equation)
+        return replace(operator, loss=operator.loss + fields.killing)
+
+    def _closed(self, operator: BallOperator, jumping: Array, equation: Equation) -> BallOperator:
+        """For a wall that may be out of reach. A diameter starts there, as a closure does."""
+        parts = operator.rates, operator.loss, jumping, equation.source, equation.fields.killing
+        rows = EndRows(*(jnp.flip(part)[None] for part in parts))
+        axis, n = self.diameter, self.size
+        closure = at_fading_wall(rows, axis.nodes.left[:n], np.array(0.5))
+        outer = outskirts(rows, closure, axis.s[:n], axis.spacing.ends[1])
+        return replace(
+            operator,
+            rates=operator.rates.at[:, -1].add(closure.to_last[0, ::-1]),
+            loss=(closure.to_wall + closure.lost)[0, ::-1],
+            outskirts=Outskirts(*(part[..., 0, ::-1] for part in outer)),
         )
 
     def _local(self, velocity: Numbers, diffusion: Numbers) -> Array:
@@ -101,5 +124,6 @@ class BallGrid:
 def build_ball(n: int, dim: int, foci: Foci) -> BallGrid:
     xp = array_module(foci)
     mirrored = Foci(xp.concatenate([foci.position, -foci.position]), xp.tile(foci.sharpness, 2))
-    diameter = build_axis(2 * n - 1, "line", mirrored)
-    return BallGrid(diameter, build_chords(mapping_for(2 * n - 1, "line", mirrored), n, dim), dim)
+    spacing = diameter_spacing(n)
+    chords = build_chords(mapping_for(spacing, mirrored), n, dim)
+    return BallGrid(build_axis(spacing, mirrored), chords, dim)

@@ -16,8 +16,10 @@ from jaxmet.graded.axis import (
     first_derivative,
     generator,
     jump_velocity,
+    jumping_out,
     transport,
 )
+from jaxmet.graded.ends import Closed, Lines, close_ends, closed_matrix, needs_closing
 from jaxmet.graded.interpolant import GradedInterpolant
 from jaxmet.graded.tensor import CrossTerm, TensorMatrix, line_preconditioner
 from jaxmet.linalg.gmres import Gmres
@@ -28,7 +30,7 @@ from jaxmet.model.jumps import AxisJumps
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
-from jaxmet.model.walls import Terms
+from jaxmet.model.walls import Outskirts, Terms
 from jaxmet.special.arrays import Numbers, mesh
 
 
@@ -44,9 +46,10 @@ class _UnitAxis(NamedTuple):
 class _Walled:
     """What the operators on an interval and on a box share."""
 
-    nodes: tuple[Shares, ...]
+    to_walls: tuple[Numbers, ...]  # on each axis: right, then left, in lengths of the side
     jumps: tuple[AxisJumps, ...]
     weights: Array
+    outskirts: Outskirts | None
     time_steps: int = static()
 
     def beyond_wall(
@@ -54,8 +57,7 @@ class _Walled:
     ) -> Array:
         """Σ_q weights[q]·rate·kernel(α, λ, distance to the wall + offsets[q])."""
         jumps = self.jumps[axis].scaled(0.5)  # in lengths of the side
-        to_wall = self.nodes[axis].left if side else self.nodes[axis].right
-        distances = to_wall[:, None] + terms.offsets
+        distances = self.to_walls[axis][:, side, None] + terms.offsets
         lam = jumps.lam[..., side, None]
 
         def on_line(lam: Array, weights: Numbers) -> Array:
@@ -87,11 +89,16 @@ class IntervalOperator(_Walled):
 @dataclass(frozen=True, kw_only=True)
 class BoxOperator(_Walled):
     matrix: TensorMatrix
+    inner: Numbers | None  # the nodes short of the far zones; None if there are none
 
     def system(self, shift: Array | float) -> LinearSystem:
         matrix = replace(self.matrix, killing=self.matrix.killing + shift)
         preconditioner, row_sizes = line_preconditioner(lax.stop_gradient(matrix))
-        gmres = Gmres(preconditioner, tol=1e-10, restart=60)
+        sizes = None
+        if self.inner is not None:  # far out, u may be as large as the time to come back
+            times = abs(preconditioner(jnp.ones_like(row_sizes)))
+            sizes = jnp.maximum(times / jnp.where(self.inner, times, 0).max(), 1)
+        gmres = Gmres(preconditioner, tol=1e-10, restart=60, sizes=sizes)
         return LinearSystem(matrix, gmres, rounding_bound(preconditioner, row_sizes))
 
     def from_walls(self, padded: Array) -> Array:
@@ -101,7 +108,12 @@ class BoxOperator(_Walled):
 def _sheltered(axis: Axis) -> Numbers:
     """The nodes that crowd at a reflecting wall."""
     at_left, at_right = axis.nodes.left < 0.05, axis.nodes.right < 0.05
-    return (at_left & axis.reflects.left) | (at_right & axis.reflects.right)
+    return (at_left & axis.spacing.reflects.left) | (at_right & axis.spacing.reflects.right)
+
+
+def _is_inner(axis: Axis) -> Numbers:
+    left, right = axis.spacing.infinite
+    return ~((axis.s < -1) & left) & ~((axis.s > 1) & right)
 
 
 def _plateaus(axis: Axis) -> tuple[Plateau, ...]:
@@ -110,44 +122,85 @@ def _plateaus(axis: Axis) -> tuple[Plateau, ...]:
     first_half = np.arange(n) < n // 2
     left = Plateau(np.arange(n) == 0, first_half, 2 * axis.nodes.left)
     right = Plateau(np.arange(n) == n - 1, ~first_half, 2 * axis.nodes.right)
-    return (left,) * axis.reflects.left + (right,) * axis.reflects.right
+    return (left,) * axis.spacing.reflects.left + (right,) * axis.spacing.reflects.right
 
 
 @pytree
 @dataclass(frozen=True)
 class BoxGrid:
     axes: tuple[Axis, ...]
+    caution: float = static()  # see `Side.sampled_at`
     radial: ClassVar[bool] = False
 
     @property
     def nodes(self) -> tuple[Shares, ...]:
         return tuple(axis.nodes for axis in self.axes)
 
+    @property
+    def shown(self) -> tuple[slice, ...]:
+        spacings = [axis.spacing for axis in self.axes]
+        return tuple(slice(own.hidden[0], own.n - own.hidden[1]) for own in spacings)
+
     def sample(self, problem: Problem, checks: Checks) -> Samples:
         sides = problem.domain.sides
-        return problem.sample(
-            mesh([side.position(own) for side, own in zip(sides, self.nodes)]), checks
-        )
+        nodes = [side.position(own) for side, own in zip(sides, self.nodes)]
+        points = [side.sampled_at(x, self.caution) for side, x in zip(sides, nodes)]
+        samples = problem.sample(mesh(points), checks)
+        if problem.domain.is_bounded:
+            return samples
+        growths = mesh([side.drift_growth(x, self.caution) for side, x in zip(sides, nodes)])
+        drift = tuple(own * growth for own, growth in zip(samples.fields.drift, growths))
+        return replace(samples, fields=replace(samples.fields, drift=drift))
 
     def operator(self, equation: Equation) -> IntervalOperator | BoxOperator:
         parts = [self._on_unit_axis(equation, number) for number in range(len(self.axes))]
-        jumps = tuple(part.jumps for part in parts)
         radii = equation.domain.lengths / 2
         weights = reduce(jnp.outer, [radius * axis.width for radius, axis in zip(radii, self.axes)])
-        n = len(self.axes[0].width)
+        to_walls = tuple(axis.edges / 2 for axis in self.axes)
+        shared = to_walls, tuple(part.jumps for part in parts), weights
+        n = self.axes[0].spacing.n
         if len(self.axes) == 2:
-            matrix = self._tensor(equation, parts)
-            return BoxOperator(self.nodes, jumps, weights, max(2, n // 14), matrix=matrix)
+            tensor, outskirts = self._closed_tensor(equation, parts)
+            inner = None if equation.domain.is_bounded else jnp.outer(*map(_is_inner, self.axes))
+            steps = max(2, n // 14)
+            return BoxOperator(*shared, outskirts, time_steps=steps, matrix=tensor, inner=inner)
+
         (axis,), (part,) = self.axes, parts
+        matrix = generator(axis, part.jumps, transport(axis, part.velocity, part.diffusion))
+        killing, outskirts = equation.fields.killing, None
+        if needs_closing(axis, equation.fading):
+            only = matrix, jumping_out(axis, part.jumps), equation.source, killing
+            line = Lines(*(array[None] for array in only))
+            closed = close_ends(axis, equation.domain.sides[0], line, equation.fading)
+            matrix = closed_matrix(matrix, closed)
+            outskirts = jax.tree.map(lambda array: array[..., 0, :], closed.outskirts)
+            killing += closed.lost[:, 0].sum(0)
         return IntervalOperator(
-            self.nodes,
-            jumps,
-            weights,
+            *shared,
+            outskirts,
             time_steps=max(2, int(1.6 * n**0.5)),
-            matrix=generator(axis, part.jumps, transport(axis, part.velocity, part.diffusion)),
-            killing=equation.fields.killing,
+            matrix=matrix,
+            killing=killing,
             plateaus=_plateaus(axis),
         )
+
+    def _closed_tensor(
+        self, equation: Equation, parts: list[_UnitAxis]
+    ) -> tuple[TensorMatrix, Outskirts | None]:
+        """With its outskirts."""
+        tensor = self._tensor(equation, parts)
+        closures: list[Closed | None] = [None, None]
+        outer: list[Outskirts] = []
+        for number, (axis, side) in enumerate(zip(self.axes, equation.domain.sides)):
+            if needs_closing(axis, equation.fading):
+                source = jnp.moveaxis(equation.source, number, -1)
+                jumping = jumping_out(axis, parts[number].jumps) + jnp.zeros((*source.shape, 2))
+                killing = jnp.moveaxis(equation.fields.killing, number, -1)
+                lines = Lines(tensor.on_lines(number), jumping, source, killing)
+                closed = closures[number] = close_ends(axis, side, lines, equation.fading)
+                outer.append(Outskirts(*(own.swapaxes(-1, number - 2) for own in closed.outskirts)))
+        outskirts = jax.tree.map(lambda *own: jnp.stack(own).max(0), *outer) if outer else None
+        return replace(tensor, closures=tuple(closures)), outskirts
 
     def _on_unit_axis(self, equation: Equation, number: int) -> _UnitAxis:
         """Measured in half-lengths of the side, with the jumps' own velocity added to the drift."""
@@ -177,9 +230,8 @@ class BoxGrid:
         cross = None
         if equation.fields.cross:
             rate = equation.fields.cross[0] / (equation.domain.lengths / 2).prod()
-            cross = CrossTerm(
-                rate, *(band_matrix(axis, first_derivative(axis)) for axis in self.axes)
-            )
+            derivatives = [band_matrix(axis, first_derivative(axis)) for axis in self.axes]
+            cross = CrossTerm(rate, *derivatives)
         return TensorMatrix(
             jumps=tuple(jump_matrices(axis, part.jumps) for axis, part in zip(self.axes, parts)),
             stencils=tuple(map(stencils, self.axes)),
@@ -188,7 +240,7 @@ class BoxGrid:
             killing=equation.fields.killing,
             widths=tuple(axis.width for axis in self.axes),
             sheltered=_sheltered(self.axes[1]),
-            reflects=tuple(axis.reflects for axis in self.axes),
+            reflects=tuple(axis.spacing.reflects for axis in self.axes),
         )
 
     def interpolant(self, padded: Array, inside: Numbers | None) -> GradedInterpolant:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmet.graded.axis import GHOSTS
-from jaxmet.graded.mapping import Foci, Mapping, gap
+from jaxmet.graded.mapping import Foci, Mapping
 from jaxmet.graded.weights import (
     NEAR,
     SURROUNDING,
@@ -90,10 +90,10 @@ def build_chords(radius: Mapping, n: int, dim: int) -> Chords:
 
     steps = middle + np.arange(-n - GHOSTS, n + GHOSTS + 1)
     ends, around = points(steps), points(SURROUNDING)
-    far = far_geometry(half * gap(own, ends), half * mapping.width(ends), steps)
-    near = near_geometry(xp.where(SURROUNDING == 0, 0.0, half * gap(own, around)))
+    far = far_geometry(half * mapping.gap(own, ends), half * mapping.width(ends), steps)
+    near = near_geometry(xp.where(SURROUNDING == 0, 0.0, half * mapping.gap(own, around)))
     far_position, near_position = position(ends), position(around[..., abs(SURROUNDING) <= NEAR])
-    edges = abs(half * gap(own, points(middle + np.array([1, -1]) * (n + GHOSTS + 0.5))))
+    edges = abs(half * mapping.gap(own, points(middle + np.array([1, -1]) * (n + GHOSTS + 0.5))))
     return Chords(share, far, near, edges, xp.concatenate([far_position, near_position], -1))
 
 

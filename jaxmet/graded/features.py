@@ -1,176 +1,155 @@
-"""Where a graded grid needs more nodes: the drift's repelling zeros, and kinks and steps."""
+"""Where a graded grid needs more nodes: the foci that were given, and those that a problem shows.
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+They are found in plain and in traced code alike, and have no derivative.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.ndimage import maximum_filter1d
-from scipy.special import exprel
 
-from jaxmet.model.checks import Checks, require_values
-from jaxmet.model.jumps import AxisJumps, Jumps
-from jaxmet.model.problem import Problem, Samples
+from jaxmet.graded.breaks import NOTHING, Found, find_breaks, strongest
+from jaxmet.graded.mapping import Foci
+from jaxmet.graded.repellers import find_repellers
+from jaxmet.graded.spacing import Spacing
+from jaxmet.model.checks import Lenient
+from jaxmet.model.functions import varies
+from jaxmet.model.probes import Line, frozen, only_functions
+from jaxmet.model.problem import Problem
 from jaxmet.model.sides import Side
-from jaxmet.special.arrays import peek
+from jaxmet.special.arrays import Numbers, array_module, is_traced, magnitude
 
-Curve = Callable[[np.ndarray], np.ndarray]
-
-_SCAN, _ZOOM = 8192, 128  # samples along an axis, and around one feature
-_ORDER = 6  # of the differences that show roughness
-_MOST_OF_A_KIND = 12
+_SCAN = 8192
+_FAR_END = 0.95  # of the scan in z, towards an infinite end: 39 scales
 _LINES = (0.382, 0.723)  # on a box, a feature counts if it shows at the same place on both
+_NARROWEST_ON_BOX = 2e-6  # narrower foci would cost a box too many nodes, and digits to rounding
+_LONGEST_STEP = 0.4  # in t, that foci may force on a grid
 
 
-class Focus(NamedTuple):
-    position: float
-    width: float
+class _Search(NamedTuple):
+    """What a grid of some size is worth looking for."""
+
+    resolution: float  # the width that a step is closed in to
+    room: int  # for traced features, whose number must be fixed
+    may_trace: bool  # whether the nodes may depend on traced numbers
 
 
-@dataclass(frozen=True)
-class _Line:
-    """The problem along one axis, with the other coordinates at one share of their sides."""
-
-    problem: Problem
-    sides: tuple[Side, ...]
-    noise: Jumps
-    axis: int
-    share: float
-
-    @property
-    def jumps(self) -> AxisJumps:
-        return self.noise.on_axis(self.axis)
-
-    @property
-    def scan(self) -> np.ndarray:
-        side = self.sides[self.axis]
-        return np.asarray(side.a + side.length * (np.arange(_SCAN) + 0.5) / _SCAN)
-
-    def samples(self, x: np.ndarray) -> Samples:
-        points = [np.full_like(x, side.a + self.share * side.length) for side in self.sides]
-        points[self.axis] = x
-        sampled = self.problem.sample(tuple(points), Checks())
-        require_values(sampled)
-        return jax.tree.map(lambda values: np.broadcast_to(peek(values), x.shape), sampled)
-
-    def field(self, number: int, x: np.ndarray) -> np.ndarray:
-        return jax.tree.leaves(self.samples(x))[number]
-
-    def amplitude(self, at: Samples) -> np.ndarray:
-        parts = at.fields.amplitude
-        return np.asarray(parts[self.axis]) if parts else np.ones_like(at.source)
-
-    def skew_velocity(self) -> np.ndarray:
-        """What skewed jumps add to the drift, taken on about the scale of a layer."""
-        jumps, length = self.jumps, self.sides[self.axis].length
-        steepness = 4 * np.ptp(self.samples(self.scan).fields.drift[self.axis]) / length
-        with np.errstate(all="ignore"):
-            scale = (jumps.rate.sum() / steepness) ** (1 / jumps.alpha)
-        log_scale = np.log(np.fmin(np.fmax(scale, 1e-12 * length), length))
-        moment = log_scale * exprel((1 - jumps.alpha) * log_scale)
-        return jumps.drift + (jumps.rate[0] - jumps.rate[1]) * moment
-
-    def velocity(self, skew: np.ndarray, x: np.ndarray) -> np.ndarray:
-        at = self.samples(x)
-        return np.asarray(at.fields.drift[self.axis]) + self.amplitude(at) * skew
-
-    def layer(self, position: float, slope: float) -> float:
-        """The width within which noise beats a drift of this slope."""
-        at = self.samples(np.array([position]))
-        gaussian = self.noise.diffusion(self.axis, at.fields.amplitude)
-        diffusion = at.fields.diffusion[self.axis] + gaussian
-        with np.errstate(all="ignore"):
-            by_jumps = (self.jumps.rate.sum() / slope) ** (1 / self.jumps.alpha)
-            by_diffusion = np.sqrt(diffusion[0] / slope)
-        return float(max(self.amplitude(at)[0] * by_jumps, by_diffusion))
+def _can_trace(problem: Problem) -> bool:
+    """A function that is written in NumPy can only be given concrete nodes."""
+    points = (jax.ShapeDtypeStruct((3,), float),) * problem.dim
+    try:
+        jax.eval_shape(lambda *x: problem.sample(x, Lenient()), *points)
+    except ValueError:
+        return False
+    return True
 
 
-def _roughness(values: np.ndarray) -> np.ndarray:
-    return np.pad(abs(np.diff(values, _ORDER)), _ORDER // 2)
+def _search_for(problem: Problem, n: int) -> _Search:
+    cells = 2 * n if problem.domain.is_ball else n - 1
+    doublings = np.log2(cells / 256)
+    resolution = float(np.clip(1e-8 * 100.0**-doublings, 1e-12, 1e-3))
+    room = int(np.clip(cells // 128 + 1, 2, 8))
+    middle = Line(problem, 0).at(np.zeros(3))
+    numbers = frozen((middle, problem.noise, problem.domain.frame, problem.exterior))
+    # The chords of a ball cost a thousand times more to lay out than an axis.
+    may_trace = is_traced(numbers) and not problem.domain.is_ball and _can_trace(problem)
+    return _Search(resolution, room, may_trace)
 
 
-def _breaks(curve: Curve, x: np.ndarray, tol: float) -> list[Focus]:
-    """Close in on each isolated rough spot until what is left unresolved is well below `tol`."""
-    values, span = curve(x), x[-1] - x[0]
-    rough, size = _roughness(values), abs(values).max()
-    floor = max(1e-9 * size, 30 * np.median(rough))
-    peaks = np.flatnonzero((rough > floor) & (rough == maximum_filter1d(rough, 4 * _ORDER + 1)))
-    isolated = np.diff(peaks, prepend=-_SCAN) > _ORDER
-    peaks = peaks[isolated & (peaks > _ORDER // 2) & (peaks < len(x) - 1 - _ORDER // 2)]
-    found = []
-    for peak in sorted(peaks, key=lambda peak: -rough[peak])[:_MOST_OF_A_KIND]:
-        centre, spacing, height = x[peak], x[1] - x[0], rough[peak]
-        finest = 1e-12 * max(span, abs(centre))
-        while height * spacing > 1e-2 * tol * size * span and spacing > finest:
-            window = centre + spacing * np.linspace(-4, 4, _ZOOM)
-            zoomed = _roughness(curve(window))
-            centre, spacing, height = window[zoomed.argmax()], window[1] - window[0], zoomed.max()
-        found.append(Focus(centre, max(2 * spacing, min(tol, 1e-4) * span / 2)))
-    return found
+def _joined(parts: list[Found]) -> Found:
+    xp = array_module(parts)
+    return Found(*(xp.concatenate(column) for column in zip(*parts)))
 
 
-def _repellers(line: _Line) -> list[Focus]:
-    """Zeros where the velocity points away, each with 1% of the width of its layer."""
-    x, velocity = line.scan, partial(line.velocity, line.skew_velocity())
-    span, rightward = x[-1] - x[0], velocity(x) > 0
-    found = []
-    for cell in np.flatnonzero(~rightward[:-1] & rightward[1:])[:_MOST_OF_A_KIND]:
-        window = x[cell : cell + 2]
-        slope = np.diff(velocity(window))[0] / (x[1] - x[0])
-        for _ in range(5):
-            fine = np.linspace(window[0], window[1], _ZOOM)
-            first = max(1, int((velocity(fine) > 0).argmax()))
-            window = fine[first - 1 : first + 1]
-        width = line.layer(window[0], slope)
-        if width < 0.1 * span:
-            found.append(Focus(window[0], max(width / 100, 1e-12 * span)))
-    return found
+def _on_line(line: Line, search: _Search) -> Found:
+    lower, upper = (_FAR_END if infinite else 1 for infinite in line.side.infinite)
+    z = -lower + (lower + upper) * (np.arange(_SCAN) + 0.5) / _SCAN
+    shapes = replace(line, problem=only_functions(line.problem))
+    sampled = jax.tree.leaves(shapes.at(z))
+    traced = [number for number, values in enumerate(sampled) if is_traced(values)]
+    known = [n for n, values in enumerate(sampled) if n not in traced and np.ptp(values) != 0]
+
+    def breaks_of(numbers: list[int]) -> Found:
+        def curves(z: Numbers) -> Numbers:
+            fields = jax.tree.leaves(shapes.at(z))
+            chosen = [fields[number] for number in numbers]
+            return array_module(chosen).stack(chosen)
+
+        return find_breaks(curves, z, search.resolution, search.room) if numbers else NOTHING
+
+    repellers = find_repellers(line, z, search.room, search.may_trace)
+    return _joined([repellers, breaks_of(known), breaks_of(traced if search.may_trace else [])])
 
 
-def _on_line(problem: Problem, axis: int, share: float, tol: float) -> list[Focus]:
-    jumps = jax.tree.map(peek, problem.noise).jumps()
-    require_values(jumps)
-    sides = jax.tree.map(peek, problem.domain.sides)
-    line = _Line(problem, sides, jax.tree.map(np.asarray, jumps), axis, share)
-    found = _repellers(line)
-    for number in range(len(jax.tree.leaves(line.samples(line.scan[:2])))):
-        found += _breaks(partial(line.field, number), line.scan, tol)
-    return found
+def _target_steps(problem: Problem, axis: int, side: Side, search: _Search) -> Found:
+    """Where the exterior steps along a wall."""
+    steps = frozen(problem.exterior.steps_along(axis))
+    if not steps or (is_traced((steps, side)) and not search.may_trace):
+        return NOTHING
+    xp = array_module(steps, side)
+    x = xp.stack(steps)
+    between = (side.a < x) & (x < side.b)
+    shares = side.locate(xp.where(between, x, side.middle))
+    return Found(shares.left - shares.right, np.full(len(x), search.resolution), between)
 
 
-def _merged(found: list[Focus]) -> list[Focus]:
-    """A narrow focus covers the wider ones around it."""
-    kept: list[Focus] = []
-    for focus in sorted(found, key=lambda focus: focus.width):
-        if all(abs(focus.position - other.position) > 4 * focus.width for other in kept):
-            kept.append(Focus(float(focus.position), float(focus.width)))
-    return kept
+def _on_box(problem: Problem, axis: int, search: _Search) -> Found:
+    lines = [Line(problem, axis, share) for share in _LINES]
+    first, second = (_on_line(line, search) for line in lines)
+    apart = magnitude(first.position[:, None] - second.position)
+    same = (apart < 4 * (first.width[:, None] + second.width)) & second.real
+    on_both = first._replace(real=first.real & same.any(1))
+    found = _joined([on_both, _target_steps(problem, axis, lines[0].side, search)])
+    return found._replace(width=array_module(found).maximum(found.width, _NARROWEST_ON_BOX))
 
 
-def _on_box(problem: Problem, axis: int, tol: float) -> list[Focus]:
-    side = jax.tree.map(peek, problem.domain.sides[axis])
-    first, second = (_on_line(problem, axis, share, tol) for share in _LINES)
-    found = [
-        focus
-        for focus in first
-        if any(
-            abs(focus.position - other.position) < 4 * (focus.width + other.width)
-            for other in second
-        )
-    ]
-    steps = (float(peek(step)) for step in problem.exterior.steps_along(axis))
-    found += [Focus(step, tol * side.length) for step in steps if side.a < step < side.b]
-    # Narrower foci would cost a box too many nodes, and digits to rounding.
-    return _merged([Focus(position, max(width, 1e-6 * side.length)) for position, width in found])
+def _features(problem: Problem, axis: int, search: _Search) -> Found:
+    """On a ball, of the radius."""
+    if problem.dim > 1 and not problem.domain.is_ball:
+        return _on_box(problem, axis, search)
+    found = _on_line(Line(problem, 0), search)
+    return found._replace(position=magnitude(found.position)) if problem.dim > 1 else found
 
 
-def find_features(problem: Problem, tol: float) -> list[list[Focus]]:
-    """For each axis; on a ball, for the radius."""
-    if problem.dim == 1:
-        return [_merged(_on_line(problem, 0, 0.5, tol))]
-    if problem.domain.is_ball:
-        found = _on_line(problem, 0, 0.5, tol)
-        return [_merged([Focus(abs(position), width) for position, width in found])]
-    return [_on_box(problem, axis, tol) for axis in range(problem.dim)]
+def _needed(found: Found, given: Foci, room: int) -> Found:
+    """A narrow focus covers the wider ones around it, and a given one those that it nearly fits."""
+    xp, order = array_module(found, given), np.arange(len(found.width))
+    width = found.width[:, None]
+    near = magnitude(found.position[:, None] - found.position) <= 4 * width
+    narrower = (found.width < width) | ((found.width == width) & (order < order[:, None]))
+    covered = (near & narrower & found.real).any(1)
+    within = magnitude(found.position[:, None] - given.position) * given.sharpness <= 1
+    covered |= (within & (100 * width * given.sharpness >= 1)).any(1)
+    real = found.real & ~covered & xp.isfinite(found.position + found.width)
+    chosen = strongest(xp.where(real, 1 / found.width, 0), min(room, len(order)))
+    is_first = ~((chosen[:, None] == chosen) & np.tri(len(chosen), k=-1, dtype=bool)).any(1)
+    kept = Found(*(xp.asarray(part)[chosen] for part in (found.position, found.width, real)))
+    return kept._replace(real=kept.real & is_first)
+
+
+def _affordable(found: Found, spacing: Spacing, copies: int) -> Foci:
+    """A focus takes 2·asinh(sharpness) of t. Where the grid is too small for all, they widen."""
+    xp = array_module(found)
+    spare = max(0.0, (spacing.n - 1) * _LONGEST_STEP - np.ptp(spacing.ends))
+    most = xp.minimum(spare / (2 * copies * xp.maximum(found.real.sum(), 1)), 40)
+    sharpness = xp.where(found.real, xp.minimum(1 / found.width, xp.sinh(most)), 0)
+    return Foci(xp.where(found.real, found.position, 0), sharpness)
+
+
+def with_features(problem: Problem, axis: int, given: Foci, spacing: Spacing, n: int) -> Foci:
+    """The given foci of one axis, and then the problem's."""
+    sde = problem.sde
+    fields = sde.drift, sde.diffusion, sde.amplitude, problem.source, problem.killing
+    if not any(map(varies, fields)) and not (problem.dim > 1 and problem.exterior.steps_along(0)):
+        return given
+    search = _search_for(problem, n)
+    with np.errstate(all="ignore"):
+        found = _features(problem, axis, search)
+        if len(found.width):
+            found = _needed(found, frozen(given), search.room)
+        if len(found.width) == 0:
+            return given
+        foci = _affordable(found, spacing, copies=1 + problem.domain.is_ball)
+    xp = array_module(given, foci)
+    return Foci(*(xp.concatenate(pair) for pair in zip(given, foci)))

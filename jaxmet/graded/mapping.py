@@ -1,4 +1,8 @@
-"""The change of variable that makes the grid: z = tanh s on (−1, 1), in equal steps of t(s)."""
+"""The change of variable that makes the grid: equal steps of t(s), with shares (1 ± tanh s)/2.
+
+In half-lengths of its side, a node lies at tanh s on an interval, at ±e^(±2s) on a half-line and at
+sinh(2s)/2 on the line.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -6,55 +10,63 @@ from typing import NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxmet.model.pytree import pytree
+from jaxmet.graded.spacing import Spacing
+from jaxmet.model.pytree import pytree, static
+from jaxmet.model.sides import Ends
 from jaxmet.special.arrays import Numbers, array_module
 
-# Rows of (log₂(n−1), step, reach), which balance the stencils' error against e^(−2·reach). A box
-# keeps more nodes for the middle, because the layers of a 2D drift run across the grid.
-_COARSEST = (2, 0.8, 1.6), (4, 0.42, 3.2), (5, 0.33, 5.0)
-_SPACING = {
-    "line": (
-        *_COARSEST,
-        (6, 0.27, 7.5),
-        (7, 0.2, 10.5),
-        (8, 0.14, 14),
-        (9, 0.11, 16),
-        (12, 0.06, 17),
-    ),
-    "box": (*_COARSEST, (6, 0.26, 6.5), (7, 0.19, 8.5), (8, 0.15, 12), (9, 0.12, 14)),
-    # Paths linger in the last cells, where the rounding of a product acts as killing.
-    "reflecting box": (*_COARSEST, (6, 0.26, 6.5), (7, 0.19, 8), (8, 0.15, 9), (9, 0.12, 9.5)),
-}
+_THINNING_WIDTH = 1.0  # in s, of the change to the far step
 
 
 class Foci(NamedTuple):
-    """On (−1, 1). The foci run along the last axis."""
+    """In z = tanh s. The foci run along the last axis."""
 
     position: Numbers
-    sharpness: Numbers  # 1 / width
+    sharpness: Numbers  # 1 / width; 0 for an idle one
 
 
 @pytree
 @dataclass(frozen=True)
 class Mapping:
-    """t = s + core·z + Σ asinh((z − focus)·sharpness), with node j at t = start + j·step.
+    """t = s + core·z + Σ asinh((z − focus)·sharpness) − thinning·far(s); node j at start + j·step.
 
     The first term crowds nodes geometrically at the walls, the second spreads them evenly, and each
-    of the others crowds them at a focus.
+    of the next crowds them at a focus. far(s) is a smooth ramp from `far_start` towards an infinite
+    end, where fewer nodes do.
     """
 
     core: Numbers | float
     foci: Foci
     start: Numbers | float = 0.0
     step: Numbers | float = 1.0
+    thinning: Numbers | float = 0.0
+    far_start: float = static(default=0.0)
+    infinite: Ends = static(default=Ends())
 
     def _offsets(self, z: Numbers) -> Numbers:
         return (z[..., None] - self.foci.position) * self.foci.sharpness
 
+    def _ramps(self, s: Numbers) -> list[tuple[int, Numbers]]:
+        """For each infinite end, its direction and how far s is up its ramp."""
+        signs = [sign for sign, infinite in zip((-1, 1), self.infinite) if infinite]
+        return [(sign, (sign * s - self.far_start) / _THINNING_WIDTH) for sign in signs]
+
+    def far(self, s: Numbers) -> Numbers | int:
+        xp = array_module(s)
+        return sum(sign * _THINNING_WIDTH * xp.logaddexp(0, up) for sign, up in self._ramps(s))
+
     def t(self, s: Numbers) -> Numbers:
         xp = array_module(self, s)
         z = xp.tanh(xp.asarray(s))
-        return s + self.core * z + xp.arcsinh(self._offsets(z)).sum(-1)
+        crowding = xp.arcsinh(self._offsets(z)).sum(-1)
+        return s + self.core * z + crowding - self.thinning * self.far(s)
+
+    def slope(self, s: Numbers) -> Numbers:
+        """dt/ds."""
+        xp = array_module(self, s)
+        crowding = (self.foci.sharpness / xp.hypot(1, self._offsets(xp.tanh(s)))).sum(-1)
+        thinned = sum((1 + xp.tanh(up / 2)) / 2 for _, up in self._ramps(s))
+        return 1 + (self.core + crowding) / xp.cosh(s) ** 2 - self.thinning * thinned
 
     def index(self, s: Numbers) -> Numbers:
         return (self.t(s) - self.start) / self.step
@@ -63,11 +75,23 @@ class Mapping:
         """s(j)."""
         return self.invert(self.start + self.step * j)
 
+    def _stretch(self, s_from: Numbers, s_to: Numbers) -> Numbers:
+        """The gap over sinh(s_to − s_from)."""
+        xp = array_module(s_from, s_to)
+        if all(self.infinite):
+            return xp.cosh(s_from + s_to)
+        if any(self.infinite):
+            sign = 1 if self.infinite.right else -1
+            return 2 * xp.exp(sign * s_from) * xp.exp(sign * s_to)
+        return 1 / (xp.cosh(s_from) * xp.cosh(s_to))
+
+    def gap(self, s_from: Numbers, s_to: Numbers) -> Numbers:
+        """From one node to another, without cancellation near the walls."""
+        return array_module(s_from, s_to).sinh(s_to - s_from) * self._stretch(s_from, s_to)
+
     def width(self, s: Numbers) -> Numbers:
-        """dz/dj."""
-        xp = array_module(self, s)
-        crowding = (self.foci.sharpness / xp.hypot(1, self._offsets(xp.tanh(s)))).sum(-1)
-        return self.step / (xp.cosh(s) ** 2 + self.core + crowding)
+        """d(position)/dj."""
+        return self._stretch(s, s) * self.step / self.slope(s)
 
     def invert(self, t: Numbers) -> Numbers:
         """s(t), by bisection."""
@@ -81,36 +105,27 @@ class Mapping:
             for count in range(60):
                 s = halve(count, s)
             return s
-        s = lax.stop_gradient(
-            lax.fori_loop(0, 60, lambda c, v: lax.stop_gradient(halve(c, v)), xp.zeros_like(t))
-        )
+        s = lax.fori_loop(0, 60, lambda c, v: lax.stop_gradient(halve(c, v)), xp.zeros_like(t))
+        s = lax.stop_gradient(s)
         for _ in range(2):  # Newton steps carry the first three derivatives
-            s -= (self.t(s) - t) * self.width(s) * xp.cosh(s) ** 2 / self.step
+            s -= (self.t(s) - t) / self.slope(s)
         return s
 
 
-def mapping_for(n: int, kind: str, foci: Foci) -> Mapping:
-    """For n nodes. What the walls and the foci leave over goes into the core."""
-    sizes, *columns = zip(*_SPACING[kind])
-    step, reach = (np.interp(np.log2(n - 1), sizes, column) for column in columns)
-    bare = Mapping(0.0, foci)
-    core = array_module(bare).maximum(0.0, ((n - 1) * step - bare.t(reach) + bare.t(-reach)) / 2)
-    mapping = replace(bare, core=core)
-    return replace(
-        mapping, start=mapping.t(-reach), step=(mapping.t(reach) - mapping.t(-reach)) / (n - 1)
-    )
+def mapping_for(spacing: Spacing, foci: Foci) -> Mapping:
+    """What the ends and the foci leave over goes into the core; if nothing, the step grows."""
+    xp, ends = array_module(foci), np.array(spacing.ends)
+    bare = Mapping(0.0, foci, thinning=1.0, far_start=spacing.far_start, infinite=spacing.infinite)
+    far_cells = np.ptp(bare.far(ends)) / spacing.far_step
+    cells, needed = spacing.n - 1 - far_cells, xp.ptp(bare.t(ends))
+    core = xp.maximum(0.0, (cells * spacing.step - needed) / 2)
+    step = (needed + core * np.ptp(np.tanh(ends))) / cells
+    mapping = replace(bare, core=core, step=step, thinning=1 - step / spacing.far_step)
+    return replace(mapping, start=mapping.t(ends[0]))
 
 
 def padded_foci(mapping: Mapping) -> Mapping:
-    """With idle foci up to a multiple of four, so that most grids of one size share a compiled
-    program.
-    """
+    """With idle foci up to a multiple of four, so that most grids of one size share a program."""
     xp, count = array_module(mapping), len(mapping.foci.position)
     spare = -count % 4 if count else 4
     return replace(mapping, foci=Foci(*(xp.pad(part, (0, spare)) for part in mapping.foci)))
-
-
-def gap(s_from: Numbers, s_to: Numbers) -> Numbers:
-    """tanh(s_to) − tanh(s_from), without cancellation near the walls."""
-    xp = array_module(s_from, s_to)
-    return xp.sinh(s_to - s_from) / (xp.cosh(s_from) * xp.cosh(s_to))

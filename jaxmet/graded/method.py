@@ -8,12 +8,14 @@ from typing import Any, NamedTuple, Self, TypeVar
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxmet.graded.axis import Axis, build_axis
 from jaxmet.graded.ball import BallGrid, build_ball
 from jaxmet.graded.box import BoxGrid
-from jaxmet.graded.features import find_features
+from jaxmet.graded.features import with_features
 from jaxmet.graded.mapping import Foci
+from jaxmet.graded.spacing import diameter_spacing, spacing_for
 from jaxmet.model.checks import Checks, is_finite, real_array, whole_number
 from jaxmet.model.problem import Problem
 from jaxmet.model.pytree import pytree, static
@@ -32,12 +34,15 @@ class _Sizes(NamedTuple):
 
 
 _INTERVAL = _Sizes("interval", 257, 4097, (257, 513, 1025, 2049))
+_UNBOUNDED = _Sizes("interval", 513, 4097, (513, 1025, 2049))
 _BOX = _Sizes("box", 129, 385, (65, 129, 193, 289))
 _BALL = _Sizes("ball", 64, 256, (64, 96, 144, 216))
 
 
 def _sizes(problem: Problem) -> _Sizes:
-    return _BALL if problem.domain.is_ball else _INTERVAL if problem.dim == 1 else _BOX
+    if problem.dim > 1:
+        return _BALL if problem.domain.is_ball else _BOX
+    return _INTERVAL if problem.domain.is_bounded else _UNBOUNDED
 
 
 @lru_cache(maxsize=16)
@@ -69,9 +74,9 @@ def _unit_foci(pairs: Numbers, side: Side, checks: Checks) -> Foci:
         ),
     )
     xp = array_module(pairs, side)
-    radius = xp.where(fine, side.length, 1.0) / 2
-    offset = xp.where(fine, position - side.middle, 0.0)
-    return Foci(offset / radius, radius / xp.where(fine, width, 1.0))
+    position, width = xp.where(fine, position, side.middle), xp.where(fine, width, side.length)
+    shares = side.locate(position)
+    return Foci(shares.left - shares.right, side.stretch(shares) / width)
 
 
 def _whole_difference(sizes: Sequence[int], differences: Sequence[Array]) -> Array:
@@ -93,13 +98,17 @@ class Graded:
     _: KW_ONLY
     foci: Any = ()
 
-    @property
-    def estimator(self) -> Callable[[Sequence[int], Sequence[Array]], Array]:
-        return _whole_difference
+    def estimator(self, problem: Problem) -> Partial:
+        return Partial(_whole_difference)
 
     def refusal(self, problem: Problem) -> str | None:
         if problem.has_axes and problem.dim <= 2:
             return None
+        if not problem.domain.is_bounded:
+            return (
+                "Infinite ends need an Interval, or Independent noise on a 2D Box. "
+                "Elsewhere, simulate takes them."
+            )
         if problem.domain.reflects:
             return (
                 "Reflecting ends need an Interval, or Independent noise on a 2D Box. "
@@ -156,22 +165,25 @@ class Graded:
         given = zip(self._foci(problem), problem.domain.sides)
         foci = [_unit_foci(pairs, side, checks) for pairs, side in given]
         if problem.domain.is_ball:
-            return [_geometry(build_ball, (size, problem.dim), foci[0]) for size in sizes]
-        box = "reflecting box" if problem.domain.reflects else "box"
-        kind = "line" if problem.dim == 1 else box
+            radial = with_features(problem, 0, foci[0], diameter_spacing(n), n)
+            return [_geometry(build_ball, (size, problem.dim), radial) for size in sizes]
 
         def axis(size: int, side: Side, own: Foci) -> Axis:
-            return replace(_geometry(build_axis, (size, kind), own), reflects=side.reflects)
+            return _geometry(build_axis, (spacing_for(size, side, problem),), own)
 
         sides = problem.domain.sides
-        return [BoxGrid(tuple(axis(size, *pair) for pair in zip(sides, foci))) for size in sizes]
+        for number, side in enumerate(sides):
+            spacing = spacing_for(n, side, problem)
+            foci[number] = with_features(problem, number, foci[number], spacing, n)
+        # The coarser grid holds the coefficients sooner, so that the estimate sees a horizon.
+        return [
+            BoxGrid(tuple(axis(size, *pair) for pair in zip(sides, foci)), caution)
+            for size, caution in zip(sizes, (1.0, 2.0))
+        ]
 
     def first(self, problem: Problem, tol: float) -> Self:
-        """With a focus at each of the problem's features, after those that were given."""
-        lists = zip(self._foci(problem), find_features(problem, tol))
-        foci = [[*peek(given).tolist(), *found][:MOST_FOCI] for given, found in lists]
         n = _sizes(problem).ladder[0] if self.n is None else self.size(problem)
-        return replace(self, n=n, foci=foci if len(foci) == 2 else foci[0])
+        return replace(self, n=n)
 
     def finer(self, problem: Problem, excess: float) -> Self | None:
         larger = [n for n in _sizes(problem).ladder if n > self.size(problem)]

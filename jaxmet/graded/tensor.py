@@ -1,6 +1,4 @@
-"""The matrix of (killing − L) on a graded 2D grid, as products with each axis's matrices, and its
-preconditioner.
-"""
+"""killing − L on a graded 2D grid, as products with each axis's matrices; its preconditioner."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmet.graded.ends import Closed
 from jaxmet.linalg.implicit import apply_linear
 from jaxmet.linalg.lines import LineLU, line_lu
 from jaxmet.model.pytree import pytree, static
-from jaxmet.model.sides import Reflects
+from jaxmet.model.sides import Ends
 from jaxmet.special.arrays import Numbers
 
 
@@ -35,23 +34,41 @@ class TensorMatrix:
     killing: Numbers
     widths: tuple[Numbers, ...]
     sheltered: Numbers  # along axis 1, the nodes that crowd at a reflecting wall
-    reflects: tuple[Reflects, ...] = static()
+    reflects: tuple[Ends, ...] = static()
+    closures: tuple[Closed | None, ...] = (None, None)
+
+    def on_lines(self, axis: int) -> Array:
+        """The generator along each line of an axis, over (line, node, node or wall)."""
+        factors = jnp.moveaxis(self.factors[axis], 1 + axis, -1)
+        return self.jumps[axis] + sum(factors[..., None] * self.stencils[axis][:, None])
+
+    def _along(self, axis: int, padded: Array) -> Array:
+        """One axis's part of L, for values over (node or wall, line)."""
+        closed, u = self.closures[axis], padded[1:-1]
+        if closed is not None:  # the walls' columns then add only what is taken back below
+            walls, padded = padded[np.array([0, -1])], jnp.pad(u, ((1, 1), (0, 0)), mode="edge")
+        jumps, factors = self.jumps[axis], self.factors[axis].swapaxes(1, 1 + axis)
+        result = jumps @ padded if jumps.ndim == 2 else jnp.einsum("lij,jl->il", jumps, padded)
+        result += sum(factors * (self.stencils[axis] @ padded))
+        if closed is None:
+            return result
+        last = u[np.array([0, -1])]
+        changes = (closed.to_last - closed.passing) * (last[..., None] - u.T)
+        changes += closed.to_wall * (walls[..., None] - u.T) - closed.lost * u.T
+        return result + changes.sum(0).T
 
     def generator(self, padded: Array) -> Array:
         """L, on values that include the walls."""
-        result = jnp.zeros_like(padded[1:-1, 1:-1])
-        for axis, u in enumerate((padded[:, 1:-1], padded[1:-1].T)):
-            jumps, factors = self.jumps[axis], self.factors[axis].swapaxes(1, 1 + axis)
-            part = jumps @ u if jumps.ndim == 2 else jnp.einsum("lij,jl->il", jumps, u)
-            result += (part + sum(factors * (self.stencils[axis] @ u))).swapaxes(0, axis)
+        result = self._along(0, padded[:, 1:-1]) + self._along(1, padded[1:-1].T).T
         if self.cross is not None:
             result += self.cross.rate * (self.cross.first @ padded @ self.cross.second.T)
         return result
 
     def __call__(self, u: Array, transposed: bool = False) -> Array:
-        return apply_linear(
-            lambda v: self.killing * v - self.generator(jnp.pad(v, 1)), u, transposed
-        )
+        def product(v: Array) -> Array:
+            return self.killing * v - self.generator(jnp.pad(v, 1))
+
+        return apply_linear(product, u, transposed)
 
 
 def _neighbours(matrix: TensorMatrix, axis: int) -> tuple[Array, Array]:
@@ -69,10 +86,14 @@ def _jump_diagonal(matrix: TensorMatrix, axis: int, offset: int) -> Array:
     return values if axis else values.T
 
 
-def _stopped(up: Array, down: Array, reflects: Reflects) -> Array:
-    """Of rates along the first axis, those that would pass a reflecting wall."""
-    node = np.arange(len(up))[:, None]
-    return (reflects.left & (node == 0)) * down + (reflects.right & (node == len(up) - 1)) * up
+def _stopped(matrix: TensorMatrix, axis: int, up: Array, down: Array) -> Array:
+    """Of the rates along an axis, over (node, line), those that would pass an end that holds."""
+    node, closed = np.arange(len(up))[:, None], matrix.closures[axis]
+    left, right = map(jnp.asarray, matrix.reflects[axis])
+    if closed is not None:
+        left |= closed.to_last[0, :, 0] != 0
+        right |= closed.to_last[1, :, -1] != 0
+    return (left & (node == 0)) * down + (right & (node == len(up) - 1)) * up
 
 
 def _jumps_across_lines(matrix: TensorMatrix) -> tuple[Array, Array]:
@@ -94,9 +115,7 @@ def line_preconditioner(matrix: TensorMatrix) -> tuple[LineLU, Array]:
     diagonal = matrix.killing + up + down + above + below - _jump_diagonal(matrix, 1, 0)
     jump_above, jump_below = _jumps_across_lines(matrix)
     above, below = (above + jump_above).T, (below + jump_below).T
-    diagonal -= (
-        _stopped(up, down, matrix.reflects[0]) + _stopped(above, below, matrix.reflects[1]).T
-    )
+    diagonal -= _stopped(matrix, 0, up, down) + _stopped(matrix, 1, above, below).T
     sizes = abs(diagonal - _jump_diagonal(matrix, 0, 0))
     jumps, n = matrix.jumps[0][..., 1:-1], len(diagonal)
 

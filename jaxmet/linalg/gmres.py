@@ -5,7 +5,7 @@ vector for zero. So it only ever sees the preconditioned system with a right-han
 one cycle at a time.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -29,25 +29,40 @@ class _Progress(NamedTuple):
 
 
 def _norm(x: Array) -> Array:
-    size = abs(
-        x
-    ).max()  # scaled first: squares of very small or large rates leave the range of floats
+    # Scaled first: squares of very small or large rates leave the range of floats.
+    size = abs(x).max()
     return size * jnp.linalg.norm(x.ravel() / jnp.where(size == 0, 1.0, size))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class _Similar:
+    """A matrix, or its transpose, that acts on x/sizes."""
+
+    matrix: Matrix
+    sizes: Array
+
+    def __call__(self, x: Array, transposed: bool = False) -> Array:
+        return self.matrix(x * self.sizes, transposed) / self.sizes
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Gmres:
-    """Restarts until the preconditioned residual, an estimate of the relative error, meets `tol` or
-    stalls.
-    """
+    """Restarts until the preconditioned residual, a measure of the error, meets `tol` or stalls."""
 
     preconditioner: Matrix
     tol: float = field(metadata={"static": True})
     restart: int = field(metadata={"static": True})
+    sizes: Array | None = None  # of the unknowns, where they span many orders of magnitude
 
     def solve(self, matrix: Matrix, b: Array, transposed: bool) -> Solved:
-        return _SOLVE[transposed](self, matrix, b)
+        if self.sizes is None:
+            return _SOLVE[transposed](self, matrix, b)
+        sizes = 1 / self.sizes if transposed else self.sizes
+        in_units = replace(self, preconditioner=_Similar(self.preconditioner, sizes), sizes=None)
+        solved = in_units.solve(_Similar(matrix, sizes), b / sizes, transposed)
+        return solved._replace(x=solved.x * sizes)
 
     def _solve(self, matrix: Matrix, b: Array, transposed: bool) -> Solved:
         @jax.jit  # traced once for its four uses

@@ -92,6 +92,12 @@ class LinearSystem:
         """
         return _solve(self.transposed, self.matrix, self.inverse, b)
 
+    def roughly(self, b: Array) -> Array:
+        """x to a few digits, without derivatives. A factorisation then needs no refinement."""
+        if callable(self.inverse):
+            return self.inverse(b, self.transposed)
+        return _judged(self.matrix, self.inverse, b, self.transposed, 0.0).x
+
 
 def rounding_bound(inverse: Matrix, row_sizes: Array) -> Array:
     """Skeel's bound ‖ |A⁻¹| |A| ‖·eps, for an inverse of one sign, as a generator's is."""

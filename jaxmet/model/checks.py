@@ -117,3 +117,10 @@ class Checks:
 
     def positive(self, name: str, value: Any) -> Numbers:
         return self.number(name, value, "finite and above 0", lambda v: v > 0)
+
+
+class Lenient(Checks):
+    """For a look at values that no answer is computed from."""
+
+    def require(self, holds: ArrayLike, message: str | Callable[[], str]) -> None:
+        pass

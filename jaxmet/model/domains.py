@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmet.model.checks import Checks, is_finite, real_number, whole_number
@@ -10,10 +11,20 @@ from jaxmet.model.functions import Function
 from jaxmet.model.geometry import Cuboid, Geometry, Round
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.regions import Masked
-from jaxmet.model.sides import Reflects, Side
-from jaxmet.special.arrays import peek
+from jaxmet.model.sides import Ends, Side, side_between
+from jaxmet.special.arrays import is_known, peek
 
 MOST_DIMENSIONS = 64
+# Which ends are infinite must be known when a domain is an argument of `jit`. A type is, and unlike
+# a static field it leaves the tree's structure alone: an infinite end travels as this one.
+_INFINITE = np.float16
+
+
+def _marked(ends: Any) -> Any:
+    def mark(end: Any) -> Any:
+        return _INFINITE(end) if isinstance(end, float) and np.isinf(end) else end
+
+    return jax.tree.map(mark, ends)
 
 
 @pytree
@@ -27,10 +38,11 @@ class Reflecting:
 @pytree
 @dataclass(frozen=True)
 class Interval:
-    """a < x < b. An end may be `Reflecting`; in the target of an escape, it may be infinite."""
+    """a < x < b. An end may be infinite or `Reflecting`."""
 
     a: Any
     b: Any
+    _as_child = staticmethod(_marked)
 
 
 @pytree
@@ -39,6 +51,7 @@ class Box:
     """A product of intervals: `Box((a, b), (c, d), ...)`, or a list of those pairs."""
 
     sides: tuple[Any, ...]
+    _as_child = staticmethod(_marked)
 
     def __init__(self, *sides: Any) -> None:
         object.__setattr__(self, "sides", sides)
@@ -88,25 +101,36 @@ def _given_sides(shape: Interval | Box) -> list[Any]:
     return list(shape.sides)
 
 
-def _checked_side(interval: Interval, checks: Checks, name: str, bounded: bool) -> Side:
-    reflects = Reflects(isinstance(interval.a, Reflecting), isinstance(interval.b, Reflecting))
+def _is_infinite(end: Any) -> bool:
+    if isinstance(end, Reflecting):
+        return False
+    return bool(np.isinf(peek(end))) if is_known(end) else jax.numpy.result_type(end) == _INFINITE
+
+
+def _checked_side(interval: Interval, checks: Checks, name: str, is_domain: bool) -> Side:
+    reflects = Ends(isinstance(interval.a, Reflecting), isinstance(interval.b, Reflecting))
     lower = real_number(f"The {name}'s end a", interval.a.a if reflects.left else interval.a)
     upper = real_number(f"The {name}'s end b", interval.b.a if reflects.right else interval.b)
     a, b = peek(lower), peek(upper)
-    if bounded:
-        finite = is_finite(a) & is_finite(b)
-        checks.require(finite, lambda: f"The {name}'s ends must be finite; got ({a}, {b}).")
+    infinite = Ends(_is_infinite(interval.a), _is_infinite(interval.b)) if is_domain else Ends()
+    if is_domain:
+        checks.require(
+            (is_finite(a) != infinite.left) & (is_finite(b) != infinite.right),
+            lambda: (
+                f"The {name}'s ends must be finite, or ±inf and not Reflecting; got ({a}, {b})."
+            ),
+        )
     checks.require(a < b, lambda: f"The {name}'s ends must have a < b; got a={a}, b={b}.")
-    return Side(lower, upper, reflects)
+    return side_between(lower, upper, reflects, infinite)
 
 
 def checked_sides(
-    shape: Interval | Box, checks: Checks, name: str = "domain", bounded: bool = True
+    shape: Interval | Box, checks: Checks, name: str = "domain", is_domain: bool = True
 ) -> tuple[Side, ...]:
     intervals = [_as_interval(side) for side in _given_sides(shape)]
     if not intervals:
         raise ValueError("A Box needs at least one side, as in Box((-1, 1), (0, 2)).")
-    return tuple(_checked_side(interval, checks, name, bounded) for interval in intervals)
+    return tuple(_checked_side(interval, checks, name, is_domain) for interval in intervals)
 
 
 def refuse_reflecting(sides: tuple[Side, ...], what: str) -> tuple[Side, ...]:
@@ -132,9 +156,10 @@ def checked_domain(domain: Domain, checks: Checks) -> Geometry:
                 "A Region takes a function and a 2D box, as in "
                 f"Region(lambda x, y: x + y < 1, Box((0, 1), (0, 1))); got {domain!r}."
             )
-        return Masked(
-            domain.inside, Cuboid(refuse_reflecting(checked_sides(box, checks), "A Region"))
-        )
+        frame = Cuboid(refuse_reflecting(checked_sides(box, checks), "A Region"))
+        if not frame.is_bounded:
+            raise ValueError("A Region's box must be finite. An Interval or a Box need not be.")
+        return Masked(domain.inside, frame)
     raise ValueError(
         f"domain must be an Interval, Box, Ball or Region, such as Interval(-1, 1); got {domain!r}."
     )

@@ -68,10 +68,13 @@ class FunctionExterior(Exterior):
                 "lambda x, k=k: k * x.",
             )
             return np.array(np.nan)
+        if domain.is_closed:
+            return np.zeros(())
         # It may be undefined inside, so a point there is moved out.
-        side = domain.sides[0]
-        first = jnp.where(inside, side.b + side.length, points[0])
-        return real_array("exterior", call("exterior", self.function, (first, *points[1:])))
+        axis, side = next((axis, own) for axis, own in enumerate(domain.sides) if any(own.exits))
+        beyond = side.b + side.length if side.exits.right else side.a - side.length
+        moved = (*points[:axis], jnp.where(inside, beyond, points[axis]), *points[axis + 1 :])
+        return real_array("exterior", call("exterior", self.function, moved))
 
     def sample(self, around: Surroundings, checks: Checks) -> Sequence[Outside]:
         return sampled_walls(self.function, around, checks)

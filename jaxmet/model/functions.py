@@ -129,12 +129,30 @@ def _point_by_point(name: str, function: Function, points: Points, cause: Except
                 f"jnp.where for `if`. It raised: {cause}"
             ) from cause
     try:
-        rows = [function(*point) for point in zip(*(peek(x).ravel() for x in points))]
+        rows = _looped(function, points)
         return jax.tree.map(lambda *parts: _shaped(np.stack(parts, -1), points), *rows)
     except _WRONG_KIND as error:
         raise ValueError(
             f"{name} must work elementwise on arrays, or on one point. It raised: {error}"
         ) from error
+
+
+def _looped(function: Function, points: Points) -> list[Unchecked]:
+    """One result a point. Where Python's arithmetic raises, it is NaN as NumPy's would be."""
+    rows, failure = [], None
+    for point in zip(*(peek(x).ravel() for x in points)):
+        try:
+            rows.append(function(*point))
+        except ArithmeticError as error:
+            rows.append(None)
+            failure = error
+    good = next((row for row in rows if row is not None), None)
+    if failure is None:
+        return rows
+    if good is None:
+        raise ValueError(failure)
+    missing = jax.tree.map(lambda part: np.full(np.shape(part), np.nan), good)
+    return [missing if row is None else row for row in rows]
 
 
 def _mapped(function: Function, points: Points) -> Unchecked:

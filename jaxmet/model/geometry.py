@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from operator import and_
 from typing import ClassVar
@@ -62,8 +62,12 @@ class Geometry(ABC):
 
     @property
     def is_closed(self) -> bool:
-        """Whether every end reflects, so that no path leaves."""
-        return all(all(side.reflects) for side in self.sides)
+        """Whether every end reflects or is infinite, so that no path leaves."""
+        return not any(any(side.exits) for side in self.sides)
+
+    @property
+    def is_bounded(self) -> bool:
+        return not any(any(side.infinite) for side in self.sides)
 
     @property
     @abstractmethod
@@ -146,9 +150,7 @@ class Cuboid(Frame):
         return np.array([(x.a, y.a), (x.b, y.a), (x.b, y.b), (x.a, y.b)])
 
     def harmless(self) -> "Cuboid":
-        return Cuboid(
-            tuple(replace(side, a=np.array(-1.0), b=np.array(1.0)) for side in self.sides)
-        )
+        return Cuboid(tuple(side.harmless() for side in self.sides))
 
     def _to_ends(self, x: Array) -> tuple[Array, Array]:
         below = jnp.stack([own - side.a for side, own in zip(self.sides, x)])
@@ -163,7 +165,9 @@ class Cuboid(Frame):
         return below, jnp.where(right, jnp.maximum(above, otherwise), above)
 
     def clearance(self, x: Array) -> Array:
-        return jnp.minimum(*self._to_exits(x, _NEAR_MIRROR * self.lengths[:, None]))
+        nearest = jnp.minimum(*self._to_exits(x, _NEAR_MIRROR * self.lengths[:, None]))
+        middles = jnp.array([side.middle for side in self.sides])[:, None]
+        return jnp.where(nearest < np.inf, nearest, self.lengths[:, None] + abs(x - middles))
 
     def nearest_wall(self, x: Array) -> Wall:
         below, above = self._to_exits(x, np.inf)

@@ -40,6 +40,12 @@ class Law:
         return peek(sum(own.lam_right + own.lam_left for own in self.traits)) == 0
 
     @property
+    def has_light_tails(self) -> Numbers:
+        """Whether every jump is tempered."""
+        heavy = [(own.strength > 0) & (own.lam_right * own.lam_left == 0) for own in self.traits]
+        return peek(sum(heavy)) == 0
+
+    @property
     def is_symmetric(self) -> Numbers:
         skews = sum(magnitude(own.skew) for own in self.traits)
         gaps = sum(magnitude(own.lam_right - own.lam_left) for own in self.traits)

@@ -12,15 +12,14 @@ from jaxmet.model.functions import Field, Radial, is_zero, takes
 from jaxmet.model.geometry import Frame, Geometry
 from jaxmet.model.jumps import Jumps
 from jaxmet.model.law import Law, checked_noise
-from jaxmet.model.pytree import pytree
+from jaxmet.model.pytree import pytree, static
 from jaxmet.model.system import SDE
-from jaxmet.special.arrays import Numbers, Points, magnitude, peek
+from jaxmet.special.arrays import Numbers, Points, is_known, magnitude, peek
 
 NOTHING_MOVES = (
     "There is no noise and no drift, so nothing ever leaves. "
     "Give kappa > 0, diffusion > 0 or a drift."
 )
-NO_WAY_OUT = "Every end is reflecting, so no path ever leaves. Make one end an ordinary one."
 
 
 @pytree
@@ -42,6 +41,8 @@ class Equation:
     domain: Frame
     fields: Coefficients
     inside: Numbers | None
+    source: Numbers
+    fading: bool = static(default=False)  # whether a wall may be out of reach
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ class Problem:
     source: Field = 1.0
     killing: Field = 0.0
     exterior: Exterior = ZERO
+    fading: Numbers | bool = False  # see `fading.py`
+    growth: int = 1  # the power of |x| that the answer may grow like, far out
 
     @property
     def dim(self) -> int:
@@ -63,6 +66,25 @@ class Problem:
     def has_axes(self) -> bool:
         """An interval, or a box with independent noise: a jump out crosses one flat wall."""
         return self.domain.is_box and not self.noise.isotropic
+
+    @property
+    def may_fade(self) -> bool:
+        return not is_known(self.fading) or bool(self.fading)
+
+    @property
+    def may_be_endless(self) -> bool:
+        """Whether some paths may go on for ever without leaving."""
+        return not self.domain.is_bounded or self.may_fade
+
+    @property
+    def no_way_out(self) -> str:
+        """What to say of a closed domain."""
+        if self.domain.is_bounded:
+            return "Every end is reflecting, so no path ever leaves. Make one end an ordinary one."
+        return (
+            "Every end is infinite or reflecting, so no path ever leaves and the exit time is "
+            "infinite. Make one end an ordinary one."
+        )
 
     @property
     def has_radial_drift(self) -> bool:

@@ -25,8 +25,10 @@ def pytree(cls: Class) -> Class:
     """Register a dataclass.
 
     Unlike `register_dataclass`, this lets one field hold a number or a function, and unflattens
-    without calling `__init__`, which may therefore take `*args`.
+    without calling `__init__`, which may therefore take `*args`. A class may define `_as_child` to
+    change its fields' values on the way out.
     """
+    as_child = getattr(cls, "_as_child", lambda value: value)
     names = [own.name for own in fields(cls)]
     fixed = {own.name for own in fields(cls) if own.metadata.get("static")}
 
@@ -37,7 +39,7 @@ def pytree(cls: Class) -> Class:
             if name in fixed or _is_plain_function(value):
                 meta.append((name, value))
             else:
-                children.append((GetAttrKey(name), value))
+                children.append((GetAttrKey(name), as_child(value)))
         return children, tuple(meta)
 
     def unflatten(meta: Static, children: Iterable[object]) -> object:

@@ -52,8 +52,8 @@ class _Ray:
     decay: float  # λ·length, or 0 if that is not known
 
     @property
-    def reflects(self) -> bool:
-        return self.side.reflects.right if self.rightward else self.side.reflects.left
+    def is_exit(self) -> bool:
+        return self.side.exits[self.rightward]
 
     def points(self, offsets: np.ndarray, nodes: Sequence[Numbers]) -> Points:
         if self.decay > 1e-100:  # φ may overflow where no jump arrives in floating point
@@ -133,7 +133,7 @@ def sampled_walls(field: Field, around: Surroundings, checks: Checks) -> list[Sa
     """φ beyond every wall, for each grid."""
     axes = range(len(around.sides))
     rays = [_ray(around, axis, rightward) for axis in axes for rightward in (True, False)]
-    panels = [None if ray.reflects else _adapted_edges(field, ray, around.grids[0]) for ray in rays]
+    panels = [_adapted_edges(field, ray, around.grids[0]) if ray.is_exit else None for ray in rays]
     results: list[SampledWalls] = []
     for nodes in around.grids:
         finest = not results

@@ -19,7 +19,7 @@ from jaxmet.model.pytree import pytree
 from jaxmet.model.quadrature import Surroundings
 from jaxmet.model.sides import Side
 from jaxmet.model.walls import UNREACHED, Beyond, Outside, Terms, WallPair, Walls
-from jaxmet.special.arrays import Numbers, Points, along, magnitude, peek
+from jaxmet.special.arrays import Numbers, Points, along, peek
 
 MOST_TARGETS = 32
 _ROUNDING = 8 * np.finfo(float).eps  # ends this close count as touching, as 0.1 + 0.2 and 0.3 do
@@ -27,24 +27,25 @@ _FAR = 1e300  # stands for an infinite end in arithmetic
 
 
 def _slack(side: Side) -> Numbers:
-    return _ROUNDING * (magnitude(side.a) + magnitude(side.b))
+    return _ROUNDING * side.size
 
 
 def _cell_shares(x: Numbers, side: Side, cuts: Array) -> Array:
     """How much of each node's cell lies between successive cuts. A node's shares sum to 1."""
     middles = (x[1:] + x[:-1]) / 2
-    lower = jnp.append(side.a, middles)[:, None]
-    upper = jnp.append(middles, side.b)[:, None]
+    lower = jnp.append(x[0] if side.infinite.left else side.a, middles)[:, None]
+    upper = jnp.append(middles, x[-1] if side.infinite.right else side.b)[:, None]
     # A cut at a wall lies beyond every cell, even one that rounding has made empty.
     between = (cuts > side.a + _slack(side)) & (cuts < side.b - _slack(side))
+    between &= abs(cuts) < _FAR
     width = jnp.maximum(upper - lower, _ROUNDING * side.length)
-    below_cut = jnp.clip((jnp.where(between, cuts, side.a) - lower) / width, 0, 1)
+    below_cut = jnp.clip((jnp.where(between, cuts, side.middle) - lower) / width, 0, 1)
     return jnp.diff(jnp.where(between, below_cut, cuts > side.middle), axis=1)
 
 
 def _beyond(side: Side, sign: int, cuts: Array, rises: Array) -> Beyond:
     """For the right wall (sign 1) or the left one, from the rise of φ at each cut."""
-    if side.reflects.right if sign > 0 else side.reflects.left:
+    if not side.exits[sign > 0]:
         return UNREACHED
     wall = side.b if sign > 0 else side.a
     past = sign * (cuts - wall) > _slack(side)
@@ -115,7 +116,7 @@ def checked_targets(target: Any, domain: Geometry, checks: Checks) -> Targets:
             f"target must be an Interval or a Box, or a list of 1 to {MOST_TARGETS} of them, "
             f"such as Interval(1, float('inf')); got {target!r}."
         )
-    boxes = tuple(checked_sides(shape, checks, "target", bounded=False) for shape in shapes)
+    boxes = tuple(checked_sides(shape, checks, "target", is_domain=False) for shape in shapes)
     for shape, box in zip(shapes, boxes):
         refuse_reflecting(box, "A target")
         if len(box) != domain.dim:

@@ -33,7 +33,7 @@ class Beyond:
     remainder: Terms | None = None  # the rule's weight times (φ − at_wall)
 
 
-UNREACHED = Beyond(np.zeros(()))  # beyond a reflecting wall
+UNREACHED = Beyond(np.zeros(()))  # beyond a reflecting or infinite end
 
 
 class WallPair(NamedTuple):
@@ -42,6 +42,13 @@ class WallPair(NamedTuple):
 
 
 Walls = tuple[WallPair, ...]  # for each axis
+
+
+class Outskirts(NamedTuple):
+    """A grid's nodes before the ends that paths do not reach."""
+
+    zones: Array  # each node's part in an inner zone and an outer one, of equal depth
+    loss: Array  # the rate of killing and of jumping out that goes on beyond the last node
 
 
 class Outside(Protocol):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import cycle
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def _witness(name: str, field: Field, sides: Sequence[Side], shares: np.ndarray)
     """None if anything is traced."""
     if is_traced(sides):
         return None
-    points = tuple(side.a + side.length * share for side, share in zip(sides, shares))
+    points = tuple(side.middle + side.length * (share - 0.5) for side, share in zip(sides, shares))
     values = call(name, field, points)
     return None if is_traced(values) else Witness(points, np.array(values, float))
 
@@ -46,6 +47,7 @@ def witness_inside(function: Field, sides: Sequence[Side]) -> Witness | None:
 def witness_outside(function: Field, sides: Sequence[Side]) -> Witness | None:
     """At scattered points within one width beyond each wall of a box."""
     shares = np.random.default_rng(0).random((len(sides), 32))
-    for number, point in enumerate(shares.T):
-        point[number // 2 % len(sides)] += 1 if number % 2 else -1
+    exits = [(axis, end) for axis, side in enumerate(sides) for end in (0, 1) if side.exits[end]]
+    for point, (axis, end) in zip(shares.T, cycle(exits)):
+        point[axis] += 1 if end else -1
     return _witness("exterior", function, sides, shares)

@@ -1,11 +1,11 @@
 """Moments of the exit time: L u_k = −k u_(k−1), from u_0 = 1."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxmet.model.checks import Checks, whole_number
 from jaxmet.model.domains import Domain
@@ -20,15 +20,27 @@ from jaxmet.results.solution import Solution
 from jaxmet.solver.answer import answer
 from jaxmet.solver.choice import AnyMethod
 from jaxmet.solver.question import Posed, Question, Values, on_each_grid
+from jaxmet.solver.reach import from_outskirts
 
 MOST_MOMENT = 100
+
+
+class _Order(NamedTuple):
+    u: Array
+    source: Array
 
 
 @on_each_grid
 def _moment(posed: Posed, orders: np.ndarray) -> Values:
     system = posed.operator.system(0.0)
-    u, residuals = lax.scan(lambda lower, k: system.solve(k * lower), posed.source, orders)
-    return Values(u, residuals.max(), len(orders) * system.rounding)
+
+    def raise_order(lower: _Order, k: Array) -> tuple[_Order, Array]:
+        solved = system.solve(k * lower.u)
+        return _Order(solved.x, k * lower.u), solved.residual
+
+    last, residuals = lax.scan(raise_order, _Order(posed.source, posed.source), orders)
+    remote = from_outskirts(posed.operator, system, last.source, last.u)
+    return Values(last.u, residuals.max(), len(orders) * system.rounding, remote=remote)
 
 
 @pytree
@@ -55,4 +67,5 @@ def exit_time_moment(
     checks = Checks()
     moment = Moment(whole_number("k", k, 1, MOST_MOMENT))
     question = ExitTime(moment.labels.name) if moment.k == 1 else moment
-    return answer(checked_problem(sde, domain, checks), question, method, tol, checks)
+    problem = replace(checked_problem(sde, domain, checks), growth=moment.k)
+    return answer(problem, question, method, tol, checks)

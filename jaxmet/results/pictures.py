@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmet.model.sides import Side
 from jaxmet.special.arrays import mesh, peek
 
 if TYPE_CHECKING:
@@ -15,12 +16,26 @@ if TYPE_CHECKING:
 
 Style = dict[str, Any]  # a user's keywords for matplotlib
 _PIXELS = 200
+_HALF_LINE_LENGTHS, _LINE_LENGTHS = 1.5, 2.0  # beyond the middle; a length is two scales
 _MOST_LABELLED_CURVES = 8
 
 
 def _times(solution: Solution) -> np.ndarray | None:
     times = solution._labels.times
     return None if times is None else np.asarray(peek(times))
+
+
+def _window(side: Side) -> tuple[float, float]:
+    """The part of a side that is drawn. Of an unbounded one, a few of its scales."""
+    reach = _HALF_LINE_LENGTHS if not all(side.infinite) else _LINE_LENGTHS
+    lower = side.middle - reach * side.length if side.infinite.left else side.a
+    upper = side.middle + reach * side.length if side.infinite.right else side.b
+    return float(lower), float(upper)
+
+
+def _spread(side: Side, shares: np.ndarray) -> np.ndarray:
+    lower, upper = _window(side)
+    return lower + (upper - lower) * shares
 
 
 def _curves(solution: Solution, ax: Axes, style: Style) -> None:
@@ -30,7 +45,7 @@ def _curves(solution: Solution, ax: Axes, style: Style) -> None:
     side, radial = solution._domain.sides[0], solution._evaluator.radial
     # Crowded at the walls, where u is steep.
     share = np.sin(np.linspace(0, np.pi / 2, 2 * _PIXELS + 1)[1:-1]) ** 2
-    x = float(side.b) * share if radial else float(side.a) + float(side.length) * share
+    x = float(side.b) * share if radial else _spread(side, share)
     values, times = np.asarray(solution(x)), _times(solution)
     if times is None or times.ndim == 0:
         ax.plot(x, values, **style)
@@ -52,7 +67,7 @@ def _map(solution: Solution, ax: Axes, style: Style) -> None:
     domain, times = solution._domain, _times(solution)
     # The centres of the pixels, with one more beyond each wall.
     share = (np.arange(-1, _PIXELS + 1) + 0.5) / _PIXELS
-    across, up = (float(side.a) + float(side.length) * share for side in domain.sides[:2])
+    across, up = (_spread(side, share) for side in domain.sides[:2])
     x, y = mesh([across[1:-1], up[1:-1]])
     middle = [np.asarray(side.middle) for side in domain.sides[2:]]
     values = np.asarray(solution(x, y, *middle))
@@ -70,7 +85,12 @@ def _map(solution: Solution, ax: Axes, style: Style) -> None:
     image = ax.pcolormesh(x, y, np.ma.masked_where(~inside, values), **style)
     ax.figure.colorbar(image, ax=ax, label=solution._labels.name)
     outline = domain.outline()
-    if outline is None:
+    if not domain.is_bounded:
+        for side, rule in zip(domain.sides, (ax.axvline, ax.axhline)):
+            for end, infinite in zip((side.a, side.b), side.infinite):
+                if not infinite:
+                    rule(float(end), color="black", linewidth=2, clip_on=False)
+    elif outline is None:
         ax.contour(across, up, np.pad(inside, 1).T, [0.5], colors="black", linewidths=1)
     else:
         ax.add_patch(Polygon(outline, fill=False, clip_on=False))

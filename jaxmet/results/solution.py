@@ -46,6 +46,7 @@ class Solution:
     residual: Array
     error: Array
     _rounding: Array  # the part of `error` that bounds rounding
+    _diverges: Array  # the true answer is infinite
     _evaluator: Evaluator
     _domain: Geometry
     _exterior: Exterior
@@ -69,10 +70,28 @@ class Solution:
     def _at(self, points: Points) -> Array:
         mask = self._domain.mask(points)
         outside = self._exterior.at(self._domain, points)
-        return self._evaluator.at(self.converged, points, mask, outside)
+        return self._evaluator.at(self.converged, self._in_reach(points), mask, outside)
+
+    def _in_reach(self, points: Points) -> Points:
+        """Past the last node of an infinite end, a point is refused; if traced, it becomes NaN."""
+        if self._domain.is_bounded:
+            return points
+        kept = []
+        for side, nodes, x in zip(self._domain.sides, jax.tree.leaves(self.x), points):
+            first, last, seen = peek(nodes)[0], peek(nodes)[-1], peek(x)
+            too_far = (side.infinite.left & (seen < first)) | (side.infinite.right & (seen > last))
+            if is_known(too_far) and too_far.any():
+                raise ValueError(
+                    f"This solution reaches from {first:.3g} to {last:.3g}; got "
+                    f"{seen[too_far][0]:g}. A larger n reaches farther."
+                )
+            kept.append(x if is_known(too_far) else jax.numpy.where(too_far, np.nan, x))
+        return tuple(kept)
 
     def mean(self) -> Array:
         """The average over the domain."""
+        if not self._domain.is_bounded:
+            raise ValueError("An unbounded domain has no mean. Average sol(x) over points of it.")
         return self._over_batch(lambda solution: solution._evaluator.mean(solution.converged))
 
     def _over_batch(self, function: Callable[[Solution], Array]) -> Array:

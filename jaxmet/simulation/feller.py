@@ -37,6 +37,9 @@ def at_vanishing_noise(
     if pixel is not None:  # the edge is known too roughly to follow a path there
         lost = ((system.frame.clearance(x) <= pixel) & (scales.noise_length < pixel / 20)).any(0)
         return Shortcut(jnp.zeros_like(lost), x, lost)
+    if system.frame.is_closed:
+        never = jnp.zeros(len(age), bool)
+        return Shortcut(never, x, never)
     wall = system.frame.nearest_wall(x)
     on_wall = x - (wall.distance + wall.rounding) * wall.inward
     at_limit = wall.distance < wall.rounding

@@ -14,8 +14,9 @@ from jaxmet.model.checks import Checks, is_finite, real_array, refuse_derivative
 from jaxmet.model.domains import Domain
 from jaxmet.model.functions import is_zero
 from jaxmet.model.jumps import Jumps
-from jaxmet.model.problem import NO_WAY_OUT, NOTHING_MOVES, checked_problem
+from jaxmet.model.problem import NOTHING_MOVES, checked_problem
 from jaxmet.model.pytree import pytree
+from jaxmet.model.scales import with_scales
 from jaxmet.model.system import SDE
 from jaxmet.simulation.increments import channels
 from jaxmet.simulation.step import Stepper
@@ -99,6 +100,8 @@ def _run(
 
     def running(lanes: _Lanes) -> Array:
         within_limits = (lanes.time < limits.time) & (lanes.steps < limits.steps) & ~lanes.lost
+        if not system.frame.is_bounded:
+            within_limits &= ~system.has_run_off(lanes.x)
         return system.contains(lanes.x) & within_limits & (lanes.path < paths)
 
     def advance(lanes: _Lanes, key: Array) -> tuple[_Lanes, Array]:
@@ -147,27 +150,24 @@ def _run(
     )
 
 
-def _warn_of_unfinished(run: _Run, paths: int) -> None:
+def _warn_of_unfinished(run: _Run, paths: int, bounded: bool) -> None:
     unfinished, lost = int(peek(run.result.unfinished)), int(peek(run.lost))
     notes = []
     if unfinished > lost:
+        or_gone = "" if bounded else ", or had run off to infinity"
         notes.append(
-            f"{unfinished - lost} of {paths} paths were still inside at the limit. Raise "
-            "max_steps or max_time, "
-            "or use mean_exit_time."
+            f"{unfinished - lost} of {paths} paths were still inside at the limit{or_gone}. "
+            "Raise max_steps or max_time, or use mean_exit_time."
         )
     if lost:
         notes.append(
             f"{lost} of {paths} paths came too near a wall where the noise vanishes to be "
-            "followed, and may never "
-            "leave. (The edge of a Region is known only roughly; use a Box or a Ball.)"
+            "followed, and may never leave. (The edge of a Region is known only roughly; use a "
+            "Box or a Ball.)"
         )
     if notes:
-        warnings.warn(
-            " ".join(notes) + " Their times are inf and the mean is NaN.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+        notes.append("Their times are inf and the mean is NaN.")
+        warnings.warn(" ".join(notes), RuntimeWarning, stacklevel=3)
 
 
 def _checked_key(key: Any) -> Array:
@@ -213,13 +213,14 @@ def simulate(
         problem.noise.has_jumps | (not (is_zero(sde.drift) and is_zero(sde.diffusion))),
         NOTHING_MOVES,
     )
-    checks.require(not problem.domain.is_closed or max_time is not None, NO_WAY_OUT)
+    checks.require(not problem.domain.is_closed or max_time is not None, problem.no_way_out)
     share = checks.number(
         "resolution", resolution, "from 1e-4 to 0.2", lambda v: (v >= 1e-4) & (v <= 0.2)
     )
     limit = np.array(np.inf) if max_time is None else checks.positive("max_time", max_time)
     limits = _Limits(jnp.asarray(limit), whole_number("max_steps", max_steps, 1, 10**12))
     paths, key = whole_number("paths", paths, 2, MOST_PATHS), _checked_key(key)
+    problem = with_scales(problem)
     jumps = problem.noise.jumps()
     system = frozen_system(problem, jumps, min(paths, _LANES))
     run = _run(system, jumps, start, key, checks.valid, share, limits, paths)
@@ -228,7 +229,7 @@ def simulate(
         "A path met a drift, diffusion or amplitude that is not finite or has the wrong sign.",
     )
     if is_known(run.result.unfinished):
-        _warn_of_unfinished(run, paths)
+        _warn_of_unfinished(run, paths, problem.domain.is_bounded)
     return refuse_derivative(
         "A simulated exit has no useful derivative. Differentiate mean_exit_time.", run.result
     )

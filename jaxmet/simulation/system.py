@@ -21,6 +21,8 @@ from jaxmet.model.system import SDE
 from jaxmet.simulation.frozen import Frozen, freeze
 from jaxmet.special.arrays import Numbers
 
+_RUN_OFF = 1e60  # lengths of a side
+
 
 @pytree
 @dataclass(frozen=True)
@@ -30,9 +32,7 @@ class Local:
     drift: Array
     amplitude: Array
     diffusion: Array  # the matrix's diagonal
-    cross: tuple[
-        Array, ...
-    ]  # its entries above the diagonal, by rows; empty for a scalar diffusion
+    cross: tuple[Array, ...]  # its entries above the diagonal, by rows; empty for a scalar
     valid: Array  # whether all of them are finite and have the right sign
 
     def matrix(self) -> list[list[Array]]:
@@ -63,6 +63,12 @@ class System:
     def contains(self, x: Array) -> Array:
         return self.membership.evaluate(x)
 
+    def has_run_off(self, x: Array) -> Array:
+        """So far towards an infinite end that it counts as never leaving."""
+        middles = jnp.array([side.middle for side in self.frame.sides])[:, None]
+        far = abs(x - middles) > _RUN_OFF * self.frame.lengths[:, None]
+        return far.any(0) & self.contains(x)
+
     def at(self, x: Array, fallback: Array) -> Local:
         """A path outside takes its `fallback`: the user's functions are never asked outside the
         domain.
@@ -73,6 +79,7 @@ class System:
 def frozen_system(problem: Problem, jumps: Jumps, lanes: int) -> System:
     """With the user's functions as they are now, for this many paths at a time."""
     sde, domain, shape = problem.sde, problem.domain, (problem.dim, lanes)
+    sides = domain.sides
     fields = {"drift": sde.drift, "diffusion": sde.diffusion, "amplitude": sde.amplitude}
     constants = {name: field for name, field in fields.items() if not varies(field)}
     # Constants are checked now, while they are concrete.
@@ -85,8 +92,10 @@ def frozen_system(problem: Problem, jumps: Jumps, lanes: int) -> System:
             return jnp.stack([jnp.broadcast_to(part, lanes) for part in parts])
 
         checks = Checks()
-        sampler = Sampler(tuple(x), checks)
+        sampler = Sampler(tuple(side.sampled_at(own) for side, own in zip(sides, x)), checks)
         drift = sampler.drift(sde.drift)
+        if not domain.is_bounded:
+            drift = tuple(f * side.drift_growth(own) for f, side, own in zip(drift, sides, x))
         amplitude = sampler.amplitude(sde.amplitude, problem.noise.isotropic)
         given, cross = sampler.diffusion(sde.diffusion)
         diagonal = tuple(own + jumps.diffusion(axis, amplitude) for axis, own in enumerate(given))

@@ -5,12 +5,14 @@ from typing import Any
 
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
 from jaxmet.model.checks import Checks, require_values
+from jaxmet.model.fading import with_fading
 from jaxmet.model.problem import Problem
+from jaxmet.model.scales import with_scales
 from jaxmet.results.solution import Solution
 from jaxmet.solver.choice import candidates
 from jaxmet.solver.pipeline import solve_with
 from jaxmet.solver.question import Question
-from jaxmet.solver.refinement import FAILED, refine
+from jaxmet.solver.refinement import refine, refuse_divergence, unsolved
 from jaxmet.special.arrays import is_known, peek
 
 WARNING_LEVEL = 2e-2
@@ -24,11 +26,13 @@ def answer(problem: Problem, question: Question, method: Any, tol: Any, checks: 
 
     Else solve once, and raise or warn if that shows cause.
     """
+    times = question.labels.times
+    problem = with_fading(with_scales(problem, None if times is None else times.max()))
     best, *others = candidates(problem, method, by_accuracy=tol is not None)
     if tol is None:
         solution = solve_with(problem, question, best, checks)
         if is_known((solution.converged, solution.error)):
-            _raise_or_warn(solution)
+            _raise_or_warn(problem, solution)
         return solution
     tol = checks.number(
         "tol", tol, f"from {LEAST_TOL:g} to 1", lambda v: (v >= LEAST_TOL) & (v <= 1)
@@ -38,10 +42,14 @@ def answer(problem: Problem, question: Question, method: Any, tol: Any, checks: 
     return refine(problem, question, [best, *others], float(peek(tol)), checks)
 
 
-def _raise_or_warn(solution: Solution) -> None:
+def _raise_or_warn(problem: Problem, solution: Solution) -> None:
     name = solution._labels.name
     if not peek(solution.converged):
-        cause = _IMPOSSIBLE if peek(solution.residual) <= ACCEPTED_RESIDUAL else FAILED
+        refuse_divergence(solution)
+        solved = peek(solution.residual) <= ACCEPTED_RESIDUAL
+        cause = _IMPOSSIBLE if solved else unsolved(problem)
+        if solved and problem.may_be_endless:
+            cause = f"it is infinite, or grows too fast far out, or {cause}"
         raise RuntimeError(f"No {name}: {cause}. Try tol=, a larger n, or more noise.")
     error = float(peek(solution.error))
     if error > WARNING_LEVEL:

@@ -10,17 +10,21 @@ from jax import Array
 
 from jaxmet.linalg.convolution import convolution
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
+from jaxmet.model.geometry import Frame
 from jaxmet.model.limits import Limits
 from jaxmet.model.sides import Shares
 from jaxmet.results.interpolation import Interpolant, interpolate
 from jaxmet.solver.protocol import Estimator, Grid
 from jaxmet.solver.question import Values
+from jaxmet.solver.reach import beyond_reach
 from jaxmet.special.arrays import Numbers, along, mesh
 
 MARGIN = 0.05  # of the width: `error` ignores what is nearer to a wall
+FAR_MARGIN = 1e-3  # the same share at an infinite end: it lies 1000 scales out
 # Further outside its limits than these shares of their span, or of its size, an answer has failed.
 MOST_EXCESS = 2e-2
 MOST_EXCESS_AT_WALLS = 0.1
+_TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class Level:
     grid: Grid
     inside: Numbers | None
     values: Values
+    domain: Frame
 
     def interpolant(self) -> Interpolant:
         u, dim = self.values.u, len(self.grid.nodes)
@@ -44,19 +49,35 @@ class Level:
         rights = mesh([axis.right for axis in self.grid.nodes])
         return [Shares(left.ravel(), right.ravel()) for left, right in zip(lefts, rights)]
 
-    def off_the_walls(self, values: Array, otherwise: float) -> Array:
-        """Values at the nodes, with `otherwise` within the margin of the grid's box."""
+    def within(self, values: Array, margin: float, far_margin: float, otherwise: float) -> Array:
+        """Values at the nodes, with `otherwise` within a margin of a wall or an infinite end."""
         nodes = self.grid.nodes
-        for axis, own in enumerate(nodes):
-            away = (own.left >= MARGIN - 1e-12) & (own.right >= MARGIN - 1e-12)
-            values = jnp.where(along(away, axis, len(nodes)), values, otherwise)
+        for axis, (own, side) in enumerate(zip(nodes, self.domain.sides)):
+            left, right = (far_margin if infinite else margin for infinite in side.infinite)
+            if left or right:
+                away = (own.left >= left - 1e-12) & (own.right >= right - 1e-12)
+                values = jnp.where(along(away, axis, len(nodes)), values, otherwise)
         return values
+
+    def off_the_walls(self, values: Array, otherwise: float) -> Array:
+        """Where `error` looks."""
+        return self.within(values, MARGIN, FAR_MARGIN, otherwise)
+
+    def size(self) -> Array:
+        """The largest |u|, short of where u may grow without bound."""
+        sizes = jnp.maximum(abs(self.values.u), _TINY)
+        largest = self.within(sizes, 0, MARGIN, 0).max()
+        if self.values.remote is None:
+            return largest
+        inner = self.within(sizes, MARGIN, MARGIN, 0).max()
+        return jnp.where((self.values.remote != 0).any(), inner, largest)
 
 
 @dataclass(frozen=True)
 class Verdict:
     error: Array  # relative to the largest value
     sound: Array  # the solve has converged, and its values are possible
+    diverges: Array  # the answer grows with the grid's reach
 
 
 def _less_margin(inside: Numbers) -> Array:
@@ -69,9 +90,14 @@ def _less_margin(inside: Numbers) -> Array:
 
 
 def _difference(finer: Level, coarser: Level) -> Array:
-    """The largest, over the coarser nodes. It is ∞ if that grid failed or misses the domain."""
+    """The largest, over the coarser nodes. It is ∞ if that grid failed or misses the domain.
+
+    Far out, where u outgrows its `size`, a gap counts in proportion to u.
+    """
     u = coarser.values.u
     gaps = abs(interpolate(finer.interpolant(), coarser.places()).reshape(u.shape) - u)
+    if not coarser.domain.is_bounded:
+        gaps /= jnp.maximum(abs(u) / coarser.size(), 1)
     if coarser.inside is not None:
         gaps = jnp.where(_less_margin(coarser.inside), gaps, -jnp.inf)
     largest = abs(coarser.off_the_walls(gaps, -jnp.inf).max())
@@ -79,16 +105,24 @@ def _difference(finer: Level, coarser: Level) -> Array:
 
 
 def verdict(levels: Sequence[Level], limits: Limits, estimator: Estimator) -> Verdict:
-    """error = the grid's error + rounding + residual, and no less than a breach of the limits."""
+    """error = the grid's + the reach's + rounding + residual, or a breach of the limits."""
     finest = levels[0]
-    size = jnp.maximum(abs(finest.values.u).max(), np.finfo(float).tiny)
+    size = finest.size()
     differences = [_difference(*pair) for pair in pairwise(levels)]
     cells = [len(level.grid.nodes[0].left) + 1 for level in levels]
     error = estimator(cells, differences) / size + finest.values.rounding + finest.values.residual
+    diverges = jnp.array(False)
+    if finest.values.remote is not None:
+        shares = (finest.within(abs(own), MARGIN, MARGIN, 0).max() for own in finest.values.remote)
+        beyond = beyond_reach(*(share / size for share in shares))
+        error, diverges = error + beyond.error, beyond.diverges
 
     span = limits.upper - limits.lower
     excess = limits.excess(finest.values.u) / jnp.where((span > 0) & (span < np.inf), span, size)
+    possible_far_out = excess.max() <= MOST_EXCESS_AT_WALLS
+    excess = finest.within(excess, 0, FAR_MARGIN, 0)
     excess_inside = finest.off_the_walls(excess, 0).max()
     possible = (excess_inside <= MOST_EXCESS) & (excess.max() <= MOST_EXCESS_AT_WALLS)
     error = jnp.where(jnp.isnan(error), jnp.inf, jnp.maximum(error, excess_inside))
-    return Verdict(error, possible & (finest.values.residual <= ACCEPTED_RESIDUAL))
+    solved = finest.values.residual <= ACCEPTED_RESIDUAL
+    return Verdict(error, possible & solved & ~diverges, diverges & possible_far_out)

@@ -19,8 +19,8 @@ from jaxmet.model.geometry import Frame, Geometry
 from jaxmet.model.jumps import Jumps
 from jaxmet.model.law import Law
 from jaxmet.model.limits import Limits
-from jaxmet.model.problem import NO_WAY_OUT, NOTHING_MOVES, Equation, Problem, Samples
-from jaxmet.model.pytree import pytree, static
+from jaxmet.model.problem import NOTHING_MOVES, Equation, Problem, Samples
+from jaxmet.model.pytree import pytree
 from jaxmet.model.quadrature import Surroundings
 from jaxmet.model.walls import Outside
 from jaxmet.results.evaluation import Evaluator
@@ -55,7 +55,7 @@ class _Standards:
     valid: Numbers  # whether the input was
     causes: Numbers  # a `tether` to the input
     limits: Limits
-    estimator: Estimator = static()
+    estimator: Estimator
 
 
 @pytree
@@ -68,6 +68,7 @@ class _Judged:
     converged: Array
     residual: Array
     error: Array
+    diverges: Array
     evaluator: Evaluator
 
 
@@ -80,14 +81,14 @@ def solve_with(problem: Problem, question: Question, method: Method, checks: Che
         sampled = _made_harmless(checks.valid, sampled)
 
     jumps = sampled.noise.jumps()
-    values = list(sampled.question.solve(_pose(grids, jumps, sampled)))
+    values = list(sampled.question.solve(_pose(grids, jumps, sampled, problem.may_fade)))
     finest = sampled.samples[0]
     if is_traced(finest.fields.diffusion):
         cusp = diffusion_cusp(jumps, finest.fields, question.grows_with_exit_time)
         values[0] = replace(values[0], u=values[0].u + lax.stop_gradient(values[0].u) * cusp)
 
     limits = lax.stop_gradient(question.limits(finest, sampled.outside[0]))
-    standards = _Standards(checks.valid, causes, limits, method.estimator)
+    standards = _Standards(checks.valid, causes, limits, method.estimator(problem))
     masks = [own.inside for own in sampled.samples]
     judged = _judge(grids, sampled.domain, masks, values, standards)
     return Solution(
@@ -97,6 +98,7 @@ def solve_with(problem: Problem, question: Question, method: Method, checks: Che
         residual=judged.residual,
         error=judged.error,
         _rounding=lax.stop_gradient(values[0].rounding),
+        _diverges=judged.diverges,
         _evaluator=judged.evaluator,
         _domain=problem.domain.as_solved(finest.inside),
         _exterior=problem.exterior.as_solved(problem.domain),
@@ -118,11 +120,13 @@ def _sample(problem: Problem, question: Question, grids: list[Grid], checks: Che
     moves = reduce(or_, ((peek(field) != 0).any() for field in movers), problem.noise.has_jumps)
     checks.require(moves, NOTHING_MOVES)
     if problem.domain.is_closed:
-        checks.require((peek(fields.killing) > 0).any(), NO_WAY_OUT)
+        checks.require((peek(fields.killing) > 0).any(), problem.no_way_out)
 
+    sides = problem.domain.sides
+    places = [zip(sides, _coordinates(grid, problem.domain)) for grid in grids]
     around = Surroundings(
-        sides=problem.domain.sides,
-        grids=[_coordinates(grid, problem.domain) for grid in grids],
+        sides=sides,
+        grids=[[side.sampled_at(x) for side, x in own] for own in places],
         traits=problem.noise.traits if problem.sde.amplitude is None else None,
     )
     outside = list(problem.exterior.sample(around, checks))
@@ -140,21 +144,20 @@ def _made_harmless(valid: Array, sampled: _Sampled) -> _Sampled:
     return replace(jax.tree.map(harmless, sampled), domain=domain)
 
 
-def _pose(grids: list[Grid], jumps: Jumps, sampled: _Sampled) -> list[Posed]:
+def _pose(grids: list[Grid], jumps: Jumps, sampled: _Sampled, fading: bool) -> list[Posed]:
     """Build each grid's operator, once."""
     count = len(grids)
-    prepared = _equations([jumps] * count, [sampled.domain] * count, sampled.samples)
-    equations, sources = zip(*prepared)
-    operators = _operators(grids, equations)
+    equations = _equations([jumps] * count, [sampled.domain] * count, sampled.samples)
+    operators = _operators(grids, [replace(own, fading=fading) for own in equations])
     return [
-        Posed(operator, source, sampled.domain, _coordinates(grid, sampled.domain), outside)
-        for grid, operator, source, outside in zip(grids, operators, sources, sampled.outside)
+        Posed(operator, own.source, sampled.domain, _coordinates(grid, sampled.domain), outside)
+        for grid, operator, own, outside in zip(grids, operators, equations, sampled.outside)
     ]
 
 
 @on_each_grid
-def _equations(jumps: Jumps, domain: Frame, samples: Samples) -> tuple[Equation, Array]:
-    """With the source. Every field gets the grid's shape, whether it was a number or a function."""
+def _equations(jumps: Jumps, domain: Frame, samples: Samples) -> Equation:
+    """Every field gets the grid's shape, whether it was a number or a function."""
     fields, source = samples.fields, samples.source
     if fields.amplitude and not fields.amplitude[0].ndim:  # a constant one is a change of scale
         jumps = jumps.scaled(fields.amplitude)
@@ -167,7 +170,7 @@ def _equations(jumps: Jumps, domain: Frame, samples: Samples) -> tuple[Equation,
         source = jnp.where(samples.inside, source, 0)
     shape = fields.drift[0].shape
     fields = jax.tree.map(lambda field: jnp.broadcast_to(field, shape), fields)
-    return Equation(jumps, domain, fields, samples.inside), jnp.broadcast_to(source, shape)
+    return Equation(jumps, domain, fields, samples.inside, jnp.broadcast_to(source, shape))
 
 
 @stage
@@ -188,22 +191,24 @@ def _judge(
     standards: _Standards,
 ) -> _Judged:
     """Estimate the error, and turn a failed answer into NaN."""
-    levels = list(map(Level, grids, masks, lax.stop_gradient(values)))
+    levels = [Level(*own, domain) for own in zip(grids, masks, lax.stop_gradient(values))]
     found = verdict(levels, standards.limits, standards.estimator)
     converged = found.sound & standards.valid
 
-    finest = Level(grids[0], masks[0], values[0])
+    finest = Level(grids[0], masks[0], values[0], domain)
     radial = finest.grid.radial
-    x = [jnp.asarray(axis) for axis in _coordinates(finest.grid, domain)]
+    shown = finest.grid.shown
+    x = [jnp.asarray(axis)[own] for axis, own in zip(_coordinates(finest.grid, domain), shown)]
     if radial:  # the first node is the centre, but for rounding
         x[0] = x[0].at[0].set(0)
+    u = standards.limits.clip(finest.values.u[(..., *shown)])
+    evaluator = Evaluator(finest.interpolant(), domain, standards.limits, standards.causes, radial)
     return _Judged(
         x=x[0] if len(x) == 1 else tuple(x),
-        u=nan_unless(converged, standards.limits.clip(finest.values.u), standards.causes),
+        u=nan_unless(converged, u, standards.causes),
         converged=converged,
         residual=jnp.where(standards.valid, levels[0].values.residual, jnp.nan),
         error=jnp.where(converged, lax.stop_gradient(found.error), jnp.nan),
-        evaluator=Evaluator(
-            finest.interpolant(), domain, standards.limits, standards.causes, radial
-        ),
+        diverges=found.diverges,
+        evaluator=evaluator,
     )

@@ -12,7 +12,7 @@ from jaxmet.linalg.implicit import LinearSystem
 from jaxmet.model.checks import Checks
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.sides import Shares
-from jaxmet.model.walls import Terms
+from jaxmet.model.walls import Outskirts, Terms
 from jaxmet.results.interpolation import Interpolant
 from jaxmet.special.arrays import Numbers
 
@@ -29,6 +29,10 @@ class Operator(Protocol):
     @property
     def time_steps(self) -> int:
         """For each doubling of time, to match the accuracy in space."""
+
+    @property
+    def outskirts(self) -> Outskirts | None:
+        """None if every end is an ordinary wall."""
 
     def system(self, shift: Array | float) -> LinearSystem:
         """shift + killing − L, ready to solve with or to transpose. The shift may be complex."""
@@ -55,6 +59,10 @@ class Grid(Protocol):
     def nodes(self) -> Sequence[Shares]:
         """On each axis."""
 
+    @property
+    def shown(self) -> tuple[slice, ...]:
+        """The nodes that belong to the answer. Those far out only serve the others."""
+
     def sample(self, problem: Problem, checks: Checks) -> Samples:
         """The problem's fields at the nodes."""
 
@@ -69,8 +77,8 @@ class Estimator(Protocol):
 
 
 class Method(Protocol):
-    @property
-    def estimator(self) -> Estimator: ...
+    def estimator(self, problem: Problem) -> Estimator:
+        """A pytree."""
 
     def refusal(self, problem: Problem) -> str | None:
         """Why it cannot take this kind of problem, and what can."""
@@ -79,7 +87,7 @@ class Method(Protocol):
         """Whether it takes this kind of problem, and these numbers as far as they are known."""
 
     def may_fail(self, problem: Problem) -> bool:
-        """Whether a traced number may turn out to be one that it cannot take."""
+        """Whether it may turn out unfit, so that another method should go first."""
 
     def size(self, problem: Problem) -> int:
         """Its n, or the default for this problem."""

@@ -42,6 +42,7 @@ class Values:
     residual: Array  # the worst of its linear solves
     rounding: Array  # a bound on the relative error that rounding causes
     walls: Array | None = None  # padded, and zero on the nodes; None if zero on the walls too
+    remote: Array | None = None  # see `from_outskirts`
 
 
 class Question(ABC):

@@ -10,10 +10,24 @@ from jaxmet.solver.protocol import Method
 from jaxmet.solver.question import Question
 from jaxmet.special.arrays import magnitude, peek
 
-FAILED = (
-    "the linear solve did not converge. Either paths (almost) never leave, so that rounding swamps "
-    "the exit rate, or the grid is far too coarse for the tempering or the drift"
-)
+
+def unsolved(problem: Problem) -> str:
+    """Why a linear solve fails."""
+    return (
+        "the linear solve did not converge. Either paths (almost) never leave, so that "
+        + ("the answer is infinite or " if problem.may_be_endless else "")
+        + "rounding swamps the exit rate, or the grid is far too coarse for the tempering or the "
+        "drift"
+    )
+
+
+def refuse_divergence(solution: Solution) -> None:
+    if peek(solution._diverges):
+        raise RuntimeError(
+            f"The {solution._labels.name} is infinite: it keeps growing with the grid's reach. "
+            "Paths run off, or stay too long far out or at a wall that they never reach. Add a "
+            "drift that brings them back, or ask for a survival or escape probability."
+        )
 
 
 def _obstacle(solution: Solution, tol: float) -> str:
@@ -35,13 +49,14 @@ def refine(
     problem: Problem, question: Question, methods: list[Method], tol: float, checks: Checks
 ) -> Solution:
     """The first solution whose error is at most `tol`, trying each method's sizes in turn."""
-    best, obstacle = np.inf, FAILED
+    best, obstacle = np.inf, unsolved(problem)
     for family in methods:
         method: Method | None = family.first(problem, tol)
         previous = 0.0
         while method is not None:
             solution = solve_with(problem, question, method, checks)
             require_values(solution.error)
+            refuse_divergence(solution)
             error = float(peek(solution.error)) if solution.converged else np.inf
             # Differences understate an error that falls slowly: keep a margin until it halves.
             has_halved = error < previous / 2 < np.inf
@@ -50,7 +65,7 @@ def refine(
             if error < best:
                 best, obstacle = error, _obstacle(solution, tol)
             elif error == np.inf and best < np.inf:
-                obstacle = "on a finer grid, " + FAILED
+                obstacle = "on a finer grid, " + unsolved(problem)
                 break
             previous = error
             method = method.finer(problem, error / tol)

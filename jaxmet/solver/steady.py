@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
+import numpy as np
 from jax import Array
 
 from jaxmet.model.limits import ZERO_RANGE, Limits, maximum_principle
@@ -13,11 +14,12 @@ from jaxmet.model.walls import Outside, padded_walls
 from jaxmet.results.labels import Labels
 from jaxmet.solver.protocol import Operator, WalledOperator
 from jaxmet.solver.question import Posed, Question, Values, on_each_grid
+from jaxmet.solver.reach import from_outskirts
 from jaxmet.special.tails import density, tail
 
 
 class _WithExterior(NamedTuple):
-    source: Array
+    inflow: Array
     walls: Array
 
 
@@ -35,14 +37,15 @@ def _with_exterior(posed: Posed) -> _WithExterior:
                 inflow += operator.beyond_wall(axis, side, tail, beyond.steps)
             if beyond.remainder is not None:
                 inflow += operator.beyond_wall(axis, side, density, beyond.remainder)
-    return _WithExterior(posed.source + inflow, padded)
+    return _WithExterior(inflow, padded)
 
 
 @on_each_grid
-def _solve(operator: Operator, source: Array) -> Values:
+def _solve(operator: Operator, source: Array, inflow: Array) -> Values:
     system = operator.system(0.0)
-    solved = system.solve(source)
-    return Values(solved.x, solved.residual, system.rounding)
+    solved = system.solve(source + inflow)
+    remote = from_outskirts(operator, system, source, solved.x)
+    return Values(solved.x, solved.residual, system.rounding, remote=remote)
 
 
 @pytree
@@ -61,8 +64,9 @@ class Steady(Question):
 
     def solve(self, grids: Sequence[Posed]) -> Sequence[Values]:
         operators = [posed.operator for posed in grids]
+        sources = [posed.source for posed in grids]
         if grids[0].outside is None:
-            return _solve(operators, [posed.source for posed in grids])
+            return _solve(operators, sources, [np.zeros(own.shape) for own in sources])
         parts = _with_exterior(grids)
-        solved = _solve(operators, [part.source for part in parts])
+        solved = _solve(operators, sources, [part.inflow for part in parts])
         return [replace(values, walls=part.walls) for values, part in zip(solved, parts)]

@@ -36,6 +36,10 @@ class UniformGrid:
         left = np.arange(1, self.cells) / self.cells
         return (Shares(left, left[::-1]),) * self.dim
 
+    @property
+    def shown(self) -> tuple[slice, ...]:
+        return (slice(None),) * self.dim
+
     def sample(self, problem: Problem, checks: Checks) -> Samples:
         domain, nodes = problem.domain, self.nodes
         points = mesh([side.position(own) for side, own in zip(domain.sides, nodes)])

@@ -1,6 +1,6 @@
 """The `Toeplitz` method."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from itertools import chain
 from math import ceil, log2
@@ -9,12 +9,13 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxmet.model.checks import Checks, whole_number
 from jaxmet.model.functions import varies
 from jaxmet.model.problem import Problem
 from jaxmet.model.pytree import pytree, static
-from jaxmet.special.arrays import is_known, peek
+from jaxmet.special.arrays import array_module, is_known, peek
 from jaxmet.toeplitz.assembly import Plan
 from jaxmet.toeplitz.grid import UniformGrid
 from jaxmet.toeplitz.lattice import MOST_ASPECT
@@ -23,17 +24,22 @@ from jaxmet.toeplitz.multigrid import level_sizes
 DEFAULT_CELLS = {1: 2048, 2: 256, 3: 64}
 MOST_CELLS = {1: 2**22, 2: 2048, 3: 192}
 _MOST_REFINED = {1: 2**20, 2: 1024, 3: 128}
+_SLOWEST_GAIN = 1.05
 _MOST_DIRECT = 512  # unknowns, in a solve that only serves the error estimate
 
 
-def _richardson(sizes: Sequence[int], differences: Sequence[Array]) -> Array:
-    """difference / (gain − 1), with the gain from grid to grid that three grids show."""
+def _richardson(fading: Array, sizes: Sequence[int], differences: Sequence[Array]) -> Array:
+    """difference / (gain − 1), with the gain from grid to grid that three grids show.
+
+    Where the noise fades at a wall, the error may fall as slowly as 1/log n.
+    """
     ratio = sizes[0] / sizes[1]
     if len(differences) == 1:
-        return differences[0] / (ratio - 1)
+        return differences[0] / (jnp.where(fading, _SLOWEST_GAIN, ratio) - 1)
+    least = jnp.where(fading, _SLOWEST_GAIN, ratio**0.5)
     fine, coarse = differences
-    gain = jnp.clip(coarse / jnp.where(fine > 0, fine, 1.0), ratio**0.5, ratio**1.5)
-    return fine / (jnp.where(jnp.isfinite(coarse), gain, ratio**0.5) - 1)
+    gain = jnp.clip(coarse / jnp.where(fine > 0, fine, 1.0), least, ratio**1.5)
+    return fine / (jnp.where(jnp.isfinite(coarse), gain, least) - 1)
 
 
 @pytree
@@ -49,14 +55,14 @@ class Toeplitz:
     _: KW_ONLY
     as_printed: bool = static(default=False)
 
-    @property
-    def estimator(self) -> Callable[[Sequence[int], Sequence[Array]], Array]:
-        return _richardson
+    def estimator(self, problem: Problem) -> Partial:
+        return Partial(_richardson, array_module(problem.fading).asarray(problem.fading))
 
     def refusal(self, problem: Problem) -> str | None:
-        if problem.domain.reflects:
+        if problem.domain.reflects or not problem.domain.is_bounded:
+            kind = "reflecting" if problem.domain.reflects else "infinite"
             return (
-                "Toeplitz takes no reflecting end. Graded does, on an Interval and with "
+                f"Toeplitz takes no {kind} end. Graded does, on an Interval and with "
                 "Independent noise on a 2D Box; simulate does on any Box."
             )
         if problem.dim > (3 if problem.has_axes else 2):
@@ -79,7 +85,9 @@ class Toeplitz:
         return self.refusal(problem) is None
 
     def may_fail(self, problem: Problem) -> bool:
-        """A traced λ may not be zero, which a varying amplitude needs."""
+        """A traced λ may not be zero, as a varying amplitude needs; a wall may be out of reach."""
+        if is_known(problem.fading) and problem.fading:
+            return True
         return varies(problem.sde.amplitude) and not is_known(problem.noise.is_untempered)
 
     def _check(self, problem: Problem, checks: Checks) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,6 +53,7 @@ class UniformOperator:
     spacing: Array  # h on each axis
     direct: bool = static()  # solved by LU alone
     time_steps: int = static()
+    outskirts: ClassVar[None] = None
 
     @property
     def weights(self) -> Array:

@@ -1,0 +1,98 @@
+"""The drift's repelling zeros. Weak noise leaves a thin layer in the answer around each."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmet.graded.breaks import NOTHING, Found, repeat, strongest
+from jaxmet.model.jumps import AxisJumps, Jumps
+from jaxmet.model.probes import Line, known_jumps, only_functions
+from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced
+
+_SECTIONS = np.linspace(0, 1, 33)
+_ROUNDS = 7
+_WIDEST_LAYER = 0.2  # in z; a wider one needs no focus
+_FIXED_WIDTH = 1e-4  # where the layer's is traced, and the grid may not be
+
+
+class _Bracket(NamedTuple):
+    lower: Numbers
+    width: Numbers
+
+
+def _skew_velocity(jumps: AxisJumps, steepness: Numbers, length: Numbers) -> Numbers:
+    """What skewed jumps add to the drift, taken on about the scale of a layer."""
+    xp = array_module(jumps, steepness, length)
+    scale = (jumps.rate.sum() / steepness) ** (1 / jumps.alpha)
+    log_scale = xp.log(xp.fmin(xp.fmax(scale, 1e-12 * length), length))
+    power = xp.where(jumps.alpha == 1, 1e-9, 1 - jumps.alpha)
+    return jumps.drift + (jumps.rate[0] - jumps.rate[1]) * xp.expm1(power * log_scale) / power
+
+
+def _velocity(line: Line, jumps: Jumps, z: np.ndarray, skewed: bool) -> Callable[..., Numbers]:
+    shapes = Line(only_functions(line.problem), line.axis, line.share)
+
+    def drift(z: Numbers) -> Numbers:
+        return shapes.at(z).fields.drift[line.axis]
+
+    if not skewed:
+        return drift
+    values, length = drift(z[abs(z) < 0.9]), line.side.length
+    steepness = 4 * (values.max() - values.min()) / length
+    skew = _skew_velocity(jumps.on_axis(line.axis), steepness, length)
+
+    def velocity(z: Numbers) -> Numbers:
+        at = line.at(z)
+        return at.fields.drift[line.axis] + line.amplitude(at) * skew
+
+    return velocity
+
+
+def _layer(line: Line, jumps: Jumps, z: Numbers, slope: Numbers) -> Found:
+    """The width in z within which noise beats a velocity of this slope, and its focus."""
+    at, own = line.at(z), jumps.on_axis(line.axis)
+    xp = array_module(at, jumps, slope, line.side)
+    stretch = line.stretch(z)
+    rate = slope / stretch
+    diffusion = at.fields.diffusion[line.axis] + jumps.diffusion(line.axis, at.fields.amplitude)
+    by_diffusion = xp.sqrt(diffusion / rate) / stretch
+    untempered = (own.rate.sum() / (own.alpha * rate)) ** (1 / own.alpha)
+    tempered = xp.sqrt((own.rate * own.lam ** (own.alpha - 2)).sum() / ((2 - own.alpha) * rate))
+    by_jumps = line.amplitude(at) * xp.fmin(untempered, tempered) / stretch
+    # With small α the layer has no one scale: it reaches far below its width.
+    depth = xp.minimum(10 ** (-1 / own.alpha), 0.3)
+    width = xp.maximum(depth * by_jumps, 0.3 * by_diffusion)
+    return Found(z, xp.maximum(width, 2e-12), width < 0.3 * _WIDEST_LAYER)
+
+
+def find_repellers(line: Line, z: np.ndarray, room: int, may_trace: bool) -> Found:
+    """Unless `may_trace`, only what can be found without the traced numbers."""
+    symmetric = line.problem.noise.is_symmetric
+    jumps = known_jumps(line.problem)
+    skewed = not (is_known(symmetric) and symmetric) and (may_trace or not is_traced(jumps))
+    plain = _velocity(line, jumps, z, skewed=False)(z)
+    if not is_traced(plain) and line.problem.sde.amplitude is None and (np.diff(plain) <= 0).all():
+        return NOTHING  # no constant velocity can make it repel
+    velocity = _velocity(line, jumps, z, skewed)
+    values = velocity(z) if skewed else plain
+    if is_traced(values) and not may_trace:
+        return NOTHING
+
+    xp, spacing = array_module(values), z[1] - z[0]
+    slopes = xp.where((values[:-1] <= 0) & (values[1:] > 0), xp.diff(values) / spacing, 0)
+    cells = strongest(slopes, room)
+    if len(cells) == 0:
+        return NOTHING
+
+    def narrow(now: _Bracket) -> _Bracket:
+        rightward = velocity(now.lower[:, None] + now.width[:, None] * _SECTIONS) > 0
+        section = xp.maximum(rightward.argmax(1) - 1, 0)
+        return _Bracket(now.lower + now.width * section * _SECTIONS[1], now.width * _SECTIONS[1])
+
+    start = _Bracket(xp.asarray(z)[cells], xp.full(len(cells), spacing))
+    zeros, real = repeat(narrow, start, _ROUNDS).lower, slopes[cells] > 0
+    layer = _layer(line, jumps, zeros, xp.where(real, slopes[cells], 1.0))
+    if is_traced(layer) and not may_trace:
+        return Found(zeros, np.full(len(zeros), _FIXED_WIDTH), real)
+    return layer._replace(real=layer.real & real)

@@ -1,0 +1,102 @@
+"""How a graded axis spends its nodes. The tables balance the stencils' error against the cut.
+
+A wall is cut at e^(−2·reach) of the side, and an infinite end at e^(2·far reach) scales.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxmet.model.functions import varies
+from jaxmet.model.problem import Problem
+from jaxmet.model.sides import Ends, Side
+from jaxmet.special.arrays import is_known
+
+# Rows of (log₂(n−1), step, reach).
+_COARSEST = (2, 0.8, 1.6), (4, 0.42, 3.2), (5, 0.33, 5.0)
+_INTERVAL = (*_COARSEST, (6, 0.27, 7.5), (7, 0.2, 10.5), (8, 0.14, 14), (9, 0.11, 16))
+_INTERVAL += ((12, 0.06, 17),)
+# A box keeps more nodes for the middle, because the layers of a 2D drift run across the grid.
+_BOX = (*_COARSEST, (6, 0.26, 6.5), (7, 0.19, 8.5), (8, 0.15, 12), (9, 0.12, 14))
+# Paths linger in the last cells, where the rounding of a product acts as killing.
+_REFLECTING_BOX = (*_COARSEST, (6, 0.26, 6.5), (7, 0.19, 8), (8, 0.15, 9), (9, 0.12, 9.5))
+
+# Rows of (log₂(n−1), step, reach, far start, far step, far reach). The far reach grows with n, so
+# that the error estimate's coarser grid, and refinement, see what lies beyond it.
+_COARSEST_UNBOUNDED = (2, 0.8, 1.6, 1, 0.8, 1.6), (4, 0.45, 3, 2, 0.5, 3), (5, 0.38, 4, 2, 0.45, 5)
+_UNBOUNDED = (
+    *_COARSEST_UNBOUNDED,
+    (6, 0.3, 6, 3, 0.4, 8),
+    (7, 0.22, 8.5, 4, 0.36, 14),
+    (8, 0.16, 12, 6, 0.33, 28),
+    (9, 0.11, 15, 8, 0.3, 55),
+    (10, 0.08, 16.5, 10, 0.22, 75),
+    (11, 0.06, 17, 12, 0.14, 90),
+    (12, 0.05, 17, 14, 0.08, 100),
+)
+_UNBOUNDED_BOX = (
+    *_COARSEST_UNBOUNDED,
+    (6, 0.28, 6, 3, 0.36, 7),
+    (7, 0.2, 8, 4, 0.3, 10),
+    (8, 0.15, 9, 5, 0.27, 16),
+    (9, 0.12, 9.5, 6, 0.25, 25),
+)
+# Rows of (log₂(n−1), reach, far reach), for an answer that grows like x² or faster. Only short
+# steps can follow it, so the nodes are spread evenly in s.
+_STEEP = (2, 1.6, 1.6), (5, 4, 3), (7, 8, 5), (9, 14, 7), (12, 16, 10)
+_LINE_REACH = 0.7  # of a half-line's far reach, since the line has two such ends
+
+
+@dataclass(frozen=True)
+class Spacing:
+    """Everything about an axis that is known before tracing."""
+
+    n: int
+    step: float  # in t
+    ends: tuple[float, float]  # s at the first and the last node
+    reflects: Ends = Ends()
+    infinite: Ends = Ends()
+    far_start: float = 0.0
+    far_step: float = 1.0  # in s
+    hidden: tuple[int, int] = (0, 0)  # nodes so far out, at each end, that they only serve the rest
+
+
+def _row(table: tuple[tuple[float, ...], ...], n: int) -> list[float]:
+    sizes, *columns = zip(*table)
+    return [float(np.interp(np.log2(n - 1), sizes, column)) for column in columns]
+
+
+def _bounded(n: int, reflects: Ends, table: tuple[tuple[float, ...], ...]) -> Spacing:
+    step, reach = _row(table, n)
+    return Spacing(n, step, (-reach, reach), reflects)
+
+
+def _is_steep(problem: Problem) -> bool:
+    """Light tails also make a short reach enough."""
+    light = problem.noise.has_light_tails
+    even = not (varies(problem.sde.diffusion) or varies(problem.sde.amplitude))
+    return problem.growth > 1 and even and is_known(light) and bool(light)
+
+
+def spacing_for(n: int, side: Side, problem: Problem) -> Spacing:
+    """For n nodes on a side of an interval or a box."""
+    infinite, box = side.infinite, problem.dim > 1
+    if not any(infinite):
+        on_box = _REFLECTING_BOX if problem.domain.reflects else _BOX
+        return _bounded(n, side.reflects, on_box if box else _INTERVAL)
+    step, reach, far_start, far_step, far_reach = _row(_UNBOUNDED_BOX if box else _UNBOUNDED, n)
+    if all(infinite):
+        far_reach = far_start + _LINE_REACH * (far_reach - far_start)
+    hidden = (far_reach - max(far_reach / 3, far_start)) / far_step
+    if _is_steep(problem) and not box:
+        reach, far_reach = _row(_STEEP, n)
+        step = far_step = (reach + far_reach) / (n - 1)
+        far_start, hidden = 10 * far_reach, far_reach / 3 / step
+    ends = -(far_reach if infinite.left else reach), far_reach if infinite.right else reach
+    counts = int(hidden) * infinite.left, int(hidden) * infinite.right
+    return Spacing(n, step, ends, side.reflects, infinite, far_start, far_step, counts)
+
+
+def diameter_spacing(n: int) -> Spacing:
+    """For a ball with n nodes on its radius."""
+    return _bounded(2 * n - 1, Ends(), _INTERVAL)

@@ -1,0 +1,49 @@
+"""Whether a wall may be out of reach: the noise fades there, or the drift grows without bound."""
+
+from dataclasses import replace
+from functools import reduce
+from operator import or_
+
+import numpy as np
+
+from jaxmet.model.functions import is_zero, varies
+from jaxmet.model.probes import Line, only_functions
+from jaxmet.model.problem import Problem
+from jaxmet.model.sides import Shares
+from jaxmet.special.arrays import Numbers, is_known, magnitude
+
+_DEPTHS = np.array([1e-8, 1e-5])  # shares of the side
+_FADED = 0.8  # between those depths: a power above 0.03
+
+
+def _at_wall(line: Line, shares: Shares) -> Numbers:
+    at = line.samples(line.side.position(shares))
+    noises = at.fields.diffusion[line.axis], line.amplitude(at)
+    signs = [nearer < _FADED * farther for nearer, farther in noises]
+    nearer, farther = magnitude(at.fields.drift[line.axis])
+    # On a box, suspecting every traced drift would cost each solve a second GMRES to compile.
+    if line.problem.dim == 1 or is_known(nearer):
+        signs.append(nearer > 100 * farther)
+    return reduce(or_, signs)
+
+
+def with_fading(problem: Problem) -> Problem:
+    """With `fading` set. The edge of a `Region` is not examined."""
+    sde, domain = problem.sde, problem.domain
+    has_walls = domain.is_box or domain.is_ball
+    if not (has_walls and any(map(varies, (sde.drift, sde.diffusion, sde.amplitude)))):
+        return problem
+    jumps = problem.noise.has_jumps
+    if problem.dim == 1 and is_known(jumps) and not jumps and is_zero(sde.diffusion):
+        return replace(problem, fading=np.array(True))  # a drift alone may come to rest at a wall
+
+    shapes = only_functions(replace(problem, source=0.0, killing=0.0))
+    walls = Shares(_DEPTHS, 1 - _DEPTHS), Shares(1 - _DEPTHS, _DEPTHS)
+    share = 0.5 if domain.is_ball else 0.382
+    signs = [
+        _at_wall(Line(shapes, axis, share), shares)
+        for axis, side in enumerate(domain.sides[: 1 if domain.is_ball else None])
+        for shares, is_exit in zip(walls, side.exits)
+        if is_exit
+    ]
+    return replace(problem, fading=reduce(or_, signs, np.array(False)))
