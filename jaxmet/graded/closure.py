@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxmet.graded.weights import NEAR
 from jaxmet.model.walls import Outskirts
 from jaxmet.special.arrays import Numbers
+from jaxmet.special.stencils import HALF_WIDTH
 
 _ORDINARY_POWER = 0.9  # from this p on, absorbing is as good
 _LEAST_POWER = 0.02  # that counts as above 0
@@ -101,7 +102,7 @@ def at_fading_wall(end: EndRows, distances: Numbers, offset: Numbers) -> Closure
     `distances` are the nodes' from the wall, and `offset` is the wall's from 0.
     """
     rows = end.rates.shape[1]
-    depth = min(NEAR, rows - 1 - _PROBE_GAP)
+    depth = min(NEAR, max(HALF_WIDTH, len(distances) // 12), rows - 1 - _PROBE_GAP)
     log_y = jnp.log(distances)
     # Probe as deep as the stencils are whole and the rounding of x leaves y its digits.
     too_deep = (distances < offset * distances[0] ** 0.65).sum()

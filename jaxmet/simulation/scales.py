@@ -19,6 +19,7 @@ _NOISE_PROBES = (0.7, -0.7)  # these close in on a step in the noise's strength
 _STRIDE = 4.0  # rooms, for the standard deviation of a step's Gaussian
 # Within this share of the shortest length, times the resolution, steps stop shrinking.
 _LAST_LAYER = 0.04
+_STEEPEST_PROBE = 10.0  # in rates of crossing a room
 _JUMPS_A_STEP = 1.5  # of the drift
 
 
@@ -32,9 +33,7 @@ class Scales:
 def _variation(
     system: System, nominal: Split, x: Array, here: Local, room: Array
 ) -> tuple[Array, Array]:
-    """The size of the velocity's Jacobian for each path, and the length over which the noise
-    changes on each axis.
-    """
+    """The size of the velocity's Jacobian, and on each axis the length over which noise changes."""
     dim = len(x)
 
     def spread(local: Local) -> Array:
@@ -42,9 +41,8 @@ def _variation(
 
     def probe(offset: Array) -> tuple[Array, Array]:
         there = system.at(x + offset, x)
-        return nominal.total_velocity(there) - nominal.total_velocity(here), abs(
-            spread(there) - spread(here)
-        )
+        velocity_change = nominal.total_velocity(there) - nominal.total_velocity(here)
+        return velocity_change, abs(spread(there) - spread(here))
 
     # Over (probe, axis moved, component, path).
     probes = jnp.array(_PROBES + _NOISE_PROBES * system.noise_varies)
@@ -57,7 +55,10 @@ def _variation(
     # At a step of the drift that attracts, the close slope is unbounded, and following it would
     # stall the path.
     repelling = jnp.diagonal(slopes[2]).max(-1)
-    stiffness = jnp.maximum(jnp.maximum(wide, repelling), jnp.minimum(close, 10 * wide))
+    # A drift such as exp(x) is far steeper at a wide probe than anywhere that a step can get to.
+    travel = abs(nominal.total_velocity(here)) / room + (spread(here) / room) ** 2
+    reachable = jnp.minimum(wide, _STEEPEST_PROBE * travel.max(0))
+    stiffness = jnp.maximum(jnp.maximum(reachable, repelling), jnp.minimum(close, 10 * wide))
     if not system.noise_varies:
         return stiffness, jnp.full_like(x, jnp.inf)
     relative_change = jnp.where(spread_change > 0, spread_change / spread(here), 0)

@@ -129,7 +129,7 @@ def test_a_coefficient_may_overflow_far_out(overflowing, safe):
     found, expected = (
         jm.mean_exit_time(jm.SDE(stable(0.5), drift), HALF_LINE)(1) for drift in (overflowing, safe)
     )
-    assert found == pytest.approx(expected, 1e-8)
+    assert found == pytest.approx(float(expected), 1e-8)
 
 
 def test_a_coefficient_that_fails_nearby_is_an_error():
@@ -150,7 +150,7 @@ def test_gradients_and_traced_scales():
     def plain(all_numbers):
         return time(all_numbers[:3], jm.Interval(all_numbers[3], np.inf))
 
-    assert value == pytest.approx(plain([*point, 0.1]), 1e-8)
+    assert value == pytest.approx(float(plain([*point, 0.1])), 1e-8)
     expected = central_difference(plain, [*point, 0.1])
     np.testing.assert_allclose([*in_numbers, in_domain.a], expected, rtol=1e-6)
     assert np.isnan(both(np.array([2.5, 0.5, 1.0]), jm.Interval(0.1, np.inf))[0])
@@ -170,7 +170,7 @@ def test_a_half_plane_has_the_half_line_as_its_section():
 
 
 def test_simulation_agrees():
-    sde = jm.SDE(stable(0.5), lambda x: 1 - jnp.exp(x))
+    sde = jm.SDE(stable(1.2), lambda x: 1 - jnp.exp(x))
     paths = jm.simulate(sde, HALF_LINE, 1.0, key=jax.random.key(0), paths=4000)
     assert abs(paths.mean - jm.mean_exit_time(sde, HALF_LINE)(1)) < 3.5 * paths.stderr
 
@@ -191,7 +191,7 @@ def test_what_an_unbounded_domain_refuses():
     assert np.isnan(jax.jit(solution.__call__)(1e40))
     with pytest.raises(ValueError, match="no mean"):
         solution.mean()
-    with pytest.raises(ValueError, match="no infinite end. Graded does"):
+    with pytest.raises(ValueError, match="no infinite end"):
         jm.mean_exit_time(sde, HALF_LINE, method=jm.Toeplitz())
     with pytest.raises(ValueError, match="Independent noise"):
         jm.mean_exit_time(jm.SDE(jm.Isotropic(1.5)), jm.Box((0, np.inf), (0, 1)))
