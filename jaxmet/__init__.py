@@ -20,6 +20,7 @@ from jaxmet.questions.moments import exit_time_moment as exit_time_moment
 from jaxmet.questions.survival import survival_probability as survival_probability
 from jaxmet.results.solution import Solution as Solution
 from jaxmet.simulation.paths import simulate as simulate
+from jaxmet.solver.setup import setup as setup
 from jaxmet.sweeps.sweep import sweep as sweep
 from jaxmet.toeplitz.method import Toeplitz as Toeplitz
 

@@ -5,10 +5,11 @@ import warnings
 from typing import NoReturn
 
 import click
-import jax
 
-from jaxmet.cli import advice, cache
+from jaxmet.cli import advice
 from jaxmet.cli.commands import jaxmet
+from jaxmet.solver import cache
+from jaxmet.solver.setup import setup
 
 
 def _say(kind: str, message: object) -> None:
@@ -22,9 +23,7 @@ def _fail(message: object, status: int) -> NoReturn:
 
 
 def run(arguments: list[str]) -> None:
-    """Exits with status 2 for bad input, 1 where no answer was reached or written, and 130 after
-    Ctrl-C.
-    """
+    """The status is 2 for bad input, 1 where no answer was reached or written, 130 after Ctrl-C."""
     said = set()
 
     def show(message: object, *details: object) -> None:
@@ -48,6 +47,5 @@ def run(arguments: list[str]) -> None:
 
 
 def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    cache.enable()
+    setup()
     run(sys.argv[1:])

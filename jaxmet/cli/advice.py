@@ -10,7 +10,10 @@ _SPELLINGS = (
     ),
     (r'the "stable" or "tempered" normalization', "--normalization stable or tempered"),
     (r'normalization="(\w+)"', r"--normalization \1"),
-    (r"Call the function on one", "Run jaxmet solve on one"),
+    (r": no solve has failed, so it comes from .*? forward mode\.\)", "."),
+    (r"a result is (NaN|infinite)", r"u is there, but a derivative is \1"),
+    (r" A larger n reaches", " A larger --n reaches"),
+    (r"ask for a survival or escape probability", "ask for --survival or --escape"),
     (r"as_printed=True", "--as-printed"),
     (r"\(beta=0, lam_left=lam\)", "(no --beta or --lam-left)"),
     (r"(?:method=)?Toeplitz\(\)", "--method toeplitz"),
@@ -52,9 +55,7 @@ _SPELLINGS = (
 
 
 def in_flags(message: str) -> str:
-    """What the user typed, which a message quotes after "Cannot read" or "Cannot write", stays as
-    it is.
-    """
+    """A message that quotes what the user typed stays as it is."""
     if message.startswith(("Cannot read", "Cannot write")):
         return message
     for pattern, replacement in _SPELLINGS:

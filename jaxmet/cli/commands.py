@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -10,15 +9,17 @@ import click
 import numpy as np
 
 import jaxmet as jm
-from jaxmet.cli import answers, files
-from jaxmet.cli.options import problem_options
-from jaxmet.cli.request import Flags, Request
-from jaxmet.solver.answer import WARNING_LEVEL
+from jaxmet.cli import answers, drawing, files
+from jaxmet.cli.formula import numbers
+from jaxmet.cli.options import PARAMETERS, Flags, problem_options
+from jaxmet.cli.request import Request
+from jaxmet.results.styles import Style
 from jaxmet.special.arrays import Numbers
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
     from xarray import Dataset
+
+_SPREAD = "uncertainty of "
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -29,7 +30,7 @@ def jaxmet() -> None:
     \b
     Examples:
       jaxmet solve --alpha 0.5 --lam 0.01 --drift -x --domain -1,1
-      jaxmet sweep --alpha 0.2:1.8:50 --lam 0.1 --plot sweep.png
+      jaxmet sweep --alpha 0.2:2:46 --normalization stable --tol 1e-6 --plot sweep.png
       jaxmet paper figures
     """
 
@@ -39,60 +40,76 @@ def _paths(flags: Flags) -> tuple[Path | None, Path | None]:
     return output, files.checked_path("--plot", flags["plot"], files.PICTURES)
 
 
+def _style(flags: Flags) -> Style:
+    if flags["levels"] is None:
+        return {}
+    levels = numbers("--levels", flags["levels"])
+    is_count = len(levels) == 1 and levels[0].is_integer() and 0 <= levels[0] <= 100
+    return {"levels": int(levels[0]) if is_count else levels}
+
+
 @jaxmet.command()
 @problem_options
-@click.option("--tol", type=float, help="Refine until the estimated relative error is below this.")
+@click.option("--only-points", is_flag=True, help="Write just the --points to --output.")
 def solve(**flags: Any) -> None:
     """Solve one problem: by default, for the mean exit time u.
 
-    The table shows the digits that the error estimate supports. --output holds the whole grid.
+    The table shows the digits that the error estimate supports. --output holds the whole grid,
+    or with --only-points the table's points.
 
     \b
     Examples:
       jaxmet solve --alpha 0.5 --lam 0.01 --drift -x --points 0,0.5 --tol 1e-8
       jaxmet solve --alpha 1.5 --lam 0.1 --escape 1,inf --gradient lam --json
+      jaxmet solve --alpha 1.5 --drift 'x - x^3' --domain 0,inf --plot u.png
       jaxmet solve --alpha 1.5 --domain '-1,1;-1,1' --drift '-x-3y, 3x-y' --plot u.png
       jaxmet solve --alpha 1.2 --ball 1 --dim 3 --drift -r --survival 0:2:5
     """
     request = Request(flags)
     output, plot = _paths(flags)
-    solution, at_points, on_nodes = answers.with_gradients(request, request.parameters)
-    on_grid = {name: np.asarray(values) for name, values in on_nodes.items()}
-    error, quantity = np.asarray(solution.error), solution._labels.name
-    record = request.record() | {
-        "quantity": quantity,
-        "error": float(error),
-        "used": request.used(solution),
-    }
+    style = _style(flags)
+    if flags["only_points"] and not output:
+        raise ValueError("--only-points goes with --output.")
+    answer = answers.with_gradients(request, request.parameters)
+    on_grid = {name: np.asarray(values) for name, values in answer.on_grid.items()}
+    error, quantity = float(answer.solution.error), answer.solution._labels.name
+    used = request.used(answer.solution)
+    record = request.record() | {"quantity": quantity, "error": error, "used": used}
     answers.warn_of_missing_derivatives(on_grid)
-    if output:
-        grid = solution.to_xarray()
+    data = answers.as_dataset(request, {}, answer.at_points)
+    if output and flags["only_points"]:
+        files.write_data(output, data, record)
+    elif output:
+        grid = answer.solution.to_xarray()
         variables = {name: (grid.dims, values) for name, values in on_grid.items()}
         files.write_data(output, grid.coords.to_dataset().assign(variables), record)
     if plot:
-        files.write_picture(plot, lambda figure: solution.plot(figure.subplots()), record)
-    sizes = {
-        name: answers.largest(name, u, request.parameters, error) for name, u in on_grid.items()
-    }
-    answers.show(request, answers.as_dataset(request, {}, at_points), error, record, sizes)
+        files.write_picture(
+            plot, lambda figure: drawing.draw_solution(figure, answer, style), record
+        )
+    answers.show(request, data, record, answer.uncertainty)
     if not flags["as_json"]:
         click.echo(f"u: {quantity}; estimated relative error {error:.1e}")
 
 
-def _draw_sweep(figure: Figure, data: Dataset, quantity: str) -> None:
-    names = [str(name) for name in data.data_vars if name != "error"]
-    for dim in data.indexes:
-        data = data.drop_duplicates(dim).sortby(dim)
-    figure.set_size_inches(5.2 * len(names), 4)
-    for ax, name in zip(np.atleast_1d(figure.subplots(1, len(names))), names):
-        values = data[name].assign_attrs(
-            long_name=quantity if name == "u" else name.replace("_", "/", 1)
+def _swept_axes(request: Request, plot: Path | None) -> Flags:
+    per_axis = request.noise_kind != "isotropic" and request.dim > 1
+
+    def is_swept(name: str, values: np.ndarray) -> bool:
+        one_an_axis = per_axis and name in PARAMETERS and name != "diffusion"
+        return ":" in request.text(name) or (len(values) > 1 and not one_an_axis)
+
+    axes = {name: own for name, own in request.parameters.items() if is_swept(name, own)}
+    if not axes:
+        raise ValueError(
+            "Nothing to sweep. Give a range, such as --lam 0:2:50, or use jaxmet solve."
         )
-        values = values.isel({dim: 0 for dim in values.dims[1:] if values.sizes[dim] == 1})
-        if values.ndim == 2 and min(values.shape) <= 8:
-            values.plot.line(ax=ax, hue=min(values.dims[::-1], key=values.sizes.__getitem__))
-        else:
-            values.plot(ax=ax)
+    lists = *axes.values(), request.points, () if request.times is None else request.times
+    if plot and sum(len(own) > 1 for own in lists) > 2:
+        raise ValueError(
+            "--plot can show two of the swept parameters, points and times at most. Use --output."
+        )
+    return axes
 
 
 @jaxmet.command()
@@ -100,48 +117,31 @@ def _draw_sweep(figure: Figure, data: Dataset, quantity: str) -> None:
 def sweep(**flags: Any) -> None:
     """Solve over a grid of parameters.
 
-    Any of --alpha, --lam, --kappa, --beta, --lam-left, --scale and --diffusion may be a range
-    start:stop:count or start:stop:count:log. Where commas cannot mean one value an axis, they list
-    the values to sweep.
+    Any of --alpha, --lam, --kappa, --beta, --lam-left, --scale, --diffusion, --param, --ball and
+    the ends of --domain may be a range start:stop:count or start:stop:count:log. Where commas
+    cannot mean one value an axis, they list the values to sweep. With --tol every point is checked.
+
+    Across alpha=1 use --normalization stable: the default's constant is zero there, which draws a
+    peak that is not the system's.
 
     \b
     Examples:
-      jaxmet sweep --alpha 0.2:1.8:50 --lam 0,0.1,1 --drift -x --plot sweep.png
-      jaxmet sweep --alpha 1.5 --lam 0.01:10:30:log --gradient lam --method graded --output sweep.nc
+      jaxmet sweep --alpha 0.2:2:46 --normalization stable --lam 0,0.1,1 --tol 1e-8 --plot u.png
+      jaxmet sweep --alpha 1.5 --lam 0.01:10:30:log --gradient lam --tol 1e-8 --output sweep.nc
+      jaxmet sweep --alpha 1.5 --drift 'a*x - x^3' --param a=0.5:2:16 --gradient a --tol 1e-6
+      jaxmet sweep --alpha 1.5 --domain -L,L --param L=0.1:10:20:log --plot size.png
     """
     request = Request(flags)
     output, plot = _paths(flags)
-    per_axis = request.noise_kind != "isotropic" and request.dim > 1
-    axes: Flags = {
-        name: values
-        for name, values in request.parameters.items()
-        if ":" in (flags[name] or "")
-        or (len(values) > 1 and request.given(name) and (name == "diffusion" or not per_axis))
-    }
-    if not axes:
-        raise ValueError(
-            "Nothing to sweep. Give a range, such as --alpha 0.2:1.8:50, or use jaxmet solve."
-        )
-    lengths = [
-        *map(len, axes.values()),
-        len(request.points),
-        1 if request.times is None else len(request.times),
-    ]
-    if plot and sum(length > 1 for length in lengths) > 2:
-        raise ValueError(
-            "--plot can show two of the swept parameters, points and times at most. Use --output."
-        )
+    axes, style = _swept_axes(request, plot), _style(flags)
     about: files.Record = {}
 
     def at(**point: Numbers) -> dict[str, Numbers]:
-        values = {**request.parameters, **point}
-        solution, at_points, on_grid = answers.with_gradients(request, values)
-        about.update(quantity=solution._labels.name, used=request.used(solution))
-        sizes = {
-            f"size {name}": answers.largest(name, u, values, solution.error)
-            for name, u in on_grid.items()
-        }
-        return {**at_points, "error": solution.error, **sizes}
+        answer = answers.with_gradients(request, {**request.parameters, **point})
+        if not about:  # at the first try
+            about.update(quantity=answer.solution._labels.name, used=request.used(answer.solution))
+        spreads = {_SPREAD + name: own for name, own in answer.uncertainty.items()}
+        return {**answer.at_points, "error": answer.solution.error, **spreads}
 
     dataset = jm.sweep(at, **axes)
     swept = {str(name): array.values for name, array in cast("Dataset", dataset).items()}
@@ -151,27 +151,22 @@ def sweep(**flags: Any) -> None:
         output, plot = (path and files.partial_path(path) for path in (output, plot))
     elif np.isnan(swept["u"]).all():  # a plain call names the cause
         request.solve({**request.parameters, **{name: values[0] for name, values in axes.items()}})
-    largest = {name[5:]: swept.pop(name) for name in list(swept) if name.startswith("size ")}
-    if rough := (swept["error"] > WARNING_LEVEL).sum():
-        warnings.warn(
-            f"{rough} points have an estimated error above {WARNING_LEVEL}. Raise --n.",
-            stacklevel=1,
-        )
+    spreads = [name for name in swept if name.startswith(_SPREAD)]
+    uncertainty = {name.removeprefix(_SPREAD): swept.pop(name) for name in spreads}
     answers.warn_of_missing_derivatives(swept)
     data, record = answers.as_dataset(request, axes, swept), {**request.record(), **about}
     if output:
         files.write_data(output, data, record)
     if plot:
-        files.write_picture(
-            plot, lambda figure: _draw_sweep(figure, data, str(about["quantity"])), record
-        )
+        logarithmic = [name for name in axes if request.text(name).endswith(":log")]
+        options = str(about["quantity"]), logarithmic, style
+        files.write_picture(plot, lambda figure: drawing.draw_sweep(figure, data, *options), record)
     if flags["as_json"] or not (output or plot):
-        answers.show(request, data, swept["error"], record, largest)
+        answers.show(request, data, record, uncertainty)
     if partial:
         written = " and ".join(str(path) for path in (output, plot) if path)
-        raise click.Abort(
-            f"interrupted. The finished points are in {written}." if written else "interrupted"
-        )
+        where = f". The finished points are in {written}." if written else ""
+        raise click.Abort(f"interrupted{where}")
 
 
 @jaxmet.command()

@@ -9,7 +9,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -61,10 +61,8 @@ def _copy_permissions(old: Path, new: Path) -> None:
 
 def partial_path(path: Path) -> Path:
     """A free name beside `path`: u.partial.csv, then u.partial2.csv and so on."""
-    names = (
-        path.with_suffix(f".partial{number if number > 1 else ''}{path.suffix}")
-        for number in count(1)
-    )
+    numbers = chain([""], count(2))
+    names = (path.with_suffix(f".partial{number}{path.suffix}") for number in numbers)
     return next(name for name in names if not os.path.lexists(name))
 
 
@@ -77,9 +75,8 @@ def rows(data: Dataset) -> tuple[list[str], Iterator[tuple[float, ...]]]:
         data[name].broadcast_like(first).transpose(*first.dims)
         for name in (*labels, *extra, *data.data_vars)
     ]
-    return [str(column.name) for column in columns], zip(
-        *(map(float, column.values.ravel()) for column in columns)
-    )
+    header = [str(column.name) for column in columns]
+    return header, zip(*(map(float, column.values.ravel()) for column in columns))
 
 
 def write_data(path: Path, data: Dataset, record: Record) -> None:

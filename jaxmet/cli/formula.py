@@ -51,6 +51,7 @@ _FUNCTIONS = {name: (name, 1) for name in _UNARY.split()} | {
     "max": ("maximum", 2),
     "where": ("where", 3),
 }
+RESERVED = (*_CONSTANTS, *_FUNCTIONS)
 _BINARY: dict[type, Callable[[Numbers, Numbers], Numbers]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -63,9 +64,8 @@ _BINARY: dict[type, Callable[[Numbers, Numbers], Numbers]] = {
     ast.GtE: operator.ge,
 }
 
-Term = Callable[
-    [dict[str, Numbers], ModuleType], Numbers
-]  # of the variables' values and the array module
+# Of the variables' values and the array module.
+Term = Callable[[dict[str, Numbers], ModuleType], Numbers]
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,8 @@ def _as_python(text: str, variables: tuple[str, ...]) -> str:
     ends_a_value = False
     for number, name, symbol in _TOKEN.findall(text.lower()):
         if name and name not in (*variables, *_CONSTANTS, *_FUNCTIONS, "and", "or"):
-            allowed = (
-                f"the variables are {', '.join(variables)}" if variables else "it must be a number"
-            )
+            allowed = f"the variables are {', '.join(variables)}"
+            allowed = allowed if variables else "it must be a number"
             raise ValueError(
                 f"unknown name {name!r}; {allowed}, and the functions are {', '.join(_FUNCTIONS)}"
             )
@@ -106,15 +105,10 @@ def _as_python(text: str, variables: tuple[str, ...]) -> str:
 
 
 def _divides(words: list[str]) -> bool:
-    """Whether the last value ends a divisor, as in 1/2x and 1/x^2x, or a constant's exponent, as in
-    e^2x.
-    """
+    """Whether the last value ends a divisor (1/2x, 1/x^2x) or a constant's exponent (e^2x)."""
     before = _before_last_value(words)
-    if (
-        before[-1:] == ["**"]
-        and words[-1] != ")"
-        and before[-2:-1] not in (["x"], ["y"], ["z"], ["r"])
-    ):
+    is_exponent = before[-1:] == ["**"] and words[-1] != ")"
+    if is_exponent and before[-2:-1] not in (["x"], ["y"], ["z"], ["r"]):
         return True
     while before[-1:] == ["**"]:
         before = _before_last_value(before[:-1])
@@ -131,10 +125,8 @@ def _before_last_value(words: list[str]) -> list[str]:
             break
     if rest and rest[-1] in _FUNCTIONS:
         rest.pop()
-    while rest and rest[-1] in (
-        "-",
-        "+",
-    ):  # after a binary one comes a value, which is neither / nor **
+    # A binary sign follows a value, which is neither / nor **.
+    while rest and rest[-1] in ("-", "+"):
         rest.pop()
     return rest
 
@@ -158,18 +150,14 @@ def _term(node: ast.expr) -> Term:
                 1.0 * reduce(operator.and_, (test(a(env, xp), b(env, xp)) for test, a, b in tests))
             )
         case ast.BoolOp(op=joining):
-            parts, join = (
-                list(map(_term, node.values)),
-                operator.and_ if isinstance(joining, ast.And) else operator.or_,
-            )
+            parts = list(map(_term, node.values))
+            join = operator.and_ if isinstance(joining, ast.And) else operator.or_
             return lambda env, xp: 1.0 * reduce(join, (part(env, xp) != 0 for part in parts))
         case ast.Call(func=ast.Name(id=name), keywords=[]) if name in _FUNCTIONS:
             (function, count), arguments = _FUNCTIONS[name], list(map(_term, node.args))
             if len(arguments) != count:
                 raise ValueError(f"{name} takes {count} argument(s)")
-            return lambda env, xp: getattr(xp, function)(
-                *(argument(env, xp) for argument in arguments)
-            )
+            return lambda env, xp: getattr(xp, function)(*(own(env, xp) for own in arguments))
     raise ValueError(f"{ast.unparse(node)!r} is not arithmetic that a formula may use")
 
 
@@ -191,27 +179,19 @@ def parse(flag: str, text: str, variables: tuple[str, ...] = ()) -> Formula:
             f"Cannot read {flag} {text!r}: check its operators and parentheses (write sin(x) and "
             "abs(x))."
         ) from None
-    return Formula(
-        terms,
-        frozenset(node.id for node in ast.walk(tree) if isinstance(node, ast.Name))
-        & set(variables),
-    )
+    names = frozenset(node.id for node in ast.walk(tree) if isinstance(node, ast.Name))
+    return Formula(terms, names & set(variables))
 
 
 def numbers(flag: str, text: str) -> list[float]:
-    """A comma-separated list; start:stop:count is evenly spaced, and start:stop:count:log
-    geometrically.
-    """
+    """A list with commas, or a range: start:stop:count, or start:stop:count:log."""
     if ":" not in text:
         return [float(value) for value in parse(flag, text)()]
     parts = text.split(":")
     geometric = parts[3:] == ["log"]
     ends = [value for part in parts[:3] for value in numbers(flag, part)]
-    if (
-        len(parts) != 3 + geometric
-        or len(ends) != 3
-        or not (ends[2].is_integer() and 1 <= ends[2] <= 10**6)
-    ):
+    is_range = len(parts) == 3 + geometric and len(ends) == 3
+    if not (is_range and ends[2].is_integer() and 1 <= ends[2] <= 10**6):
         raise ValueError(
             f"{flag} {text!r} must be start:stop:count, with a whole count up to 1e6, as in "
             "0.2:1.8:50."

@@ -1,11 +1,25 @@
 """The flags that `solve` and `sweep` share."""
 
 from collections.abc import Callable
+from typing import Any
 
 import click
 
+Flags = dict[str, Any]  # as click passes them
 # The numbers that may be swept or differentiated.
 PARAMETERS = ("alpha", "lam", "kappa", "beta", "lam_left", "scale", "diffusion")
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _gradient_names(
+    context: click.Context, option: click.Parameter, names: tuple[str, ...]
+) -> tuple[str, ...]:
+    """A flag's name may be in any case; a --param keeps its own."""
+    is_flag = [name.lower().replace("-", "_") in PARAMETERS for name in names]
+    return tuple(name.lower() if own else name for name, own in zip(names, is_flag))
 
 
 def _choice(*names: str) -> click.Choice:
@@ -27,9 +41,8 @@ _OPTIONS = [
         "--noise",
         type=_choice("tempered", "stable", "cgmy", "isotropic", "none"),
         help="none has no jumps. All but isotropic are independent on each axis. cgmy reads C, "
-        "G, M, Y from "
-        "--kappa, --lam-left, "
-        "--lam, --alpha.  [default: isotropic on a ball, else tempered]",
+        "G, M, Y from --kappa, --lam-left, --lam, --alpha.  [default: isotropic on a ball, else "
+        "tempered]",
     ),
     click.option(
         "--normalization",
@@ -48,7 +61,15 @@ _OPTIONS = [
         "--amplitude", metavar="F", help="A formula that multiplies the jumps; or one an axis."
     ),
     click.option(
-        "--domain", metavar="A,B", help="An interval, or a box 'a,b;c,d'.  [default: -1,1]"
+        "--param",
+        metavar="NAME=V",
+        multiple=True,
+        help="A number that formulas, --domain and --ball may use by name. Repeatable.",
+    ),
+    click.option(
+        "--domain",
+        metavar="A,B",
+        help="An interval such as 0,inf, or a box 'a,b;c,d'.  [default: -1,1]",
     ),
     click.option(
         "--reflect",
@@ -104,13 +125,19 @@ _OPTIONS = [
     ),
     click.option(
         "--gradient",
-        type=_choice(*(name.replace("_", "-") for name in PARAMETERS)),
+        metavar="NAME",
         multiple=True,
-        help="Also report the derivative with respect to this. Repeatable.",
+        callback=_gradient_names,
+        help="Also report the derivative in alpha, lam, kappa, beta, lam-left, scale, diffusion or "
+        "a --param. Repeatable.",
+    ),
+    click.option(
+        "--tol", type=float, help="Refine until the estimated relative error is below this."
     ),
     click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table."),
     click.option("--output", metavar="FILE", help="Write the data to a .csv or .nc file."),
     click.option("--plot", metavar="FILE", help="Draw the result to a .png, .pdf or .svg file."),
+    click.option("--levels", metavar="N", help="A map's contour lines: how many, or their values."),
 ]
 
 

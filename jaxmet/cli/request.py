@@ -1,29 +1,28 @@
 """From flags to a question for the library."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 import jaxmet as jm
+from jaxmet.cli import shapes
+from jaxmet.cli.fields import Reader, Values, named_parameters
 from jaxmet.cli.files import Record
-from jaxmet.cli.formula import numbers, parse
-from jaxmet.cli.options import PARAMETERS
+from jaxmet.cli.formula import numbers
+from jaxmet.cli.options import PARAMETERS, Flags, flag
 from jaxmet.model.checks import Checks
 from jaxmet.model.domains import Domain, checked_domain
 from jaxmet.model.functions import Field
 from jaxmet.model.geometry import Geometry
 from jaxmet.model.noise import Noise
 from jaxmet.solver.choice import AnyMethod
-from jaxmet.special.arrays import Numbers, distance_from_origin
-
-Flags = dict[str, Any]  # as click passes them
-Values = Mapping[str, Numbers]  # of the parameters; they may be traced
+from jaxmet.special.arrays import Numbers, is_traced
 
 _DEFAULTS = {"lam": 0.0, "kappa": 1.0, "beta": 0.0, "scale": 1.0, "diffusion": 0.0}
-_WALLS = ("left", "right", "bottom", "top")
+_FORMULAS = ("drift", "diffusion", "amplitude", "source", "exterior", "killing", "region")
+_KINDS = {"tempered": jm.TemperedStable, "stable": jm.Stable, "isotropic": jm.Isotropic}
+_RECORDED = ("region", "reflect", "escape", "moment", "survival", "tol", "focus", "as_printed")
 _GENERAL = ("source", "exterior", "killing")
 _READS = {
     "tempered": ("alpha", "lam", "kappa", "beta", "lam_left", "normalization"),
@@ -32,29 +31,6 @@ _READS = {
     "isotropic": ("alpha", "lam", "kappa", "normalization"),
     "none": (),
 }
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def _rows(name: str, text: str, width: int, example: str) -> np.ndarray:
-    rows = [numbers(flag(name), row) for row in text.split(";")]
-    if any(len(row) % width for row in rows):
-        raise ValueError(
-            f"{flag(name)} needs {width} numbers at a time, as in {example}; got {text!r}."
-        )
-    return np.concatenate(rows).reshape(-1, width)
-
-
-def _shape(name: str, text: str, reflecting: tuple[str, ...] = ()) -> jm.Interval | jm.Box:
-    sides = _rows(name, text, 2, "-1,1 or '-1,1;0,2'").tolist()
-    for wall in set(reflecting):
-        axis, end = divmod(_WALLS.index(wall), 2)
-        if axis >= len(sides):
-            raise ValueError(f"--reflect {wall} needs a --domain with two sides.")
-        sides[axis][end] = jm.Reflecting(sides[axis][end])
-    return jm.Interval(*sides[0]) if len(sides) == 1 else jm.Box(*sides)
 
 
 @dataclass(frozen=True)
@@ -71,49 +47,53 @@ class Request:
                 raise ValueError(f"{flag(name)} and {flag(other)} do not go together. Drop one.")
 
     @cached_property
-    def domain(self) -> Domain:
+    def named(self) -> dict[str, str]:
+        """The text of each --param, and of each range for the domain's size."""
+        ranges = shapes.name_the_ranges(self.flags)[1]
+        return named_parameters((*self.flags["param"], *map("=".join, ranges.items())))
+
+    def text(self, parameter: str) -> str:
+        return self.named.get(parameter) or self.flags[parameter]
+
+    def _reader(self, values: Values) -> Reader:
+        for name in self.named:
+            if values[name].size != 1:
+                raise ValueError(
+                    f"{name} has {values[name].size} values. For many use jaxmet sweep."
+                )
+        named = {name: values[name].reshape(()) for name in self.named}
+        return Reader({k: v if is_traced(v) else np.asarray(v) for k, v in named.items()})
+
+    def _reader_at(self, index: int) -> Reader:
+        """With the first or the last value of each named parameter."""
+        return Reader({k: np.array(numbers(k, text)[index]) for k, text in self.named.items()})
+
+    def _domain(self, reader: Reader) -> Domain:
         self._refuse_together("ball", ("domain", "region"))
         self._refuse_together("reflect", ("ball", "region"))
-        if self.given("ball"):
-            radius, *extra = numbers("--ball", self.flags["ball"])
-            if extra:
-                raise ValueError("--ball takes one radius. Give the dimension with --dim.")
-            return jm.Ball(radius, self.flags["dim"] if self.given("dim") else 2)
-        if self.given("dim"):
-            raise ValueError(
-                "--dim goes with --ball. A box has as many dimensions as --domain has sides."
-            )
-        if not self.given("region"):
-            text = self.flags["domain"] if self.given("domain") else "-1,1"
-            return _shape("domain", text, self.flags["reflect"])
-        box, test = (
-            _shape("domain", self.flags["domain"] or "-1,1;-1,1"),
-            self._function("region", 2),
-        )
-        if not callable(test) or not set(self.flags["region"]) & set("<>≤≥"):
-            raise ValueError("--region must be an inequality in x and y, such as 'x^2 + y^2 < 1'.")
-        return jm.Region(lambda x, y: np.asarray(test(x, y)) != 0, box)
+        return shapes.domain(reader, shapes.name_the_ranges(self.flags)[0])
 
     @cached_property
-    def geometry(self) -> Geometry:
-        return checked_domain(self.domain, Checks())
-
-    @cached_property
-    def bounds(self) -> np.ndarray:
-        return np.array([(side.a, side.b) for side in self.geometry.sides])
+    def _geometries(self) -> list[Geometry]:
+        """At the first values of the named parameters, and at the last."""
+        return [checked_domain(self._domain(self._reader_at(i)), Checks()) for i in (0, -1)]
 
     @property
     def dim(self) -> int:
-        return len(self.bounds)
+        return self._geometries[0].dim
 
     @cached_property
     def points(self) -> np.ndarray:
-        """One row a point."""
+        """One row a point. By default the middle, or on a half-line 1 from the end."""
         if self.given("points"):
-            return _rows(
-                "points", self.flags["points"], self.dim, "'" + ",".join("0" * self.dim) + "'"
+            example = "'" + ",".join("0" * self.dim) + "'"
+            return np.array(
+                shapes.rows(Reader({}), "points", self.flags["points"], self.dim, example)
             )
-        return self.bounds.mean(1)[None]
+        first, last = ([side.middle for side in own.sides] for own in self._geometries)
+        if first != last:
+            raise ValueError("The middle of the domain moves in this sweep. Give --points.")
+        return np.array([first])
 
     @property
     def noise_kind(self) -> str:
@@ -129,14 +109,17 @@ class Request:
     @cached_property
     def parameters(self) -> dict[str, np.ndarray]:
         """The lists of numbers that were given."""
-        given = (name for name in PARAMETERS if self._is_numeric(name))
-        return {name: np.array(numbers(flag(name), self.flags[name])) for name in given}
+        given = [*(name for name in PARAMETERS if self._is_numeric(name)), *self.named]
+        return {name: np.array(numbers(flag(name), self.text(name))) for name in given}
 
     @cached_property
     def gradients(self) -> list[str]:
         """The parameters to differentiate by."""
-        names = [name.replace("-", "_") for name in dict.fromkeys(self.flags["gradient"])]
+        names = [*dict.fromkeys(name.replace("-", "_") for name in self.flags["gradient"])]
         for name in names:
+            if name not in (*PARAMETERS, *self.named):
+                known = ", ".join(own.replace("_", "-") for own in (*PARAMETERS, *self.named))
+                raise ValueError(f"--gradient {name!r} is not one of {known}.")
             if self.given(name) and name not in self.parameters:
                 raise ValueError(f"--gradient {name} needs {flag(name)} to be one number.")
         return names
@@ -151,21 +134,33 @@ class Request:
         text = self.flags[name]
         if text is None or name != "diffusion":
             return text is not None
-        return ":" in text or (
-            ";" not in text and not parse(flag(name), text, self._variables(self.dim)).variables
-        )
+        if ":" in text or ";" in text:
+            return ":" in text
+        return not self._reader_at(0).variables_in(name, text, self.dim)
+
+    def _refuse_idle_parameters(self) -> None:
+        """A sweep over one would repeat a single answer."""
+        flags, reader = shapes.name_the_ranges(self.flags)[0], self._reader_at(0)
+        texts = [(name, flags[name]) for name in (*_FORMULAS, "domain", "ball") if self.given(name)]
+        texts += [("escape", text) for text in flags["escape"]]
+        formulas = [(name, text) for name, text in texts if ":" not in text]
+        used = {own for pair in formulas for own in reader.variables_in(*pair, self.dim)}
+        for name in self.named:
+            if name.lower() not in used:
+                raise ValueError(f"--param {name} appears in no formula.")
 
     def _noise(self, values: Values) -> Noise:
         kind = self.noise_kind
         axes = 1 if kind == "isotropic" else self.dim
+        values = {name: value for name, value in values.items() if name in PARAMETERS}
         for name, value in values.items():
-            if np.size(value) not in (1, 1 if name == "diffusion" else axes):
+            most = 1 if name == "diffusion" else axes
+            if np.size(value) not in (1, most):
+                or_more = ", or one an axis" if most > 1 else ""
                 raise ValueError(
-                    f"{flag(name)} has {np.size(value)} values, but takes one here"
-                    + (", or one an axis" if axes > 1 and name != "diffusion" else "")
-                    + ". For many values use jaxmet sweep."
+                    f"{flag(name)} has {np.size(value)} values, but takes one here{or_more}. "
+                    "For many values use jaxmet sweep."
                 )
-
         if kind == "none":
             return None
 
@@ -178,98 +173,65 @@ class Request:
                 return jm.CGMY(own.get("kappa", 1.0), own.get("lam_left", lam), lam, own["alpha"])
             if self.given("normalization"):
                 own["normalization"] = self.flags["normalization"]
-            return {"tempered": jm.TemperedStable, "stable": jm.Stable, "isotropic": jm.Isotropic}[
-                kind
-            ](**own)
+            return _KINDS[kind](**own)
 
         return on_axis(0) if axes == 1 else jm.Independent(*map(on_axis, range(axes)))
-
-    @staticmethod
-    def _variables(dim: int) -> tuple[str, ...]:
-        return (*"xyz"[:dim], *"r"[: dim > 1])
-
-    def _function(self, name: str, dim: int) -> Field:
-        """A number, a function of position, or `Radial`; commas make a vector and semicolons a
-        matrix.
-        """
-        if not self.given(name):
-            return None
-        rows = [parse(flag(name), row, self._variables(dim)) for row in self.flags[name].split(";")]
-
-        def evaluate(**variables: Numbers) -> Field:
-            values = [row(**variables) for row in rows]
-            return values if len(values) > 1 else values[0] if len(values[0]) > 1 else values[0][0]
-
-        used = frozenset().union(*(row.variables for row in rows))
-        if not used:
-            return evaluate()
-        if used == {"r"} and len(rows) == len(rows[0].terms) == 1 and name != "region":
-            return jm.Radial(lambda r: evaluate(r=r))
-        return lambda *x: evaluate(
-            **dict(zip("xyz", x)), **({"r": distance_from_origin(x)} if "r" in used else {})
-        )
 
     @cached_property
     def method(self) -> AnyMethod | None:
         self._refuse_together("as_printed", ("focus",))
-        implied = (
-            "graded" if self.given("focus") else "toeplitz" if self.given("as_printed") else None
-        )
+        implied = "toeplitz" if self.given("as_printed") else None
+        implied = "graded" if self.given("focus") else implied
         name = self.flags["method"] or implied or self._method_for_n()
         if implied not in (None, name):
             raise ValueError(
                 "--focus goes with --method graded, and --as-printed with --method toeplitz."
             )
         if name == "graded":
-            foci = [
-                pair
-                for text in self.flags["focus"]
-                for pair in _rows("focus", text, 2, "0,1e-3").tolist()
-            ]
+            texts = self.flags["focus"]
+            foci = [own for t in texts for own in shapes.rows(Reader({}), "focus", t, 2, "0,1e-3")]
             return jm.Graded(self.flags["n"], foci=foci)
         return jm.Toeplitz(self.flags["n"], as_printed=self.flags["as_printed"]) if name else None
 
     def _method_for_n(self) -> str | None:
         if not self.given("n"):
             return None
-        return "graded" if self.given("reflect") else "toeplitz"
+        domain = self._geometries[0]
+        return "toeplitz" if domain.is_bounded and not domain.reflects else "graded"
 
     @cached_property
     def times(self) -> np.ndarray | None:
-        return (
-            np.array(numbers("--survival", self.flags["survival"]))
-            if self.given("survival")
-            else None
-        )
+        text = self.flags["survival"]
+        return None if text is None else np.array(numbers("--survival", text))
 
     def solve(self, values: Values) -> jm.Solution:
         """At these values of the parameters, which may be traced."""
         self._refuse_together("escape", ("moment", "survival", *_GENERAL))
         self._refuse_together("moment", ("survival", *_GENERAL))
         self._refuse_together("survival", _GENERAL)
-        noise, dim = self._noise(values), self.dim
-        if "diffusion" in values:
-            diffusion = values["diffusion"].reshape(())
-        else:
-            diffusion = self._function("diffusion", dim)
-        sde = jm.SDE(
-            noise,
-            self._function("drift", dim),
-            0 if diffusion is None else diffusion,
-            self._function("amplitude", dim),
+        reader, noise = self._reader(values), self._noise(values)
+        self._refuse_idle_parameters()
+
+        def field(name: str, otherwise: Field = None) -> Field:
+            return reader.field(name, self.flags[name], self.dim) if self.given(name) else otherwise
+
+        is_number = "diffusion" in values
+        diffusion = values["diffusion"].reshape(()) if is_number else field("diffusion", 0)
+        sde, domain = (
+            jm.SDE(noise, field("drift"), diffusion, field("amplitude")),
+            self._domain(reader),
         )
-        options: Flags = {"method": self.method, "tol": self.flags.get("tol")}
+        options: Flags = {"method": self.method, "tol": self.flags["tol"]}
         if self.given("escape"):
-            return jm.escape_probability(
-                sde, self.domain, [_shape("escape", t) for t in self.flags["escape"]], **options
-            )
+            targets = [shapes.box(reader, "escape", text) for text in self.flags["escape"]]
+            return jm.escape_probability(sde, domain, targets, **options)
         if self.given("moment"):
-            return jm.exit_time_moment(sde, self.domain, self.flags["moment"], **options)
+            return jm.exit_time_moment(sde, domain, self.flags["moment"], **options)
         if self.given("survival"):
-            return jm.survival_probability(sde, self.domain, self.times, **options)
-        if fields := {name: self._function(name, dim) for name in _GENERAL if self.given(name)}:
-            return jm.solve(sde, self.domain, **fields, **options)
-        return jm.mean_exit_time(sde, self.domain, **options)
+            return jm.survival_probability(sde, domain, self.times, **options)
+        if fields := {name: field(name) for name in _GENERAL if self.given(name)}:
+            return jm.solve(sde, domain, **fields, **options)
+        return jm.mean_exit_time(sde, domain, **options)
 
     def record(self) -> Record:
         """What a file needs to be made again."""
@@ -295,26 +257,24 @@ class Request:
             used["diffusion"] = _number_or_list(self.value("diffusion", self.parameters))
         used["drift"] = self.flags["drift"] or "0"
         used["amplitude"] = self.flags["amplitude"] or "1"
-        if self.given("ball"):
-            used |= {"ball": float(self.bounds[0, 1]), "dim": self.dim}
-        else:
-            used["domain"] = self.bounds.tolist()
+        used |= self._used_domain()
         if any(map(self.given, _GENERAL)):
             used |= {name: self.flags[name] or "0" for name in _GENERAL}
-        for name in (
-            "region",
-            "reflect",
-            "escape",
-            "moment",
-            "survival",
-            "tol",
-            "focus",
-            "as_printed",
-        ):
-            if self.given(name):
-                used[name] = self.flags[name]
+        used |= {name: self.flags[name] for name in _RECORDED if self.given(name)}
         made = solution._provenance
-        return {**used, "method": made.method.lower(), "n": made.n, "points": self.points.tolist()}
+        used |= {"method": made.method.lower(), "n": made.n, "points": self.points.tolist()}
+        if self.named:
+            used["param"] = {name: _number_or_list(self.parameters[name]) for name in self.named}
+        return used
+
+    def _used_domain(self) -> Record:
+        """As numbers, with "inf" for JSON's sake; or as its formula, if its size is swept."""
+        first, last = ([[float(s.a), float(s.b)] for s in own.sides] for own in self._geometries)
+        flags = shapes.name_the_ranges(self.flags)[0]
+        if self.given("ball"):
+            return {"ball": first[0][1] if first == last else flags["ball"], "dim": self.dim}
+        ends = [[end if np.isfinite(end) else str(end) for end in side] for side in first]
+        return {"domain": ends if first == last else flags["domain"]}
 
 
 def _number_or_list(values: Numbers) -> float | list[float]:

@@ -161,7 +161,7 @@ class BoxGrid:
         n = self.axes[0].spacing.n
         if len(self.axes) == 2:
             tensor, outskirts = self._closed_tensor(equation, parts)
-            inner = None if equation.domain.is_bounded else jnp.outer(*map(_is_inner, self.axes))
+            inner = None if equation.domain.is_bounded else self._inner()
             steps = max(2, n // 14)
             return BoxOperator(*shared, outskirts, time_steps=steps, matrix=tensor, inner=inner)
 
@@ -170,7 +170,7 @@ class BoxGrid:
         killing, outskirts = equation.fields.killing, None
         if needs_closing(axis, equation.fading):
             only = matrix, jumping_out(axis, part.jumps), equation.source, killing
-            line = Lines(*(array[None] for array in only))
+            line = Lines(*(jnp.expand_dims(array, 0) for array in only))
             closed = close_ends(axis, equation.domain.sides[0], line, equation.fading)
             matrix = closed_matrix(matrix, closed)
             outskirts = jax.tree.map(lambda array: array[..., 0, :], closed.outskirts)
@@ -183,6 +183,11 @@ class BoxGrid:
             killing=killing,
             plateaus=_plateaus(axis),
         )
+
+    def _inner(self) -> Array:
+        """The nodes of a box that lie within a few scales of its middle."""
+        first, second = (_is_inner(axis) for axis in self.axes)
+        return jnp.asarray(first)[:, None] & second
 
     def _closed_tensor(
         self, equation: Equation, parts: list[_UnitAxis]

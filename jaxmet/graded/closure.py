@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxmet.graded.weights import NEAR
 from jaxmet.model.walls import Outskirts
-from jaxmet.special.arrays import Numbers
+from jaxmet.special.arrays import Numbers, array_module
 from jaxmet.special.stencils import HALF_WIDTH
 
 _ORDINARY_POWER = 0.9  # from this p on, absorbing is as good
@@ -140,7 +140,7 @@ def at_fading_wall(end: EndRows, distances: Numbers, offset: Numbers) -> Closure
 
 def outskirts(end: EndRows, closure: Closure, s: Numbers, reach: float) -> Outskirts:
     """The zones are the last two quarters of the way from s = 0 to the end at s = −reach."""
-    cells = jnp.gradient(jnp.asarray(s))
+    cells = array_module(s).gradient(s)
     beyond = [jnp.clip((-share * reach - s) / cells + 0.5, 0, 1) for share in (0.5, 0.75)]
     zones = jnp.stack([beyond[0] - beyond[1], beyond[1]])[:, None] * closure.acts[:, None]
     return Outskirts(zones, jnp.where(s < 0, _lasting_loss(end), 0))

@@ -10,6 +10,7 @@ from jaxmet.graded.axis import Axis
 from jaxmet.graded.closure import Closure, EndRows, at_fading_wall, at_infinity, outskirts
 from jaxmet.model.sides import Side
 from jaxmet.model.walls import Outskirts
+from jaxmet.special.arrays import magnitude
 
 
 class Lines(NamedTuple):
@@ -45,7 +46,7 @@ def _one_end(axis: Axis, side: Side, lines: Lines, right: bool, fading: bool) ->
     if side.infinite[right]:
         closure = at_infinity(rows)
     elif fading and side.exits[right] and half > 4:
-        offset = abs(side.b if right else side.a) / side.length
+        offset = magnitude(side.b if right else side.a) / side.length
         closure = at_fading_wall(rows, axis.edges[order, 0 if right else 1] / 2, offset)
     else:
         nothing = jnp.zeros_like(rows.passing)

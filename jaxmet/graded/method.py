@@ -20,7 +20,7 @@ from jaxmet.model.checks import Checks, is_finite, real_array, whole_number
 from jaxmet.model.problem import Problem
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Side
-from jaxmet.special.arrays import Numbers, array_module, is_traced, peek
+from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced, peek
 
 Built = TypeVar("Built")
 MOST_FOCI = 32
@@ -31,12 +31,15 @@ class _Sizes(NamedTuple):
     default: int
     most: int
     ladder: tuple[int, ...]  # what refinement tries
+    for_tol: dict[float, int]  # in traced code: the size for each tol, and all looser ones
 
 
-_INTERVAL = _Sizes("interval", 257, 4097, (257, 513, 1025, 2049))
-_UNBOUNDED = _Sizes("interval", 513, 4097, (513, 1025, 2049))
-_BOX = _Sizes("box", 129, 385, (65, 129, 193, 289))
-_BALL = _Sizes("ball", 64, 256, (64, 96, 144, 216))
+_INTERVAL = _Sizes(
+    "interval", 257, 4097, (257, 513, 1025, 2049), {1e-4: 129, 1e-8: 257, 1e-11: 513, 0: 1025}
+)
+_UNBOUNDED = _Sizes("interval", 513, 4097, (513, 1025, 2049), {1e-5: 257, 1e-9: 513, 0: 1025})
+_BOX = _Sizes("box", 129, 385, (65, 129, 193, 289), {1e-2: 65, 1e-4: 129, 1e-6: 193, 0: 289})
+_BALL = _Sizes("ball", 64, 256, (64, 96, 144, 216), {1e-5: 64, 1e-7: 96, 1e-9: 144, 0: 216})
 
 
 def _sizes(problem: Problem) -> _Sizes:
@@ -70,7 +73,7 @@ def _unit_foci(pairs: Numbers, side: Side, checks: Checks) -> Foci:
         fine,
         lambda: (
             "Each of foci must lie in the domain and have a width of at least 1e-14 times the "
-            f"domain's; got {peek(pairs).tolist()}."
+            f"domain's; got {peek(pairs).tolist() if is_known(pairs) else pairs}."
         ),
     )
     xp = array_module(pairs, side)
@@ -89,9 +92,9 @@ def _whole_difference(sizes: Sequence[int], differences: Sequence[Array]) -> Arr
 class Graded:
     """A high-order scheme on n nodes an axis (on a ball, on the radius) that crowd at the walls.
 
-    `foci` lists (position, width) pairs, around which nodes crowd too: use one for each inner
-    layer or step in a coefficient. On a box give one such list an axis; on a ball the position is
-    a radius.
+    Nodes also crowd at the drift's repelling zeros, and at kinks and steps in any coefficient.
+    `foci` lists further (position, width) pairs. On a box give one such list an axis; on a ball
+    the position is a radius.
     """
 
     n: int | None = static(default=None)
@@ -181,9 +184,13 @@ class Graded:
             for size, caution in zip(sizes, (1.0, 2.0))
         ]
 
-    def first(self, problem: Problem, tol: float) -> Self:
+    def first(self, problem: Problem) -> Self:
         n = _sizes(problem).ladder[0] if self.n is None else self.size(problem)
         return replace(self, n=n)
+
+    def sized_for(self, problem: Problem, tol: float) -> Self:
+        fitting = min(n for least, n in _sizes(problem).for_tol.items() if tol >= least)
+        return replace(self, n=fitting if self.n is None else self.size(problem))
 
     def finer(self, problem: Problem, excess: float) -> Self | None:
         larger = [n for n in _sizes(problem).ladder if n > self.size(problem)]

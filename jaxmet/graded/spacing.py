@@ -14,8 +14,14 @@ from jaxmet.special.arrays import is_known
 
 # Rows of (log₂(n−1), step, reach).
 _COARSEST = (2, 0.8, 1.6), (4, 0.42, 3.2), (5, 0.33, 5.0)
-_INTERVAL = (*_COARSEST, (6, 0.27, 7.5), (7, 0.2, 10.5), (8, 0.14, 14), (9, 0.11, 16))
-_INTERVAL += ((12, 0.06, 17),)
+_INTERVAL = (
+    *_COARSEST,
+    (6, 0.27, 7.5),
+    (7, 0.2, 10.5),
+    (8, 0.14, 14),
+    (9, 0.11, 16),
+    (12, 0.06, 17),
+)
 # A box keeps more nodes for the middle, because the layers of a 2D drift run across the grid.
 _BOX = (*_COARSEST, (6, 0.26, 6.5), (7, 0.19, 8.5), (8, 0.15, 12), (9, 0.12, 14))
 # Paths linger in the last cells, where the rounding of a product acts as killing.

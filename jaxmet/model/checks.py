@@ -1,6 +1,7 @@
 """Checks that raise on concrete values and, on traced ones, mark the point as invalid."""
 
 import operator
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmet.special.arrays import Numbers, is_known, is_traced, magnitude, peek
+from jaxmet.special.arrays import Numbers, is_traced, magnitude, peek
 
 Tree = TypeVar("Tree")
 
@@ -17,16 +18,8 @@ Tree = TypeVar("Tree")
 def require_x64() -> None:
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise ValueError(
-            'jaxmet needs float64. Put jax.config.update("jax_enable_x64", True) at the start of '
-            "your program."
-        )
-
-
-def require_values(tree: object) -> None:
-    if not is_known(tree):
-        raise ValueError(
-            "tol= needs concrete values, so it cannot run under jit, vmap or sweep. Give "
-            "method=Graded(n) or Toeplitz(n) there and read .error."
+            "jaxmet needs float64. Put jaxmet.setup(), or "
+            'jax.config.update("jax_enable_x64", True), at the start of your program.'
         )
 
 
@@ -90,11 +83,21 @@ class Checks:
 
     def __init__(self) -> None:
         self.valid: Numbers = np.array(True)
+        self.passed: Numbers = np.array(0)  # traced conditions, before the first that fails
+        self._messages: list[str | Callable[[], str]] = []
+
+    @property
+    def messages(self) -> list[str]:
+        """Of the traced conditions, without the values that are not known."""
+        whole = (own if isinstance(own, str) else own() for own in self._messages)
+        return [re.sub(r"(?s); got .*", ".", message) for message in whole]
 
     def require(self, holds: ArrayLike, message: str | Callable[[], str]) -> None:
         everywhere = peek(holds).all()
         if isinstance(everywhere, jax.core.Tracer):
             self.valid = everywhere & self.valid
+            self.passed = self.passed + self.valid
+            self._messages.append(message)
         elif not everywhere:
             raise ValueError(message if isinstance(message, str) else message())
 

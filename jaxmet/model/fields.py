@@ -36,9 +36,7 @@ class Coefficients:
 
     drift: tuple[Numbers, ...]
     diffusion: tuple[Numbers, ...]  # the matrix's diagonal
-    cross: tuple[
-        Numbers, ...
-    ]  # its entries above the diagonal, by rows; empty for a scalar diffusion
+    cross: tuple[Numbers, ...]  # its entries above the diagonal, by rows; empty for a scalar
     amplitude: tuple[Numbers, ...]  # empty where there is none
     killing: Numbers
 
@@ -53,7 +51,7 @@ class Sampler:
 
     def require(self, name: str, need: str, holds: Numbers, values: Numbers) -> None:
         def message() -> str:
-            if np.ndim(holds) == 0 or not is_known(self.points):
+            if np.ndim(holds) == 0 or not is_known((self.points, holds)):
                 return f"{name} must be {need}; got {name}={peek(values)}."
             index = np.unravel_index(np.argmin(peek(holds)), holds.shape)
             place = ", ".join(f"{peek(x)[index]:.6g}" for x in self.points)
@@ -110,9 +108,7 @@ class Sampler:
         return values
 
     def drift(self, field: Field) -> tuple[Numbers, ...]:
-        """Always of full shape, so that no drift, a number and a function share one compiled
-        program.
-        """
+        """Always of full shape, so that none, a number and a function share one program."""
         if isinstance(field, Radial):
             r = distance_from_origin(self.points)
             xp = array_module(r)

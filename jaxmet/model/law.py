@@ -22,9 +22,8 @@ class Law:
     @jax.jit
     def jumps(self) -> Jumps:
         laws = [part._with_limit(self.dim) for part in self.parts]
-        jumps = Jumps(
-            tuple(law.jumps for law in laws), tuple(law.diffusion for law in laws), self.isotropic
-        )
+        gaussian = tuple(law.diffusion for law in laws)
+        jumps = Jumps(tuple(law.jumps for law in laws), gaussian, self.isotropic)
         return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, float), jumps)
 
     @property
@@ -44,6 +43,15 @@ class Law:
         """Whether every jump is tempered."""
         heavy = [(own.strength > 0) & (own.lam_right * own.lam_left == 0) for own in self.traits]
         return peek(sum(heavy)) == 0
+
+    @property
+    def alphas_with_pole(self) -> list[Numbers]:
+        """Those under the tempered normalization, whose constant is zero at α = 1."""
+        return [
+            part.alpha
+            for part in self.parts
+            if isinstance(part, TemperedStable | Isotropic) and part.normalization == "tempered"
+        ]
 
     @property
     def is_symmetric(self) -> Numbers:

@@ -13,7 +13,7 @@ from jaxmet.model.functions import varies
 from jaxmet.model.jumps import Jumps
 from jaxmet.model.problem import Problem, Samples
 from jaxmet.model.sides import Shares, Side
-from jaxmet.special.arrays import Numbers, array_module, is_traced, peek
+from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced, peek
 
 Tree = TypeVar("Tree")
 
@@ -33,6 +33,13 @@ def known_if_possible(compute: Callable[[], Tree]) -> Tree:
 def known_jumps(problem: Problem) -> Jumps:
     noise = frozen(problem.noise)
     return frozen(noise.jumps()) if is_traced(noise) else known_if_possible(noise.jumps)
+
+
+def is_concrete(problem: Problem) -> bool:
+    """Whether a solve would give values, as in a plain call and under `grad`."""
+    middle = Line(problem, 0).at(np.zeros(3))
+    numbers = middle, problem.noise, problem.domain.frame, problem.exterior
+    return is_known((numbers, jax.device_put(0.0)))
 
 
 def only_functions(problem: Problem) -> Problem:

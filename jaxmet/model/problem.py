@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jax import Array
 
 from jaxmet.model.checks import Checks, require_x64
 from jaxmet.model.domains import Domain, checked_domain
@@ -41,7 +42,7 @@ class Equation:
     domain: Frame
     fields: Coefficients
     inside: Numbers | None
-    source: Numbers
+    source: Array
     fading: bool = static(default=False)  # whether a wall may be out of reach
 
 

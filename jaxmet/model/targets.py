@@ -19,7 +19,7 @@ from jaxmet.model.pytree import pytree
 from jaxmet.model.quadrature import Surroundings
 from jaxmet.model.sides import Side
 from jaxmet.model.walls import UNREACHED, Beyond, Outside, Terms, WallPair, Walls
-from jaxmet.special.arrays import Numbers, Points, along, peek
+from jaxmet.special.arrays import Numbers, Points, along, is_known, peek
 
 MOST_TARGETS = 32
 _ROUNDING = 8 * np.finfo(float).eps  # ends this close count as touching, as 0.1 + 0.2 and 0.3 do
@@ -123,6 +123,7 @@ def checked_targets(target: Any, domain: Geometry, checks: Checks) -> Targets:
             raise ValueError(
                 f"target has {len(box)} side(s), but the domain has {domain.dim}; got {shape!r}."
             )
+        named = repr(shape) if is_known(shape) else "one"
         apart = reduce(or_, map(_are_apart, domain.sides, box))
-        checks.require(apart, f"target must lie outside the domain, but {shape!r} overlaps it.")
+        checks.require(apart, f"target must lie outside the domain, but {named} overlaps it.")
     return Targets(boxes)

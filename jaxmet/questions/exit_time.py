@@ -27,8 +27,8 @@ def mean_exit_time(
 
     Args:
         method: `Toeplitz()` by default, wherever it applies.
-        tol: refine until `error <= tol`, with the most accurate method unless one is given. Needs
-            concrete values.
+        tol: refine until `error <= tol`, with the most accurate method unless one is given.
+            Under `jit` or `vmap` the size follows from `tol`, and a point that misses it is NaN.
 
     Raises:
         ValueError: for bad input. Under `jit` or `vmap`, a bad traced value gives NaN and

@@ -21,6 +21,7 @@ from jaxmet.solver.answer import answer
 from jaxmet.solver.choice import AnyMethod
 from jaxmet.solver.question import Posed, Question, Values, on_each_grid
 from jaxmet.solver.reach import from_outskirts
+from jaxmet.special.arrays import Numbers
 
 MOST_MOMENT = 100
 
@@ -34,9 +35,10 @@ class _Order(NamedTuple):
 def _moment(posed: Posed, orders: np.ndarray) -> Values:
     system = posed.operator.system(0.0)
 
-    def raise_order(lower: _Order, k: Array) -> tuple[_Order, Array]:
-        solved = system.solve(k * lower.u)
-        return _Order(solved.x, k * lower.u), solved.residual
+    def raise_order(lower: _Order, k: Numbers) -> tuple[_Order, Array]:
+        source = lower.u * k
+        solved = system.solve(source)
+        return _Order(solved.x, source), solved.residual
 
     last, residuals = lax.scan(raise_order, _Order(posed.source, posed.source), orders)
     remote = from_outskirts(posed.operator, system, last.source, last.u)

@@ -1,8 +1,8 @@
 """The survival probability S(x, t) = P(τ > t): ∂S/∂t = LS, from S = 1."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,7 @@ from jaxmet.solver.answer import answer
 from jaxmet.solver.choice import AnyMethod
 from jaxmet.solver.question import Posed, Question, Values, on_each_grid
 from jaxmet.special.arrays import Numbers, array_module, peek
+from jaxmet.special.singular import substitute_unless
 
 MOST_TIMES = 100_000
 
@@ -49,6 +50,11 @@ class Survival(Question):
 
     def limits(self, samples: Samples, outside: Outside | None) -> Limits:
         return PROBABILITY
+
+    def harmless(self, valid: Numbers) -> Self:
+        """Times that a batch shares must stay shared, or every block of steps would be run."""
+        usable = is_finite(self.times) & (self.times >= 0)
+        return replace(self, times=substitute_unless(usable, self.times, 0.5))
 
     def solve(self, grids: Sequence[Posed]) -> Sequence[Values]:
         return _survive(grids, [self.times] * len(grids))

@@ -17,3 +17,6 @@ class Labels:
 class Provenance:
     method: str
     n: int
+
+    def __str__(self) -> str:
+        return f"{self.method}({self.n})"

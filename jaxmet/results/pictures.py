@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxmet.model.sides import Side
-from jaxmet.special.arrays import mesh, peek
+from jaxmet.results.styles import Style, draw_map
+from jaxmet.special.arrays import Numbers, mesh, peek
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from jaxmet.results.solution import Solution
 
-Style = dict[str, Any]  # a user's keywords for matplotlib
 _PIXELS = 200
 _HALF_LINE_LENGTHS, _LINE_LENGTHS = 1.5, 2.0  # beyond the middle; a length is two scales
 _MOST_LABELLED_CURVES = 8
+
+
+class Shown(NamedTuple):
+    """What is drawn over a solution's domain: itself, or a derivative of it."""
+
+    at: Callable[..., Numbers]
+    name: str
 
 
 def _times(solution: Solution) -> np.ndarray | None:
@@ -38,7 +46,7 @@ def _spread(side: Side, shares: np.ndarray) -> np.ndarray:
     return lower + (upper - lower) * shares
 
 
-def _curves(solution: Solution, ax: Axes, style: Style) -> None:
+def _curves(solution: Solution, ax: Axes, style: Style, shown: Shown) -> None:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
@@ -46,7 +54,8 @@ def _curves(solution: Solution, ax: Axes, style: Style) -> None:
     # Crowded at the walls, where u is steep.
     share = np.sin(np.linspace(0, np.pi / 2, 2 * _PIXELS + 1)[1:-1]) ** 2
     x = float(side.b) * share if radial else _spread(side, share)
-    values, times = np.asarray(solution(x)), _times(solution)
+    style.pop("levels", None)
+    values, times = np.asarray(shown.at(x)), _times(solution)
     if times is None or times.ndim == 0:
         ax.plot(x, values, **style)
     else:
@@ -58,10 +67,10 @@ def _curves(solution: Solution, ax: Axes, style: Style) -> None:
             ax.legend()
         else:
             ax.figure.colorbar(colours, ax=ax, label="t")
-    ax.set(xlabel="r" if radial else "x", ylabel=solution._labels.name)
+    ax.set(xlabel="r" if radial else "x", ylabel=shown.name)
 
 
-def _map(solution: Solution, ax: Axes, style: Style) -> None:
+def _map(solution: Solution, ax: Axes, style: Style, shown: Shown) -> None:
     from matplotlib.patches import Polygon
 
     domain, times = solution._domain, _times(solution)
@@ -70,7 +79,7 @@ def _map(solution: Solution, ax: Axes, style: Style) -> None:
     across, up = (_spread(side, share) for side in domain.sides[:2])
     x, y = mesh([across[1:-1], up[1:-1]])
     middle = [np.asarray(side.middle) for side in domain.sides[2:]]
-    values = np.asarray(solution(x, y, *middle))
+    values = np.asarray(shown.at(x, y, *middle))
     inside = np.asarray(domain.contains((x, y, *middle)))
 
     notes = []
@@ -81,9 +90,7 @@ def _map(solution: Solution, ax: Axes, style: Style) -> None:
     if notes:
         ax.set_title(", ".join(notes))
 
-    style = {"rasterized": True, **style}
-    image = ax.pcolormesh(x, y, np.ma.masked_where(~inside, values), **style)
-    ax.figure.colorbar(image, ax=ax, label=solution._labels.name)
+    draw_map(ax, across[1:-1], up[1:-1], np.where(inside, values, np.nan), shown.name, style)
     outline = domain.outline()
     if not domain.is_bounded:
         for side, rule in zip(domain.sides, (ax.axvline, ax.axhline)):
@@ -98,7 +105,7 @@ def _map(solution: Solution, ax: Axes, style: Style) -> None:
     ax.set(xlabel="x", ylabel="y", aspect="equal" if 1 / 3 <= shape <= 3 else "auto")
 
 
-def plot(solution: Solution, ax: Axes | None, style: Style) -> Axes:
+def plot(solution: Solution, ax: Axes | None, style: Style, shown: Shown) -> Axes:
     dim = solution._domain.dim
     is_curve = dim == 1 or (solution._evaluator.radial and dim > 2)
     if ax is None:
@@ -107,5 +114,5 @@ def plot(solution: Solution, ax: Axes | None, style: Style) -> Axes:
         # Curves share the current axes, as they do in pyplot; a second map would hide the first.
         ax = plt.gca() if is_curve else plt.subplots(layout="constrained")[1]
     draw = _curves if is_curve else _map
-    draw(solution, ax, style)
+    draw(solution, ax, style, shown)
     return ax

@@ -17,8 +17,9 @@ from jaxmet.model.geometry import Geometry
 from jaxmet.model.pytree import pytree, static
 from jaxmet.results import data, pictures
 from jaxmet.results.evaluation import Evaluator
+from jaxmet.results.gridded import Dimension, Gridded, dimension
 from jaxmet.results.labels import Labels, Provenance
-from jaxmet.special.arrays import Points, array_module, is_known, peek
+from jaxmet.special.arrays import Points, array_module, is_known, mesh, peek
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +47,7 @@ class Solution:
     residual: Array
     error: Array
     _rounding: Array  # the part of `error` that bounds rounding
-    _diverges: Array  # the true answer is infinite
+    _outcome: Array  # why it has failed, if it has
     _evaluator: Evaluator
     _domain: Geometry
     _exterior: Exterior
@@ -88,6 +89,29 @@ class Solution:
             kept.append(x if is_known(too_far) else jax.numpy.where(too_far, np.nan, x))
         return tuple(kept)
 
+    def on(self, **axes: Any) -> Gridded:
+        """The values on the outer grid of `x`, `y` and `z` (or `r`), with their coordinates.
+
+        Time comes first. A coordinate that is one number gives no axis.
+        """
+        names = list("xyz"[: self._domain.dim])
+        if self._evaluator.radial and (set(axes) == {"r"} or self._domain.dim > 3):
+            names = ["r"]
+        if set(axes) != set(names):
+            wanted = ", ".join(f"{name}=…" for name in names)
+            raise ValueError(f"Here it is solution.on({wanted}); got {', '.join(axes) or 'none'}.")
+        arrays = {name: real_array(name, axes[name]) for name in names}
+        if any(x.ndim > 1 for x in arrays.values()):
+            raise ValueError("on takes numbers and 1D lists. For other points use solution(x, y).")
+        lists = {name: x for name, x in arrays.items() if x.ndim}
+        grid = arrays | dict(zip(lists, mesh(list(lists.values()))))
+        dimensions = [dimension(name, x) for name, x in lists.items()]
+        times = self._labels.times
+        if times is not None and times.ndim > np.ndim(self.converged):
+            shared = times.ndim == 1
+            dimensions.insert(0, dimension("time", times) if shared else Dimension("time", None))
+        return Gridded(self(*grid.values()), tuple(dimensions))
+
     def mean(self) -> Array:
         """The average over the domain."""
         if not self._domain.is_bounded:
@@ -101,9 +125,9 @@ class Solution:
         return function(self)
 
     def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
-        """Draw a curve, or a map with the domain's outline. `style` goes to matplotlib."""
+        """Draw a curve, or a map with contour lines at `levels`. Other `style` is matplotlib's."""
         self._require_one()
-        return pictures.plot(self, ax, style)
+        return pictures.plot(self, ax, style, pictures.Shown(self, self._labels.name))
 
     def to_xarray(self) -> DataArray:
         """The values at the nodes as labelled data, with `error` among its attributes."""

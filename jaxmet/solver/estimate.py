@@ -17,6 +17,7 @@ from jaxmet.results.interpolation import Interpolant, interpolate
 from jaxmet.solver.protocol import Estimator, Grid
 from jaxmet.solver.question import Values
 from jaxmet.solver.reach import beyond_reach
+from jaxmet.solver.status import Outcome
 from jaxmet.special.arrays import Numbers, along, mesh
 
 MARGIN = 0.05  # of the width: `error` ignores what is nearer to a wall
@@ -76,8 +77,7 @@ class Level:
 @dataclass(frozen=True)
 class Verdict:
     error: Array  # relative to the largest value
-    sound: Array  # the solve has converged, and its values are possible
-    diverges: Array  # the answer grows with the grid's reach
+    outcome: Array  # an `Outcome`
 
 
 def _less_margin(inside: Numbers) -> Array:
@@ -104,7 +104,9 @@ def _difference(finer: Level, coarser: Level) -> Array:
     return jnp.where(coarser.values.residual <= ACCEPTED_RESIDUAL, largest, jnp.inf)
 
 
-def verdict(levels: Sequence[Level], limits: Limits, estimator: Estimator) -> Verdict:
+def verdict(
+    levels: Sequence[Level], limits: Limits, estimator: Estimator, tol: Numbers | None
+) -> Verdict:
     """error = the grid's + the reach's + rounding + residual, or a breach of the limits."""
     finest = levels[0]
     size = finest.size()
@@ -124,5 +126,14 @@ def verdict(levels: Sequence[Level], limits: Limits, estimator: Estimator) -> Ve
     excess_inside = finest.off_the_walls(excess, 0).max()
     possible = (excess_inside <= MOST_EXCESS) & (excess.max() <= MOST_EXCESS_AT_WALLS)
     error = jnp.where(jnp.isnan(error), jnp.inf, jnp.maximum(error, excess_inside))
-    solved = finest.values.residual <= ACCEPTED_RESIDUAL
-    return Verdict(error, possible & solved & ~diverges, diverges & possible_far_out)
+    failures = {
+        Outcome.DIVERGES: diverges & possible_far_out,
+        Outcome.UNSOLVED: ~(finest.values.residual <= ACCEPTED_RESIDUAL),
+        Outcome.IMPOSSIBLE: diverges | ~possible,
+    }
+    if tol is not None:  # only then does the outcome need the coarser grids
+        rounding = finest.values.rounding + finest.values.residual
+        failures[Outcome.ROUNDING] = (error > tol) & (error < jnp.maximum(1e-12, 10 * rounding))
+        failures[Outcome.TOO_COARSE] = error > tol
+    outcome = jnp.select(list(failures.values()), [int(own) for own in failures], 0)
+    return Verdict(error, outcome)

@@ -95,8 +95,11 @@ class Method(Protocol):
     def grids(self, problem: Problem, checks: Checks) -> Sequence[Grid]:
         """The grid to solve on, then coarser ones for the error estimate."""
 
-    def first(self, problem: Problem, tol: float) -> Self:
-        """Where refinement towards `tol` starts."""
+    def first(self, problem: Problem) -> Self:
+        """Where refinement starts."""
+
+    def sized_for(self, problem: Problem, tol: float) -> Self:
+        """What usually meets `tol`, for traced code, which cannot refine. A given n is kept."""
 
     def finer(self, problem: Problem, excess: float) -> Self | None:
         """What to try when the error is `excess` times too large; None if nothing can help."""

@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import wraps
-from typing import ClassVar, TypeVar
+from typing import ClassVar, Self, TypeVar
 
+import jax
 from jax import Array, lax
 
 from jaxmet.model.geometry import Frame
@@ -17,6 +18,7 @@ from jaxmet.results.labels import Labels
 from jaxmet.solver.compiling import stage
 from jaxmet.solver.protocol import Operator
 from jaxmet.special.arrays import Numbers
+from jaxmet.special.singular import substitute_unless
 
 Result = TypeVar("Result")
 
@@ -58,6 +60,10 @@ class Question(ABC):
     @abstractmethod
     def limits(self, samples: Samples, outside: Outside | None) -> Limits:
         """The range that the true answer keeps."""
+
+    def harmless(self, valid: Numbers) -> Self:
+        """With numbers that cannot give NaN, at a point whose input is not valid."""
+        return jax.tree.map(lambda leaf: substitute_unless(valid, leaf, 0.5), self)
 
     @abstractmethod
     def solve(self, grids: Sequence[Posed]) -> Sequence[Values]:

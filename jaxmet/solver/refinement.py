@@ -2,38 +2,40 @@
 
 import numpy as np
 
-from jaxmet.model.checks import Checks, require_values
+from jaxmet.model.checks import Checks
+from jaxmet.model.probes import is_concrete
 from jaxmet.model.problem import Problem
 from jaxmet.results.solution import Solution
-from jaxmet.solver.pipeline import solve_with
+from jaxmet.solver import causes
+from jaxmet.solver.pipeline import Demand, solve_with
 from jaxmet.solver.protocol import Method
 from jaxmet.solver.question import Question
-from jaxmet.special.arrays import magnitude, peek
+from jaxmet.solver.status import Outcome, effort
+from jaxmet.special.arrays import is_known, magnitude, peek
 
-
-def unsolved(problem: Problem) -> str:
-    """Why a linear solve fails."""
-    return (
-        "the linear solve did not converge. Either paths (almost) never leave, so that "
-        + ("the answer is infinite or " if problem.may_be_endless else "")
-        + "rounding swamps the exit rate, or the grid is far too coarse for the tempering or the "
-        "drift"
-    )
+_SWEEP_EXCESS = 3.0  # by which a sweep's failed points are taken to have missed
 
 
 def refuse_divergence(solution: Solution) -> None:
-    if peek(solution._diverges):
-        raise RuntimeError(
-            f"The {solution._labels.name} is infinite: it keeps growing with the grid's reach. "
-            "Paths run off, or stay too long far out or at a wall that they never reach. Add a "
-            "drift that brings them back, or ask for a survival or escape probability."
-        )
+    if peek(solution._outcome) == Outcome.DIVERGES:
+        raise RuntimeError(causes.infinite(solution._labels.name))
+
+
+def _in_one_try(
+    problem: Problem, question: Question, family: Method, tol: float, checks: Checks
+) -> Solution:
+    """For traced code: the size follows from `tol` and from a sweep's effort. A miss is NaN."""
+    method = family.sized_for(problem, tol)
+    for _ in range(effort() or 0):
+        method = method.finer(problem, _SWEEP_EXCESS) or method
+    can_refine = method.finer(problem, _SWEEP_EXCESS) is not None
+    return solve_with(problem, question, method, checks, Demand(tol, can_refine))
 
 
 def _obstacle(solution: Solution, tol: float) -> str:
     """Why this solution is not good enough."""
     error = peek(solution.error)
-    grid = f"{solution._provenance.method}({solution._provenance.n})"
+    grid = solution._provenance
     if error <= tol:
         return f"with {grid} it falls too slowly to be trusted"
     if error < max(1e-11, 10 * float(peek(solution._rounding + solution.residual))):
@@ -49,13 +51,17 @@ def refine(
     problem: Problem, question: Question, methods: list[Method], tol: float, checks: Checks
 ) -> Solution:
     """The first solution whose error is at most `tol`, trying each method's sizes in turn."""
-    best, obstacle = np.inf, unsolved(problem)
+    if not (is_concrete(problem) and is_known((question, methods))):
+        return _in_one_try(problem, question, methods[0], tol, checks)
+    unsolved = causes.unsolved(problem.may_be_endless)
+    best, obstacle = np.inf, unsolved
     for family in methods:
-        method: Method | None = family.first(problem, tol)
+        method: Method | None = family.first(problem)
         previous = 0.0
         while method is not None:
             solution = solve_with(problem, question, method, checks)
-            require_values(solution.error)
+            if not is_known(solution.error):  # an exterior closes over a traced number
+                return _in_one_try(problem, question, family, tol, checks)
             refuse_divergence(solution)
             error = float(peek(solution.error)) if solution.converged else np.inf
             # Differences understate an error that falls slowly: keep a margin until it halves.
@@ -65,7 +71,7 @@ def refine(
             if error < best:
                 best, obstacle = error, _obstacle(solution, tol)
             elif error == np.inf and best < np.inf:
-                obstacle = "on a finer grid, " + unsolved(problem)
+                obstacle = "on a finer grid, " + unsolved
                 break
             previous = error
             method = method.finer(problem, error / tol)

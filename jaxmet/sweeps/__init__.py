@@ -1,1 +1,1 @@
-"""Many solves: batches and labels."""
+"""Many solves: batches, second tries and labels."""

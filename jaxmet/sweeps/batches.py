@@ -1,10 +1,9 @@
-"""A traced function over an outer grid, in vectorised batches on every device."""
+"""A traced function at points of an outer grid, in vectorised batches on every device."""
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from math import prod
 from typing import NamedTuple
 
 import jax
@@ -12,18 +11,17 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmet.model.checks import whole_number
 from jaxmet.solver.compiling import quick_options
 
 MOST_POINTS = 10**8
-# The numbers that a batch's largest array may hold: sized to the cache on a CPU, and to memory
-# elsewhere.
-_CPU_BUDGET, _ACCELERATOR_BUDGET = 2**18, 2**25
+_CPU_NUMBERS = 2**18  # in a batch's largest array, so that it stays in the cache
+_LIVE_ARRAYS = 32  # of the largest one's size, that a solve is taken to hold at once
+_ASSUMED_BYTES = 2**33  # of a device that does not tell, and of each one in a cluster
 _MOST_BATCH = 4096
 
 
 class Batch(NamedTuple):
-    first: int  # the index of its first point
+    points: np.ndarray  # indices into the flattened grid
     results: list[np.ndarray]
 
 
@@ -35,20 +33,34 @@ def _largest_array(jaxpr: Jaxpr) -> int:
     return max(sizes, default=1)
 
 
-def size_of_batches(requested: int | None, jaxpr: Jaxpr, points: int, devices: int) -> int:
-    """Equal batches, each a multiple of the number of devices."""
-    if requested is None:
-        budget = _CPU_BUDGET if jax.default_backend() == "cpu" else _ACCELERATOR_BUDGET
-        requested = devices * int(np.clip(budget // _largest_array(jaxpr), 1, _MOST_BATCH))
-    count = -(-points // whole_number("batch_size", requested, 1, MOST_POINTS))
-    return -(-points // (count * devices)) * devices
+def _free_bytes() -> int:
+    """On the fullest device. Hosts must agree on a batch's size, so there only the limit counts."""
+    free = []
+    for device in jax.local_devices():
+        statistics = device.memory_stats() or {}
+        used = statistics.get("bytes_in_use", 0) if jax.process_count() == 1 else 0
+        free.append(statistics.get("bytes_limit", _ASSUMED_BYTES) - used)
+    return min(free)
 
 
-def batches(
-    function: Callable[..., list[jax.Array]], axes: list[np.ndarray], size: int
+def fitting_size(jaxpr: Jaxpr) -> int:
+    """Points in a batch, on all devices together."""
+    on_cpu = jax.default_backend() == "cpu"
+    numbers = _CPU_NUMBERS if on_cpu else _free_bytes() // (8 * _LIVE_ARRAYS)
+    return jax.device_count() * int(np.clip(numbers // _largest_array(jaxpr), 1, _MOST_BATCH))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _equal_batches(
+    function: Callable[..., list[jax.Array]],
+    axes: Sequence[np.ndarray],
+    points: np.ndarray,
+    size: int,
 ) -> Iterator[Batch]:
     """In order. The last batch repeats its last point."""
-    shape = [len(axis) for axis in axes]
     mesh = Mesh(np.array(jax.devices()), ("points",))
     spec = PartitionSpec("points")
     mapped = jax.vmap(function)
@@ -56,33 +68,56 @@ def batches(
         mapped = jax.shard_map(mapped, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
     run = jax.jit(mapped, out_shardings=NamedSharding(mesh, PartitionSpec()))
 
-    def arguments(first: int) -> list[jax.Array]:
-        indices = np.unravel_index(
-            np.minimum(np.arange(first, first + size), prod(shape) - 1), shape
-        )
+    def arguments(own: np.ndarray) -> list[jax.Array]:
+        filled = np.pad(own, (0, size - len(own)), mode="edge")
+        indices = np.unravel_index(filled, [len(axis) for axis in axes])
         sharding = NamedSharding(mesh, spec)
         return [
             jax.make_array_from_callback((size,), sharding, axis[i].__getitem__)
             for axis, i in zip(axes, indices)
         ]
 
-    compiled = run.lower(*arguments(0)).compile(quick_options())
+    compiled = run.lower(*arguments(points[:size])).compile(quick_options())
 
-    def finished(first: int, values: list[jax.Array]) -> Batch:
-        return Batch(first, jax.device_get(compiled(*values)))
+    def finished(own: np.ndarray, values: list[jax.Array]) -> Batch:
+        return Batch(own, [part[: len(own)] for part in jax.device_get(compiled(*values))])
 
     # One batch keeps about one core busy. Batches that communicate must run in the same order
     # everywhere.
     workers = min(_cores(), 8) if mesh.size == 1 and jax.default_backend() == "cpu" else 1
     with ThreadPoolExecutor(workers) as pool:
         pending: deque[Future[Batch]] = deque()
-        for first in range(0, prod(shape), size):
-            pending.append(pool.submit(finished, first, arguments(first)))
+        for first in range(0, len(points), size):
+            own = points[first : first + size]
+            pending.append(pool.submit(finished, own, arguments(own)))
             if len(pending) >= workers:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _is_out_of_memory(error: Exception) -> bool:
+    words = str(error).lower()
+    return isinstance(error, MemoryError) or "resource_exhausted" in words or "of memory" in words
+
+
+def batches(
+    function: Callable[..., list[jax.Array]],
+    axes: Sequence[np.ndarray],
+    points: np.ndarray,
+    most: int,
+) -> Iterator[Batch]:
+    """Of at most about `most` points, and half as many whenever memory runs out."""
+    devices = jax.device_count()
+    while len(points):
+        count = -(-len(points) // most)
+        size = -(-len(points) // (count * devices)) * devices
+        try:
+            for batch in _equal_batches(function, axes, points, size):
+                points = points[len(batch.points) :]
+                yield batch
+        except (RuntimeError, MemoryError) as error:
+            # One host cannot tell the others that it has run out.
+            if not _is_out_of_memory(error) or size <= devices or jax.process_count() > 1:
+                raise
+            most = size // 2

@@ -1,58 +1,59 @@
-"""A sweep's results as labelled data, and the warning that names its failed points."""
+"""A sweep's results as labelled data. xarray is imported on first use."""
 
 from __future__ import annotations
 
-import warnings
-from math import prod
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxmet.results.styles import symbol
+from jaxmet.sweeps.calling import Result
+from jaxmet.sweeps.pictures import register_accessor
+
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
-Results = dict[str | None, np.ndarray]  # one row a point; a result that is no dict is named None
 Axes = dict[str, np.ndarray]
-_FAILURES_NAMED = 5
 
 
-def labelled(results: Results, axes: Axes, fixed: Axes) -> DataArray | Dataset:
+def refuse_clashes(results: list[Result], axes: Axes) -> None:
+    for result in results:
+        if result.name in axes:
+            raise ValueError(
+                f"A result and an axis share the name {result.name!r}. Rename the result."
+            )
+        for own in result.dimensions:
+            if own.name in axes:
+                raise ValueError(
+                    f"An axis and a dimension of solution.on share the name {own.name!r}. Rename "
+                    "the axis."
+                )
+
+
+def _with_symbols(array: DataArray) -> DataArray:
+    """xarray's pictures show a `long_name`."""
+    for part in (array, *(array[name] for name in array.coords)):
+        if part.name is not None and symbol(str(part.name)) != part.name:
+            part.attrs["long_name"] = symbol(str(part.name))
+    return array
+
+
+def labelled(results: list[Result], varied: Axes, fixed: Axes) -> DataArray | Dataset:
     import xarray
 
-    shape = tuple(len(axis) for axis in axes.values())
-    coords = {**axes, **{name: value for name, value in fixed.items() if value.size == 1}}
+    register_accessor()
+    is_dict = len(results) != 1 or results[0].is_entry
+    shape = tuple(len(axis) for axis in varied.values())
 
-    def array(name: str | None, values: np.ndarray) -> DataArray:
-        extra = [f"dim_{i}" if name is None else f"{name}_dim_{i}" for i in range(values.ndim - 1)]
-        return xarray.DataArray(values.reshape(shape + values.shape[1:]), coords, [*axes, *extra])
+    def array(result: Result) -> DataArray:
+        values, named = np.asarray(result.values), result.dimensions
+        prefix = f"{result.name}_" if is_dict else ""
+        unnamed = [f"{prefix}dim_{i}" for i in range(values.ndim - 1 - len(named))]
+        inner = {own.name: list(own.coordinates) for own in named if own.coordinates is not None}
+        dims = [*varied, *unnamed, *(own.name for own in named)]
+        values = values.reshape(shape + values.shape[1:])
+        return _with_symbols(xarray.DataArray(values, varied | fixed | inner, dims, result.name))
 
-    if None in results:
-        return array(None, results[None])
-    return xarray.Dataset({name: array(name, values) for name, values in results.items()})
-
-
-def report(results: Results, axes: Axes, done: int) -> None:
-    shape, notes = [len(axis) for axis in axes.values()], []
-    if done < prod(shape):
-        notes.append(
-            f"The sweep was interrupted after {done} of {prod(shape)} points; the rest are NaN."
-        )
-    bad = [np.isnan(values[:done]).any(tuple(range(1, values.ndim))) for values in results.values()]
-    if len(failed := np.flatnonzero(np.any(bad, 0))):
-        indices = np.unravel_index(failed, shape)
-        # Name a value of one argument where every point with it fails, and single points otherwise.
-        named, explained = [], np.zeros(len(failed), bool)
-        for (name, axis), index in zip(axes.items(), indices):
-            whole = np.bincount(index, minlength=len(axis)) == prod(shape) // len(axis)
-            named += [f"{name}={value:g}" for value in axis[whole][: _FAILURES_NAMED + 1]]
-            explained |= whole[index]
-        for k in np.flatnonzero(~explained)[: _FAILURES_NAMED + 1]:
-            point = (f"{name}={axis[i[k]]:g}" for (name, axis), i in zip(axes.items(), indices))
-            named.append(", ".join(point))
-        listed = "; ".join(named[:_FAILURES_NAMED] + ["…"] * (len(named) > _FAILURES_NAMED))
-        notes.append(
-            f"{len(failed)} of {prod(shape)} points failed and are NaN: {listed}. Call the "
-            "function on one to see why."
-        )
-    if notes:
-        warnings.warn(" ".join(notes), RuntimeWarning, stacklevel=3)
+    if not is_dict:
+        return array(results[0])
+    return xarray.Dataset({result.name: array(result) for result in results})

@@ -128,8 +128,13 @@ class Toeplitz:
         plan = Plan(family, bool(self.as_printed), square=problem.domain.is_ball)
         return [UniformGrid(levels, dim, levels[0] in direct, plan) for levels in cycles]
 
-    def first(self, problem: Problem, tol: float) -> Self:
+    def first(self, problem: Problem) -> Self:
         return replace(self, n=self.size(problem))
+
+    def sized_for(self, problem: Problem, tol: float) -> Self:
+        """The error is typically 1/n to 4/n."""
+        cells = np.clip(2 ** ceil(log2(4 / tol)), 64, _MOST_REFINED[problem.dim])
+        return replace(self, n=int(cells) if self.n is None else self.size(problem))
 
     def finer(self, problem: Problem, excess: float) -> Self | None:
         n, most = self.size(problem), _MOST_REFINED[problem.dim]

@@ -12,7 +12,8 @@ from support import INTERVAL_CASES, getoor
 from tqdm import tqdm
 
 import jaxmet as jm
-from jaxmet.cli import cache, files, run
+from jaxmet.cli import files, run
+from jaxmet.solver import cache
 
 COMMANDS = ("", "solve", "sweep", "paper")
 PYTHON = re.compile(r'\w="|\w\(\)|[A-Z]\w+\(|lambda|jax\.|jnp|the function on|tol=')

@@ -1,5 +1,8 @@
 """`tol=` meets its tolerance or says why not."""
 
+import runpy
+from pathlib import Path
+
 import jax
 import mpmath as mp
 import numpy as np
@@ -120,3 +123,9 @@ def test_gradient_with_foci_that_move_with_the_domain():
         return jm.mean_exit_time(sde, jm.Interval(-1, b), tol=1e-6)(0.0)
 
     assert_allclose(jax.grad(centre)(1.0), (centre(1.001) - centre(0.999)) / 0.002, rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_estimate_covers_the_error_of_random_systems(seed):
+    honesty = runpy.run_path(Path(__file__).parents[2] / "benchmarks" / "honesty.py")
+    assert honesty["understatement"](honesty["random_system"](seed), 257) < 3

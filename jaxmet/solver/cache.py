@@ -1,4 +1,4 @@
-"""The command line's compile cache on disk, which heals itself and stays below a set size."""
+"""The compile cache on disk, which heals itself and stays below a set size."""
 
 import os
 import re
@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 MOST_BYTES = 500 * 2**20
 _COMPLAINT = re.compile(
@@ -15,9 +16,7 @@ _COMPLAINT = re.compile(
 
 
 def own_folder() -> Path | None:
-    """None where the user has chosen a folder, which other programs may share, or where there is no
-    home.
-    """
+    """None where there is no home, or the user has chosen a folder, which others may share."""
     if os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         return None
     try:
@@ -26,20 +25,34 @@ def own_folder() -> Path | None:
         return None
 
 
-def enable() -> None:
-    """A repeated command then skips compiling."""
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    folder = own_folder()
-    if folder is None:
-        return
-    with suppress(OSError):  # no usable folder: compile each time
-        folder.mkdir(parents=True, exist_ok=True)
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        prune(folder, MOST_BYTES)
+def _use(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    compilation_cache.reset_cache()  # JAX looks for its folder only once, when it first compiles
+    least_seconds = 0.0
     try:
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:  # read what is there, and write nothing
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", float("inf"))
+        least_seconds = float("inf")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", least_seconds)
+
+
+def enable() -> None:
+    """In jaxmet's own folder, unless JAX has another. A repeated run then skips compiling."""
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    folder, chosen = own_folder(), jax.config.values["jax_compilation_cache_dir"]
+    if folder is not None and chosen in (None, "", str(folder)):
+        with suppress(OSError):  # no usable folder: compile each time
+            _use(folder)
+            prune(folder, MOST_BYTES)
+
+
+def enable_in(folder: Path) -> None:
+    """In a user's folder, from which nothing is pruned."""
+    try:
+        _use(folder)
+    except OSError as error:
+        raise ValueError(f"Cannot use cache={str(folder)!r}: {error.strerror}.") from None
 
 
 def prune(folder: Path, most_bytes: int) -> None:

@@ -1,0 +1,81 @@
+"""How many digits of each printed number the error estimate supports."""
+
+from functools import reduce
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmet.cli.fields import Values
+from jaxmet.model.geometry import Geometry
+from jaxmet.results.solution import Solution
+from jaxmet.solver.estimate import FAR_MARGIN, MARGIN
+from jaxmet.special.arrays import Numbers, along, array_module, magnitude
+
+_MOST_FAR_LOSS = 1e5
+
+
+def _largest(solution: Solution, on_grid: Numbers) -> Numbers:
+    """What `error` is relative to: it leaves out the far zone of an infinite end."""
+    xp, sizes = array_module(solution.error, on_grid), magnitude(on_grid)
+    axes = jax.tree.leaves(solution.x)
+    for axis, (side, x) in enumerate(zip(solution._domain.sides, axes)):
+        for infinite, share in zip(side.infinite, side.locate(x) if any(side.infinite) else ()):
+            if infinite:
+                sizes = xp.where(along(share >= MARGIN, axis, len(axes)), sizes, 0)
+    return sizes.max()
+
+
+def _loss_at(points: np.ndarray, domain: Geometry) -> Numbers:
+    """By how much the error may exceed the estimate, beyond where that looks.
+
+    It grows like 1/distance towards a wall; at a reflecting one, a hundredfold at most.
+    """
+    xp = array_module(domain.frame)
+    if domain.is_ball:
+        share = (1 - np.linalg.norm(points, axis=1) / domain.sides[0].b) / 2
+        return xp.where(share > 0, xp.maximum(1, MARGIN / share), 0)
+    losses = []
+    for side, x in zip(domain.sides, points.T):
+        for reflects, infinite, share in zip(side.reflects, side.infinite, side.locate(x)):
+            most = _MOST_FAR_LOSS if infinite else 100 if reflects else np.inf
+            losses.append(xp.clip((FAR_MARGIN if infinite else MARGIN) / share, 1, most))
+    return xp.where(domain.frame.contains(tuple(points.T)), reduce(xp.maximum, losses), 0)
+
+
+def uncertainty(
+    solution: Solution,
+    name: str,
+    on_grid: Numbers,
+    at_points: Numbers,
+    points: np.ndarray,
+    values: Values,
+) -> Numbers:
+    """The absolute error at each point. A derivative has no estimate, and gets a digit less."""
+    error, xp = solution.error, array_module(solution.error, at_points)
+    size = xp.maximum(_largest(solution, on_grid), magnitude(at_points))
+    size *= 1 if name == "u" else 10
+    if name == "du_ddiffusion":  # at d = 0 its error is that of u to the power α − 1
+        without_diffusion = jnp.all(values.get("diffusion", 0.0) == 0)
+        power = jnp.min(values.get("alpha", 2.0)) - 2
+        size *= jnp.where(without_diffusion, jnp.maximum(error, 1e-16) ** power, 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return xp.nan_to_num(
+            error * size * _loss_at(points, solution._domain), nan=1e300, posinf=1e300
+        )
+
+
+def earned(value: float, error: float) -> str:
+    """Rounded so that the last digit is off by about one at most."""
+    if not np.isfinite(value) or error == 0:
+        return f"{value:.15g}"
+    if not error < 1e300:
+        return "?"
+    place = int(np.ceil(np.log10(max(error, 1e-15 * abs(value)))))
+    rounded = round(value, -place) + 0.0
+    if rounded == 0:
+        return f"0±1e{place}"
+    if place <= 0 and abs(rounded) >= 1e-4:
+        return f"{rounded:.{-place}f}"
+    digits = int(np.floor(np.log10(abs(rounded)))) - place
+    return f"{rounded:.{digits}e}"

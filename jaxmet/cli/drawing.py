@@ -1,0 +1,40 @@
+"""The pictures of `--plot`: one panel for u, and one for each derivative."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxmet.cli.answers import Answer
+from jaxmet.results import pictures as of_solutions
+from jaxmet.results.styles import Style, symbol
+from jaxmet.sweeps import pictures as of_sweeps
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from xarray import Dataset
+
+
+def _panels(figure: Figure, count: int) -> list[Axes]:
+    figure.set_size_inches(5.2 * count, 4)
+    return list(np.atleast_1d(figure.subplots(1, count)))
+
+
+def draw_solution(figure: Figure, answer: Answer, style: Style) -> None:
+    solution = answer.solution
+    shown = [of_solutions.Shown(solution, solution._labels.name)]
+    shown += [of_solutions.Shown(at, symbol(name)) for name, at in answer.slopes.items()]
+    for ax, own in zip(_panels(figure, len(shown)), shown):
+        of_solutions.plot(solution, ax, dict(style), own)
+
+
+def draw_sweep(
+    figure: Figure, data: Dataset, quantity: str, logarithmic: Collection[str], style: Style
+) -> None:
+    names = [str(name) for name in data.data_vars if name != "error"]
+    for ax, name in zip(_panels(figure, len(names)), names):
+        values = data[name].assign_attrs(long_name=quantity if name == "u" else symbol(name))
+        of_sweeps.draw(values, ax, style, logarithmic)

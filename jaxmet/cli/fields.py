@@ -1,0 +1,90 @@
+"""Formulas in position and in named parameters, as the library's numbers and functions."""
+
+import keyword
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+import jaxmet as jm
+from jaxmet.cli.formula import RESERVED, Formula, numbers, parse
+from jaxmet.cli.options import PARAMETERS, flag
+from jaxmet.model.functions import Field
+from jaxmet.special.arrays import Numbers, distance_from_origin
+
+Values = Mapping[str, Numbers]  # of the parameters; they may be traced
+_TAKEN = {
+    *RESERVED,
+    *PARAMETERS,
+    *"xyzru",
+    "error",
+    "time",
+    "point",
+    "batch_size",
+    "progress",
+    "fn",
+}
+
+
+def named_parameters(texts: tuple[str, ...]) -> dict[str, str]:
+    """From each NAME=VALUES to the text of its values."""
+    named: dict[str, str] = {}
+    for text in texts:
+        name, equals, values = (part.strip() for part in text.partition("="))
+        if not (equals and re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII)):
+            raise ValueError(f"--param must be NAME=VALUES, as in a=0.5:2:16; got {text!r}.")
+        lower = name.lower()  # as formulas are read
+        if lower in _TAKEN or keyword.iskeyword(lower) or lower in map(str.lower, named):
+            raise ValueError(f"--param {name} has a name that is taken. Choose another.")
+        numbers(f"--param {name}", values)
+        named[name] = values
+    return named
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads formulas, with these values for the named parameters."""
+
+    named: Values
+
+    @property
+    def _constants(self) -> dict[str, Numbers]:
+        return {name.lower(): value for name, value in self.named.items()}
+
+    def _parse(self, name: str, text: str, dim: int) -> Formula:
+        return parse(flag(name), text, (*"xyz"[:dim], *"r"[: dim > 1], *self._constants))
+
+    def variables_in(self, name: str, text: str, dim: int) -> frozenset[str]:
+        rows = (self._parse(name, row, dim) for row in text.split(";"))
+        return frozenset().union(*(row.variables for row in rows))
+
+    def numbers(self, name: str, text: str) -> list[Numbers | float]:
+        """A list or a range, which may use the named parameters."""
+        if ":" in text:
+            return [*numbers(flag(name), text)]
+        values = self._parse(name, text, 0)(**self._constants)
+        return [float(own) if isinstance(own, np.ndarray | np.generic) else own for own in values]
+
+    def field(self, name: str, text: str, dim: int) -> Field:
+        """A number, a function or `Radial`. Commas make a vector, and semicolons a matrix."""
+        rows = [self._parse(name, row, dim) for row in text.split(";")]
+        used = self.variables_in(name, text, dim)
+        constants = {key: value for key, value in self._constants.items() if key in used}
+
+        def evaluate(**variables: Numbers) -> Field:
+            values = [row(**variables, **constants) for row in rows]
+            if len(values) > 1:
+                return values
+            return values[0] if len(values[0]) > 1 else values[0][0]
+
+        def at(*x: Numbers) -> Field:
+            radius = {"r": distance_from_origin(x)} if "r" in used else {}
+            return evaluate(**dict(zip("xyz", x)), **radius)
+
+        coordinates = used - set(constants)
+        if not coordinates:
+            return evaluate()
+        if coordinates == {"r"} and len(rows) == len(rows[0].terms) == 1 and name != "region":
+            return jm.Radial(lambda r: evaluate(r=r))
+        return at

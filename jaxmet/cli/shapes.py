@@ -1,0 +1,66 @@
+"""From flags to a domain or a target."""
+
+from typing import Any
+
+import jaxmet as jm
+from jaxmet.cli.fields import Reader
+from jaxmet.cli.options import Flags, flag
+from jaxmet.model.domains import Domain
+
+WALLS = ("left", "right", "bottom", "top", "back", "front")
+
+
+def rows(reader: Reader, name: str, text: str, width: int, example: str) -> list[list[Any]]:
+    """Numbers, `width` at a time."""
+    lists = [reader.numbers(name, row) for row in text.split(";")]
+    if any(len(row) % width for row in lists):
+        raise ValueError(
+            f"{flag(name)} needs {width} numbers at a time, as in {example}; got {text!r}."
+        )
+    return [row[first : first + width] for row in lists for first in range(0, len(row), width)]
+
+
+def box(
+    reader: Reader, name: str, text: str, reflecting: tuple[str, ...] = ()
+) -> jm.Interval | jm.Box:
+    sides = rows(reader, name, text, 2, "-1,1 or '-1,1;0,2'")
+    for wall in set(reflecting):
+        axis, end = divmod(WALLS.index(wall), 2)
+        if axis >= len(sides):
+            raise ValueError(f"--reflect {wall} needs a --domain with two sides.")
+        sides[axis][end] = jm.Reflecting(sides[axis][end])
+    return jm.Interval(*sides[0]) if len(sides) == 1 else jm.Box(*sides)
+
+
+def name_the_ranges(flags: Flags) -> tuple[Flags, dict[str, str]]:
+    """A range for the radius or for an end becomes a named parameter: the flags, and its text."""
+    flags, ranges = dict(flags), {}
+    if ":" in (flags["ball"] or ""):
+        ranges["radius"], flags["ball"] = flags["ball"], "radius"
+    sides = [side.split(",") for side in (flags["domain"] or "").split(";")]
+    if all(len(side) == 2 for side in sides):
+        for wall, (side, end) in zip(WALLS, ((side, end) for side in sides for end in (0, 1))):
+            if ":" in side[end]:
+                ranges[wall], side[end] = side[end], wall
+        flags["domain"] = ";".join(map(",".join, sides))
+    return flags, ranges
+
+
+def domain(reader: Reader, flags: Flags) -> Domain:
+    if flags["ball"] is not None:
+        radius, *extra = reader.numbers("ball", flags["ball"])
+        if extra:
+            raise ValueError("--ball takes one radius. Give the dimension with --dim.")
+        return jm.Ball(radius, 2 if flags["dim"] is None else flags["dim"])
+    if flags["dim"] is not None:
+        raise ValueError(
+            "--dim goes with --ball. A box has as many dimensions as --domain has sides."
+        )
+    if flags["region"] is None:
+        text = "-1,1" if flags["domain"] is None else flags["domain"]
+        return box(reader, "domain", text, flags["reflect"])
+    frame = box(reader, "domain", flags["domain"] or "-1,1;-1,1")
+    test = reader.field("region", flags["region"], 2)
+    if not callable(test) or not set(flags["region"]) & set("<>≤≥"):
+        raise ValueError("--region must be an inequality in x and y, such as 'x^2 + y^2 < 1'.")
+    return jm.Region(lambda x, y: test(x, y) != 0, frame)

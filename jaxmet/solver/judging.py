@@ -1,0 +1,88 @@
+"""The pipeline's last stage: estimate the error, and turn a failed answer into NaN."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmet.model.geometry import Frame, Geometry
+from jaxmet.model.limits import Limits
+from jaxmet.model.pytree import pytree, static
+from jaxmet.results.evaluation import Evaluator
+from jaxmet.solver.compiling import stage
+from jaxmet.solver.estimate import Level, verdict
+from jaxmet.solver.protocol import Estimator, Grid
+from jaxmet.solver.question import Values
+from jaxmet.solver.status import About, Outcome, Status, announce
+from jaxmet.special.arrays import Numbers
+from jaxmet.special.singular import nan_unless
+
+
+@pytree
+@dataclass(frozen=True)
+class Standards:
+    """What an answer is judged by."""
+
+    valid: Numbers  # whether the input was
+    passed: Numbers  # see `Checks`
+    causes: Numbers  # a `tether` to the input
+    limits: Limits
+    estimator: Estimator
+    tol: Numbers | None
+    # For a sweep: see `Status`.
+    about: About | None = static(default=None)
+    alphas: Sequence[Numbers] = ()
+
+
+@pytree
+@dataclass(frozen=True)
+class Judged:
+    """The numerical fields of a `Solution`."""
+
+    x: Array | tuple[Array, ...]
+    u: Array
+    converged: Array
+    residual: Array
+    error: Array
+    outcome: Array
+    evaluator: Evaluator
+
+
+def coordinates(grid: Grid, domain: Geometry) -> list[Numbers]:
+    return [side.position(nodes) for side, nodes in zip(domain.sides, grid.nodes)]
+
+
+@stage
+def judge(
+    grids: list[Grid],
+    domain: Frame,
+    masks: list[Numbers | None],
+    values: list[Values],
+    standards: Standards,
+) -> Judged:
+    levels = [Level(*own, domain) for own in zip(grids, masks, values)]
+    unmoved = [Level(*own, domain) for own in lax.stop_gradient(list(zip(grids, masks, values)))]
+    found = verdict(unmoved, standards.limits, standards.estimator, standards.tol)
+    outcome = jnp.where(standards.valid, found.outcome, int(Outcome.INVALID) + standards.passed)
+    error = lax.stop_gradient(found.error)
+    if standards.about is not None:
+        alphas = lax.stop_gradient(jnp.array(standards.alphas, float))
+        outcome = announce(Status(outcome, error, alphas), standards.about).astype(outcome.dtype)
+    converged = outcome == int(Outcome.SOLVED)
+
+    finest, shown, radial = levels[0], grids[0].shown, grids[0].radial
+    x = [jnp.asarray(axis)[own] for axis, own in zip(coordinates(finest.grid, domain), shown)]
+    if radial:  # the first node is the centre, but for rounding
+        x[0] = x[0].at[0].set(0)
+    u = standards.limits.clip(finest.values.u[(..., *shown)])
+    evaluator = Evaluator(finest.interpolant(), domain, standards.limits, standards.causes, radial)
+    return Judged(
+        x=x[0] if len(x) == 1 else tuple(x),
+        u=nan_unless(converged, u, standards.causes),
+        converged=converged,
+        residual=jnp.where(standards.valid, unmoved[0].values.residual, jnp.nan),
+        error=jnp.where(converged, error, jnp.nan),
+        outcome=outcome,
+        evaluator=evaluator,
+    )

@@ -1,0 +1,24 @@
+"""One call that prepares JAX for jaxmet."""
+
+import os
+from pathlib import Path
+
+import jax
+
+from jaxmet.solver import cache as disk_cache
+
+
+def setup(*, cache: bool | str | os.PathLike[str] = True) -> None:
+    """Turn on float64, and keep compiled programs on disk so that the next run starts sooner.
+
+    Args:
+        cache: True for the command line's folder, unless JAX has been given one; another folder;
+            or False to leave JAX's cache as it is.
+    """
+    if not isinstance(cache, bool | str | os.PathLike) or cache == "":
+        raise ValueError(f"cache must be True, False or a folder; got {cache!r}.")
+    jax.config.update("jax_enable_x64", True)
+    if cache is True:
+        disk_cache.enable()
+    elif cache is not False:
+        disk_cache.enable_in(Path(cache).expanduser().absolute())

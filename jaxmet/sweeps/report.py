@@ -1,0 +1,72 @@
+"""The one warning of a sweep: which points cannot be trusted, and why."""
+
+import warnings
+from math import prod
+
+import numpy as np
+
+from jaxmet.solver.causes import WARNING_LEVEL
+from jaxmet.sweeps.tries import Table
+
+Axes = dict[str, np.ndarray]
+_MOST_NAMED = 5
+_NO_DERIVATIVE = (
+    "no solve has failed, so it comes from the function or from a derivative. (At lam=0 with "
+    "alpha<=1, du/dlam is infinite, which is NaN in forward mode.)"
+)
+_POLE = (
+    'alpha crosses 1, where the constant of normalization="tempered" is zero. The peak there comes '
+    'from that constant, not from the system. Use normalization="stable".'
+)
+
+
+def _named(chosen: np.ndarray, axes: Axes) -> str:
+    """A value of one argument where every point with it is chosen, and single points otherwise."""
+    shape = [len(axis) for axis in axes.values()]
+    indices = np.unravel_index(np.flatnonzero(chosen), shape)
+    named, explained = [], np.zeros(chosen.sum(), bool)
+    for (name, axis), index in zip(axes.items(), indices):
+        whole = np.bincount(index, minlength=len(axis)) == prod(shape) // len(axis)
+        if not explained.all():
+            named += [f"{name}={value:g}" for value in axis[whole][: _MOST_NAMED + 1]]
+        explained |= whole[index]
+    for k in np.flatnonzero(~explained)[: _MOST_NAMED + 1]:
+        point = (f"{name}={axis[i[k]]:g}" for (name, axis), i in zip(axes.items(), indices))
+        named.append(", ".join(point))
+    return "; ".join(named[:_MOST_NAMED] + ["…"] * (len(named) > _MOST_NAMED))
+
+
+def _notes(table: Table, axes: Axes) -> list[str]:
+    points, notes = len(table.cause), []
+    if table.done < points:
+        notes.append(
+            f"The sweep was interrupted after {table.done} of {points} points; the rest are NaN."
+        )
+    elif table.interrupted:
+        notes.append(f"The sweep was interrupted with {table.again.sum()} points to try again.")
+    failed = table.cause > 0
+    if failed.any():
+        notes.append(f"{failed.sum()} of {points} points failed and are NaN.")
+    for number in np.unique(table.cause[failed]):
+        notes.append(f"{_named(table.cause == number, axes)}: {table.causes[number]}")
+
+    solved = ~failed & (np.arange(points) < table.done)
+    for word, test in (("NaN", np.isnan), ("infinite", np.isinf)):
+        chosen = solved & table.not_finite(test)
+        if chosen.any():
+            notes.append(
+                f"At {chosen.sum()} of {points} points a result is {word}: "
+                f"{_named(chosen, axes)}: {_NO_DERIVATIVE}"
+            )
+    rough = table.rough & ~failed
+    if rough.any():
+        notes.append(
+            f"{rough.sum()} of {points} points have an estimated error above {WARNING_LEVEL}: "
+            f"{_named(rough, axes)}. Pass tol=, or a method with a larger n."
+        )
+    return notes + [_POLE] * table.crosses_pole
+
+
+def report(table: Table, axes: Axes) -> None:
+    if notes := _notes(table, axes):
+        warnings.warn("\n".join(notes), RuntimeWarning, stacklevel=3)

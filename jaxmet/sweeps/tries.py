@@ -1,0 +1,144 @@
+"""Running a function at every point, and again with more effort where its solves have failed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from math import prod
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+from tqdm import tqdm
+
+from jaxmet.solver import causes
+from jaxmet.solver.status import About, Outcome, read_status, with_effort
+from jaxmet.special.arrays import Numbers
+from jaxmet.sweeps.batches import Batch, batches, fitting_size
+from jaxmet.sweeps.calling import Result
+from jaxmet.sweeps.harvest import harvest, solves_in
+
+_CURABLE = Outcome.TOO_COARSE, Outcome.IMPOSSIBLE
+_CURABLE_ONCE = Outcome.UNSOLVED, Outcome.ROUNDING  # twice in a row, the grid is not the cause
+
+
+class Traced(NamedTuple):
+    """The function at one effort."""
+
+    program: ClosedJaxpr
+    results: list[Result]  # with shapes for values
+    solves: list[About]
+
+    def run(self, *point: jax.Array) -> list[jax.Array]:
+        found = harvest(self.program.jaxpr, self.program.consts, point)
+        return [*found.results, *found.statuses]
+
+
+def trace(function: Callable[..., list[Result]], arguments: int, effort: int) -> Traced:
+    results = []
+
+    def arrays(*point: jax.Array) -> list[Numbers]:
+        results.extend(function(*point))
+        return [result.values for result in results]
+
+    with with_effort(effort):
+        program = jax.make_jaxpr(arrays)(*[np.zeros(())] * arguments)
+    shapes = [own._replace(values=aval) for own, aval in zip(results, program.out_avals)]
+    return Traced(program, shapes, solves_in(program.jaxpr))
+
+
+@dataclass
+class Table:
+    """What is known of each point. Arrays have one row a point."""
+
+    results: list[Result]
+    points: int
+    done: int = 0  # points that have had their first try, which go in order
+    causes: list[str] = field(default_factory=lambda: [""])
+    crosses_pole: bool = False
+    interrupted: bool = False
+
+    def __post_init__(self) -> None:
+        points = self.points
+        self.cause = np.zeros(points, np.int16)  # an index into `causes`
+        self.outcome = np.zeros(points, np.int16)
+        self.again = np.zeros(points, bool)  # whether more effort may help
+        self.rough = np.zeros(points, bool)  # the error is large, and no `tol` was given
+        self._sides: dict[int, np.ndarray] = {}  # for each solve, whether α was below 1, and above
+
+    def record(self, batch: Batch, solves: list[About]) -> None:
+        points, count = batch.points, len(self.results)
+        for result, values in zip(self.results, batch.results):
+            np.asarray(result.values)[points] = values
+        previous = self.outcome[points]
+        self.cause[points], self.outcome[points] = 0, Outcome.SOLVED
+        self.again[points], self.rough[points] = False, False
+        for number, (about, packed) in enumerate(zip(solves, batch.results[count:])):
+            status = read_status(packed.reshape(len(points), -1, packed.shape[-1]))
+            self._record_outcomes(points, np.asarray(status.outcome), about, previous)
+            large = (status.outcome == Outcome.SOLVED) & (status.error > causes.WARNING_LEVEL)
+            self.rough[points] |= large.any(1) & (about.tol is None)
+            sides = np.array([(status.alphas < 1).any(0), (status.alphas > 1).any(0)])
+            self._sides[number] = sides | self._sides.get(number, False)
+            self.crosses_pole |= bool(self._sides[number].all(0).any())
+
+    def _record_outcomes(
+        self, points: np.ndarray, outcomes: np.ndarray, about: About, previous: np.ndarray
+    ) -> None:
+        """Of one solve, over (point, repeats of it). A point keeps its first cause."""
+        curable = np.isin(outcomes, _CURABLE)
+        curable |= np.isin(outcomes, _CURABLE_ONCE) & ~np.isin(previous, _CURABLE_ONCE)[:, None]
+        self.again[points] |= curable.any(1) & about.can_refine
+        worst = np.where(self.cause[points] == 0, outcomes.max(1), Outcome.SOLVED).astype(int)
+        for outcome in np.unique(worst[worst != Outcome.SOLVED]):
+            words = causes.in_a_sweep(outcome, about)
+            if words not in self.causes:
+                self.causes.append(words)
+            self.cause[points[worst == outcome]] = self.causes.index(words)
+            self.outcome[points[worst == outcome]] = outcome
+
+    def not_finite(self, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """For each point, whether `test` holds for any of its numbers."""
+        rows = (np.asarray(result.values).reshape(len(self.cause), -1) for result in self.results)
+        return np.any([test(own).any(1) for own in rows], 0)
+
+
+def empty_table(first: Traced, points: int) -> Table:
+    def column(shape: Numbers) -> np.ndarray:
+        return np.full((points, *shape.shape), np.nan, np.result_type(shape.dtype, float))
+
+    return Table(
+        [result._replace(values=column(result.values)) for result in first.results], points
+    )
+
+
+def _shapes(traced: Traced) -> list[tuple[int, ...]]:
+    return [result.values.shape for result in traced.results]
+
+
+def fill(
+    table: Table,
+    function: Callable[..., list[Result]],
+    first: Traced,
+    axes: Sequence[np.ndarray],
+    batch_size: int | None,
+    bar: tqdm,
+) -> None:
+    """The table holds what has been finished, whenever this is interrupted."""
+    traced, effort, points = first, 0, np.arange(prod(map(len, axes)))
+    while True:
+        size = fitting_size(traced.program.jaxpr)
+        if batch_size is not None:
+            size = min(batch_size, size) if effort else batch_size
+        for batch in batches(traced.run, axes, points, size):
+            table.record(batch, traced.solves)
+            table.done = max(table.done, int(batch.points[-1]) + 1)
+            bar.update(len(batch.points))
+        points, effort = np.flatnonzero(table.again), effort + 1
+        if len(points) == 0:
+            return
+        traced = trace(function, len(axes), effort)
+        if _shapes(traced) != _shapes(first):
+            hint = " A finer grid would change the result's shape: return solution.on(x=xs)."
+            table.causes[1:] = [words + hint for words in table.causes[1:]]
+            return
+        bar.total = bar.n + len(points)
