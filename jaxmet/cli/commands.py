@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -84,9 +85,8 @@ def solve(**flags: Any) -> None:
         variables = {name: (grid.dims, values) for name, values in on_grid.items()}
         files.write_data(output, grid.coords.to_dataset().assign(variables), record)
     if plot:
-        files.write_picture(
-            plot, lambda figure: drawing.draw_solution(figure, answer, style), record
-        )
+        draw = functools.partial(drawing.draw_solution, answer=answer, style=style)
+        files.write_picture(plot, draw, record)
     answers.show(request, data, record, answer.uncertainty)
     if not flags["as_json"]:
         click.echo(f"u: {quantity}; estimated relative error {error:.1e}")

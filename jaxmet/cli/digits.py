@@ -13,6 +13,7 @@ from jaxmet.solver.estimate import FAR_MARGIN, MARGIN
 from jaxmet.special.arrays import Numbers, along, array_module, magnitude
 
 _MOST_FAR_LOSS = 1e5
+_UNKNOWN = 1e300  # finite, since a sweep warns of every result that is not
 
 
 def _largest(solution: Solution, on_grid: Numbers) -> Numbers:
@@ -60,16 +61,15 @@ def uncertainty(
         power = jnp.min(values.get("alpha", 2.0)) - 2
         size *= jnp.where(without_diffusion, jnp.maximum(error, 1e-16) ** power, 1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return xp.nan_to_num(
-            error * size * _loss_at(points, solution._domain), nan=1e300, posinf=1e300
-        )
+        spread = error * size * _loss_at(points, solution._domain)
+        return xp.nan_to_num(spread, nan=_UNKNOWN, posinf=_UNKNOWN)
 
 
 def earned(value: float, error: float) -> str:
     """Rounded so that the last digit is off by about one at most."""
     if not np.isfinite(value) or error == 0:
         return f"{value:.15g}"
-    if not error < 1e300:
+    if not error < _UNKNOWN:
         return "?"
     place = int(np.ceil(np.log10(max(error, 1e-15 * abs(value)))))
     rounded = round(value, -place) + 0.0

@@ -87,9 +87,8 @@ class Request:
         """One row a point. By default the middle, or on a half-line 1 from the end."""
         if self.given("points"):
             example = "'" + ",".join("0" * self.dim) + "'"
-            return np.array(
-                shapes.rows(Reader({}), "points", self.flags["points"], self.dim, example)
-            )
+            rows = shapes.rows(Reader({}), "points", self.flags["points"], self.dim, example)
+            return np.array(rows)
         first, last = ([side.middle for side in own.sides] for own in self._geometries)
         if first != last:
             raise ValueError("The middle of the domain moves in this sweep. Give --points.")

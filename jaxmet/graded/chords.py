@@ -106,9 +106,8 @@ def radial_rates(chords: Chords, jumps: AxisJumps) -> RadialRates:
         """Σ rate·offset^m in each cell of the radius, and the rate of passing the rule's ends."""
         own, rate, lam = node
         on_chords = AxisJumps(jumps.alpha, rate * own.share, lam, jumps.drift)
-        rates = jnp.concatenate(
-            [far_rates(on_chords, own.far), near_rates(on_chords, own.near)], -1
-        )
+        far, near = far_rates(on_chords, own.far), near_rates(on_chords, own.near)
+        rates = jnp.concatenate([far, near], -1)
         tails = (on_chords.rate * tail(jumps.alpha, lam, own.edges)).sum()
         cell = jnp.minimum(jnp.floor(own.position.ravel()), cells - 1)
         offset = jnp.minimum(own.position.ravel() - cell, 1)

@@ -28,9 +28,7 @@ def _spoilt(n: int) -> int:
 @pytree
 @dataclass(frozen=True)
 class GradedInterpolant:
-    """Sixteen points in the grid's index, narrowing at the ends; a power law from the last sound
-    node to the wall.
-    """
+    """Sixteen points in the grid's index, narrowing at the ends; then a power law to the wall."""
 
     padded: Array  # the walls' values included
     mappings: tuple[Mapping, ...]
@@ -59,9 +57,8 @@ class GradedInterpolant:
         n = len(self.volumes[axis])
         depth = max(1, _spoilt(n))
         nodes = (jnp.where(j < n / 2, 1 + k * depth, n - k * depth) for k in (2, 3, 4))
-        first, second, third = (
-            self.padded[(..., *nearest[:axis], node, *nearest[axis + 1 :])] for node in nodes
-        )
+        before, after = nearest[:axis], nearest[axis + 1 :]
+        first, second, third = (self.padded[(..., *before, node, *after)] for node in nodes)
         outer, inner = second - first, third - second
         # Differences at the level of rounding say nothing, and u is then as good as constant.
         falls = (jnp.sign(outer) == jnp.sign(inner)) & (abs(outer) < 0.99 * abs(inner))
@@ -69,9 +66,8 @@ class GradedInterpolant:
         factor = jnp.where(shrinks, outer, 1) / jnp.where(shrinks, inner, 2)
         beyond = jnp.maximum(jnp.maximum(-j, j - (n - 1)) + _spoilt(n), 0)
         remaining = outer * factor**2 / (1 - factor)
-        return value + jnp.where(
-            shrinks, remaining * jnp.expm1(jnp.log(factor) * beyond / depth), 0
-        )
+        change = remaining * jnp.expm1(jnp.log(factor) * beyond / depth)
+        return value + jnp.where(shrinks, change, 0)
 
     def mean(self) -> Array:
         values = self.padded

@@ -89,9 +89,8 @@ def _monomial_coefficients(x: Numbers, values: Numbers) -> Numbers:
     """Of the polynomial through (x, values), along the last axis but one (Björck and Pereyra)."""
     xp, count = array_module(x, values), values.shape[-2]
     for k in range(1, count):
-        divided = (values[..., k:, :] - values[..., k - 1 : -1, :]) / (
-            x[..., k:, :] - x[..., :-k, :]
-        )
+        spans = x[..., k:, :] - x[..., :-k, :]
+        divided = (values[..., k:, :] - values[..., k - 1 : -1, :]) / spans
         values = xp.concatenate([values[..., :k, :], divided], -2)
     for k in range(count - 2, -1, -1):
         expanded = values[..., k:-1, :] - x[..., k : k + 1, :] * values[..., k + 1 :, :]

@@ -21,8 +21,7 @@ def _folding(size: int) -> tuple[int, int]:
 
 
 def _fold(values: Array, rows: int, columns: int, lead: int = 0) -> Array:
-    """Put entry j = (a·columns + b·rows) mod (rows·columns) at (a, b); `values` starts at j =
-    −lead.
+    """Put entry j = (a·columns + b·rows) mod (rows·columns) at (a, b), counting from −lead.
 
     A cyclic convolution stays one under this map (Good–Thomas), and XLA's many short FFTs, which
     use SIMD and the cache, take a third of the time of one long FFT.
@@ -50,9 +49,8 @@ class Convolution:
 
     def __call__(self, u: Array, transposed: bool = False) -> Array:
         if jnp.iscomplexobj(u):
-            real, imaginary = jax.vmap(lambda part: self(part, transposed))(
-                jnp.stack([u.real, u.imag])
-            )
+            parts = jnp.stack([u.real, u.imag])
+            real, imaginary = jax.vmap(lambda part: self(part, transposed))(parts)
             return jax.lax.complex(real, imaginary)
         spectrum = self.spectrum if transposed else self.spectrum.conj()
         if spectrum.ndim > len(self.axes):
@@ -66,9 +64,8 @@ class Convolution:
     def dense(self, shape: tuple[int, ...]) -> Array:
         """The matrix that acts on flattened arrays of this shape."""
         steps = [k.ravel() - k.reshape(-1, 1) for k in jnp.indices(shape)]
-        entries = self.weights.at[tuple(steps[a] + shape[a] - 1 for a in self.axes)].get(
-            mode="clip"
-        )
+        indices = tuple(steps[axis] + shape[axis] - 1 for axis in self.axes)
+        entries = self.weights.at[indices].get(mode="clip")
         for axis in set(range(len(shape))) - set(self.axes):
             entries = jnp.where(steps[axis] == 0, entries, 0)
         return entries

@@ -58,9 +58,11 @@ def _solve_jvp(
     matrix, inverse, b = primals
     matrix_change, _, b_change = tangents
     solved = _solve(transposed, matrix, inverse, b)
-    _, defect = jax.jvp(
-        lambda a, rhs: rhs - a(solved.x, transposed), (matrix, b), (matrix_change, b_change)
-    )
+
+    def residual(matrix: Matrix, b: Array) -> Array:
+        return b - matrix(solved.x, transposed)
+
+    _, defect = jax.jvp(residual, (matrix, b), (matrix_change, b_change))
     dx = lax.custom_linear_solve(
         lambda x: matrix(x, transposed),
         defect,

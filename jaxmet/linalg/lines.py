@@ -1,6 +1,4 @@
-"""Block-tridiagonal LU, for a matrix on a 2D grid that is dense along axis 0 and has neighbours
-along axis 1.
-"""
+"""Block LU for a matrix on a 2D grid: dense along axis 0, with neighbours along axis 1."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

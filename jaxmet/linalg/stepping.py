@@ -7,6 +7,7 @@ the number of times.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -84,9 +85,8 @@ def evolve(shifted: Shifted, start: Array, times: Array, steps: int) -> Evolved:
     def block(now: _Progress, end: Array) -> tuple[_Progress, None]:
         # The first block starts from the rough data at t = 0 and holds no requested time.
         needed = 4 * end >= earliest
-        return lax.cond(
-            needed, lambda: _advance(shifted, now, end, times, steps), lambda: now
-        ), None
+        advance = partial(_advance, shifted, now, end, times, steps)
+        return lax.cond(needed, advance, lambda: now), None
 
     zero = jnp.zeros(())
     nothing = Evolved(jnp.zeros((len(times), *start.shape)), zero, zero)

@@ -16,15 +16,13 @@ def _resample_axis(values: Array, axis: int, size: int) -> Array:
     ratio = (old + 1) / (size + 1)
     reach = max(ratio, 1.0)
     position = jnp.arange(1, size + 1)[:, None] * ratio
-    nodes = jnp.floor(position).astype(jnp.int32) + jnp.arange(
-        1 - ceil(reach), ceil(reach) + 1, dtype=jnp.int32
-    )
+    steps = jnp.arange(1 - ceil(reach), ceil(reach) + 1, dtype=jnp.int32)
+    nodes = jnp.floor(position).astype(jnp.int32) + steps
     hat = jnp.maximum(1 - abs(nodes - position) / reach, 0) / reach
     weights = hat * ((nodes >= 1) & (nodes <= old))
     patches = jnp.take(values, nodes - 1, axis, mode="clip")
-    return (patches * weights.reshape(weights.shape + (1,) * (values.ndim - axis - 1))).sum(
-        axis + 1
-    )
+    weights = weights.reshape(weights.shape + (1,) * (values.ndim - axis - 1))
+    return (patches * weights).sum(axis + 1)
 
 
 def _resample_nested(values: Array, axis: int, size: int) -> Array:

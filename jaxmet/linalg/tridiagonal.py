@@ -13,9 +13,8 @@ _LARGE = 50_000
 
 def _by_library(lower: Array, middle: Array, upper: Array, b: Array) -> Array:
     """All lines, end to end, as one system."""
-    lower, middle, upper, flat = (
-        jnp.moveaxis(part, 0, -1).ravel() for part in (lower, middle, upper, b)
-    )
+    parts = lower, middle, upper, b
+    lower, middle, upper, flat = (jnp.moveaxis(part, 0, -1).ravel() for part in parts)
     x = lax.linalg.tridiagonal_solve(lower, middle, upper, flat[:, None])
     return jnp.moveaxis(x.reshape(*b.shape[1:], -1), -1, 0)
 

@@ -76,17 +76,15 @@ def at_points(name: str, function: Function, points: Points) -> Unchecked:
         except _WRONG_KIND as error:
             return _point_by_point(name, function, points, error)
         try:
-            if is_traced(
-                values
-            ):  # nothing to compare, and vmap is right for either kind of function
+            # Traced values cannot be compared, and vmap is right for either kind of function.
+            if is_traced(values):
                 return _mapped(function, points)
             if _acts_elementwise(function, points, values):
                 return values
         except _WRONG_KIND:  # it takes arrays only
             return values
-        return _point_by_point(
-            name, function, points, ValueError("it mixes the values at different points")
-        )
+        mixing = ValueError("it mixes the values at different points")
+        return _point_by_point(name, function, points, mixing)
 
 
 def _acts_elementwise(function: Function, points: Points, values: Unchecked) -> bool:
@@ -116,9 +114,7 @@ def _acts_elementwise(function: Function, points: Points, values: Unchecked) -> 
 
 
 def _point_by_point(name: str, function: Function, points: Points, cause: Exception) -> Unchecked:
-    """By `vmap` if JAX can trace the function; else, as for `math.sin` or an `if`, in a Python
-    loop.
-    """
+    """By `vmap` if JAX can trace the function; else, as for `math.sin` or an `if`, by a loop."""
     try:
         return _mapped(function, points)
     except _WRONG_KIND:

@@ -32,17 +32,14 @@ def normalizing_constant(normalization: str, alpha: Array, dim: int) -> Array:
 
 
 def _stretched(alpha: Array, lam: Array, factor: Array | float) -> Array:
-    """λ/factor. Where du/dλ is infinite, λ = 0 stays 0 whatever the factor, whose derivative must
-    not see ∞·0.
-    """
+    """λ/factor. Where du/dλ is infinite, λ = 0 stays 0, or the factor's slope would be ∞·0."""
     return jnp.where((lam == 0) & (alpha <= 1), lam, lam / factor)
 
 
 @pytree
 @dataclass(frozen=True)
 class AxisJumps:
-    """Density rate·e^(−lam·|y|)·|y|^(−1−α) on each side; `rate` and `lam` have the side as last
-    axis.
+    """Density rate·e^(−lam·|y|)·|y|^(−1−α). `rate` and `lam` have the side as last axis.
 
     `drift` goes with a compensator that is cut at |y| = 1 and *not* tempered. A change of scale
     then moves the drift by a power integral alone.

@@ -72,9 +72,8 @@ def checked_noise(noise: Noise, domain: Geometry, checks: Checks) -> Law:
     if isinstance(noise, Isotropic):
         if dim > 1:
             return Law((noise._checked(checks),), dim, isotropic=True)
-        noise = TemperedStable(
-            noise.alpha, noise.lam, noise.kappa, normalization=noise.normalization
-        )
+        numbers = noise.alpha, noise.lam, noise.kappa
+        noise = TemperedStable(*numbers, normalization=noise.normalization)
     if isinstance(noise, AxisNoise):
         if dim > 1:
             raise ValueError(

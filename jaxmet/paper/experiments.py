@@ -36,18 +36,14 @@ def _panels(figure: Figure, rows: int, columns: int) -> np.ndarray:
 
 
 def _rises(statement: str, values: Sequence[Numbers], what: str = "u(0)") -> Claim:
-    return Claim(
-        statement,
-        bool(np.all(np.diff(values) > 0)),
-        f"{what} = " + ", ".join(f"{v:.4f}" for v in values),
-    )
+    listed = ", ".join(f"{value:.4f}" for value in values)
+    return Claim(statement, bool(np.all(np.diff(values) > 0)), f"{what} = {listed}")
 
 
 def _order(statement: str, claimed: float, errors: Sequence[float] | np.ndarray) -> Claim:
     order = np.log2(errors[-2] / errors[-1])
-    return Claim(
-        statement, order >= claimed - ORDER_SLACK, f"order {order:.2f} between the last two grids"
-    )
+    evidence = f"order {order:.2f} between the last two grids"
+    return Claim(statement, order >= claimed - ORDER_SLACK, evidence)
 
 
 def _interval(alpha: float, lam: float, radius: float = 1, drift: Field = None) -> jm.Solution:
@@ -160,16 +156,13 @@ def square(figure: Figure) -> list[Claim]:
 
 
 def radial_order(figure: Figure) -> list[Claim]:
-    """The error at r = 0 of the paper's radial scheme on the disk, at lam = 0.01, for J = 10 ...
-    320.
-    """
+    """The error at r = 0 of the paper's radial scheme on the disk: lam = 0.01, J = 10 ... 320."""
     sizes, claims = 10 * 2 ** np.arange(6), []
     for alpha, ax in zip(ALPHAS, _panels(figure, 1, 2)):
         *centres, finest = (radial_exit_time(alpha, 0.01, size)[1][0] for size in (*sizes, 640))
         errors = abs(np.array(centres) - float(_disk(alpha, 0.01)(0.0)))
-        ax.loglog(
-            sizes, abs(np.array(centres) - finest), "o-", label="against J = 640, as in the paper"
-        )
+        differences = abs(np.array(centres) - finest)
+        ax.loglog(sizes, differences, "o-", label="against J = 640, as in the paper")
         ax.loglog(sizes, errors, "s-", label="against the true value")
         ax.loglog(sizes, errors[0] / 2 * sizes[0] / sizes, "k:", label="order 1")
         ax.set_title(f"α = {alpha}")

@@ -16,22 +16,17 @@ def source(alpha: Array, lam: Array, x: Array) -> Array:
     walls = jnp.stack([1 - x, 1 + x])
     right, left = tail(alpha - 1, lam, walls)
     inside = 2 * x * (left - right) + second_moment(alpha, lam, walls).sum(0)
-    return normalizing_constant("tempered", alpha, 1) * (
-        inside + (1 - x**2) * tail(alpha, lam, walls).sum(0)
-    )
+    outside = (1 - x**2) * tail(alpha, lam, walls).sum(0)
+    return normalizing_constant("tempered", alpha, 1) * (inside + outside)
 
 
 @partial(jax.jit, static_argnames=("half_cells", "as_printed"))
 def solve(
     alpha: Array, lam: Array, half_cells: int, as_printed: bool
 ) -> tuple[Array, Array, Array]:
-    """The nodes for the paper's J = half_cells, the values there, and their error in the grid-
-    weighted 2-norm.
-    """
-    sde, method = (
-        jm.SDE(jm.TemperedStable(alpha, lam)),
-        jm.Toeplitz(2 * half_cells, as_printed=as_printed),
-    )
+    """For the paper's J = half_cells: the nodes, the values, and their grid-weighted 2-norm error."""
+    sde = jm.SDE(jm.TemperedStable(alpha, lam))
+    method = jm.Toeplitz(2 * half_cells, as_printed=as_printed)
     solution = jm.solve(sde, jm.Interval(-1, 1), source=partial(source, alpha, lam), method=method)
     (x,) = jax.tree.leaves(solution.x)
     error = jnp.sqrt(((solution.u - (1 - x**2)) ** 2).sum() / half_cells)

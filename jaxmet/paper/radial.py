@@ -25,18 +25,14 @@ def _angles(layer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def ring_kernel(alpha: float, lam: float, s: np.ndarray, r: float) -> np.ndarray:
-    """F¹(s, r) = ∫₀^π e^(−λy) y^(−2−α) dθ, with y the distance from (r, 0) to the point of radius s
-    ≠ r at angle θ.
-    """
+    """F¹(s, r) = ∫₀^π e^(−λy) y^(−2−α) dθ, with y from (r, 0) to the radius s ≠ r at angle θ."""
     angles, weights = _angles(abs(s - r) / np.maximum(s, r))
     y = np.sqrt((s[:, None] - r) ** 2 + 4 * s[:, None] * r * np.sin(angles / 2) ** 2)
     return (weights * np.exp(-lam * y - (2 + alpha) * np.log(y))).sum(1)
 
 
 def _leaving_rate(alpha: float, lam: float, r: np.ndarray) -> np.ndarray:
-    """Twice the integral over θ of the tail beyond the circle, whose distance turns sharply at θ =
-    π/2.
-    """
+    """Twice ∫dθ of the tail beyond the circle, whose distance turns sharply at θ = π/2."""
     angles, weights = _angles(2 * np.sqrt(1 - r**2))
     theta = np.pi / 2 + np.concatenate([-angles, angles], 1) / 2
     distance = np.sqrt(1 - (r[:, None] * np.sin(theta)) ** 2) - r[:, None] * np.cos(theta)

@@ -1,5 +1,4 @@
-"""Walls at which the noise vanishes. Steps shrink without end there, and the wall may be out of
-reach.
+"""Walls where the noise vanishes. Steps shrink without end there, and may never arrive.
 
 Next to such a wall, the distance y to it has an inward velocity v(y) and a diffusion d(y) ∝
 y^(2−m). With p = 1 − 2yv/d, the process y^p has no drift. So a path reaches the wall before it
@@ -60,9 +59,8 @@ def at_vanishing_noise(
     by_jumps = (here.amplitude**2 * scales.split.variance * wall.inward**2).sum(0)
     # Extrapolated to the wall, so that the borderline p = 0 does not leak.
     exponent = exponent_at(wall.distance, here)
-    exponent -= (
-        2 * jnp.maximum(exponent_at(_PUSH * wall.distance, there) - exponent, 0) / (_PUSH - 1)
-    )
+    rise = jnp.maximum(exponent_at(_PUSH * wall.distance, there) - exponent, 0)
+    exponent -= 2 * rise / (_PUSH - 1)
 
     deep = wall.distance < _DEEP * (system.frame.clearance(start) * wall.inward**2).sum(0)
     brief = wall.distance**2 / diffusion < _INSTANT * age * power

@@ -62,9 +62,8 @@ def _operations(jaxpr: Jaxpr) -> Hashable:
 def freeze(function: Callable[[Array], Result], shape: tuple[int, ...]) -> Frozen[Result]:
     """For a function of one float array of this shape."""
     # A new lambda, because make_jaxpr also remembers functions by their identity.
-    traced, result = jax.make_jaxpr(lambda points: function(points), return_shape=True)(
-        np.zeros(shape)
-    )
+    trace = jax.make_jaxpr(lambda points: function(points), return_shape=True)
+    traced, result = trace(np.zeros(shape))
     variables, numbers = list(traced.jaxpr.constvars), list(traced.consts)
 
     def lifted(atom: Var | Literal) -> Var:
@@ -74,9 +73,7 @@ def freeze(function: Callable[[Array], Result], shape: tuple[int, ...]) -> Froze
         numbers.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
         return variables[-1]
 
-    equations = [
-        equation.replace(invars=[*map(lifted, equation.invars)]) for equation in traced.jaxpr.eqns
-    ]
+    equations = [own.replace(invars=[*map(lifted, own.invars)]) for own in traced.jaxpr.eqns]
     outputs = [*map(lifted, traced.jaxpr.outvars)]
     jaxpr = traced.jaxpr.replace(constvars=variables, eqns=equations, outvars=outputs)
     return Frozen(numbers, _Program(jaxpr, _operations(jaxpr), jax.tree.structure(result)))

@@ -1,5 +1,4 @@
-"""The noise split at a cut: longer jumps are drawn exactly, shorter ones become a drift and a
-Gaussian.
+"""The noise split at a cut: longer jumps are drawn, shorter ones become a drift and a Gaussian.
 
 Arrays lead with the axis (one, for isotropic noise) and end with the path.
 """
@@ -59,23 +58,20 @@ class Channels:
     def spread(self, time: Array) -> Array:
         """Roughly how far the jumps carry a path in this time."""
         variance = (self.rate * self.lam ** (self.alpha - 2)).sum(1)
-        return jnp.where(
-            self.rate.sum(1) > 0, jnp.fmin(self.cut_at(1 / time), jnp.sqrt(variance * time)), 0
-        )
+        distance = jnp.fmin(self.cut_at(1 / time), jnp.sqrt(variance * time))
+        return jnp.where(self.rate.sum(1) > 0, distance, 0)
 
     def split(self, cut: Array) -> Split:
         cut = jnp.clip(cut, _LEAST_CUT, _MOST_TEMPERING / self.lam.max(1))[:, None]
         log_cut, x = jnp.log(cut), self.lam * cut
         mass = self.rate * jnp.exp(-self.alpha * log_cut)
-        first = -x * horner(
-            [1 / (factorial(k) * (k + 1 - self.alpha)) for k in range(1, _TERMS)], -x
-        )
+        series = [1 / (factorial(k) * (k + 1 - self.alpha)) for k in range(1, _TERMS)]
+        first = -x * horner(series, -x)
         second = horner([1 / (factorial(k) * (k + 2 - self.alpha)) for k in range(_TERMS)], -x)
         moment = mass * cut * first + self.rate * power_integral(self.alpha, log_cut)
         variance = (mass * cut**2 * second).sum(1) / (self.dim if self.isotropic else 1)
-        return Split(
-            self.drift + (SIDES[:, None] * moment).sum(1), variance, mass / self.alpha, cut
-        )
+        velocity = self.drift + (SIDES[:, None] * moment).sum(1)
+        return Split(velocity, variance, mass / self.alpha, cut)
 
     def jump(self, split: Split, uniforms: Array, direction: Array) -> Array:
         """One proposal for each path, from three uniforms.
@@ -85,9 +81,8 @@ class Channels:
         shares = split.proposals.reshape(-1, uniforms.shape[-1])
         chosen = (jnp.cumsum(shares, 0)[:-1] <= uniforms[0] * shares.sum(0)).sum(0)
         picked = (jnp.arange(len(shares))[:, None] == chosen).reshape(split.proposals.shape)
-        alpha, lam, cut = (
-            jnp.where(picked, v, 0).sum((0, 1)) for v in (self.alpha, self.lam, split.cut)
-        )
+        options = self.alpha, self.lam, split.cut
+        alpha, lam, cut = (jnp.where(picked, own, 0).sum((0, 1)) for own in options)
         length = jnp.minimum(cut * jnp.exp(-jnp.log(1 - uniforms[1]) / alpha), 1e150)
         length = jnp.where(uniforms[2] < jnp.exp(-lam * length), length, 0)
         return length * (direction if self.isotropic else (picked * SIDES[:, None]).sum(1))

@@ -94,9 +94,8 @@ def _run(
     stepper = Stepper(system, channels(jumps, dim), resolution, start[:, :1])
 
     def fresh(numbers: Array) -> _Lanes:
-        return _Lanes(
-            start, jnp.zeros(width), jnp.zeros(width, int), jnp.zeros(width, bool), numbers
-        )
+        zeros = jnp.zeros(width)
+        return _Lanes(start, zeros, steps=zeros.astype(int), lost=zeros.astype(bool), path=numbers)
 
     def running(lanes: _Lanes) -> Array:
         within_limits = (lanes.time < limits.time) & (lanes.steps < limits.steps) & ~lanes.lost
@@ -129,25 +128,26 @@ def _run(
         )
 
     first = _State(
-        fresh(jnp.arange(width)),
-        jnp.array(width),
-        jnp.zeros(paths),
-        jnp.zeros((paths, dim)),
-        jnp.array(0),
-        key,
-        valid,
+        lanes=fresh(jnp.arange(width)),
+        started=jnp.array(width),
+        times=jnp.zeros(paths),
+        positions=jnp.zeros((paths, dim)),
+        lost=jnp.array(0),
+        key=key,
+        valid=valid,
     )
-    last = lax.while_loop(
-        lambda state: (state.lanes.path < paths).any() & state.valid, one_round, first
-    )
+
+    def unfinished_paths(state: _State) -> Array:
+        return (state.lanes.path < paths).any() & state.valid
+
+    last = lax.while_loop(unfinished_paths, one_round, first)
     times = jnp.where(last.valid, last.times, jnp.nan)
     positions = jnp.where(last.valid, last.positions[:, 0] if dim == 1 else last.positions, jnp.nan)
     unfinished = (times == jnp.inf).sum()
     finished = jnp.where(unfinished == 0, times, jnp.nan)
     stderr = finished.std(ddof=1) / np.sqrt(paths)
-    return _Run(
-        Simulation(times, positions, finished.mean(), stderr, unfinished), last.lost, last.valid
-    )
+    result = Simulation(times, positions, finished.mean(), stderr, unfinished)
+    return _Run(result, last.lost, last.valid)
 
 
 def _warn_of_unfinished(run: _Run, paths: int, bounded: bool) -> None:
@@ -189,14 +189,14 @@ def simulate(
     max_time: float | None = None,
     max_steps: int = 50_000,
 ) -> Simulation:
-    """Run paths from x0 until they leave. The result has `.times`, `.positions`, `.mean`,
-    `.stderr`, `.unfinished`.
+    """Run paths from x0 until they leave.
+
+    The result has `.times`, `.positions`, `.mean`, `.stderr` and `.unfinished`.
 
     Args:
         resolution: a step spans about this share of the distance to the wall, and of the lengths
-            and times over
-            which the coefficients change. Shorter jumps become a Gaussian. Lower it to lower the
-            bias.
+            and times over which the coefficients change. Shorter jumps become a Gaussian. Lower it
+            to lower the bias.
         max_time, max_steps: limits for each path. A plain call warns if any path is still inside at
             one.
     """

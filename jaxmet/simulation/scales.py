@@ -75,9 +75,8 @@ def local_scales(
     # Next to a wall that looks the same on all finer scales, steps need not shrink for ever.
     velocity = abs(nominal.total_velocity(here))
     by_jumps = here.amplitude * noise.spread(1 / stiffness)
-    drift_length = jnp.fmax(
-        jnp.fmax(velocity / stiffness, jnp.sqrt(here.diffusion / stiffness)), by_jumps
-    )
+    by_diffusion = jnp.sqrt(here.diffusion / stiffness)
+    drift_length = jnp.fmax(jnp.fmax(velocity / stiffness, by_diffusion), by_jumps)
     shortest = jnp.minimum(system.frame.clearance(start), jnp.minimum(noise_length, drift_length))
     distance = jnp.maximum(clearance, _LAST_LAYER * resolution * shortest)
     # The bound from below lets a path cross a point where the diffusion vanishes.
@@ -87,9 +86,8 @@ def local_scales(
     # Jumps are short enough for the Gaussian only if they come more often than the drift's steps.
     # Else weak noise would spread too fast, and leave a repelling point too soon.
     drift_pace = jnp.maximum((velocity / distance).max(0), stiffness) / (2 * resolution)
-    split = noise.split(
-        jnp.minimum(noise.cut_for(room, here.amplitude), noise.cut_at(_JUMPS_A_STEP * drift_pace))
-    )
+    often_enough = noise.cut_at(_JUMPS_A_STEP * drift_pace)
+    split = noise.split(jnp.minimum(noise.cut_for(room, here.amplitude), often_enough))
     pace = abs(split.total_velocity(here)) / (2 * resolution * distance)
     # Skewed jumps leave a fast velocity, which must cancel against them to many digits where the
     # amplitude varies.

@@ -43,16 +43,14 @@ def _gaussian(split: Split, now: Local, before: Local, normals: Array) -> Array:
         return jnp.sqrt(jnp.maximum(variance, 0)) * normals
 
     def draw(covariance: list[list[Array]]) -> Array:
-        return jnp.stack(
-            [sum(entry * z for entry, z in zip(row, normals)) for row in cholesky(covariance)]
-        )
+        rows = cholesky(covariance)
+        return jnp.stack([sum(entry * z for entry, z in zip(row, normals)) for row in rows])
 
     if now is before:
         return draw(_covariance(split, now))
-    extrapolated = draw(
-        jax.tree.map(lambda a, b: 2 * a - b, _covariance(split, now), _covariance(split, before))
-    )
-    return jnp.where(jnp.isfinite(extrapolated).all(0), extrapolated, draw(_covariance(split, now)))
+    current, earlier = _covariance(split, now), _covariance(split, before)
+    extrapolated = draw(jax.tree.map(lambda a, b: 2 * a - b, current, earlier))
+    return jnp.where(jnp.isfinite(extrapolated).all(0), extrapolated, draw(current))
 
 
 def _reflected(frame: Frame, x: Array, move: Array, variance: Array, uniform: Array) -> Array:
@@ -64,9 +62,8 @@ def _reflected(frame: Frame, x: Array, move: Array, variance: Array, uniform: Ar
         return x + move
     swing = jnp.sqrt(move**2 - 2 * variance * jnp.log(1 - uniform))
     lowest, highest = x + (move - swing) / 2, x + (move + swing) / 2
-    push = jnp.maximum(frame.held(lowest) - lowest, 0) + jnp.minimum(
-        frame.held(highest) - highest, 0
-    )
+    push = jnp.maximum(frame.held(lowest) - lowest, 0)
+    push += jnp.minimum(frame.held(highest) - highest, 0)
     return frame.held(x + move + push)
 
 
@@ -81,9 +78,8 @@ class Stepper:
         system, (dim, paths) = self.system, x.shape
         uniform_key, normal_key = jax.random.split(key)
         uniforms = jax.random.uniform(uniform_key, (4 + 2 * dim * system.frame.reflects, paths))
-        normals = jax.random.normal(
-            normal_key, (2 + self.noise.isotropic, dim, paths), jnp.float32
-        ).astype(float)
+        shape = 2 + self.noise.isotropic, dim, paths
+        normals = jax.random.normal(normal_key, shape, jnp.float32).astype(float)
 
         here = system.coefficients.evaluate(x)
         scales = local_scales(system, self.noise, x, here, self.resolution, self.start)
@@ -105,17 +101,15 @@ class Stepper:
 
         direction = normals[-1] / jnp.linalg.norm(normals[-1], axis=0)
         jump = system.at(moved, x).amplitude * self.noise.jump(split, uniforms, direction)
-        moved = jnp.where(
-            (dt == wait) & system.contains(moved), system.frame.held(moved + jump), moved
-        )
+        jumps = (dt == wait) & system.contains(moved)
+        moved = jnp.where(jumps, system.frame.held(moved + jump), moved)
         moved = jnp.where(dt < jnp.inf, moved, x)
 
         left_early = ~system.contains(halfway) & (dt < jnp.inf)
+        moved = jnp.where(left_early, halfway, moved)
         shortcut = at_vanishing_noise(system, x, here, scales, age, self.start, uniforms[0])
         return Step(
-            position=jnp.where(
-                shortcut.taken, shortcut.position, jnp.where(left_early, halfway, moved)
-            ),
+            position=jnp.where(shortcut.taken, shortcut.position, moved),
             duration=jnp.where(shortcut.taken, 0, jnp.where(left_early, half, dt)),
             lost=shortcut.lost,
             valid=here.valid & there.valid,

@@ -47,9 +47,8 @@ class Local:
     def diffusion_along(self, direction: Array) -> Array:
         """nᵀdn."""
         pairs = combinations(direction, 2)
-        return (self.diffusion * direction**2).sum(0) + sum(
-            2 * d * a * b for d, (a, b) in zip(self.cross, pairs)
-        )
+        mixed = sum(2 * d * a * b for d, (a, b) in zip(self.cross, pairs))
+        return (self.diffusion * direction**2).sum(0) + mixed
 
 
 @pytree
@@ -70,9 +69,7 @@ class System:
         return far.any(0) & self.contains(x)
 
     def at(self, x: Array, fallback: Array) -> Local:
-        """A path outside takes its `fallback`: the user's functions are never asked outside the
-        domain.
-        """
+        """A path outside takes its `fallback`, so the user's functions are only asked inside."""
         return self.coefficients.evaluate(jnp.where(self.contains(x), self.frame.held(x), fallback))
 
 
@@ -83,9 +80,8 @@ def frozen_system(problem: Problem, jumps: Jumps, lanes: int) -> System:
     fields = {"drift": sde.drift, "diffusion": sde.diffusion, "amplitude": sde.amplitude}
     constants = {name: field for name, field in fields.items() if not varies(field)}
     # Constants are checked now, while they are concrete.
-    Sampler((np.zeros(1),) * problem.dim, Checks()).coefficients(
-        SDE(sde.noise, **constants), problem.noise.isotropic
-    )
+    anywhere = Sampler((np.zeros(1),) * problem.dim, Checks())
+    anywhere.coefficients(SDE(sde.noise, **constants), problem.noise.isotropic)
 
     def local(x: Array) -> Local:
         def stacked(parts: tuple[Numbers | float, ...]) -> Array:

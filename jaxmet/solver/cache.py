@@ -58,9 +58,8 @@ def enable_in(folder: Path) -> None:
 def prune(folder: Path, most_bytes: int) -> None:
     """Keep the entries that were used last, up to `most_bytes` in all."""
     entries = {path: path.stat() for path in folder.glob("*-cache")}
-    newest_first = sorted(
-        entries, key=lambda path: max(entries[path].st_atime, entries[path].st_mtime), reverse=True
-    )
+    last_used = {path: max(own.st_atime, own.st_mtime) for path, own in entries.items()}
+    newest_first = sorted(entries, key=last_used.__getitem__, reverse=True)
     kept_bytes = 0
     for path in newest_first:
         kept_bytes += entries[path].st_size

@@ -81,9 +81,7 @@ def tether(tree: object) -> Array:
 
 
 def nan_unless(ok: Numbers, x: Array, causes: Numbers | float = 0.0) -> Array:
-    """x where ok. Elsewhere NaN, and so is every derivative in x and in whatever `causes`, a
-    `tether`, holds.
-    """
+    """x where ok. Elsewhere NaN, as is every derivative in x and in the `tether` `causes`."""
     return _nan_unless(ok, x + jnp.where(ok, 0.0, causes))
 
 

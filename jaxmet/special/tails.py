@@ -32,9 +32,8 @@ def exprel(x: Array) -> Array:
     """(e^x − 1)/x."""
     small = abs(x) < 0.03
     large = jnp.where(small, 1.0, x)
-    return jnp.where(
-        small, horner([1 / factorial(k + 1) for k in range(9)], x), jnp.expm1(large) / large
-    )
+    series = horner([1 / factorial(k + 1) for k in range(9)], x)
+    return jnp.where(small, series, jnp.expm1(large) / large)
 
 
 def power_integral(alpha: Array, log_z: Numbers | float) -> Array:
@@ -50,9 +49,7 @@ def _series(first: int, offset: Array, x: Array) -> Array:
 
 
 def _exponential_integral(alpha: Array, x: Array) -> Array:
-    """∫₁^∞ e^(−xt) t^(−1−α) dt for x > 0: Gauss–Laguerre beyond t = 3/x, the series of e^(−xt)
-    before.
-    """
+    """∫₁^∞ e^(−xt) t^(−1−α) dt for x > 0: a series up to t = 3/x, then Gauss–Laguerre."""
     small = x < _SPLIT
     near, far = jnp.where(small, x, _SPLIT), jnp.where(small, _SPLIT, x)
     nodes = _LAGUERRE[0] / 2  # the rule for e^(−2t) packs its nodes nearer the branch point at −x
@@ -62,17 +59,11 @@ def _exponential_integral(alpha: Array, x: Array) -> Array:
     span = np.log(_SPLIT) - jnp.log(near)
     shrink = jnp.exp(-alpha * span)
     before = shrink * _series(3, -alpha, jnp.asarray(_SPLIT)) - _series(3, -alpha, near)
-    for k in range(
-        3
-    ):  # these terms have removable poles at α = k; each branch keeps exprel's argument ≤ 0
+    # These terms have removable poles at α = k; each branch keeps exprel's argument ≤ 0.
+    for k in range(3):
         lead = jnp.where(alpha < k, shrink * _SPLIT**k, near**k)
-        before += (
-            (-1) ** k
-            / factorial(k)
-            * lead
-            * span
-            * exprel(jnp.where(alpha < k, 1, -1) * (alpha - k) * span)
-        )
+        integral = span * exprel(jnp.where(alpha < k, 1, -1) * (alpha - k) * span)
+        before += (-1) ** k / factorial(k) * lead * integral
     return jnp.where(small, shrink * beyond + before, beyond)
 
 
@@ -86,9 +77,8 @@ def tail(alpha: Array, lam: Array, z: Array) -> Array:
     # derivatives.
     smooth = alpha > 1
     plain = 1 / jnp.where(alpha > 0, alpha, 1.0) + x / jnp.where(smooth, 1 - alpha, 1.0)
-    cusp = bent(jnp.where(untempered & smooth, lam, 0.0)) - steep(
-        jnp.where(untempered & ~smooth, lam, 0.0)
-    )
+    cusp = bent(jnp.where(untempered & smooth, lam, 0.0))
+    cusp -= steep(jnp.where(untempered & ~smooth, lam, 0.0))
     return jnp.exp(-alpha * jnp.log(z)) * jnp.where(untempered, plain, tempered) + cusp
 
 
@@ -107,9 +97,8 @@ def tempering_loss(alpha: Array, lam: Array) -> Array:
     nodes, weights = _LEGENDRE
     s = length[..., None] * (nodes + 1) / 2
     rest = jnp.exp((1 - alpha) * s - _SPLIT * jnp.exp(s)) @ weights * length / 2
-    return jnp.exp((1 - alpha) * start) * (_series(1, 1 - alpha, near) + rest) + power_integral(
-        alpha, start
-    )
+    scaled = _series(1, 1 - alpha, near) + rest
+    return jnp.exp((1 - alpha) * start) * scaled + power_integral(alpha, start)
 
 
 def second_moment(alpha: Numbers | float, lam: Numbers | float, z: Numbers | float) -> Array:

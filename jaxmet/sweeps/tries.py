@@ -106,9 +106,8 @@ def empty_table(first: Traced, points: int) -> Table:
     def column(shape: Numbers) -> np.ndarray:
         return np.full((points, *shape.shape), np.nan, np.result_type(shape.dtype, float))
 
-    return Table(
-        [result._replace(values=column(result.values)) for result in first.results], points
-    )
+    results = [result._replace(values=column(result.values)) for result in first.results]
+    return Table(results, points)
 
 
 def _shapes(traced: Traced) -> list[tuple[int, ...]]:

@@ -40,9 +40,7 @@ def _trapezoid_excess(p: Array, mu: Array, m: Array, g: Array) -> Array:
 
 
 def _head(alpha: Array, mu: Array, as_printed: bool) -> tuple[Array, Array, Array]:
-    """For one side at unit rate: total rate and first-moment defect at m = 1 … 64, and the
-    neighbours' extra rate.
-    """
+    """One side at unit rate: total rate and moment defect at m = 1 … 64; the neighbours' extra."""
     m = np.arange(1.0, _HEAD + 1)
     w = density(alpha, mu, m)
     trapezoid = np.tri(_HEAD) - np.eye(_HEAD) / 2

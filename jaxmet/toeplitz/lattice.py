@@ -1,5 +1,4 @@
-"""Isotropic jumps on a 2D lattice: weights h₁h₂ν(kh), with the missing second moment given to the
-neighbours.
+"""Isotropic jumps on a 2D lattice: weights h₁h₂ν(kh); the neighbours get the missing variance.
 
 Both sums over the infinite lattice are split by a smooth window χ. What lies under the window is
 summed; the rest is so smooth that its sum equals its integral (Poisson). This holds for any α, λh
@@ -18,10 +17,8 @@ from jaxmet.model.jumps import AxisJumps
 from jaxmet.special.tails import density, second_moment, tail
 
 MOST_ASPECT = 16
-_CENTRE, _WIDTH = (
-    7.5,
-    1.5,
-)  # χ = erfc((r − centre)/width)/2, in long sides of a cell; aliasing e^(−(π·width)²)
+# χ = erfc((r − centre)/width)/2, in long sides of a cell. Its aliasing is e^(−(π·width)²).
+_CENTRE, _WIDTH = 7.5, 1.5
 _HERMITE = np.polynomial.hermite.hermgauss(12)
 
 
@@ -51,9 +48,8 @@ def _sums(alpha: Array, mu: Array, h: Array, size: int) -> tuple[Array, Array]:
     # Integrating by parts turns χ into its Gaussian derivative.
     radii, shares = _CENTRE + _WIDTH * _HERMITE[0], _HERMITE[1] / np.sqrt(np.pi)
     total = near.sum() + 2 * np.pi * shares @ tail(alpha, mu, radii)
-    missing = np.pi * shares @ second_moment(alpha, mu, radii) - jnp.stack(
-        [(near * y**2).sum() for y in (y1, y2)]
-    )
+    summed = jnp.stack([(near * y**2).sum() for y in (y1, y2)])
+    missing = np.pi * shares @ second_moment(alpha, mu, radii) - summed
     nearest = jnp.stack([w[1, 0], w[0, 1]])
     return nearest + missing / (2 * h**2), total - 2 * nearest.sum()
 
@@ -68,6 +64,5 @@ def lattice_rule(jumps: AxisJumps, h: Array, n: int, level: int, square: bool) -
     rate, k = jumps.rate[level, 0], jnp.arange(n - 1)
     weights, _, _ = _weights(jumps.alpha, jumps.lam[level, 0], h, n - 1)
     quarter = rate * weights * (k[:, None] + k > 1)
-    return LatticeRule(
-        jnp.pad(quarter, (n - 2, 0), mode="reflect"), rate * neighbours[level], rate * total[level]
-    )
+    whole = jnp.pad(quarter, (n - 2, 0), mode="reflect")
+    return LatticeRule(whole, rate * neighbours[level], rate * total[level])

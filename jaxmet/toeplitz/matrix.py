@@ -19,11 +19,8 @@ from jaxmet.special.arrays import Numbers
 
 def _moved(padded: Array, steps: dict[int, int]) -> Array:
     """The interior, moved by `steps[axis]` nodes."""
-    return padded[
-        tuple(
-            slice(1 + steps.get(a, 0), n - 1 + steps.get(a, 0)) for a, n in enumerate(padded.shape)
-        )
-    ]
+    moves = [steps.get(axis, 0) for axis in range(padded.ndim)]
+    return padded[tuple(slice(1 + move, n - 1 + move) for move, n in zip(moves, padded.shape))]
 
 
 @pytree
@@ -50,9 +47,8 @@ class GridMatrix:
         for axis, (up, down) in enumerate(zip(self.up, self.down)):
             result += up * (_moved(padded, {axis: 1}) - u) + down * (_moved(padded, {axis: -1}) - u)
         for (i, j), rate in zip(combinations(range(u.ndim), 2), self.cross):
-            result += rate * sum(
-                a * b * _moved(padded, {i: a, j: b}) for a in (1, -1) for b in (1, -1)
-            )
+            corners = (a * b * _moved(padded, {i: a, j: b}) for a in (1, -1) for b in (1, -1))
+            result += rate * sum(corners)
         return result
 
     def __call__(self, u: Array, transposed: bool = False) -> Array:
@@ -67,15 +63,8 @@ class GridMatrix:
         diagonal = self.loss + sum(self.up) + sum(self.down)
         if self.inside is not None:
             diagonal = jnp.where(self.inside, diagonal, 1)
-        lower, middle, upper, rhs = (
-            jnp.moveaxis(part.astype(r.dtype), axis, 0)
-            for part in (
-                self.masked(-self.down[axis]),
-                diagonal,
-                self.masked(-self.up[axis]),
-                self.masked(r),
-            )
-        )
+        parts = self.masked(-self.down[axis]), diagonal, self.masked(-self.up[axis]), self.masked(r)
+        lower, middle, upper, rhs = (jnp.moveaxis(own.astype(r.dtype), axis, 0) for own in parts)
         if transposed:
             lower, upper = jnp.roll(upper, 1, 0), jnp.roll(lower, -1, 0)
         return self.masked(jnp.moveaxis(solve_tridiagonal(lower, middle, upper, rhs), 0, axis))

@@ -1,6 +1,8 @@
 """A V-cycle: the same scheme on coarser grids, LU at the bottom, then line solves on each axis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from jax import Array, lax
 
@@ -16,9 +18,7 @@ _COARSENING = {1: (8, 256, 64), 2: (4, 20, 16), 3: (4, 9, 8)}
 def level_sizes(cells: int, dim: int) -> list[int]:
     factor, most, fewest = _COARSENING[dim]
     sizes = [cells]
-    if (
-        dim == 1 and cells > factor * most
-    ):  # the finest grid costs most, so give it the fewest steps
+    if dim == 1 and cells > factor * most:  # the finest grid costs most: give it the fewest steps
         sizes.append(-(-cells // 4))
     while sizes[-1] > most:
         sizes.append(max(-(-sizes[-1] // factor), fewest))
@@ -39,15 +39,15 @@ class Multigrid:
 
         def correct(defect: Array) -> Array:
             below = Multigrid(tuple(coarser), self.bottom)
-            return matrix.masked(
-                resample(below(resample(defect, coarser[0].loss.shape), transposed), r.shape)
-            )
+            coarse_defect = resample(defect, coarser[0].loss.shape)
+            return matrix.masked(resample(below(coarse_defect, transposed), r.shape))
 
-        steps = [correct] + [
-            lambda d, a=axis: matrix.solve_lines(d, a, transposed) for axis in range(r.ndim)
-        ]
+        lines = [partial(matrix.solve_lines, axis=a, transposed=transposed) for a in range(r.ndim)]
+        steps: list[Callable[[Array], Array]] = [correct, *lines]
         first, *rest = steps[::-1] if transposed else steps
+
+        def improve(step: Array, x: Array) -> Array:
+            return x + lax.switch(step, rest, r - matrix(x, transposed))
+
         # A loop, so that the matvec is compiled once.
-        return lax.fori_loop(
-            0, len(rest), lambda i, x: x + lax.switch(i, rest, r - matrix(x, transposed)), first(r)
-        )
+        return lax.fori_loop(0, len(rest), improve, first(r))
