@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 
 from jaxmet.graded.breaks import NOTHING, Found, find_breaks, strongest
 from jaxmet.graded.mapping import Foci
@@ -17,13 +18,13 @@ from jaxmet.model.checks import Lenient
 from jaxmet.model.functions import varies
 from jaxmet.model.probes import Line, frozen, only_functions
 from jaxmet.model.problem import Problem
-from jaxmet.model.sides import Side
+from jaxmet.model.sides import Shares, Side
 from jaxmet.special.arrays import Numbers, array_module, is_traced, magnitude
 
 _SCAN = 8192
 _FAR_END = 0.95  # of the scan in z, towards an infinite end: 39 scales
 _LINES = (0.382, 0.723)  # on a box, a feature counts if it shows at the same place on both
-_NARROWEST_ON_BOX = 2e-6  # narrower foci would cost a box too many nodes, and digits to rounding
+NARROWEST_ON_BOX = 2e-6  # narrower foci would cost a box too many nodes, and digits to rounding
 _LONGEST_STEP = 0.4  # in t, that foci may force on a grid
 
 
@@ -51,7 +52,7 @@ def _search_for(problem: Problem, n: int) -> _Search:
     resolution = float(np.clip(1e-8 * 100.0**-doublings, 1e-12, 1e-3))
     room = int(np.clip(cells // 128 + 1, 2, 8))
     middle = Line(problem, 0).at(np.zeros(3))
-    numbers = frozen((middle, problem.noise, problem.domain.frame, problem.exterior))
+    numbers = frozen((middle, problem.noise, problem.domain.frame))
     # The chords of a ball cost a thousand times more to lay out than an axis.
     may_trace = is_traced(numbers) and not problem.domain.is_ball and _can_trace(problem)
     return _Search(resolution, room, may_trace)
@@ -82,26 +83,12 @@ def _on_line(line: Line, search: _Search) -> Found:
     return _joined([repellers, breaks_of(known), breaks_of(traced if search.may_trace else [])])
 
 
-def _target_steps(problem: Problem, axis: int, side: Side, search: _Search) -> Found:
-    """Where the exterior steps along a wall."""
-    steps = frozen(problem.exterior.steps_along(axis))
-    if not steps or (is_traced((steps, side)) and not search.may_trace):
-        return NOTHING
-    xp = array_module(steps, side)
-    x = xp.stack(steps)
-    between = (side.a < x) & (x < side.b)
-    shares = side.locate(xp.where(between, x, side.middle))
-    return Found(shares.left - shares.right, np.full(len(x), search.resolution), between)
-
-
 def _on_box(problem: Problem, axis: int, search: _Search) -> Found:
-    lines = [Line(problem, axis, share) for share in _LINES]
-    first, second = (_on_line(line, search) for line in lines)
+    first, second = (_on_line(Line(problem, axis, share), search) for share in _LINES)
     apart = magnitude(first.position[:, None] - second.position)
     same = (apart < 4 * (first.width[:, None] + second.width)) & second.real
-    on_both = first._replace(real=first.real & same.any(1))
-    found = _joined([on_both, _target_steps(problem, axis, lines[0].side, search)])
-    return found._replace(width=array_module(found).maximum(found.width, _NARROWEST_ON_BOX))
+    width = array_module(first).maximum(first.width, NARROWEST_ON_BOX)
+    return Found(first.position, width, first.real & same.any(1))
 
 
 def _features(problem: Problem, axis: int, search: _Search) -> Found:
@@ -137,11 +124,21 @@ def _affordable(found: Found, spacing: Spacing, copies: int) -> Foci:
     return Foci(xp.where(found.real, found.position, 0), sharpness)
 
 
+def _fixed_in_x(foci: Foci, side: Side) -> Foci:
+    """When an end moves, a step stays where it is. So must its focus, or the slope is wrong."""
+    if not is_traced(side):
+        return foci
+    x = frozen(side).position(Shares((1 + foci.position) / 2, (1 - foci.position) / 2))
+    shares = side.locate(x)
+    z = shares.left - shares.right
+    return foci._replace(position=foci.position + (z - lax.stop_gradient(z)))
+
+
 def with_features(problem: Problem, axis: int, given: Foci, spacing: Spacing, n: int) -> Foci:
     """The given foci of one axis, and then the problem's."""
     sde = problem.sde
     fields = sde.drift, sde.diffusion, sde.amplitude, problem.source, problem.killing
-    if not any(map(varies, fields)) and not (problem.dim > 1 and problem.exterior.steps_along(0)):
+    if not any(map(varies, fields)):
         return given
     search = _search_for(problem, n)
     with np.errstate(all="ignore"):
@@ -151,5 +148,6 @@ def with_features(problem: Problem, axis: int, given: Foci, spacing: Spacing, n:
         if len(found.width) == 0:
             return given
         foci = _affordable(found, spacing, copies=1 + problem.domain.is_ball)
+    foci = _fixed_in_x(foci, problem.domain.sides[axis])
     xp = array_module(given, foci)
     return Foci(*(xp.concatenate(pair) for pair in zip(given, foci)))

@@ -13,10 +13,11 @@ from jax.tree_util import Partial
 from jaxmet.graded.axis import Axis, build_axis
 from jaxmet.graded.ball import BallGrid, build_ball
 from jaxmet.graded.box import BoxGrid
-from jaxmet.graded.features import with_features
+from jaxmet.graded.features import NARROWEST_ON_BOX, with_features
 from jaxmet.graded.mapping import Foci
 from jaxmet.graded.spacing import diameter_spacing, spacing_for
 from jaxmet.model.checks import Checks, is_finite, real_array, whole_number
+from jaxmet.model.probes import frozen
 from jaxmet.model.problem import Problem
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Side
@@ -184,13 +185,27 @@ class Graded:
             for size, caution in zip(sizes, (1.0, 2.0))
         ]
 
-    def first(self, problem: Problem) -> Self:
-        n = _sizes(problem).ladder[0] if self.n is None else self.size(problem)
-        return replace(self, n=n)
+    def _starting(self, problem: Problem, tol: float, default: int) -> Self:
+        """On a box, with a focus wherever the exterior is known to step along a wall."""
+        started = replace(self, n=default if self.n is None else self.size(problem))
+        if _sizes(problem) is not _BOX or not is_known((self.foci, problem.domain.frame)):
+            return started
+        foci = []
+        for axis, (given, side) in enumerate(
+            zip(self._foci(problem), frozen(problem.domain.sides))
+        ):
+            steps = [peek(step) for step in problem.exterior.steps_along(axis) if is_known(step)]
+            width = max(tol, NARROWEST_ON_BOX / 2) * float(side.length)
+            found = [(step, width) for step in np.unique(steps) if side.a < step < side.b]
+            foci.append([*peek(given).tolist(), *found][:MOST_FOCI])
+        return replace(started, foci=foci)
+
+    def first(self, problem: Problem, tol: float) -> Self:
+        return self._starting(problem, tol, _sizes(problem).ladder[0])
 
     def sized_for(self, problem: Problem, tol: float) -> Self:
         fitting = min(n for least, n in _sizes(problem).for_tol.items() if tol >= least)
-        return replace(self, n=fitting if self.n is None else self.size(problem))
+        return self._starting(problem, tol, fitting)
 
     def finer(self, problem: Problem, excess: float) -> Self | None:
         larger = [n for n in _sizes(problem).ladder if n > self.size(problem)]

@@ -10,6 +10,8 @@ from jaxmet.model.jumps import AxisJumps, Jumps
 from jaxmet.model.probes import Line, known_jumps, only_functions
 from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced
 
+Curve = Callable[[Numbers], Numbers]  # of z
+
 _SECTIONS = np.linspace(0, 1, 33)
 _ROUNDS = 7
 _WIDEST_LAYER = 0.2  # in z; a wider one needs no focus
@@ -30,15 +32,13 @@ def _skew_velocity(jumps: AxisJumps, steepness: Numbers, length: Numbers) -> Num
     return jumps.drift + (jumps.rate[0] - jumps.rate[1]) * xp.expm1(power * log_scale) / power
 
 
-def _velocity(line: Line, jumps: Jumps, z: np.ndarray, skewed: bool) -> Callable[..., Numbers]:
+def _drift(line: Line) -> Curve:
     shapes = Line(only_functions(line.problem), line.axis, line.share)
+    return lambda z: shapes.at(z).fields.drift[line.axis]
 
-    def drift(z: Numbers) -> Numbers:
-        return shapes.at(z).fields.drift[line.axis]
 
-    if not skewed:
-        return drift
-    values, length = drift(z[abs(z) < 0.9]), line.side.length
+def _skewed_velocity(line: Line, jumps: Jumps, z: np.ndarray) -> Curve:
+    values, length = _drift(line)(z[abs(z) < 0.9]), line.side.length
     steepness = 4 * (values.max() - values.min()) / length
     skew = _skew_velocity(jumps.on_axis(line.axis), steepness, length)
 
@@ -68,13 +68,12 @@ def _layer(line: Line, jumps: Jumps, z: Numbers, slope: Numbers) -> Found:
 
 def find_repellers(line: Line, z: np.ndarray, room: int, may_trace: bool) -> Found:
     """Unless `may_trace`, only what can be found without the traced numbers."""
-    symmetric = line.problem.noise.is_symmetric
-    jumps = known_jumps(line.problem)
-    skewed = not (is_known(symmetric) and symmetric) and (may_trace or not is_traced(jumps))
-    plain = _velocity(line, jumps, z, skewed=False)(z)
+    plain = _drift(line)(z)
     if not is_traced(plain) and line.problem.sde.amplitude is None and (np.diff(plain) <= 0).all():
         return NOTHING  # no constant velocity can make it repel
-    velocity = _velocity(line, jumps, z, skewed)
+    jumps, symmetric = known_jumps(line.problem), line.problem.noise.is_symmetric
+    skewed = not (is_known(symmetric) and symmetric) and (may_trace or not is_traced(jumps))
+    velocity = _skewed_velocity(line, jumps, z) if skewed else _drift(line)
     values = velocity(z) if skewed else plain
     if is_traced(values) and not may_trace:
         return NOTHING

@@ -24,7 +24,7 @@ def source(alpha: Array, lam: Array, x: Array) -> Array:
 def solve(
     alpha: Array, lam: Array, half_cells: int, as_printed: bool
 ) -> tuple[Array, Array, Array]:
-    """For the paper's J = half_cells: the nodes, the values, and their grid-weighted 2-norm error."""
+    """For the paper's J = half_cells: the nodes, the values, and their weighted 2-norm error."""
     sde = jm.SDE(jm.TemperedStable(alpha, lam))
     method = jm.Toeplitz(2 * half_cells, as_printed=as_printed)
     solution = jm.solve(sde, jm.Interval(-1, 1), source=partial(source, alpha, lam), method=method)

@@ -95,8 +95,8 @@ class Method(Protocol):
     def grids(self, problem: Problem, checks: Checks) -> Sequence[Grid]:
         """The grid to solve on, then coarser ones for the error estimate."""
 
-    def first(self, problem: Problem) -> Self:
-        """Where refinement starts."""
+    def first(self, problem: Problem, tol: float) -> Self:
+        """Where refinement towards `tol` starts."""
 
     def sized_for(self, problem: Problem, tol: float) -> Self:
         """What usually meets `tol`, for traced code, which cannot refine. A given n is kept."""

@@ -56,7 +56,7 @@ def refine(
     unsolved = causes.unsolved(problem.may_be_endless)
     best, obstacle = np.inf, unsolved
     for family in methods:
-        method: Method | None = family.first(problem)
+        method: Method | None = family.first(problem, tol)
         previous = 0.0
         while method is not None:
             solution = solve_with(problem, question, method, checks)

@@ -46,7 +46,8 @@ def _notes(table: Table, axes: Axes) -> list[str]:
         notes.append(f"The sweep was interrupted with {table.again.sum()} points to try again.")
     failed = table.cause > 0
     if failed.any():
-        notes.append(f"{failed.sum()} of {points} points failed and are NaN.")
+        where = _named(failed, axes)
+        notes.append(f"{failed.sum()} of {points} points failed and are NaN: {where}. The causes:")
     for number in np.unique(table.cause[failed]):
         notes.append(f"{_named(table.cause == number, axes)}: {table.causes[number]}")
 

@@ -128,7 +128,7 @@ class Toeplitz:
         plan = Plan(family, bool(self.as_printed), square=problem.domain.is_ball)
         return [UniformGrid(levels, dim, levels[0] in direct, plan) for levels in cycles]
 
-    def first(self, problem: Problem) -> Self:
+    def first(self, problem: Problem, tol: float) -> Self:
         return replace(self, n=self.size(problem))
 
     def sized_for(self, problem: Problem, tol: float) -> Self:

@@ -53,7 +53,7 @@ DISK = jm.Ball()
         (SDE, jm.Interval(-1, abs), "end b must be a real number, not a function"),
         (jm.SDE(NOISE, amplitude=0), UNIT, "amplitude must be above 0"),
         (SDE, jm.Interval(1, 1), "a < b"),
-        (SDE, jm.Interval(0, np.inf), "finite"),
+        (SDE, jm.Interval(0, np.nan), "finite"),
         (SDE, (-1, 1), "domain must be an Interval"),
         (NOISE, UNIT, "sde must be an SDE"),
         (SDE, SQUARE, r"Independent\(noise, noise\) or Isotropic"),

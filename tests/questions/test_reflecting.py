@@ -56,9 +56,9 @@ def test_the_transpose_gives_the_stationary_law():
     def densities():
         operator = operator_of(jm.SDE(stable(1.5)), CLOSED, GRADED)
         masses = operator.system(1e-10).transpose().solve(1e-10 * operator.weights).x
-        return masses / operator.weights, operator.nodes[0]
+        return masses / operator.weights, operator.to_walls[0].T
 
-    density, (left, right) = jax.tree.map(lambda values: values[64:-64], densities())
+    density, (right, left) = jax.tree.map(lambda values: values[..., 64:-64], densities())
     assert_allclose(density, gamma(1.5) / gamma(0.75) ** 2 * (left * right) ** -0.25, rtol=1e-5)
 
 

@@ -100,9 +100,9 @@ def test_each_group_of_failures_has_its_cause():
     with pytest.warns(RuntimeWarning) as caught:
         jm.sweep(centre, alpha=[0.5, 1, 1.5], lam=[1, 100])
     (lines,) = (str(warning.message).splitlines() for warning in caught)
-    assert lines[0] == "4 of 6 points failed and are NaN."
+    assert lines[0].startswith("4 of 6 points failed and are NaN: alpha=1; lam=100.")
     assert any(line.startswith("alpha=1: alpha=1 has no jumps") for line in lines)
-    assert any("lam=100" in line and "float64" in line and "Graded(257)" in line for line in lines)
+    assert any("lam=100" in line and "float64" in line for line in lines), lines
     assert lines[-1].startswith("alpha crosses 1")
 
 

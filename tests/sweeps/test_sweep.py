@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import UNIT, counting_compilations, getoor
+from support import UNIT, counting_compilations, getoor, stable
 from tqdm import tqdm
 
 import jaxmet as jm
@@ -102,12 +102,13 @@ np.save(sys.argv[1], np.r_[jax.device_count(), small_sweep().values.ravel()])
 
 
 def small_sweep():
-    def centre(alpha, lam):
-        return jm.mean_exit_time(
-            jm.SDE(jm.TemperedStable(alpha, lam), lambda x: -x), UNIT, method=jm.Toeplitz(64)
-        )(0)
+    """Some of its points need a second try."""
 
-    return jm.sweep(centre, batch_size=8, alpha=[0.5, 1.2, 1.5], lam=np.linspace(0, 1, 7))
+    def centre(alpha, lam):
+        sde = jm.SDE(stable(alpha, lam), lambda x: -x)
+        return jm.mean_exit_time(sde, UNIT, method=jm.Toeplitz(64), tol=2e-2)(0)
+
+    return jm.sweep(centre, batch_size=8, alpha=[0.8, 1.2, 1.5], lam=np.linspace(0, 1, 7))
 
 
 @pytest.mark.parametrize("hosts", [1, 2])
