@@ -82,17 +82,17 @@ def build_axis(spacing: Spacing, foci: Foci) -> Axis:
 
 
 @cache
-def _upwind(n: int, rest_ahead: bool, most_behind: int) -> np.ndarray:
+def _upwind(n: int, rest_ahead: bool, damped: int) -> np.ndarray:
     """d/dj for a rightward drift: 8 nodes ahead and some behind, but 2 points at the wall behind.
 
     There u may jump. With `rest_ahead` it also narrows towards the end ahead, so that the drift
-    leaves a path at rest there.
+    leaves a path at rest there. The first `damped` rows look 6 nodes behind, and the others 7.
     """
     widest = HALF_WIDTH - 1
     band = np.zeros((n, len(BAND)))
     for row in range(n):
         room = min(row, widest, max(n - 2 - row, 0) if rest_ahead else widest)
-        behind = min(room, most_behind)
+        behind = min(room, widest - (row < damped))
         band[row, NEAR - behind : NEAR + room + 2] = basis(range(-behind, room + 2))[:, 1]
     return band
 
@@ -100,14 +100,15 @@ def _upwind(n: int, rest_ahead: bool, most_behind: int) -> np.ndarray:
 def _along_drift(axis: Axis, rightward: bool) -> Numbers:
     """The band of d/dj in the drift's direction.
 
-    The stencil has a spurious mode that runs with the drift and decays by only 0.85 a node. Coming
-    from an infinite end, where u may grow by more than that, it would swamp the answer. So there
-    the stencil is one node shorter behind, and differentiates u/|x| in place of u.
+    The stencil has a spurious mode, which the end behind excites. It runs with the drift and decays
+    by 0.85 a node, or by 0.71 if the stencil is damped. From an infinite end, where u may grow by
+    more than that, it would swamp the answer: there the stencil differentiates u/|x| in place of u.
     """
     spacing, sign = axis.spacing, 1 if rightward else -1
     rest_ahead = spacing.reflects[rightward] or spacing.infinite[rightward]
     from_afar = spacing.infinite[not rightward]
-    band = _upwind(spacing.n, rest_ahead, HALF_WIDTH - 1 - from_afar)[::sign, ::sign]
+    damped = spacing.n if from_afar else spacing.n // 4
+    band = _upwind(spacing.n, rest_ahead, damped)[::sign, ::sign]
     if not from_afar:
         return band
     xp = array_module(axis)

@@ -24,6 +24,14 @@ _ZOOMS = 7
 _FINEST = 2e-12
 
 
+class Search(NamedTuple):
+    """What a grid of some size is worth looking for."""
+
+    resolution: float  # the width that a step is closed in to
+    room: int  # for traced features, whose number must be fixed
+    may_trace: bool  # whether the nodes may depend on traced numbers
+
+
 class Found(NamedTuple):
     """Candidates for foci."""
 
@@ -84,12 +92,13 @@ def _rough_spots(z: Numbers, rough: Numbers, room: int) -> _Spot:
     return _Spot(centre, xp.full(len(chosen), z[1] - z[0]), strengths[chosen])
 
 
-def find_breaks(curves: Curves, z: np.ndarray, resolution: float, room: int) -> Found:
-    """Close in on each rough spot until what is left unresolved is well below `resolution`."""
+def find_breaks(curves: Curves, z: np.ndarray, search: Search) -> Found:
+    """Close in on each rough spot until what is left unresolved is well below the resolution."""
+    resolution = search.resolution
     values = curves(z)
     xp = array_module(values)
     sizes = magnitude(xp.nan_to_num(values[:, abs(z) < 0.9])).max(1) + 1e-300
-    spots = _rough_spots(z, _roughness(values, sizes), room)
+    spots = _rough_spots(z, _roughness(values, sizes), search.room)
     if len(spots.centre) == 0:
         return NOTHING
 

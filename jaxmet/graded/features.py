@@ -4,13 +4,12 @@ They are found in plain and in traced code alike, and have no derivative.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import lax
 
-from jaxmet.graded.breaks import NOTHING, Found, find_breaks, strongest
+from jaxmet.graded.breaks import NOTHING, Found, Search, find_breaks, strongest
 from jaxmet.graded.mapping import Foci
 from jaxmet.graded.repellers import find_repellers
 from jaxmet.graded.spacing import Spacing
@@ -28,14 +27,6 @@ NARROWEST_ON_BOX = 2e-6  # narrower foci would cost a box too many nodes, and di
 _LONGEST_STEP = 0.4  # in t, that foci may force on a grid
 
 
-class _Search(NamedTuple):
-    """What a grid of some size is worth looking for."""
-
-    resolution: float  # the width that a step is closed in to
-    room: int  # for traced features, whose number must be fixed
-    may_trace: bool  # whether the nodes may depend on traced numbers
-
-
 def _can_trace(problem: Problem) -> bool:
     """A function that is written in NumPy can only be given concrete nodes."""
     points = (jax.ShapeDtypeStruct((3,), float),) * problem.dim
@@ -46,7 +37,7 @@ def _can_trace(problem: Problem) -> bool:
     return True
 
 
-def _search_for(problem: Problem, n: int) -> _Search:
+def _search_for(problem: Problem, n: int) -> Search:
     cells = 2 * n if problem.domain.is_ball else n - 1
     doublings = np.log2(cells / 256)
     resolution = float(np.clip(1e-8 * 100.0**-doublings, 1e-12, 1e-3))
@@ -55,7 +46,7 @@ def _search_for(problem: Problem, n: int) -> _Search:
     numbers = frozen((middle, problem.noise, problem.domain.frame))
     # The chords of a ball cost a thousand times more to lay out than an axis.
     may_trace = is_traced(numbers) and not problem.domain.is_ball and _can_trace(problem)
-    return _Search(resolution, room, may_trace)
+    return Search(resolution, room, may_trace)
 
 
 def _joined(parts: list[Found]) -> Found:
@@ -63,7 +54,7 @@ def _joined(parts: list[Found]) -> Found:
     return Found(*(xp.concatenate(column) for column in zip(*parts)))
 
 
-def _on_line(line: Line, search: _Search) -> Found:
+def _on_line(line: Line, search: Search) -> Found:
     lower, upper = (_FAR_END if infinite else 1 for infinite in line.side.infinite)
     z = -lower + (lower + upper) * (np.arange(_SCAN) + 0.5) / _SCAN
     shapes = replace(line, problem=only_functions(line.problem))
@@ -77,13 +68,13 @@ def _on_line(line: Line, search: _Search) -> Found:
             chosen = [fields[number] for number in numbers]
             return array_module(chosen).stack(chosen)
 
-        return find_breaks(curves, z, search.resolution, search.room) if numbers else NOTHING
+        return find_breaks(curves, z, search) if numbers else NOTHING
 
-    repellers = find_repellers(line, z, search.room, search.may_trace)
+    repellers = find_repellers(line, z, search)
     return _joined([repellers, breaks_of(known), breaks_of(traced if search.may_trace else [])])
 
 
-def _on_box(problem: Problem, axis: int, search: _Search) -> Found:
+def _on_box(problem: Problem, axis: int, search: Search) -> Found:
     first, second = (_on_line(Line(problem, axis, share), search) for share in _LINES)
     apart = magnitude(first.position[:, None] - second.position)
     same = (apart < 4 * (first.width[:, None] + second.width)) & second.real
@@ -91,7 +82,7 @@ def _on_box(problem: Problem, axis: int, search: _Search) -> Found:
     return Found(first.position, width, first.real & same.any(1))
 
 
-def _features(problem: Problem, axis: int, search: _Search) -> Found:
+def _features(problem: Problem, axis: int, search: Search) -> Found:
     """On a ball, of the radius."""
     if problem.dim > 1 and not problem.domain.is_ball:
         return _on_box(problem, axis, search)

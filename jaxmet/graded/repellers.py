@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmet.graded.breaks import NOTHING, Found, repeat, strongest
+from jaxmet.graded.breaks import NOTHING, Found, Search, repeat, strongest
 from jaxmet.model.jumps import AxisJumps, Jumps
 from jaxmet.model.probes import Line, known_jumps, only_functions
 from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced
@@ -14,7 +14,7 @@ Curve = Callable[[Numbers], Numbers]  # of z
 
 _SECTIONS = np.linspace(0, 1, 33)
 _ROUNDS = 7
-_WIDEST_LAYER = 0.2  # in z; a wider one needs no focus
+_WIDEST_LAYER = 0.15  # in z; a wider one needs no focus
 _FIXED_WIDTH = 1e-4  # where the layer's is traced, and the grid may not be
 
 
@@ -49,7 +49,7 @@ def _skewed_velocity(line: Line, jumps: Jumps, z: np.ndarray) -> Curve:
     return velocity
 
 
-def _layer(line: Line, jumps: Jumps, z: Numbers, slope: Numbers) -> Found:
+def _layer(line: Line, jumps: Jumps, z: Numbers, slope: Numbers, search: Search) -> Found:
     """The width in z within which noise beats a velocity of this slope, and its focus."""
     at, own = line.at(z), jumps.on_axis(line.axis)
     xp = array_module(at, jumps, slope, line.side)
@@ -60,14 +60,16 @@ def _layer(line: Line, jumps: Jumps, z: Numbers, slope: Numbers) -> Found:
     untempered = (own.rate.sum() / (own.alpha * rate)) ** (1 / own.alpha)
     tempered = xp.sqrt((own.rate * own.lam ** (own.alpha - 2)).sum() / ((2 - own.alpha) * rate))
     by_jumps = line.amplitude(at) * xp.fmin(untempered, tempered) / stretch
-    # With small α the layer has no one scale: it reaches far below its width.
-    depth = xp.minimum(10 ** (-1 / own.alpha), 0.3)
-    width = xp.maximum(depth * by_jumps, 0.3 * by_diffusion)
-    return Found(z, xp.maximum(width, 2e-12), width < 0.3 * _WIDEST_LAYER)
+    # With small α the layer has no one scale, and more digits need more of what lies below it.
+    depth = xp.minimum(1.2 * own.alpha**2 * search.resolution**0.25 / 1e-2, 1)
+    layer = xp.maximum(by_jumps, by_diffusion)
+    width = xp.maximum(depth * by_jumps, by_diffusion)
+    return Found(z, xp.maximum(width, 2e-12), layer < _WIDEST_LAYER)
 
 
-def find_repellers(line: Line, z: np.ndarray, room: int, may_trace: bool) -> Found:
-    """Unless `may_trace`, only what can be found without the traced numbers."""
+def find_repellers(line: Line, z: np.ndarray, search: Search) -> Found:
+    """If the search may not trace, only what can be found without the traced numbers."""
+    may_trace = search.may_trace
     plain = _drift(line)(z)
     if not is_traced(plain) and line.problem.sde.amplitude is None and (np.diff(plain) <= 0).all():
         return NOTHING  # no constant velocity can make it repel
@@ -80,7 +82,7 @@ def find_repellers(line: Line, z: np.ndarray, room: int, may_trace: bool) -> Fou
 
     xp, spacing = array_module(values), z[1] - z[0]
     slopes = xp.where((values[:-1] <= 0) & (values[1:] > 0), xp.diff(values) / spacing, 0)
-    cells = strongest(slopes, room)
+    cells = strongest(slopes, search.room)
     if len(cells) == 0:
         return NOTHING
 
@@ -91,7 +93,7 @@ def find_repellers(line: Line, z: np.ndarray, room: int, may_trace: bool) -> Fou
 
     start = _Bracket(xp.asarray(z)[cells], xp.full(len(cells), spacing))
     zeros, real = repeat(narrow, start, _ROUNDS).lower, slopes[cells] > 0
-    layer = _layer(line, jumps, zeros, xp.where(real, slopes[cells], 1.0))
+    layer = _layer(line, jumps, zeros, xp.where(real, slopes[cells], 1.0), search)
     if is_traced(layer) and not may_trace:
         return Found(zeros, np.full(len(zeros), _FIXED_WIDTH), real)
     return layer._replace(real=layer.real & real)
