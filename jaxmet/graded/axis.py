@@ -9,7 +9,7 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmet.graded.mapping import Foci, Mapping, mapping_for, padded_foci
 from jaxmet.graded.spacing import Spacing
@@ -51,10 +51,9 @@ class Axis:
     spacing: Spacing = static()
 
 
-def _to_edges(mapping: Mapping, s: Numbers, n: int) -> Numbers:
+def _to_edges(mapping: Mapping, s: Numbers, rule_ends: Numbers) -> Numbers:
     """A wall lies at s = ±∞, which ±60 stands for to within rounding."""
     xp = array_module(mapping, s)
-    rule_ends = mapping.at_index(np.array([n + GHOSTS - 0.5, -GHOSTS - 0.5]))
     edges = xp.where(np.array(mapping.infinite[::-1]), rule_ends, 60 * SIDES)
     return magnitude(mapping.gap(s[:, None], edges))
 
@@ -63,12 +62,13 @@ def build_axis(spacing: Spacing, foci: Foci) -> Axis:
     """Everything about the nodes that the equation does not enter."""
     mapping = mapping_for(spacing, foci)
     xp, n, extra = array_module(mapping), spacing.n, SURROUNDING[-1]
-    s = mapping.at_index(np.arange(-extra, n + extra))
+    indices = np.r_[n + GHOSTS - 0.5, -GHOSTS - 0.5, np.arange(-extra, n + extra)]
+    rule_ends, s = xp.split(mapping.at_index(indices), [2])
     own, with_ghosts = s[extra:-extra], s[extra - GHOSTS : GHOSTS - extra]
     rows = np.arange(n)[:, None]
     steps = np.arange(-GHOSTS, n + GHOSTS) - rows
     near_gaps = mapping.gap(own[:, None], s[rows + extra + SURROUNDING])
-    far_gaps = mapping.gap(own[:, None], with_ghosts)
+    far_gaps = mapping.far_gap(own[:, None], with_ghosts)
     return Axis(
         mapping=padded_foci(mapping),
         s=own,
@@ -76,7 +76,7 @@ def build_axis(spacing: Spacing, foci: Foci) -> Axis:
         width=mapping.width(own),
         near=near_geometry(near_gaps),
         far=far_geometry(far_gaps, mapping.width(with_ghosts), steps),
-        edges=_to_edges(mapping, own, n),
+        edges=_to_edges(mapping, own, rule_ends),
         spacing=spacing,
     )
 
@@ -143,7 +143,8 @@ def band_matrix(
     n = len(band)
     beyond = jnp.zeros((n, 2)) if beyond is None else beyond
     # Reading rows that are one entry too long moves row i by i to the right.
-    spread = jnp.pad(band, ((0, 0), (0, n))).ravel()[:-n].reshape(n, n + 2 * GHOSTS)
+    zeros = lax.optimization_barrier(jnp.zeros((n, n)))  # or XLA pads, one entry at a time
+    spread = jnp.concatenate([band, zeros], 1).ravel()[:-n].reshape(n, n + 2 * GHOSTS)
     rates = far + spread
     to_right = rates[:, -GHOSTS:].sum(1) + beyond[:, 0]
     to_left = rates[:, :GHOSTS].sum(1) + beyond[:, 1]

@@ -5,15 +5,13 @@ in NumPy where its values are known, and then returns just what it finds.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 
-from jaxmet.special.arrays import Numbers, array_module, is_traced, magnitude
+from jaxmet.special.arrays import Numbers, array_module, magnitude, repeat
 
-State = TypeVar("State")
 Curves = Callable[[Numbers], Numbers]  # z ↦ values, over (curve, *z.shape)
 
 MOST_OF_A_KIND = 12
@@ -53,14 +51,6 @@ def strongest(strengths: Numbers, room: int) -> Numbers:
         chosen.append(strengths.argmax())
         strengths = xp.where(np.arange(len(strengths)) == chosen[-1], -1.0, strengths)
     return xp.stack(chosen)
-
-
-def repeat(step: Callable[[State], State], state: State, count: int) -> State:
-    if is_traced(state):
-        return lax.fori_loop(0, count, lambda _, own: step(own), state)
-    for _ in range(count):
-        state = step(state)
-    return state
 
 
 def _roughness(values: Numbers, sizes: Numbers) -> Numbers:

@@ -13,8 +13,9 @@ from jax import lax
 from jaxmet.graded.spacing import Spacing
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Ends
-from jaxmet.special.arrays import Numbers, array_module
+from jaxmet.special.arrays import Numbers, array_module, is_traced, repeat
 
+_TABLE = np.sinh(np.linspace(-5.6, 5.6, 129))  # of s
 _THINNING_WIDTH = 1.0  # in s, of the change to the far step
 
 
@@ -79,36 +80,54 @@ class Mapping:
         """The gap over sinh(s_to − s_from)."""
         xp = array_module(s_from, s_to)
         if all(self.infinite):
-            return xp.cosh(s_from + s_to)
+            return (xp.exp(s_from) * xp.exp(s_to) + xp.exp(-s_from) * xp.exp(-s_to)) / 2
         if any(self.infinite):
             sign = 1 if self.infinite.right else -1
             return 2 * xp.exp(sign * s_from) * xp.exp(sign * s_to)
-        return 1 / (xp.cosh(s_from) * xp.cosh(s_to))
+        return (1 / xp.cosh(s_from)) * (1 / xp.cosh(s_to))
 
     def gap(self, s_from: Numbers, s_to: Numbers) -> Numbers:
         """From one node to another, without cancellation near the walls."""
         return array_module(s_from, s_to).sinh(s_to - s_from) * self._stretch(s_from, s_to)
 
+    def far_gap(self, s_from: Numbers, s_to: Numbers) -> Numbers:
+        """The same for nodes that are many steps apart, with no function of a pair of them."""
+        xp = array_module(s_from, s_to)
+        sinh = (xp.exp(s_to) * xp.exp(-s_from) - xp.exp(-s_to) * xp.exp(s_from)) / 2
+        return sinh * self._stretch(s_from, s_to)
+
     def width(self, s: Numbers) -> Numbers:
         """d(position)/dj."""
         return self._stretch(s, s) * self.step / self.slope(s)
 
-    def invert(self, t: Numbers) -> Numbers:
-        """s(t), by bisection."""
+    def _by_bisection(self, t: Numbers) -> Numbers:
         xp = array_module(self, t)
 
-        def halve(count: Numbers | int, s: Numbers) -> Numbers:
-            return s - xp.sign(self.t(s) - t) * 64 * 0.5**count
+        def halve(state: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
+            s, length = state
+            return s - xp.sign(self.t(s) - t) * length, length / 2
 
-        if xp is np:
-            s: Numbers = np.zeros_like(t)
-            for count in range(60):
-                s = halve(count, s)
-            return s
-        s = lax.fori_loop(0, 60, lambda c, v: lax.stop_gradient(halve(c, v)), xp.zeros_like(t))
-        s = lax.stop_gradient(s)
-        for _ in range(2):  # Newton steps carry the first three derivatives
-            s -= (self.t(s) - t) / self.slope(s)
+        return repeat(halve, (xp.zeros_like(t), xp.asarray(64.0)), 56)[0]
+
+    def _from_table(self, t: Numbers) -> Numbers:
+        """The table follows each term on its own scale, so that Newton's method converges."""
+        xp, sharpness = array_module(self, t), self.foci.sharpness[:, None] + 1
+        offsets = xp.sinh(np.linspace(-1, 1, 65) * xp.arcsinh(2 * sharpness)) / sharpness
+        z = xp.clip(self.foci.position[:, None] + offsets, -1 + 1e-15, 1 - 1e-15)
+        table = xp.sort(xp.concatenate([_TABLE, xp.arctanh(z).ravel()]))
+        return repeat(lambda s: self._newton(s, t), xp.interp(t, self.t(table), table), 4)
+
+    def _newton(self, s: Numbers, t: Numbers) -> Numbers:
+        return s - (self.t(s) - t) / self.slope(s)
+
+    def invert(self, t: Numbers) -> Numbers:
+        """s(t). A ball's chords each have their own foci, too many for a table."""
+        traced = is_traced((self, t))
+        fixed, target = lax.stop_gradient((self, t)) if traced else (self, t)
+        has_table = self.foci.position.ndim == 1
+        s = fixed._from_table(target) if has_table else fixed._by_bisection(target)
+        for _ in range(2 * traced):  # Newton steps carry the first three derivatives
+            s = self._newton(s, t)
         return s
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmet.graded.breaks import NOTHING, Found, Search, repeat, strongest
+from jaxmet.graded.breaks import NOTHING, Found, Search, strongest
 from jaxmet.model.jumps import AxisJumps, Jumps
 from jaxmet.model.probes import Line, known_jumps, only_functions
-from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced
+from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced, repeat
 
 Curve = Callable[[Numbers], Numbers]  # of z
 

@@ -88,14 +88,14 @@ def _cell_rule() -> _CellRule:
 def _monomial_coefficients(x: Numbers, values: Numbers) -> Numbers:
     """Of the polynomial through (x, values), along the last axis but one (Björck and Pereyra)."""
     xp, count = array_module(x, values), values.shape[-2]
+    nodes, terms = list(xp.moveaxis(x, -2, 0)), list(xp.moveaxis(values, -2, 0))
     for k in range(1, count):
-        spans = x[..., k:, :] - x[..., :-k, :]
-        divided = (values[..., k:, :] - values[..., k - 1 : -1, :]) / spans
-        values = xp.concatenate([values[..., :k, :], divided], -2)
+        for i in range(count - 1, k - 1, -1):
+            terms[i] = (terms[i] - terms[i - 1]) / (nodes[i] - nodes[i - k])
     for k in range(count - 2, -1, -1):
-        expanded = values[..., k:-1, :] - x[..., k : k + 1, :] * values[..., k + 1 :, :]
-        values = xp.concatenate([values[..., :k, :], expanded, values[..., -1:, :]], -2)
-    return values
+        for i in range(k, count - 1):
+            terms[i] = terms[i] - nodes[k] * terms[i + 1]
+    return xp.stack(terms, -2)
 
 
 def _first_cell_series(gaps: Numbers) -> Numbers:

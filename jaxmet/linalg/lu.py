@@ -138,10 +138,9 @@ class LU:
 
         def gaining(now: _Progress) -> Array:
             inexact = (now.change > _EXACT_ENOUGH / 100) & (self.rounding > _EXACT_ENOUGH)
-            wanted = (now.solves == 0) | inexact
-            return wanted & (now.change <= now.previous / 2) & (now.solves < _MOST_REFINEMENTS)
+            return inexact & (now.change <= now.previous / 2) & (now.solves < _MOST_REFINEMENTS)
 
-        start = _Progress(jnp.zeros_like(b), jnp.ones(()), jnp.full((), jnp.inf), jnp.asarray(0))
+        start = _Progress(self(b, transposed), jnp.ones(()), jnp.full((), jnp.inf), jnp.asarray(1))
         final = lax.while_loop(gaining, refine, start)
         return Solved(final.x, jnp.where(final.solves == 1, self.rounding, final.change))
 

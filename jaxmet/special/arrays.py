@@ -1,13 +1,15 @@
 """Arrays that are NumPy's while their values are concrete, and JAX's once they are traced."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+State = TypeVar("State")
 Numbers = jax.Array | np.ndarray
 Points = tuple[Numbers, ...]  # one array a coordinate, all of one shape
 
@@ -57,3 +59,12 @@ def distance_from_origin(points: Points) -> Numbers:
     xp = array_module(points)
     square = sum(x * x for x in points)
     return xp.where(square == 0, 0.0, xp.sqrt(xp.where(square == 0, 1.0, square)))
+
+
+def repeat(step: Callable[[State], State], state: State, count: int) -> State:
+    """A loop in Python, unless the state is traced."""
+    if is_traced(state):
+        return jax.lax.fori_loop(0, count, lambda _, own: step(own), state)
+    for _ in range(count):
+        state = step(state)
+    return state
