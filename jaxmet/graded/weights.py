@@ -137,19 +137,23 @@ def widened(stencil: Numbers) -> Array:
 def near_rates(jumps: AxisJumps, near: Near) -> Array:
     """The band of the jumps, with those shorter than `width` compensated."""
     alpha, lam = jumps.alpha, jumps.lam[..., None]
-    spread = _cell_rule().values[:, abs(SURROUNDING) <= NEAR]
-    in_cells = jumps.rate[..., None] * near.cells.terms(alpha, lam)
-    both_sides = in_cells.reshape(*in_cells.shape[:-2], -1)
-    band = both_sides @ np.concatenate([spread, spread[:, ::-1]])
+    spread = _cell_rule().values[:, (SURROUNDING >= -HALF_WIDTH) & (SURROUNDING <= NEAR)]
+    terms = jumps.rate[..., None] * near.cells.terms(alpha, lam)
+    in_cells = (terms.reshape(-1, len(spread)) @ spread).reshape(*terms.shape[:-1], -1)
 
     moments = unit_moments(2 - alpha, len(_FIRST_CELL), jumps.lam * near.first)
     strength = jumps.rate * jnp.exp(-alpha * jnp.log(near.first))
     moments = lax.optimization_barrier(strength[..., None] * moments)
-    terms = (moments[..., p, None] * near.series[..., p, :] for p in range(len(_FIRST_CELL)))
-    in_first = reduce(jnp.add, terms)
+    powers = (moments[..., p, None] * near.series[..., p, :] for p in range(len(_FIRST_CELL)))
+    in_first = reduce(jnp.add, powers)
     velocity = (SIDES * jumps.rate * near.short.terms(alpha, lam).sum(-1)).sum(-1)
     moved = (velocity / near.width)[..., None] * centred(1)
-    return band + widened(in_first[..., 0, :] + in_first[..., 1, ::-1] + moved)
+
+    # Each side reaches 8 nodes back and 16 on.
+    close = in_cells[..., : len(CENTRED)] + in_first
+    middle = close[..., 0, :] + close[..., 1, ::-1] + moved
+    outer = in_cells[..., len(CENTRED) :]
+    return jnp.concatenate([outer[..., 1, ::-1], middle, outer[..., 0, :]], -1)
 
 
 def far_geometry(gaps: Numbers, widths: Numbers, steps: Numbers) -> Rule:

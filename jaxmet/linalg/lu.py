@@ -4,7 +4,7 @@ The transpose is factored. Its pivots compare entries within one row, so the row
 and it is already in LAPACK's column order.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -109,6 +109,7 @@ class LU:
 
     factors: Array
     permutation: Array
+    places: Array  # its inverse
     rounding: Array  # a bound on the relative error of a solve
     plateaus: tuple[Plateau, ...] = ()
 
@@ -119,7 +120,7 @@ class LU:
                 b = jnp.where(own.anchor, jnp.where(own.members, b, 0).sum(), b)
             x = _SUBSTITUTE[True](self.factors, b[self.permutation])
         else:
-            x = _SUBSTITUTE[False](self.factors, b)[jnp.argsort(self.permutation)]
+            x = _SUBSTITUTE[False](self.factors, b)[self.places]
             for own in self.plateaus:
                 x += jnp.where(own.members & ~own.anchor, jnp.where(own.anchor, x, 0).sum(), 0)
         return jnp.where(self.rounding < 1, x, jnp.nan)
@@ -155,9 +156,11 @@ def factor(entries: Array, plateaus: tuple[Plateau, ...] = ()) -> LU:
     sizes = jnp.maximum(abs(jnp.diagonal(entries)), jnp.maximum(abs(above), abs(below)))
     for own in plateaus:
         sizes *= jnp.where(own.members, own.departure, 1)
-    unjudged = LU(factors, permutation, jnp.zeros(()), plateaus)
+    rows = jnp.arange(len(entries), dtype=permutation.dtype)
+    places = jnp.where(permutation == rows[:, None], rows, 0).max(1)  # a sort is slower
+    unjudged = LU(factors, permutation, places, jnp.zeros(()), plateaus)
     rounding = rounding_bound(unjudged, sizes.astype(entries.dtype))
-    return LU(factors, permutation, rounding, plateaus)
+    return replace(unjudged, rounding=rounding)
 
 
 def dense_system(rates: Array, loss: Array, plateaus: tuple[Plateau, ...] = ()) -> LinearSystem:
