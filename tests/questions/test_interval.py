@@ -218,8 +218,7 @@ def test_strong_tempering_on_the_uniform_grid(alpha):
 def test_strong_tempering(case):
     solution = jm.mean_exit_time(*interval_problem(case), method=GRADED)
     assert_allclose(solution(np.array(case["x"])), case["met"], rtol=1e-8)
-    # With 257 nodes, the slope inside one case's layer at the wall is good to 5e-6 only.
-    _, slope = reference_slopes(case, jm.Graded(513))
+    _, slope = reference_slopes(case, GRADED)
     assert_allclose(slope, case["dmet_dlam"], atol=1e-6 * np.abs(case["dmet_dlam"]).max())
 
 
