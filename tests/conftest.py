@@ -9,6 +9,8 @@ import subprocess
 import sys
 import tempfile
 
+import pytest
+
 PLAIN = "--xla_backend_optimization_level=0"
 QUICK = PLAIN + " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 
@@ -34,3 +36,20 @@ def pytest_configure(config):
     import jax
 
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def jaxmet(capsys, tmp_path, monkeypatch):
+    """Runs a command line in an empty folder, and gives its status, output and errors."""
+    from jaxmet.cli import run
+
+    monkeypatch.chdir(tmp_path)
+
+    def command(line):
+        try:
+            status = run(line.split()) or 0
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return command

@@ -4,6 +4,8 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from importlib.util import find_spec
 from typing import NamedTuple
 
 import jax
@@ -54,6 +56,15 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _one_blas_thread(wanted: bool) -> AbstractContextManager[object]:
+    """With a batch on every core, LAPACK's own threads only get in the way."""
+    if not wanted or find_spec("threadpoolctl") is None:
+        return nullcontext()
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, "blas")
+
+
 def _equal_batches(
     function: Callable[..., list[jax.Array]],
     axes: Sequence[np.ndarray],
@@ -84,8 +95,9 @@ def _equal_batches(
 
     # One batch keeps about one core busy. Batches that communicate must run in the same order
     # everywhere.
-    workers = min(_cores(), 8) if mesh.size == 1 and jax.default_backend() == "cpu" else 1
-    with ThreadPoolExecutor(workers) as pool:
+    alone_on_cpu = mesh.size == 1 and jax.default_backend() == "cpu"
+    workers = min(_cores(), 8, -(-len(points) // size)) if alone_on_cpu else 1
+    with _one_blas_thread(workers > 1), ThreadPoolExecutor(workers) as pool:
         pending: deque[Future[Batch]] = deque()
         for first in range(0, len(points), size):
             own = points[first : first + size]

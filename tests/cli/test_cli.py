@@ -12,26 +12,12 @@ from support import INTERVAL_CASES, getoor
 from tqdm import tqdm
 
 import jaxmet as jm
-from jaxmet.cli import files, run
+from jaxmet.cli import files
 from jaxmet.solver import cache
 
 COMMANDS = ("", "solve", "sweep", "paper")
 PYTHON = re.compile(r'\w="|\w\(\)|[A-Z]\w+\(|lambda|jax\.|jnp|the function on|tol=')
 pytestmark = pytest.mark.filterwarnings("always::UserWarning")
-
-
-@pytest.fixture
-def jaxmet(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def command(line):
-        try:
-            status = run(line.split()) or 0
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return command
 
 
 def test_the_main_job_prints_earned_digits(jaxmet):
