@@ -101,6 +101,7 @@ def _map(solution: Solution, ax: Axes, style: Style, shown: Shown) -> None:
         ax.contour(across, up, np.pad(inside, 1).T, [0.5], colors="black", linewidths=1)
     else:
         ax.add_patch(Polygon(outline, fill=False, clip_on=False))
+    ax.locator_params(nbins=5)
     shape = np.ptp(across) / np.ptp(up)
     ax.set(xlabel="x", ylabel="y", aspect="equal" if 1 / 3 <= shape <= 3 else "auto")
 

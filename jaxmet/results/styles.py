@@ -40,38 +40,53 @@ def is_geometric(axis: np.ndarray) -> bool:
     return bool(np.allclose(steps, steps[0], rtol=1e-3))
 
 
+def _small_size(values: np.ndarray) -> float | None:
+    """A size that a fifth of them fall below, if a linear scale would hide it; else None."""
+    sizes = abs(values[np.isfinite(values) & (values != 0)])
+    if sizes.size == 0 or sizes.max() <= 10**_DECADES * np.quantile(sizes, 0.2):
+        return None
+    return max(np.quantile(sizes, 0.2), 1e-12 * sizes.max())
+
+
 def spans_decades(values: np.ndarray) -> bool:
-    """Positive, and spread so widely that a linear scale would hide most of them."""
-    finite = values[np.isfinite(values)]
-    if finite.size == 0 or finite.min() <= 0:
-        return False
-    return bool(finite.max() > 10**_DECADES * np.quantile(finite, 0.2))
+    """Positive, and spread so widely that they need a logarithmic scale."""
+    return _small_size(values) is not None and np.nanmin(values) > 0
+
+
+def _colour_scale(values: np.ndarray) -> Style:
+    """Logarithmic where they span decades; with a linear middle if some are 0 or below."""
+    from matplotlib.colors import LogNorm, SymLogNorm
+
+    small = _small_size(values)
+    if small is None:
+        return {}
+    linear_below = 10 ** np.floor(np.log10(small))
+    return {"norm": LogNorm() if spans_decades(values) else SymLogNorm(linear_below)}
 
 
 def draw_map(
     ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str, style: Style
 ) -> None:
     """Colours with contour lines, for values over (x, y). `levels` is their number or values."""
-    from matplotlib.colors import LogNorm
-    from matplotlib.ticker import LogLocator, MaxNLocator
+    from matplotlib.ticker import MaxNLocator
 
-    style = {"rasterized": True, **style}
+    scale = {} if {"norm", "vmin", "vmax"} & set(style) else _colour_scale(values)
+    style = {"rasterized": True, **scale, **style}
     levels = style.pop("levels", _CONTOURS)
-    if spans_decades(values) and not {"norm", "vmin", "vmax"} & set(style):
-        style["norm"] = LogNorm()
     shown = np.ma.masked_invalid(values.T)
     image = ax.pcolormesh(_edges(x, ax.get_xscale()), _edges(y, ax.get_yscale()), shown, **style)
     bar = ax.figure.colorbar(image, ax=ax, label=label)
-    if levels is None or shown.count() == 0 or min(shown.shape) < 2:
+    if not np.any(levels) and np.ndim(levels) == 0:
         return
-    if np.ndim(levels) == 0:
-        if levels == 0:
-            return
-        logarithmic = isinstance(image.norm, LogNorm)
-        locator = LogLocator(numticks=levels + 1) if logarithmic else MaxNLocator(levels + 1)
-        levels = locator.tick_values(shown.min(), shown.max())
-    crossed = [level for level in sorted(levels) if shown.min() < level < shown.max()]
-    if crossed and np.ptp(shown) > 1e-9 * abs(shown).max():
+    lowest, highest = shown.min(), shown.max()
+    if shown.count() == 0 or min(shown.shape) < 2 or np.isclose(lowest, highest, 1e-9, 0):
+        return
+    if np.ndim(levels) == 0 and "norm" in style:
+        ticks = bar.get_ticks()
+        levels = ticks[:: -(-len(ticks) // (levels + 2))]
+    elif np.ndim(levels) == 0:
+        levels = MaxNLocator(levels + 1).tick_values(lowest, highest)
+    if crossed := [level for level in sorted(levels) if lowest < level < highest]:
         bar.add_lines(ax.contour(x, y, shown, crossed, colors="white", linewidths=0.6))
 
 

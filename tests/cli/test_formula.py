@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxmet.cli.digits import earned
 from jaxmet.cli.formula import numbers, parse
-from jaxmet.cli.report import earned
 
 X = np.array([-1.5, 0.5, 2.0])
 
