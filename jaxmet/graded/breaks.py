@@ -82,10 +82,9 @@ def _rough_spots(z: Numbers, rough: Numbers, room: int) -> _Spot:
     return _Spot(centre, xp.full(len(chosen), z[1] - z[0]), strengths[chosen])
 
 
-def find_breaks(curves: Curves, z: np.ndarray, search: Search) -> Found:
-    """Close in on each rough spot until what is left unresolved is well below the resolution."""
+def find_breaks(curves: Curves, z: np.ndarray, values: Numbers, search: Search) -> Found:
+    """From the values at the scan z, close in on each rough spot until little is unresolved."""
     resolution = search.resolution
-    values = curves(z)
     xp = array_module(values)
     sizes = magnitude(xp.nan_to_num(values[:, abs(z) < 0.9])).max(1) + 1e-300
     spots = _rough_spots(z, _roughness(values, sizes), search.room)

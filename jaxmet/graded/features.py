@@ -4,6 +4,7 @@ They are found in plain and in traced code alike, and have no derivative.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -13,12 +14,13 @@ from jaxmet.graded.breaks import NOTHING, Found, Search, find_breaks, strongest
 from jaxmet.graded.mapping import Foci
 from jaxmet.graded.repellers import find_repellers
 from jaxmet.graded.spacing import Spacing
-from jaxmet.model.checks import Lenient
+from jaxmet.model.checks import Lenient, is_finite
 from jaxmet.model.functions import varies
 from jaxmet.model.probes import Line, frozen, only_functions
-from jaxmet.model.problem import Problem
+from jaxmet.model.problem import Problem, Samples
 from jaxmet.model.sides import Shares, Side
 from jaxmet.special.arrays import Numbers, array_module, is_traced, magnitude
+from jaxmet.special.singular import substitute_unless
 
 _SCAN = 8192
 _FAR_END = 0.95  # of the scan in z, towards an infinite end: 39 scales
@@ -58,19 +60,21 @@ def _on_line(line: Line, search: Search) -> Found:
     lower, upper = (_FAR_END if infinite else 1 for infinite in line.side.infinite)
     z = -lower + (lower + upper) * (np.arange(_SCAN) + 0.5) / _SCAN
     shapes = replace(line, problem=only_functions(line.problem))
-    sampled = jax.tree.leaves(shapes.at(z))
-    traced = [number for number, values in enumerate(sampled) if is_traced(values)]
-    known = [n for n, values in enumerate(sampled) if n not in traced and np.ptp(values) != 0]
+    scan = shapes.at(z)
+    fields = jax.tree.leaves(scan)
+    traced = [number for number, values in enumerate(fields) if is_traced(values)]
+    known = [n for n, values in enumerate(fields) if n not in traced and np.ptp(values) != 0]
 
     def breaks_of(numbers: list[int]) -> Found:
-        def curves(z: Numbers) -> Numbers:
-            fields = jax.tree.leaves(shapes.at(z))
-            chosen = [fields[number] for number in numbers]
+        def curves(at: Samples) -> Numbers:
+            chosen = [jax.tree.leaves(at)[number] for number in numbers]
             return array_module(chosen).stack(chosen)
 
-        return find_breaks(curves, z, search) if numbers else NOTHING
+        if not numbers:
+            return NOTHING
+        return find_breaks(lambda z: curves(shapes.at(z)), z, curves(scan), search)
 
-    repellers = find_repellers(line, z, search)
+    repellers = find_repellers(line, z, scan.fields.drift[line.axis], search)
     return _joined([repellers, breaks_of(known), breaks_of(traced if search.may_trace else [])])
 
 
@@ -119,6 +123,8 @@ def _fixed_in_x(foci: Foci, side: Side) -> Foci:
     """When an end moves, a step stays where it is. So must its focus, or the slope is wrong."""
     if not is_traced(side):
         return foci
+    usable = (side.length > 0) & is_finite(side.length + side.middle)
+    side = jax.tree.map(partial(substitute_unless, usable), side, side.harmless())
     x = frozen(side).position(Shares((1 + foci.position) / 2, (1 - foci.position) / 2))
     shares = side.locate(x)
     z = shares.left - shares.right

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmet.graded.breaks import NOTHING, Found, Search, strongest
-from jaxmet.model.jumps import AxisJumps, Jumps
-from jaxmet.model.probes import Line, known_jumps, only_functions
+from jaxmet.model.jumps import AxisJumps
+from jaxmet.model.probes import Line, frozen, known_jumps, only_functions
 from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced, repeat
 
 Curve = Callable[[Numbers], Numbers]  # of z
@@ -37,9 +37,9 @@ def _drift(line: Line) -> Curve:
     return lambda z: shapes.at(z).fields.drift[line.axis]
 
 
-def _skewed_velocity(line: Line, jumps: Jumps, z: np.ndarray) -> Curve:
-    values, length = _drift(line)(z[abs(z) < 0.9]), line.side.length
-    steepness = 4 * (values.max() - values.min()) / length
+def _skewed_velocity(line: Line, drifts: Numbers) -> Curve:
+    jumps, length = known_jumps(line.problem), line.side.length
+    steepness = 4 * (drifts.max() - drifts.min()) / length
     skew = _skew_velocity(jumps.on_axis(line.axis), steepness, length)
 
     def velocity(z: Numbers) -> Numbers:
@@ -49,8 +49,9 @@ def _skewed_velocity(line: Line, jumps: Jumps, z: np.ndarray) -> Curve:
     return velocity
 
 
-def _layer(line: Line, jumps: Jumps, z: Numbers, slope: Numbers, search: Search) -> Found:
+def _layer(line: Line, z: Numbers, slope: Numbers, search: Search) -> Found:
     """The width in z within which noise beats a velocity of this slope, and its focus."""
+    jumps = known_jumps(line.problem)
     at, own = line.at(z), jumps.on_axis(line.axis)
     xp = array_module(at, jumps, slope, line.side)
     stretch = line.stretch(z)
@@ -67,16 +68,15 @@ def _layer(line: Line, jumps: Jumps, z: Numbers, slope: Numbers, search: Search)
     return Found(z, xp.maximum(width, 2e-12), layer < _WIDEST_LAYER)
 
 
-def find_repellers(line: Line, z: np.ndarray, search: Search) -> Found:
-    """If the search may not trace, only what can be found without the traced numbers."""
-    may_trace = search.may_trace
-    plain = _drift(line)(z)
-    if not is_traced(plain) and line.problem.sde.amplitude is None and (np.diff(plain) <= 0).all():
+def find_repellers(line: Line, z: np.ndarray, drift: Numbers, search: Search) -> Found:
+    """From the drift at the scan z. If the search may not trace, only what can be known now."""
+    may_trace, noise = search.may_trace, frozen(line.problem.noise)
+    if not is_traced(drift) and line.problem.sde.amplitude is None and (np.diff(drift) <= 0).all():
         return NOTHING  # no constant velocity can make it repel
-    jumps, symmetric = known_jumps(line.problem), line.problem.noise.is_symmetric
-    skewed = not (is_known(symmetric) and symmetric) and (may_trace or not is_traced(jumps))
-    velocity = _skewed_velocity(line, jumps, z) if skewed else _drift(line)
-    values = velocity(z) if skewed else plain
+    symmetric = is_known(noise.is_symmetric) and noise.is_symmetric
+    skewed = not symmetric and (may_trace or not is_traced(noise))
+    velocity = _skewed_velocity(line, drift[abs(z) < 0.9]) if skewed else _drift(line)
+    values = velocity(z) if skewed else drift
     if is_traced(values) and not may_trace:
         return NOTHING
 
@@ -93,7 +93,7 @@ def find_repellers(line: Line, z: np.ndarray, search: Search) -> Found:
 
     start = _Bracket(xp.asarray(z)[cells], xp.full(len(cells), spacing))
     zeros, real = repeat(narrow, start, _ROUNDS).lower, slopes[cells] > 0
-    layer = _layer(line, jumps, zeros, xp.where(real, slopes[cells], 1.0), search)
+    layer = _layer(line, zeros, xp.where(real, slopes[cells], 1.0), search)
     if is_traced(layer) and not may_trace:
         return Found(zeros, np.full(len(zeros), _FIXED_WIDTH), real)
     return layer._replace(real=layer.real & real)

@@ -121,7 +121,7 @@ def _fit_side(problem: Problem, axis: int, jumps: Jumps, clock: Numbers) -> Prob
         problem = _with_side(problem, axis, side)
     line, origin = Line(problem, axis), frozen(side.origin)
     signs = [sign for sign, infinite in zip((-1, 1), side.infinite) if infinite]
-    rays = [line.samples(origin + sign * _DISTANCES) for sign in signs]
+    rays = [line.samples(line.side.sampled_at(origin + sign * _DISTANCES)) for sign in signs]
     lengths = [_balance(line, jumps, at, clock) for at in rays]
     lengths += [_last_zero(line, at) for at in rays]
     scale = reduce(array_module(lengths).maximum, lengths)

@@ -4,7 +4,6 @@ import subprocess
 import sys
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import RIGHT, SQUARE, UNIT, counting_compilations
@@ -126,19 +125,7 @@ def test_what_a_method_cannot_do(sde, domain, method, message):
         (lambda: jm.survival_probability(SDE, UNIT, []), "times must be a number or a list"),
         (lambda: jm.survival_probability(SDE, UNIT, [1e-30, 1]), "span"),
         (lambda: jm.mean_exit_time(SDE, UNIT, tol=0), "tol must be"),
-        (
-            lambda: jax.jit(lambda a: jm.mean_exit_time(jm.SDE(jm.Stable(a)), UNIT, tol=1e-6).u)(
-                1.5
-            ),
-            "concrete",
-        ),
-        (
-            lambda: jax.vmap(
-                lambda k: jm.mean_exit_time(jm.SDE(NOISE, lambda x: k * x), UNIT, tol=1e-6).u
-            )(jnp.ones(2)),
-            "concrete",
-        ),
-        (lambda: jax.jit(lambda: jm.mean_exit_time(SDE, UNIT, tol=1e-6).u)(), "concrete"),
+        (lambda: jax.jit(lambda tol: jm.mean_exit_time(SDE, UNIT, tol=tol).u)(1e-6), "concrete"),
         (
             lambda: jax.grad(lambda a: jm.mean_exit_time(jm.SDE(jm.Stable(a)), UNIT)(0))(2.5),
             "alpha=2.5",

@@ -197,3 +197,8 @@ def test_what_an_unbounded_domain_refuses():
         jm.mean_exit_time(jm.SDE(jm.Isotropic(1.5)), jm.Box((0, np.inf), (0, 1)))
     with pytest.raises(ValueError, match="not Reflecting"):
         jm.mean_exit_time(sde, jm.Interval(0, jm.Reflecting(np.inf)))
+
+
+def test_a_python_function_is_never_asked_on_the_wall():
+    sde = jm.SDE(stable(0.5), lambda x: 1 - x + 0 * math.log(x - 1))
+    assert jm.mean_exit_time(sde, jm.Interval(1, np.inf))(2) == pytest.approx(RESTORED, 1e-9)

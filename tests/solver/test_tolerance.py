@@ -43,7 +43,7 @@ def test_skew_moves_the_repelling_zero(alpha):
 
 def test_a_thin_layer_is_found_and_too_few_nodes_for_it_are_caught():
     sde = jm.SDE(stable(1, 0, 1e-2), lambda x: x)
-    with pytest.warns(RuntimeWarning, match="estimated error"):
+    with pytest.raises(RuntimeError, match="too coarse"):
         jm.mean_exit_time(sde, UNIT, method=jm.Graded(33))
     assert_allclose(jm.mean_exit_time(sde, UNIT, method=GRADED)(0), 4.6366, atol=5e-5)
     assert_allclose(jm.mean_exit_time(sde, UNIT, tol=1e-8)(0), 4.6366, atol=5e-5)
