@@ -29,11 +29,11 @@ class Foci(NamedTuple):
 @pytree
 @dataclass(frozen=True)
 class Mapping:
-    """t = s + core·z + Σ asinh((z − focus)·sharpness) − thinning·far(s); node j at start + j·step.
+    """t = s + core·tanh(s/core_width) + Σ asinh((z − focus)·sharpness) − thinning·far(s).
 
-    The first term crowds nodes geometrically at the walls, the second spreads them evenly, and each
-    of the next crowds them at a focus. far(s) is a smooth ramp from `far_start` towards an infinite
-    end, where fewer nodes do.
+    Node j lies at t = start + j·step. The first term crowds nodes geometrically at the walls, the
+    second spreads them over the middle, and each of the next crowds them at a focus. far(s) is a
+    smooth ramp from `far_start` towards an infinite end, where fewer nodes do.
     """
 
     core: Numbers | float
@@ -41,6 +41,7 @@ class Mapping:
     start: Numbers | float = 0.0
     step: Numbers | float = 1.0
     thinning: Numbers | float = 0.0
+    core_width: float = static(default=1.0)
     far_start: float = static(default=0.0)
     infinite: Ends = static(default=Ends())
 
@@ -60,14 +61,16 @@ class Mapping:
         xp = array_module(self, s)
         z = xp.tanh(xp.asarray(s))
         crowding = xp.arcsinh(self._offsets(z)).sum(-1)
-        return s + self.core * z + crowding - self.thinning * self.far(s)
+        spread = self.core * xp.tanh(s / self.core_width)
+        return s + spread + crowding - self.thinning * self.far(s)
 
     def slope(self, s: Numbers) -> Numbers:
         """dt/ds."""
         xp = array_module(self, s)
         crowding = (self.foci.sharpness / xp.hypot(1, self._offsets(xp.tanh(s)))).sum(-1)
         thinned = sum((1 + xp.tanh(up / 2)) / 2 for _, up in self._ramps(s))
-        return 1 + (self.core + crowding) / xp.cosh(s) ** 2 - self.thinning * thinned
+        spread = self.core / self.core_width / xp.cosh(s / self.core_width) ** 2
+        return 1 + spread + crowding / xp.cosh(s) ** 2 - self.thinning * thinned
 
     def index(self, s: Numbers) -> Numbers:
         return (self.t(s) - self.start) / self.step
@@ -135,10 +138,11 @@ def mapping_for(spacing: Spacing, foci: Foci) -> Mapping:
     """What the ends and the foci leave over goes into the core; if nothing, the step grows."""
     xp, ends = array_module(foci), np.array(spacing.ends)
     bare = Mapping(0.0, foci, thinning=1.0, far_start=spacing.far_start, infinite=spacing.infinite)
+    bare = replace(bare, core_width=spacing.core_width)
     far_cells = np.ptp(bare.far(ends)) / spacing.far_step
     cells, needed = spacing.n - 1 - far_cells, xp.ptp(bare.t(ends))
     core = xp.maximum(0.0, (cells * spacing.step - needed) / 2)
-    step = (needed + core * np.ptp(np.tanh(ends))) / cells
+    step = (needed + core * np.ptp(np.tanh(ends / spacing.core_width))) / cells
     mapping = replace(bare, core=core, step=step, thinning=1 - step / spacing.far_step)
     return replace(mapping, start=mapping.t(ends[0]))
 

@@ -3,7 +3,7 @@
 A wall is cut at e^(−2·reach) of the side, and an infinite end at e^(2·far reach) scales.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,10 +18,11 @@ _INTERVAL = (
     *_COARSEST,
     (6, 0.27, 7.5),
     (7, 0.2, 10.5),
-    (8, 0.155, 13.55),
+    (8, 0.16, 14),
     (9, 0.11, 16),
     (12, 0.06, 17),
 )
+_INTERVAL_CORE = 1.3  # wide enough to reach into the layers that a drift makes at the walls
 # A box keeps more nodes for the middle, because the layers of a 2D drift run across the grid.
 _BOX = (*_COARSEST, (6, 0.26, 6.5), (7, 0.19, 8.5), (8, 0.15, 12), (9, 0.12, 14))
 # Paths linger in the last cells, where the rounding of a product acts as killing.
@@ -65,6 +66,7 @@ class Spacing:
     far_start: float = 0.0
     far_step: float = 1.0  # in s
     hidden: tuple[int, int] = (0, 0)  # nodes so far out, at each end, that they only serve the rest
+    core_width: float = 1.0  # in s
 
 
 def _row(table: tuple[tuple[float, ...], ...], n: int) -> list[float]:
@@ -88,8 +90,9 @@ def spacing_for(n: int, side: Side, problem: Problem) -> Spacing:
     """For n nodes on a side of an interval or a box."""
     infinite, box = side.infinite, problem.dim > 1
     if not any(infinite):
-        on_box = _REFLECTING_BOX if problem.domain.reflects else _BOX
-        return _bounded(n, side.reflects, on_box if box else _INTERVAL)
+        if box:
+            return _bounded(n, side.reflects, _REFLECTING_BOX if problem.domain.reflects else _BOX)
+        return replace(_bounded(n, side.reflects, _INTERVAL), core_width=_INTERVAL_CORE)
     step, reach, far_start, far_step, far_reach = _row(_UNBOUNDED_BOX if box else _UNBOUNDED, n)
     if all(infinite):
         far_reach = far_start + _LINE_REACH * (far_reach - far_start)
