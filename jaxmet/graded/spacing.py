@@ -22,7 +22,8 @@ _INTERVAL = (
     (9, 0.11, 16),
     (12, 0.06, 17),
 )
-_INTERVAL_CORE = 1.3  # wide enough to reach into the layers that a drift makes at the walls
+# Rows of (log₂(n−1), core width). A wider core reaches into a drift's layers at the walls.
+_INTERVAL_CORE = (6, 1.0), (8, 1.3)
 # A box keeps more nodes for the middle, because the layers of a 2D drift run across the grid.
 _BOX = (*_COARSEST, (6, 0.26, 6.5), (7, 0.19, 8.5), (8, 0.15, 12), (9, 0.12, 14))
 # Paths linger in the last cells, where the rounding of a product acts as killing.
@@ -92,7 +93,8 @@ def spacing_for(n: int, side: Side, problem: Problem) -> Spacing:
     if not any(infinite):
         if box:
             return _bounded(n, side.reflects, _REFLECTING_BOX if problem.domain.reflects else _BOX)
-        return replace(_bounded(n, side.reflects, _INTERVAL), core_width=_INTERVAL_CORE)
+        (core_width,) = _row(_INTERVAL_CORE, n)
+        return replace(_bounded(n, side.reflects, _INTERVAL), core_width=core_width)
     step, reach, far_start, far_step, far_reach = _row(_UNBOUNDED_BOX if box else _UNBOUNDED, n)
     if all(infinite):
         far_reach = far_start + _LINE_REACH * (far_reach - far_start)
