@@ -55,8 +55,11 @@ class GradedInterpolant:
     def _towards_wall(self, value: Array, axis: int, j: Numbers, nearest: list[Array]) -> Array:
         """There u = limit + B·distance^p, so its differences shrink by a fixed factor a node."""
         n = len(self.volumes[axis])
+        # From two spoilt zones in, and short of the core, where the steps in s are no longer equal.
         depth = max(1, _spoilt(n))
-        nodes = (jnp.where(j < n / 2, 1 + k * depth, n - k * depth) for k in (2, 3, 4))
+        stride = min(depth, HALF_WIDTH)
+        inwards = (2 * depth + k * stride for k in range(3))
+        nodes = (jnp.where(j < n / 2, 1 + own, n - own) for own in inwards)
         before, after = nearest[:axis], nearest[axis + 1 :]
         first, second, third = (self.padded[(..., *before, node, *after)] for node in nodes)
         outer, inner = second - first, third - second
@@ -65,8 +68,8 @@ class GradedInterpolant:
         shrinks = falls & (abs(inner) > 1e-9 * abs(value))
         factor = jnp.where(shrinks, outer, 1) / jnp.where(shrinks, inner, 2)
         beyond = jnp.maximum(jnp.maximum(-j, j - (n - 1)) + _spoilt(n), 0)
-        remaining = outer * factor**2 / (1 - factor)
-        change = remaining * jnp.expm1(jnp.log(factor) * beyond / depth)
+        remaining = outer * factor ** (1 + depth / stride) / (1 - factor)
+        change = remaining * jnp.expm1(jnp.log(factor) * beyond / stride)
         return value + jnp.where(shrinks, change, 0)
 
     def mean(self) -> Array:
