@@ -81,7 +81,7 @@ def test_second_tries_through_grad_and_the_users_own_jit():
         return double_well(lam, alpha, method=jm.Graded(129), tol=1e-5)
 
     inner = jax.jit(jax.value_and_grad(centre))
-    assert np.isnan(inner(0.1, 0.3)[0])
+    assert np.isnan(inner(0.1, 1.8)[0])
     with pytest.warns(RuntimeWarning, match=r"2 of 4 points failed.*\nlam=-1: lam must be"):
         data = jm.sweep(inner, lam=[-1, 0.1], alpha=[0.3, 1.8])
     plain = partial(double_well, tol=1e-8)
