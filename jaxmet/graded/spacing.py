@@ -24,6 +24,8 @@ _INTERVAL = (
 )
 # Rows of (log₂(n−1), core width). A wider core reaches into a drift's layers at the walls.
 _INTERVAL_CORE = (6, 1.0), (8, 1.3)
+# In time, a front leaves the walls and overshoots. Shorter steps there keep that small.
+_EVOLVING = tuple((8, 0.14, 14) if row[0] == 8 else row for row in _INTERVAL)
 # A box keeps more nodes for the middle, because the layers of a 2D drift run across the grid.
 _BOX = (*_COARSEST, (6, 0.26, 6.5), (7, 0.19, 8.5), (8, 0.15, 12), (9, 0.12, 14))
 # Paths linger in the last cells, where the rounding of a product acts as killing.
@@ -93,6 +95,8 @@ def spacing_for(n: int, side: Side, problem: Problem) -> Spacing:
     if not any(infinite):
         if box:
             return _bounded(n, side.reflects, _REFLECTING_BOX if problem.domain.reflects else _BOX)
+        if problem.evolves:
+            return _bounded(n, side.reflects, _EVOLVING)
         (core_width,) = _row(_INTERVAL_CORE, n)
         return replace(_bounded(n, side.reflects, _INTERVAL), core_width=core_width)
     step, reach, far_start, far_step, far_reach = _row(_UNBOUNDED_BOX if box else _UNBOUNDED, n)

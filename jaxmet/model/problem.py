@@ -57,6 +57,7 @@ class Problem:
     killing: Field = 0.0
     exterior: Exterior = ZERO
     fading: Numbers | bool = False  # see `fading.py`
+    evolves: bool = False  # whether the answer depends on time
     growth: int = 1  # the power of |x| that the answer may grow like, far out
 
     @property

@@ -1,6 +1,7 @@
 """The way in for every question: solve, and tell the user when the answer cannot be trusted."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
@@ -23,6 +24,7 @@ _LOOSE_TOL = 1e-4  # from here on, the uniform grid is a way out of a rough prob
 def answer(problem: Problem, question: Question, method: Any, tol: Any, checks: Checks) -> Solution:
     """With `tol`, meet it or fail. Else solve once, and raise or warn if that shows cause."""
     times = question.labels.times
+    problem = replace(problem, evolves=times is not None)
     problem = with_fading(with_scales(problem, None if times is None else times.max()))
     best, *others = candidates(problem, method, by_accuracy=tol is not None)
     if tol is None:
