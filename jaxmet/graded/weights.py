@@ -30,6 +30,8 @@ SURROUNDING = np.arange(1 - 2 * NEAR, 2 * NEAR)  # the steps whose gaps the weig
 _GAUSS_POINTS = (8, 6, 5, 5) + (4,) * 19  # in the cells 1 … 23
 _FIRST_CELL = (1 - np.cos(np.pi * np.arange(10) / 9)) / 2  # where it is interpolated
 _SHORT_RULE = np.polynomial.legendre.leggauss(4)
+# Each side reaches 8 nodes back and 16 on. XLA is faster with this product than with slices.
+_SIDES_TO_BAND = 1.0 * (np.outer(SIDES, np.arange(-HALF_WIDTH, NEAR + 1)).reshape(-1, 1) == BAND)
 
 
 class _CellRule(NamedTuple):
@@ -149,11 +151,8 @@ def near_rates(jumps: AxisJumps, near: Near) -> Array:
     velocity = (SIDES * jumps.rate * near.short.terms(alpha, lam).sum(-1)).sum(-1)
     moved = (velocity / near.width)[..., None] * centred(1)
 
-    # Each side reaches 8 nodes back and 16 on.
-    close = in_cells[..., : len(CENTRED)] + in_first
-    middle = close[..., 0, :] + close[..., 1, ::-1] + moved
-    outer = in_cells[..., len(CENTRED) :]
-    return jnp.concatenate([outer[..., 1, ::-1], middle, outer[..., 0, :]], -1)
+    by_side = in_cells + jnp.pad(in_first, [(0, 0)] * (in_first.ndim - 1) + [(0, HALF_WIDTH)])
+    return by_side.reshape(*by_side.shape[:-2], -1) @ _SIDES_TO_BAND + widened(moved)
 
 
 def far_geometry(gaps: Numbers, widths: Numbers, steps: Numbers) -> Rule:

@@ -61,35 +61,17 @@ class Rates:
         return self.loss * x - (self.rates * (x - x[:, None])).sum(1)
 
 
-def permutation_of(pivots: Array) -> Array:
-    """The order of the rows after swapping i with pivots[i] ≥ i, for each i in turn.
-
-    JAX loops over the swaps. Here each row's history is followed back by doubling, in log n steps.
-    """
-    rows = jnp.arange(len(pivots), dtype=pivots.dtype)
-
-    def last_swap_with(places: Array) -> Array:
-        """For each i, the last j < i that was swapped with places[i]; −1 if there is none."""
-        return jnp.where((rows < rows[:, None]) & (pivots == places[:, None]), rows, -1).max(1)
-
-    swap = last_swap_with(rows)
-    origin = jnp.where(swap < 0, rows, swap)  # of the row that is at i when its turn comes
-    origin = lax.fori_loop(0, len(pivots).bit_length(), lambda _, own: own[own], origin)
-    swap = last_swap_with(pivots)
-    return jnp.where(swap < 0, pivots, origin[swap])
-
-
 @looped_on_cpu
 def _factor(entries: Array) -> tuple[Array, Array]:
-    factors, pivots, _ = lax.linalg.lu(entries.T)
-    return factors.T, permutation_of(pivots)
+    factors, _, permutation = lax.linalg.lu(entries.T)
+    return factors.T.ravel(), permutation
 
 
 def _substitute(factors: Array, b: Array, transposed: bool) -> Array:
     x = b[:, None]
     for lower in (True, False) if transposed else (False, True):
         x = lax.linalg.triangular_solve(
-            factors.T,
+            factors.reshape(len(b), -1).T,
             x,
             left_side=True,
             lower=lower,
@@ -107,7 +89,7 @@ _SUBSTITUTE = {flag: looped_on_cpu(partial(_substitute, transposed=flag)) for fl
 class LU:
     """Factoring costs n³, each solve n²."""
 
-    factors: Array
+    factors: Array  # flat, or XLA copies them between layouts
     permutation: Array
     places: Array  # its inverse
     rounding: Array  # a bound on the relative error of a solve
@@ -151,13 +133,13 @@ def factor(entries: Array, plateaus: tuple[Plateau, ...] = ()) -> LU:
     entries, plateaus = lax.stop_gradient((entries, plateaus))
     factors, permutation = _factor(entries)
     # A row's largest entry is on the diagonal or next to it.
-    above = jnp.pad(jnp.diagonal(entries, 1), (0, 1))
-    below = jnp.pad(jnp.diagonal(entries, -1), (1, 0))
-    sizes = jnp.maximum(abs(jnp.diagonal(entries)), jnp.maximum(abs(above), abs(below)))
+    flat, stride = abs(entries.ravel()), len(entries) + 1
+    above, below = jnp.pad(flat[1::stride], (0, 1)), jnp.pad(flat[stride - 1 :: stride], (1, 0))
+    sizes = jnp.maximum(flat[::stride], jnp.maximum(above, below))
     for own in plateaus:
         sizes *= jnp.where(own.members, own.departure, 1)
     rows = jnp.arange(len(entries), dtype=permutation.dtype)
-    places = jnp.where(permutation == rows[:, None], rows, 0).max(1)  # a sort is slower
+    places = jnp.zeros_like(rows).at[permutation].set(rows, unique_indices=True)
     unjudged = LU(factors, permutation, places, jnp.zeros(()), plateaus)
     rounding = rounding_bound(unjudged, sizes.astype(entries.dtype))
     return replace(unjudged, rounding=rounding)

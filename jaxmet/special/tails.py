@@ -15,8 +15,10 @@ from jaxmet.special.singular import bent, steep
 _SPLIT = 3.0  # power series below this argument, quadrature above
 _TERMS = 28  # 3^28 / 28! < 1e-16
 _MOMENT_SPLIT, _MOMENT_TERMS = 14.0, 42
-_LAGUERRE = np.polynomial.laguerre.laggauss(24)
-_LEGENDRE = np.polynomial.legendre.leggauss(24)
+# The trapezoid rule in s, for t = exp(s − e^(−s)), integrates a power of t times e^(−t).
+_STEPS = np.linspace(-3.4, 3.9, 40)
+_LOG_NODES = _STEPS - np.exp(-_STEPS)
+_WEIGHTS = (1 + np.exp(-_STEPS)) * np.exp(_LOG_NODES - np.exp(_LOG_NODES))
 
 
 def horner(coefficients: Sequence[Numbers | float], x: Array) -> Array:
@@ -48,14 +50,22 @@ def _series(first: int, offset: Array, x: Array) -> Array:
     return x**first * horner([coefficients[j] for j in range(len(k))], x)
 
 
+def _far_integral(alpha: Array, x: Array) -> Array:
+    """∫₁^∞ e^(−xt) t^(−1−α) dt for x ≥ 3 and α > −2.
+
+    Two terms of its asymptotic series leave the mean of 1/(x + t) over the gamma law of shape 3 +
+    α.
+    """
+    weights = _WEIGHTS * jnp.exp((2 + alpha) * _LOG_NODES)
+    mean = (1 / (x[..., None] + np.exp(_LOG_NODES))) @ (weights / weights.sum())
+    return jnp.exp(-x) / x * (1 - (1 + alpha) / x * (1 - (2 + alpha) * mean))
+
+
 def _exponential_integral(alpha: Array, x: Array) -> Array:
-    """∫₁^∞ e^(−xt) t^(−1−α) dt for x > 0: a series up to t = 3/x, then Gauss–Laguerre."""
+    """The same for any x > 0, with a series up to t = 3/x."""
     small = x < _SPLIT
     near, far = jnp.where(small, x, _SPLIT), jnp.where(small, _SPLIT, x)
-    nodes = _LAGUERRE[0] / 2  # the rule for e^(−2t) packs its nodes nearer the branch point at −x
-    weights = _LAGUERRE[1] / 2 * np.exp(nodes)
-    powers = jnp.exp(-(1 + alpha) * jnp.log(1 + nodes / far[..., None]))
-    beyond = powers @ weights * jnp.exp(-far) / far
+    beyond = _far_integral(alpha, far)
     span = np.log(_SPLIT) - jnp.log(near)
     shrink = jnp.exp(-alpha * span)
     before = shrink * _series(3, -alpha, jnp.asarray(_SPLIT)) - _series(3, -alpha, near)
@@ -89,16 +99,14 @@ def density(alpha: Numbers | float, lam: Numbers | float, y: Numbers | float) ->
 
 @jax.jit
 def tempering_loss(alpha: Array, lam: Array) -> Array:
-    """∫₀¹ (e^(−λy) − 1) y^(−α) dy, for a scalar α < 2: a series to y = 3/λ, then Gauss in log y."""
+    """∫₀¹ (e^(−λy) − 1) y^(−α) dy, for a scalar α in (−1, 2): a series to y = 3/λ, then tails."""
     small = lam < _SPLIT
     near, far = jnp.where(small, lam, _SPLIT), jnp.where(small, _SPLIT, lam)
     start = jnp.log(_SPLIT / far)
-    length = jnp.minimum(-start, np.log(40 / _SPLIT))
-    nodes, weights = _LEGENDRE
-    s = length[..., None] * (nodes + 1) / 2
-    rest = jnp.exp((1 - alpha) * s - _SPLIT * jnp.exp(s)) @ weights * length / 2
-    scaled = _series(1, 1 - alpha, near) + rest
-    return jnp.exp((1 - alpha) * start) * scaled + power_integral(alpha, start)
+    tails = _far_integral(alpha - 1, jnp.append(far, _SPLIT))
+    shrink = jnp.exp((1 - alpha) * start)
+    rest = jnp.where(small, 0, shrink * tails[-1] - tails[:-1].reshape(far.shape))
+    return shrink * _series(1, 1 - alpha, near) + rest + power_integral(alpha, start)
 
 
 def second_moment(alpha: Numbers | float, lam: Numbers | float, z: Numbers | float) -> Array:

@@ -8,7 +8,7 @@ from scipy.signal import fftconvolve
 from jaxmet.linalg.convolution import convolution
 from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL, LinearSystem
-from jaxmet.linalg.lu import Rates, dense_system, permutation_of
+from jaxmet.linalg.lu import Rates, dense_system
 from jaxmet.linalg.transfer import resample
 from jaxmet.linalg.tridiagonal import solve_tridiagonal
 
@@ -43,15 +43,6 @@ def test_tridiagonal(shape):
     b[1:] += lower[1:] * x[:-1]
     b[:-1] += upper[:-1] * x[1:]
     assert_allclose(jax.jit(solve_tridiagonal)(lower, np.full(shape, 3.0), upper, b), x, atol=1e-14)
-
-
-@pytest.mark.parametrize("reach", [0, 1, 3, 100])
-def test_the_permutation_from_pivots(reach):
-    rows = np.arange(70, dtype=np.int32)
-    pivots = np.minimum(rows + np.random.default_rng(0).integers(reach > 0, reach + 1, 70), 69)
-    for i, pivot in enumerate(pivots):
-        rows[[i, pivot]] = rows[[pivot, i]]
-    assert jax.jit(permutation_of)(pivots).tolist() == rows.tolist()
 
 
 def test_lu_keeps_tiny_row_sums_and_wildly_different_rows():
