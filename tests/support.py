@@ -1,7 +1,9 @@
 """Reference cases and closed forms that several test files use."""
 
 import json
+import operator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -46,12 +48,14 @@ def interval_problem(case, **changes):
 
 def operator_of(sde, domain, method):
     problem = checked_problem(sde, domain, Checks())
-    grid = method.grids(problem, Checks())[0]
-    fields = grid.sample(problem, Checks()).fields
-    fields = jax.tree.map(lambda field: field + np.zeros(fields.drift[0].shape), fields)
-    return grid.operator(
-        Equation(problem.noise.jumps(), problem.domain, fields, None, fields.killing)
-    )
+    grids, equations = method.grids(problem, Checks()), []
+    for grid in grids:
+        fields = grid.sample(problem, Checks()).fields
+        fields = jax.tree.map(partial(operator.add, np.zeros(fields.drift[0].shape)), fields)
+        equations.append(
+            Equation(problem.noise.jumps(), problem.domain, fields, None, fields.killing)
+        )
+    return method.operators(grids, equations)[0]
 
 
 def stable(alpha, lam=0.0, kappa=1.0, **options):

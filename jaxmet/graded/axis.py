@@ -7,9 +7,7 @@ nodes a side continue the grid towards each wall and take the wall's value.
 from dataclasses import dataclass
 from functools import cache
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxmet.graded.mapping import Foci, Mapping, mapping_for, padded_foci
 from jaxmet.graded.spacing import Spacing
@@ -29,7 +27,7 @@ from jaxmet.graded.weights import (
 from jaxmet.model.jumps import SIDES, AxisJumps
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
-from jaxmet.special.arrays import Numbers, array_module, magnitude
+from jaxmet.special.arrays import Numbers, array_module, barrier, magnitude
 from jaxmet.special.stencils import HALF_WIDTH, basis
 from jaxmet.special.tails import power_integral, tail, tempering_loss
 
@@ -118,64 +116,67 @@ def _along_drift(axis: Axis, rightward: bool) -> Numbers:
     return weighted / (sign * weighted @ BAND)[:, None]  # exact for log|x| again
 
 
-def first_derivative(axis: Axis) -> Array:
+def first_derivative(axis: Axis) -> Numbers:
     """The centred band of u′."""
     return widened(centred(1)) / axis.near.width[:, None]
 
 
-def transport(axis: Axis, velocity: Numbers | float, diffusion: Numbers | float) -> Array:
+def transport(axis: Axis, velocity: Numbers | float, diffusion: Numbers | float) -> Numbers:
     """The band of velocity·u′ + ½·diffusion·u″, with u″ = (u_jj − bend·u_j) / width²."""
+    xp = array_module(axis, velocity)
     near = axis.near
     forward, backward = _along_drift(axis, rightward=True), _along_drift(axis, rightward=False)
     speed = (velocity / near.width)[:, None]
-    advection = jnp.maximum(speed, 0) * forward + jnp.maximum(-speed, 0) * backward
+    advection = xp.maximum(speed, 0) * forward + xp.maximum(-speed, 0) * backward
     second = widened(centred(2)) - near.bend[:, None] * widened(centred(1))
     return advection + (diffusion / 2 / near.width**2)[:, None] * second
 
 
 def band_matrix(
-    axis: Axis, band: Numbers, far: Array | float = 0.0, beyond: Array | None = None
-) -> Array:
+    axis: Axis, band: Numbers, far: Numbers | float = 0.0, beyond: Numbers | None = None
+) -> Numbers:
     """A band, plus rates `far` to every node and ghost and `beyond` them. Rows sum to 0.
 
     What would pass the last node before a reflecting wall lands on that node.
     """
+    xp = array_module(axis, band, far)
     n = len(band)
-    beyond = jnp.zeros((n, 2)) if beyond is None else beyond
+    beyond = xp.zeros((n, 2)) if beyond is None else beyond
     # Reading rows that are one entry too long moves row i by i to the right.
-    zeros = lax.optimization_barrier(jnp.zeros((n, n)))  # or XLA pads, one entry at a time
-    spread = jnp.concatenate([band, zeros], 1).ravel()[:-n].reshape(n, n + 2 * GHOSTS)
+    zeros = barrier(xp.zeros((n, n)))  # or XLA pads, one entry at a time
+    spread = xp.concatenate([band, zeros], 1).ravel()[:-n].reshape(n, n + 2 * GHOSTS)
     rates = far + spread
     to_right = rates[:, -GHOSTS:].sum(1) + beyond[:, 0]
     to_left = rates[:, :GHOSTS].sum(1) + beyond[:, 1]
     between = rates[:, GHOSTS:-GHOSTS]
     if axis.spacing.reflects.left:
-        between, to_left = between.at[:, 0].add(to_left), jnp.zeros(n)
+        between, to_left = between + xp.outer(to_left, np.arange(n) == 0), xp.zeros(n)
     if axis.spacing.reflects.right:
-        between, to_right = between.at[:, -1].add(to_right), jnp.zeros(n)
-    diagonal = jnp.eye(n, dtype=bool)
-    total = jnp.where(diagonal, 0, between).sum(1) + to_left + to_right
-    inner = jnp.where(diagonal, -total[:, None], between)
-    return jnp.concatenate([to_left[:, None], inner, to_right[:, None]], 1)
+        between, to_right = between + xp.outer(to_right, np.arange(n) == n - 1), xp.zeros(n)
+    diagonal = xp.eye(n, dtype=bool)
+    total = xp.where(diagonal, 0, between).sum(1) + to_left + to_right
+    inner = xp.where(diagonal, -total[:, None], between)
+    return xp.concatenate([to_left[:, None], inner, to_right[:, None]], 1)
 
 
-def jump_velocity(axis: Axis, jumps: AxisJumps) -> Array:
+def jump_velocity(axis: Axis, jumps: AxisJumps) -> Numbers:
     """The drift that goes with a compensator that is tempered, and cut at one cell width."""
+    xp = array_module(axis, jumps)
     width = axis.near.width[:, None]
     tempered = jumps.lam * width > _NO_JUMPS
-    cut = jnp.where(tempered, _NO_JUMPS / jnp.where(tempered, jumps.lam, 1.0), width)
-    log_cut = jnp.log(cut)
-    loss = jnp.exp((1 - jumps.alpha) * log_cut) * tempering_loss(jumps.alpha, jumps.lam * cut)
+    cut = xp.where(tempered, _NO_JUMPS / xp.where(tempered, jumps.lam, 1.0), width)
+    log_cut = xp.log(cut)
+    loss = xp.exp((1 - jumps.alpha) * log_cut) * tempering_loss(jumps.alpha, jumps.lam * cut)
     moment = loss + power_integral(jumps.alpha, log_cut)
     return jumps.drift + (SIDES * jumps.rate * moment).sum(-1)
 
 
-def jumping_out(axis: Axis, jumps: AxisJumps) -> Array:
+def jumping_out(axis: Axis, jumps: AxisJumps) -> Numbers:
     """The rates of passing the right edge and the left one."""
     return jumps.rate * tail(jumps.alpha, jumps.lam, axis.edges)
 
 
-def generator(axis: Axis, jumps: AxisJumps, band: Array | float = 0.0) -> Array:
+def generator(axis: Axis, jumps: AxisJumps, band: Numbers | float = 0.0) -> Numbers:
     """The jumps, without `jump_velocity`, plus a band. `jumps` may differ from row to row."""
     near = band + near_rates(jumps, axis.near)
     return band_matrix(axis, near, far_rates(jumps, axis.far), jumping_out(axis, jumps))

@@ -21,7 +21,9 @@ from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
 from jaxmet.model.walls import Outskirts
+from jaxmet.results.interpolation import at_nodes
 from jaxmet.special.arrays import Numbers, array_module
+from jaxmet.special.compiling import stage
 from jaxmet.special.stencils import BIASED, basis
 
 
@@ -33,6 +35,9 @@ class BallOperator:
     weights: Array
     outskirts: Outskirts | None
     time_steps: int = static()
+
+    def guess(self, coarser: Array) -> None:
+        return None
 
     def system(self, shift: Array | float) -> LinearSystem:
         return dense_system(self.rates, self.loss + shift)
@@ -60,6 +65,7 @@ class BallGrid:
         r = problem.domain.sides[0].position(self.nodes[0])
         return problem.sample_radius(r * (np.arange(self.size) > 0), checks)
 
+    @stage
     def operator(self, equation: Equation) -> BallOperator:
         n, fields = self.size, equation.fields
         radius = equation.domain.lengths[0] / 2
@@ -115,6 +121,9 @@ class BallGrid:
         step = np.cumsum(basis(BIASED) @ (1 / np.arange(1, len(BIASED) + 1)))
         weights = np.interp(np.arange(1 - n, n), BIASED, step, left=0) * axis.width
         return weights * (axis.nodes.left - axis.nodes.right) ** (self.dim - 1)
+
+    def on_coarser(self, padded: Array, coarser: "BallGrid") -> Array:
+        return at_nodes(self.interpolant(padded, None), coarser.nodes)
 
     def interpolant(self, padded: Array, inside: Numbers | None) -> GradedInterpolant:
         mirrored = jnp.concatenate([padded[..., :1:-1], padded[..., 1:]], -1)

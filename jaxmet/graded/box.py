@@ -31,14 +31,16 @@ from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
 from jaxmet.model.walls import Outskirts, Terms
-from jaxmet.special.arrays import Numbers, mesh
+from jaxmet.results.interpolation import at_nodes
+from jaxmet.special.arrays import Numbers, array_module, mesh
+from jaxmet.special.compiling import stage
 
 
 class _UnitAxis(NamedTuple):
     """One axis's part of the equation, on (−1, 1)."""
 
     jumps: AxisJumps  # with an amplitude, they lead with (the other axis, this axis)
-    velocity: Array
+    velocity: Numbers
     diffusion: Numbers
 
 
@@ -48,9 +50,12 @@ class _Walled:
 
     to_walls: tuple[Numbers, ...]  # on each axis: right, then left, in lengths of the side
     jumps: tuple[AxisJumps, ...]
-    weights: Array
+    weights: Numbers
     outskirts: Outskirts | None
     time_steps: int = static()
+
+    def guess(self, coarser: Array) -> None:
+        return None
 
     def beyond_wall(
         self, axis: int, side: int, kernel: Callable[..., Array], terms: Terms
@@ -73,7 +78,7 @@ class _Walled:
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class IntervalOperator(_Walled):
-    matrix: Array  # L, with a column for each wall
+    matrix: Numbers  # L, with a column for each wall
     killing: Numbers
     plateaus: tuple[Plateau, ...]
 
@@ -103,6 +108,24 @@ class BoxOperator(_Walled):
 
     def from_walls(self, padded: Array) -> Array:
         return self.matrix.generator(padded)
+
+
+class _Line(NamedTuple):
+    matrix: Numbers
+    killing: Numbers
+    outskirts: Outskirts | None
+
+
+@stage
+def _closed_line(axis: Axis, equation: Equation, matrix: Numbers, jumping: Numbers) -> _Line:
+    only = matrix, jumping, equation.source, equation.fields.killing
+    lines = Lines(*(jnp.expand_dims(array, 0) for array in only))
+    closed = close_ends(axis, equation.domain.sides[0], lines, equation.fading)
+    return _Line(
+        matrix=closed_matrix(jnp.asarray(matrix), closed),
+        killing=equation.fields.killing + closed.lost[:, 0].sum(0),
+        outskirts=jax.tree.map(lambda array: array[..., 0, :], closed.outskirts),
+    )
 
 
 def _sheltered(axis: Axis) -> Numbers:
@@ -155,7 +178,8 @@ class BoxGrid:
     def operator(self, equation: Equation) -> IntervalOperator | BoxOperator:
         parts = [self._on_unit_axis(equation, number) for number in range(len(self.axes))]
         radii = equation.domain.lengths / 2
-        weights = reduce(jnp.outer, [radius * axis.width for radius, axis in zip(radii, self.axes)])
+        widths = [radius * axis.width for radius, axis in zip(radii, self.axes)]
+        weights = reduce(array_module(widths).outer, widths)
         to_walls = tuple(axis.edges / 2 for axis in self.axes)
         shared = to_walls, tuple(part.jumps for part in parts), weights
         n = self.axes[0].spacing.n
@@ -167,28 +191,24 @@ class BoxGrid:
 
         (axis,), (part,) = self.axes, parts
         matrix = generator(axis, part.jumps, transport(axis, part.velocity, part.diffusion))
-        killing, outskirts = equation.fields.killing, None
+        line = _Line(matrix, equation.fields.killing, None)
         if needs_closing(axis, equation.fading):
-            only = matrix, jumping_out(axis, part.jumps), equation.source, killing
-            line = Lines(*(jnp.expand_dims(array, 0) for array in only))
-            closed = close_ends(axis, equation.domain.sides[0], line, equation.fading)
-            matrix = closed_matrix(matrix, closed)
-            outskirts = jax.tree.map(lambda array: array[..., 0, :], closed.outskirts)
-            killing += closed.lost[:, 0].sum(0)
+            line = _closed_line(axis, equation, matrix, jumping_out(axis, part.jumps))
         return IntervalOperator(
             *shared,
-            outskirts,
+            line.outskirts,
             time_steps=max(2, int(1.6 * n**0.5)),
-            matrix=matrix,
-            killing=killing,
+            matrix=line.matrix,
+            killing=line.killing,
             plateaus=_plateaus(axis),
         )
 
-    def _inner(self) -> Array:
+    def _inner(self) -> Numbers:
         """The nodes of a box that lie within a few scales of its middle."""
         first, second = (_is_inner(axis) for axis in self.axes)
-        return jnp.asarray(first)[:, None] & second
+        return first[:, None] & second
 
+    @stage
     def _closed_tensor(
         self, equation: Equation, parts: list[_UnitAxis]
     ) -> tuple[TensorMatrix, Outskirts | None]:
@@ -209,11 +229,12 @@ class BoxGrid:
 
     def _on_unit_axis(self, equation: Equation, number: int) -> _UnitAxis:
         """Measured in half-lengths of the side, with the jumps' own velocity added to the drift."""
+        xp = array_module(equation)
         fields, radius = equation.fields, equation.domain.lengths[number] / 2
-        amplitude = jnp.moveaxis(fields.amplitude[number], number, -1) if fields.amplitude else 1.0
+        amplitude = xp.moveaxis(fields.amplitude[number], number, -1) if fields.amplitude else 1.0
         jumps = equation.jumps.on_axis(number).scaled(amplitude / radius)
-        drift = jnp.moveaxis(fields.drift[number], number, -1) / radius
-        velocity = jnp.moveaxis(drift + jump_velocity(self.axes[number], jumps), -1, number)
+        drift = xp.moveaxis(fields.drift[number], number, -1) / radius
+        velocity = xp.moveaxis(drift + jump_velocity(self.axes[number], jumps), -1, number)
         return _UnitAxis(jumps, velocity, fields.diffusion[number] / radius**2)
 
     def _tensor(self, equation: Equation, parts: list[_UnitAxis]) -> TensorMatrix:
@@ -247,6 +268,9 @@ class BoxGrid:
             sheltered=_sheltered(self.axes[1]),
             reflects=tuple(axis.spacing.reflects for axis in self.axes),
         )
+
+    def on_coarser(self, padded: Array, coarser: "BoxGrid") -> Array:
+        return at_nodes(self.interpolant(padded, None), coarser.nodes)
 
     def interpolant(self, padded: Array, inside: Numbers | None) -> GradedInterpolant:
         mappings = tuple(axis.mapping for axis in self.axes)

@@ -3,25 +3,25 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
 from jaxmet.graded.axis import Axis, build_axis
-from jaxmet.graded.ball import BallGrid, build_ball
-from jaxmet.graded.box import BoxGrid
+from jaxmet.graded.ball import BallGrid, BallOperator, build_ball
+from jaxmet.graded.box import BoxGrid, BoxOperator, IntervalOperator
 from jaxmet.graded.features import NARROWEST_ON_BOX, with_features
 from jaxmet.graded.mapping import Foci
 from jaxmet.graded.spacing import diameter_spacing, spacing_for
 from jaxmet.model.checks import Checks, is_finite, real_array, whole_number
+from jaxmet.model.limits import Limits
 from jaxmet.model.probes import frozen
-from jaxmet.model.problem import Problem
+from jaxmet.model.problem import Equation, Problem
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Side
-from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced, peek
+from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced, jit_if_traced, peek
 
 Built = TypeVar("Built")
 MOST_FOCI = 32
@@ -87,9 +87,33 @@ def _unit_foci(pairs: Numbers, side: Side, checks: Checks) -> Foci:
     return Foci(shares.left - shares.right, side.stretch(shares) / width)
 
 
-def _whole_difference(sizes: Sequence[int], differences: Sequence[Array]) -> Array:
+@jit_if_traced
+def _operators(
+    grids: Sequence[BoxGrid | BallGrid], equations: Sequence[Equation]
+) -> list[IntervalOperator | BoxOperator | BallOperator]:
+    return [grid.operator(equation) for grid, equation in zip(grids, equations)]
+
+
+@pytree
+@dataclass(frozen=True)
+class _WholeDifference:
     """The coarser grid's error, which overstates the finer one's unless convergence is slow."""
-    return differences[0]
+
+    extrapolates: ClassVar[bool] = False
+
+    def improved(
+        self,
+        u: Sequence[Array],
+        masks: Sequence[Numbers | None],
+        limits: Limits,
+        to_the_walls: bool,
+    ) -> Array:
+        return u[0]
+
+    def error(
+        self, sizes: Sequence[int], plain: Sequence[Array], improved: Sequence[Array]
+    ) -> Array:
+        return plain[0]
 
 
 @pytree
@@ -106,8 +130,8 @@ class Graded:
     _: KW_ONLY
     foci: Any = ()
 
-    def estimator(self, problem: Problem) -> Partial:
-        return Partial(_whole_difference)
+    def estimator(self, problem: Problem) -> _WholeDifference:
+        return _WholeDifference()
 
     def refusal(self, problem: Problem) -> str | None:
         if problem.has_axes and problem.dim <= 2:
@@ -188,6 +212,11 @@ class Graded:
             BoxGrid(tuple(axis(size, *pair) for pair in zip(sides, foci)), caution)
             for size, caution in zip(sizes, (1.0, 2.0))
         ]
+
+    def operators(
+        self, grids: Sequence[BoxGrid | BallGrid], equations: Sequence[Equation]
+    ) -> list[IntervalOperator | BoxOperator | BallOperator]:
+        return _operators(grids, equations)
 
     def _starting(self, problem: Problem, tol: float, default: int) -> Self:
         """On a box, with a focus wherever the exterior is known to step along a wall."""

@@ -14,13 +14,11 @@ from dataclasses import dataclass
 from functools import cache, reduce
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxmet.model.jumps import SIDES, AxisJumps
 from jaxmet.model.pytree import pytree
-from jaxmet.special.arrays import Numbers, array_module
+from jaxmet.special.arrays import Numbers, array_module, barrier
 from jaxmet.special.stencils import BIASED, CENTRED, HALF_WIDTH, basis
 from jaxmet.special.tails import unit_moments
 
@@ -50,8 +48,9 @@ class Rule:
     log_y: Numbers
     weight: Numbers
 
-    def terms(self, alpha: Array, lam: Array) -> Array:
-        return jnp.exp(-lam * self.y - alpha * self.log_y) * self.weight
+    def terms(self, alpha: Numbers, lam: Numbers) -> Numbers:
+        xp = array_module(self, alpha, lam)
+        return xp.exp(-lam * self.y - alpha * self.log_y) * self.weight
 
 
 @pytree
@@ -131,27 +130,29 @@ def near_geometry(gaps: Numbers) -> Near:
     return Near(width, nearest[..., 0, :] @ centred(2) / width, first, series, cells, short)
 
 
-def widened(stencil: Numbers) -> Array:
+def widened(stencil: Numbers) -> Numbers:
     """A band from 17 columns."""
-    return jnp.pad(stencil, [(0, 0)] * (stencil.ndim - 1) + [(HALF_WIDTH, HALF_WIDTH)])
+    xp = array_module(stencil)
+    return xp.pad(stencil, [(0, 0)] * (stencil.ndim - 1) + [(HALF_WIDTH, HALF_WIDTH)])
 
 
-def near_rates(jumps: AxisJumps, near: Near) -> Array:
+def near_rates(jumps: AxisJumps, near: Near) -> Numbers:
     """The band of the jumps, with those shorter than `width` compensated."""
+    xp = array_module(jumps, near)
     alpha, lam = jumps.alpha, jumps.lam[..., None]
     spread = _cell_rule().values[:, (SURROUNDING >= -HALF_WIDTH) & (SURROUNDING <= NEAR)]
     terms = jumps.rate[..., None] * near.cells.terms(alpha, lam)
     in_cells = (terms.reshape(-1, len(spread)) @ spread).reshape(*terms.shape[:-1], -1)
 
     moments = unit_moments(2 - alpha, len(_FIRST_CELL), jumps.lam * near.first)
-    strength = jumps.rate * jnp.exp(-alpha * jnp.log(near.first))
-    moments = lax.optimization_barrier(strength[..., None] * moments)
+    strength = jumps.rate * xp.exp(-alpha * xp.log(near.first))
+    moments = barrier(strength[..., None] * moments)
     powers = (moments[..., p, None] * near.series[..., p, :] for p in range(len(_FIRST_CELL)))
-    in_first = reduce(jnp.add, powers)
+    in_first = reduce(xp.add, powers)
     velocity = (SIDES * jumps.rate * near.short.terms(alpha, lam).sum(-1)).sum(-1)
     moved = (velocity / near.width)[..., None] * centred(1)
 
-    by_side = in_cells + jnp.pad(in_first, [(0, 0)] * (in_first.ndim - 1) + [(0, HALF_WIDTH)])
+    by_side = in_cells + xp.pad(in_first, [(0, 0)] * (in_first.ndim - 1) + [(0, HALF_WIDTH)])
     return by_side.reshape(*by_side.shape[:-2], -1) @ _SIDES_TO_BAND + widened(moved)
 
 
@@ -162,8 +163,9 @@ def far_geometry(gaps: Numbers, widths: Numbers, steps: Numbers) -> Rule:
     return Rule(gaps, xp.log(lengths), xp.where(xp.abs(steps) > NEAR, widths / lengths, 0))
 
 
-def far_rates(jumps: AxisJumps, far: Rule) -> Array:
+def far_rates(jumps: AxisJumps, far: Rule) -> Numbers:
+    xp = array_module(jumps, far)
     rightward = far.y > 0
-    signed_lam = jnp.where(rightward, jumps.lam[..., :1], -jumps.lam[..., 1:])
-    rate = jnp.where(rightward, jumps.rate[..., :1], jumps.rate[..., 1:])
+    signed_lam = xp.where(rightward, jumps.lam[..., :1], -jumps.lam[..., 1:])
+    rate = xp.where(rightward, jumps.rate[..., :1], jumps.rate[..., 1:])
     return rate * far.terms(jumps.alpha, signed_lam)

@@ -4,8 +4,11 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
+
+from jaxmet.special.arrays import Numbers, array_module
 
 _LONG = 2**13  # from here on a 1D transform is folded
 
@@ -20,15 +23,16 @@ def _folding(size: int) -> tuple[int, int]:
     return min(options, key=lambda option: option[0] * option[1])
 
 
-def _fold(values: Array, rows: int, columns: int, lead: int = 0) -> Array:
+def _fold(values: Numbers, rows: int, columns: int, lead: int = 0) -> Numbers:
     """Put entry j = (a·columns + b·rows) mod (rows·columns) at (a, b), counting from −lead.
 
     A cyclic convolution stays one under this map (Good–Thomas), and XLA's many short FFTs, which
     use SIMD and the cache, take a third of the time of one long FFT.
     """
-    a, b = jnp.indices((rows, columns), jnp.uint32, sparse=True)
+    xp = array_module(values)
+    a, b = xp.indices((rows, columns), np.uint32, sparse=True)
     j = (a * columns + b * rows + lead) % (rows * columns)
-    return jnp.where(j < len(values), values.at[j].get(mode="clip"), 0)
+    return xp.where(j < len(values), xp.take(values, j, mode="clip"), 0)
 
 
 def _unfold(folded: Array, size: int) -> Array:
@@ -43,8 +47,8 @@ def _unfold(folded: Array, size: int) -> Array:
 class Convolution:
     """(Tu)_j = Σ_k w_k u_(j+k) along `axes`, with u = 0 beyond its ends."""
 
-    weights: Array
-    spectrum: Array
+    weights: Numbers
+    spectrum: Numbers
     axes: tuple[int, ...] = field(metadata={"static": True})
 
     def __call__(self, u: Array, transposed: bool = False) -> Array:
@@ -65,18 +69,19 @@ class Convolution:
         """The matrix that acts on flattened arrays of this shape."""
         steps = [k.ravel() - k.reshape(-1, 1) for k in jnp.indices(shape)]
         indices = tuple(steps[axis] + shape[axis] - 1 for axis in self.axes)
-        entries = self.weights.at[indices].get(mode="clip")
+        entries = jnp.asarray(self.weights).at[indices].get(mode="clip")
         for axis in set(range(len(shape))) - set(self.axes):
             entries = jnp.where(steps[axis] == 0, entries, 0)
         return entries
 
 
-def convolution(weights: Array, axes: tuple[int, ...]) -> Convolution:
+def convolution(weights: Numbers, axes: tuple[int, ...]) -> Convolution:
     """From w_k for k = 1−n … n−1 on each of `axes`. A long axis must be the only one."""
+    xp = array_module(weights)
     sizes = [(length + 1) // 2 for length in weights.shape]
     if sizes[0] >= _LONG:
         wrapped = _fold(weights, *_folding(sizes[0]), lead=sizes[0] - 1)
     else:
-        wrapped = jnp.pad(weights, [(0, _period(n) - 2 * n + 1) for n in sizes])
-        wrapped = jnp.roll(wrapped, [1 - n for n in sizes], tuple(range(len(sizes))))
-    return Convolution(weights, jnp.fft.rfftn(wrapped), axes)
+        wrapped = xp.pad(weights, [(0, _period(n) - 2 * n + 1) for n in sizes])
+        wrapped = xp.roll(wrapped, [1 - n for n in sizes], tuple(range(len(sizes))))
+    return Convolution(weights, xp.fft.rfftn(wrapped), axes)

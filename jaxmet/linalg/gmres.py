@@ -5,6 +5,7 @@ vector for zero. So it only ever sees the preconditioned system with a right-han
 one cycle at a time.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -22,16 +23,33 @@ _MOST_CYCLES = 12
 
 class _Progress(NamedTuple):
     x: Array
-    correction: Array  # the preconditioned residual
-    residual: Array  # its relative size
-    previous: Array  # that size one cycle earlier
-    cycles: int
+    residual: Array  # the relative size of the preconditioned one
+    scale: Array
+    cycles: Array
+    going: Array
 
 
 def _norm(x: Array) -> Array:
     # Scaled first: squares of very small or large rates leave the range of floats.
     size = abs(x).max()
     return size * jnp.linalg.norm(x.ravel() / jnp.where(size == 0, 1.0, size))
+
+
+def _on_krylov_vectors(operator: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The operator, as one cycle from x = 0 needs it: on vectors of norm 1, and else zero.
+
+    gmres also applies it to that start, and to its result for a residual that it discards.
+    """
+
+    @jax.jit
+    def product(v: Array) -> Array:
+        return lax.cond(abs((v * v.conj()).real.sum() - 1) < 1e-6, operator, jnp.zeros_like, v)
+
+    # gmres transposes its operator while tracing and never runs the result; a loop would break
+    # that.
+    return lambda v: lax.custom_linear_solve(
+        lambda w: w, v, lambda _, w: product(w), lambda _, w: w
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -56,56 +74,46 @@ class Gmres:
     restart: int = field(metadata={"static": True})
     sizes: Array | None = None  # of the unknowns, where they span many orders of magnitude
 
-    def solve(self, matrix: Matrix, b: Array, transposed: bool) -> Solved:
+    def solve(self, matrix: Matrix, b: Array, guess: Array | None, transposed: bool) -> Solved:
+        guess = jnp.zeros_like(b) if guess is None else guess
         if self.sizes is None:
-            return _SOLVE[transposed](self, matrix, b)
+            return _SOLVE[transposed](self, matrix, b, guess)
         sizes = 1 / self.sizes if transposed else self.sizes
         in_units = replace(self, preconditioner=_Similar(self.preconditioner, sizes), sizes=None)
-        solved = in_units.solve(_Similar(matrix, sizes), b / sizes, transposed)
+        solved = in_units.solve(_Similar(matrix, sizes), b / sizes, guess / sizes, transposed)
         return solved._replace(x=solved.x * sizes)
 
-    def _solve(self, matrix: Matrix, b: Array, transposed: bool) -> Solved:
-        @jax.jit  # traced once for its four uses
+    def _solve(self, matrix: Matrix, b: Array, guess: Array, transposed: bool) -> Solved:
+        @jax.jit  # traced once for all its uses
         def correction(rhs: Array, x: Array) -> Array:
             return self.preconditioner(rhs - matrix(x, transposed), transposed)
 
-        def product(_: object, v: Array) -> Array:
-            return -correction(jnp.zeros_like(v), v)
-
-        def operator(v: Array) -> Array:
-            # gmres transposes its operator while tracing and never runs the result; a loop would
-            # break that.
-            return lax.custom_linear_solve(lambda w: w, v, product, lambda _, w: w)
-
-        # A residual is judged against x and against this first guess: a poor preconditioner may
-        # understate either.
-        guess = self.preconditioner(b, transposed)
-        scale = _norm(guess)
+        operator = _on_krylov_vectors(lambda v: -correction(jnp.zeros_like(v), v))
 
         def cycle(now: _Progress) -> _Progress:
-            size = _norm(now.correction)
-            unit = now.correction / size
+            """Judge x, and improve it if that is needed and promising."""
+            remaining = correction(b, now.x)
+            size, first = _norm(remaining), now.cycles == 0
+            # Against x and against the first estimate: a poor preconditioner may understate either.
+            estimate = _norm(now.x + first * remaining)
+            scale = jnp.where(first, estimate, now.scale)
+            residual = size / jnp.minimum(estimate, scale)
+            gaining = (now.cycles < 2) | (residual < now.residual / 2)
+            going = (residual > self.tol) & gaining & (now.cycles < _MOST_CYCLES)
             step, _ = linalg.gmres(
                 operator,
-                unit,
-                unit,
-                tol=0.5 * self.tol / now.residual,
+                jnp.where(going, remaining / size, 0),
+                tol=0.5 * self.tol / residual,
                 restart=self.restart,
                 maxiter=1,
                 solve_method="incremental",
             )
-            x = now.x + size * step
-            remaining = correction(b, x)
-            residual = _norm(remaining) / jnp.minimum(_norm(x), scale)
-            previous = jnp.where(now.cycles == 0, jnp.inf, now.residual)
-            return _Progress(x, remaining, residual, previous, now.cycles + 1)
+            x = jnp.where(going, now.x + size * step, now.x)
+            return _Progress(x, residual, scale, now.cycles + 1, going)
 
-        def unfinished(now: _Progress) -> Array:
-            gaining = now.residual < now.previous / 2
-            return (now.residual > self.tol) & gaining & (now.cycles < _MOST_CYCLES)
-
-        start = _Progress(jnp.zeros_like(b), guess, jnp.ones(()), jnp.full((), jnp.inf), 0)
-        final = lax.while_loop(unfinished, cycle, start)
+        one = jnp.ones(())
+        start = _Progress(guess, one, one, jnp.asarray(0), jnp.asarray(True))
+        final = lax.while_loop(lambda now: now.going, cycle, start)
         return Solved(final.x, final.residual)
 
 

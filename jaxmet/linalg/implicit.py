@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmet.special.arrays import Numbers
+
 ACCEPTED_RESIDUAL = 1e-6
 
 
@@ -26,7 +28,8 @@ class Matrix(Protocol):
 class Inverse(Protocol):
     """A pytree that solves with one matrix, or its transpose."""
 
-    def solve(self, matrix: Matrix, b: Array, transposed: bool) -> Solved: ...
+    def solve(self, matrix: Matrix, b: Array, guess: Array | None, transposed: bool) -> Solved:
+        """An iteration starts from the guess, or from zero."""
 
 
 def apply_linear(linear: Callable[[Array], Array], x: Array, transposed: bool) -> Array:
@@ -34,30 +37,40 @@ def apply_linear(linear: Callable[[Array], Array], x: Array, transposed: bool) -
     return jax.linear_transpose(linear, x)(x)[0] if transposed else linear(x)
 
 
-def _judged(matrix: Matrix, inverse: Inverse, b: Array, transposed: bool, failure: float) -> Solved:
+def _judged(
+    matrix: Matrix,
+    inverse: Inverse,
+    b: Array,
+    transposed: bool,
+    failure: float,
+    guess: Array | None = None,
+) -> Solved:
     """Solve with b scaled to size 1. If that fails, x is `failure`."""
     size = abs(b).max()
-    x, residual = inverse.solve(matrix, b / jnp.where(size == 0, 1.0, size), transposed)
+    scaled = jax.tree.map(lambda own: own / jnp.where(size == 0, 1.0, size), (b, guess))
+    x, residual = inverse.solve(matrix, *scaled, transposed)
     residual = jnp.where(jnp.isfinite(x).all() & ~jnp.isnan(residual), residual, jnp.inf)
     x = jnp.where(residual <= ACCEPTED_RESIDUAL, x * size, failure)
     return Solved(jnp.where(size == 0, 0.0, x), jnp.where(size == 0, 0.0, residual))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(transposed: bool, matrix: Matrix, inverse: Inverse, b: Array) -> Solved:
-    return _judged(matrix, inverse, b, transposed, 0.0)
+def _solve(
+    transposed: bool, matrix: Matrix, inverse: Inverse, b: Array, guess: Array | None
+) -> Solved:
+    return _judged(matrix, inverse, b, transposed, 0.0, guess)
 
 
 @_solve.defjvp
 def _solve_jvp(
     transposed: bool,
-    primals: tuple[Matrix, Inverse, Array],
-    tangents: tuple[Matrix, Inverse, Array],
+    primals: tuple[Matrix, Inverse, Array, Array | None],
+    tangents: tuple[Matrix, Inverse, Array, Array | None],
 ) -> tuple[Solved, Solved]:
     """dx = A⁻¹(db − dA·x)."""
-    matrix, inverse, b = primals
-    matrix_change, _, b_change = tangents
-    solved = _solve(transposed, matrix, inverse, b)
+    matrix, inverse, b, guess = primals
+    matrix_change, _, b_change, _ = tangents
+    solved = _solve(transposed, matrix, inverse, b, guess)
 
     def residual(matrix: Matrix, b: Array) -> Array:
         return b - matrix(solved.x, transposed)
@@ -80,25 +93,38 @@ class LinearSystem:
     matrix: Matrix
     inverse: Inverse
     rounding: Array  # a bound on the relative error that rounding the matrix causes
+    columns: Numbers | None = None  # the system's own matrix is matrix·diag(columns)
     transposed: bool = field(default=False, metadata={"static": True})
 
     def transpose(self) -> "LinearSystem":
         """The system that solves with the matrix's transpose, at no further cost."""
         return replace(self, transposed=not self.transposed)
 
-    def solve(self, b: Array) -> Solved:
+    def solve(self, b: Array, guess: Array | None = None) -> Solved:
         """x with matrix(x) = b.
 
         A failed solve gives x = 0, which cannot spoil the gradients of the rest of a batch: check
         the residual against `ACCEPTED_RESIDUAL`. A failed derivative is NaN.
         """
-        return _solve(self.transposed, self.matrix, self.inverse, b)
+        before, after = self._column_factors()
+        guess = None if guess is None else lax.stop_gradient(guess * after)
+        solved = _solve(self.transposed, self.matrix, self.inverse, b / before, guess)
+        return solved._replace(x=solved.x / after)
+
+    def product(self, x: Array) -> Array:
+        outer, inner = self._column_factors()
+        return outer * self.matrix(inner * x, self.transposed)
+
+    def _column_factors(self) -> tuple[Numbers | float, Numbers | float]:
+        """What stands to the left and to the right of the matrix, or of its transpose."""
+        columns = 1.0 if self.columns is None else self.columns
+        return (columns, 1.0) if self.transposed else (1.0, columns)
 
     def roughly(self, b: Array) -> Array:
         """x to a few digits, without derivatives. A factorisation then needs no refinement."""
         if callable(self.inverse):
             return self.inverse(b, self.transposed)
-        return _judged(self.matrix, self.inverse, b, self.transposed, 0.0).x
+        return self.solve(b).x
 
 
 def rounding_bound(inverse: Matrix, row_sizes: Array) -> Array:

@@ -107,7 +107,7 @@ class LU:
                 x += jnp.where(own.members & ~own.anchor, jnp.where(own.anchor, x, 0).sum(), 0)
         return jnp.where(self.rounding < 1, x, jnp.nan)
 
-    def solve(self, matrix: Matrix, b: Array, transposed: bool) -> Solved:
+    def solve(self, matrix: Matrix, b: Array, guess: Array | None, transposed: bool) -> Solved:
         """Refines while that gains digits.
 
         The residual is the last correction, or the bound on rounding if none is needed.

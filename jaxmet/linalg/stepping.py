@@ -94,5 +94,5 @@ def evolve(shifted: Shifted, start: Array, times: Array, steps: int) -> Evolved:
     final, _ = lax.scan(jax.checkpoint(block), _Progress(start, zero, zero, nothing), ends)
 
     column = times.reshape(-1, *[1] * start.ndim)
-    near_start = start - column * shifted(0.0).matrix(start)  # it has the right slope at t = 0
+    near_start = start - column * shifted(0.0).product(start)  # it has the right slope at t = 0
     return final.found._replace(values=jnp.where(column == 0, near_start, final.found.values))

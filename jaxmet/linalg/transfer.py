@@ -1,54 +1,73 @@
-"""Linear interpolation between uniform grids on one box.
+"""Moving values between uniform grids on one box.
 
-Arrays hold interior nodes; the walls are zero.
+The last axes of an array hold a grid's interior nodes.
 """
 
 from math import ceil
+from typing import Literal
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from jaxmet.special.arrays import Numbers, array_module
+from jaxmet.special.stencils import sliding_stencil
 
 
-def _resample_axis(values: Array, axis: int, size: int) -> Array:
+def _weighted(values: Numbers, rows: Numbers, weights: Numbers) -> Numbers:
+    """Σ_k weights[j, k]·values[rows[j, k]]."""
+    patches = array_module(values).take(values, rows, 0, mode="clip")
+    return (patches * weights.reshape(weights.shape + (1,) * (values.ndim - 1))).sum(1)
+
+
+def _under_hats(padded: Numbers, size: int) -> Numbers:
     """Each new node sums the old nodes under a hat as wide as the coarser of the two cells."""
-    old = values.shape[axis]
-    ratio = (old + 1) / (size + 1)
+    xp, ratio = array_module(padded), (len(padded) - 1) / (size + 1)
     reach = max(ratio, 1.0)
-    position = jnp.arange(1, size + 1)[:, None] * ratio
-    steps = jnp.arange(1 - ceil(reach), ceil(reach) + 1, dtype=jnp.int32)
-    nodes = jnp.floor(position).astype(jnp.int32) + steps
-    hat = jnp.maximum(1 - abs(nodes - position) / reach, 0) / reach
-    weights = hat * ((nodes >= 1) & (nodes <= old))
-    patches = jnp.take(values, nodes - 1, axis, mode="clip")
-    weights = weights.reshape(weights.shape + (1,) * (values.ndim - axis - 1))
-    return (patches * weights).sum(axis + 1)
+    position = xp.arange(1, size + 1)[:, None] * ratio
+    steps = xp.arange(1 - ceil(reach), ceil(reach) + 1, dtype=np.int32)
+    nodes = xp.floor(position).astype(np.int32) + steps
+    return _weighted(padded, nodes, xp.maximum(1 - abs(nodes - position) / reach, 0) / reach)
 
 
-def _resample_nested(values: Array, axis: int, size: int) -> Array:
+def _nested(padded: Numbers, size: int) -> Numbers:
     """The same where one grid's nodes are among the other's, by slices instead of gathers."""
-    values = jnp.moveaxis(values, axis, 0)
-    old, rest = len(values), values.shape[1:]
-    padded = jnp.pad(values, [(1, 1)] + [(0, 0)] * len(rest))
-    if size > old:
-        ratio = (size + 1) // (old + 1)
+    old_cells, rest = len(padded) - 1, padded.shape[1:]
+    if size >= old_cells:
+        ratio = (size + 1) // old_cells
         share = (np.arange(ratio) / ratio).reshape(-1, *[1] * len(rest))
-        result = (padded[:-1, None] * (1 - share) + padded[1:, None] * share).reshape(-1, *rest)[1:]
-    else:
-        ratio = (old + 1) // (size + 1)
-        cells = padded[:-1].reshape(-1, ratio, *rest)
-        rising = [cells[:-1, k] * (k / ratio**2) for k in range(ratio)]
-        falling = [cells[1:, k] * ((ratio - k) / ratio**2) for k in range(ratio)]
-        result = jnp.asarray(sum(map(jnp.add, rising, falling)))
-    return jnp.moveaxis(result, 0, axis)
+        return (padded[:-1, None] * (1 - share) + padded[1:, None] * share).reshape(-1, *rest)[1:]
+    ratio = old_cells // (size + 1)
+    cells = padded[:-1].reshape(-1, ratio, *rest)
+    rising = [cells[:-1, k] * (k / ratio**2) for k in range(1, ratio)]
+    falling = [cells[1:, k] * ((ratio - k) / ratio**2) for k in range(1, ratio)]
+    return sum(rising + falling, cells[1:, 0] / ratio)
 
 
-def resample(values: Array, shape: tuple[int, ...]) -> Array:
-    """Interpolate to a finer grid, or average to a coarser one.
+def resample(
+    values: Numbers, shape: tuple[int, ...], walls: Literal["constant", "edge"] = "constant"
+) -> Numbers:
+    """Interpolate linearly to a finer grid, or average to a coarser one.
 
-    The two are transposes, up to a factor.
+    With zero on the walls, the two are transposes, up to a factor.
     """
-    for axis, size in enumerate(shape):
+    xp = array_module(values)
+    for axis, size in enumerate(shape, start=-len(shape)):
         coarse, fine = sorted((size + 1, values.shape[axis] + 1))
-        values = (_resample_axis if fine % coarse else _resample_nested)(values, axis, size)
+        widths = [(1, 1)] + [(0, 0)] * (values.ndim - 1)
+        padded = xp.pad(xp.moveaxis(values, axis, 0), widths, mode=walls)
+        values = xp.moveaxis((_under_hats if fine % coarse else _nested)(padded, size), 0, axis)
+    return values
+
+
+def on_coarser(values: Numbers, shape: tuple[int, ...]) -> Numbers:
+    """The values at a coarser grid's nodes, by cubics where those lie in between."""
+    xp = array_module(values)
+    for axis, size in enumerate(shape, start=-len(shape)):
+        values, old = xp.moveaxis(values, axis, 0), values.shape[axis]
+        stride, remainder = divmod(old + 1, size + 1)
+        if remainder:
+            position = xp.arange(1, size + 1) * (old + 1) / (size + 1) - 1
+            values = _weighted(values, *sliding_stencil(position, old, min(4, old)))
+        else:
+            values = values[stride - 1 :: stride]
+        values = xp.moveaxis(values, 0, axis)
     return values

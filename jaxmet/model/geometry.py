@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxmet.model.checks import Checks
+from jaxmet.model.cuts import Cut, cuts_of_disk
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares, Side
-from jaxmet.special.arrays import Numbers, Points, along
+from jaxmet.special.arrays import Numbers, Points, along, array_module
 
 _NEAR_MIRROR = 0.1  # of a side: the least clearance that a reflecting end counts for
 
@@ -82,6 +83,10 @@ class Geometry(ABC):
         """What `contains` asks beyond its frame."""
         return np.array(True)
 
+    def cuts(self, inside: Numbers) -> tuple[Cut, ...]:
+        """Where its edge lies between the nodes of a uniform grid with this `node_mask`."""
+        return ()
+
     def check_mask(self, inside: Numbers | None, checks: Checks) -> None:  # noqa: B027
         """Refuse a `node_mask` that cannot be solved on."""
 
@@ -101,8 +106,8 @@ class Frame(Geometry):
         return self
 
     @property
-    def lengths(self) -> Array:
-        return jnp.array([side.length for side in self.sides])
+    def lengths(self) -> Numbers:
+        return array_module(self).array([side.length for side in self.sides])
 
     @property
     def blur(self) -> Numbers | None:
@@ -204,6 +209,9 @@ class Round(Frame):
         """From the shares, so that it does not depend on the radius or its rounding."""
         unit = (along(own.left - own.right, axis, self.dim) for axis, own in enumerate(nodes))
         return np.asarray(sum(z**2 for z in unit)) < 1 - 1e-12
+
+    def cuts(self, inside: Numbers) -> tuple[Cut, ...]:
+        return cuts_of_disk(inside)
 
     def outline(self) -> np.ndarray:
         angles = np.linspace(0, 2 * np.pi, 720, endpoint=False)

@@ -4,13 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import gamma, pi
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import gammaln
 
 from jaxmet.model.pytree import pytree, static
-from jaxmet.special.arrays import Numbers
+from jaxmet.special.arrays import Numbers, array_module, special_module
 from jaxmet.special.tails import power_integral
 
 SIDES = np.array([1.0, -1.0])  # every per-side array is ordered right, left
@@ -22,18 +19,20 @@ def sphere_area(dim: int) -> float:
     return 2 * pi ** (dim / 2) / gamma(dim / 2)
 
 
-def normalizing_constant(normalization: str, alpha: Array, dim: int) -> Array:
+def normalizing_constant(normalization: str, alpha: Numbers, dim: int) -> Numbers:
+    xp, gammaln = array_module(alpha), special_module(alpha).gammaln
     if normalization == "tempered":  # 1/|Γ(−α)| = α |1−α| / Γ(2−α)
-        return alpha * abs(1 - alpha) * jnp.exp(-gammaln(2 - alpha)) / sphere_area(dim)
+        return alpha * abs(1 - alpha) * xp.exp(-gammaln(2 - alpha)) / sphere_area(dim)
     if normalization == "stable":  # 1/|Γ(−α/2)| = (α/2) / Γ(1−α/2)
-        ratio = jnp.exp(gammaln((dim + alpha) / 2) - gammaln(1 - alpha / 2))
+        ratio = xp.exp(gammaln((dim + alpha) / 2) - gammaln(1 - alpha / 2))
         return alpha * 2 ** (alpha - 1) * ratio / pi ** (dim / 2)
-    return jnp.ones_like(alpha)
+    return xp.ones_like(alpha)
 
 
-def _stretched(alpha: Array, lam: Array, factor: Array | float) -> Array:
+def _stretched(alpha: Numbers, lam: Numbers, factor: Numbers | float) -> Numbers:
     """λ/factor. Where du/dλ is infinite, λ = 0 stays 0, or the factor's slope would be ∞·0."""
-    return jnp.where((lam == 0) & (alpha <= 1), lam, lam / factor)
+    xp = array_module(alpha, lam, factor)
+    return xp.where((lam == 0) & (alpha <= 1), lam, lam / factor)
 
 
 @pytree
@@ -45,16 +44,17 @@ class AxisJumps:
     then moves the drift by a power integral alone.
     """
 
-    alpha: Array
-    rate: Array
-    lam: Array
-    drift: Array
+    alpha: Numbers
+    rate: Numbers
+    lam: Numbers
+    drift: Numbers
 
     def scaled(self, factor: Numbers | float) -> "AxisJumps":
         """The jumps of factor·L. An array of factors gives leading axes."""
-        factor = jnp.asarray(factor)
-        log_factor = jnp.log(factor)
-        rate = self.rate * jnp.exp(self.alpha * log_factor)[..., None]
+        xp = array_module(self, factor)
+        factor = xp.asarray(factor)
+        log_factor = xp.log(factor)
+        rate = self.rate * xp.exp(self.alpha * log_factor)[..., None]
         recut = (rate[..., 1] - rate[..., 0]) * power_integral(self.alpha, log_factor)
         lam = _stretched(self.alpha, self.lam, factor[..., None])
         return AxisJumps(self.alpha, rate, lam, factor * self.drift + recut)
@@ -69,13 +69,13 @@ class Jumps:
     """
 
     axes: tuple[AxisJumps, ...]
-    gaussian: tuple[Array, ...]  # the diffusion that stands for the jumps at α = 2
+    gaussian: tuple[Numbers, ...]  # the diffusion that stands for the jumps at α = 2
     isotropic: bool = static()
 
     def on_axis(self, axis: int) -> AxisJumps:
         return self.axes[0 if self.isotropic else axis]
 
-    def diffusion(self, axis: int, amplitude: Sequence[Numbers]) -> Array:
+    def diffusion(self, axis: int, amplitude: Sequence[Numbers]) -> Numbers:
         """What the Gaussian part adds to an axis. `amplitude` has one entry an axis, or none."""
         gaussian = self.gaussian[0 if self.isotropic else axis]
         return gaussian * amplitude[axis] ** 2 if amplitude else gaussian

@@ -9,7 +9,7 @@ from jaxmet.model.geometry import Geometry
 from jaxmet.model.jumps import Jumps
 from jaxmet.model.noise import AxisNoise, Independent, Isotropic, Noise, TemperedStable, Traits
 from jaxmet.model.pytree import pytree, static
-from jaxmet.special.arrays import Numbers, magnitude, peek
+from jaxmet.special.arrays import Numbers, array_module, jit_if_traced, magnitude, peek
 
 
 @pytree
@@ -19,12 +19,12 @@ class Law:
     dim: int = static()
     isotropic: bool = static()
 
-    @jax.jit
+    @jit_if_traced
     def jumps(self) -> Jumps:
         laws = [part._with_limit(self.dim) for part in self.parts]
         gaussian = tuple(law.diffusion for law in laws)
         jumps = Jumps(tuple(law.jumps for law in laws), gaussian, self.isotropic)
-        return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, float), jumps)
+        return jax.tree.map(lambda leaf: array_module(self).asarray(leaf, float), jumps)
 
     @property
     def traits(self) -> list[Traits]:

@@ -6,14 +6,12 @@ Each one checks its numbers and translates itself into `jumps.py`'s form.
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxmet.model.checks import Checks
 from jaxmet.model.jumps import NORMALIZATIONS, SIDES, AxisJumps, normalizing_constant
 from jaxmet.model.pytree import pytree, static
-from jaxmet.special.arrays import Numbers, magnitude, peek
+from jaxmet.special.arrays import Numbers, array_module, magnitude, peek
 from jaxmet.special.singular import bent, steep
 from jaxmet.special.tails import tail, tempering_loss
 
@@ -32,7 +30,7 @@ class Traits(NamedTuple):
 
 class AxisLaw(NamedTuple):
     jumps: AxisJumps
-    diffusion: Array  # its Gaussian part
+    diffusion: Numbers  # its Gaussian part
 
 
 def _up_to_brownian(
@@ -43,10 +41,11 @@ def _up_to_brownian(
     There the generator is blended linearly with the one at 2 − ε. The blend has the weight 0, so
     the value is the Brownian one, and its slope in α is the slope from below.
     """
+    xp = array_module(noise)
     brownian = noise.alpha == 2
-    alpha = jnp.where(brownian, 2 - _BELOW_TWO, noise.alpha)
-    weight = jnp.where(brownian, (2 - noise.alpha) / _BELOW_TWO, 1.0)
-    weight += bent(jnp.where(brownian, 2 - noise.alpha, 0.0))  # the blend knows no curvature
+    alpha = xp.where(brownian, 2 - _BELOW_TWO, noise.alpha)
+    weight = xp.where(brownian, (2 - noise.alpha) / _BELOW_TWO, 1.0)
+    weight += bent(xp.where(brownian, 2 - noise.alpha, 0.0))  # the blend knows no curvature
     jumps = replace(noise, alpha=alpha)._jumps(dim)
     weighted = replace(jumps, rate=weight * jumps.rate, drift=weight * jumps.drift)
     return AxisLaw(weighted, (1 - weight) * limit)
@@ -75,7 +74,7 @@ def _skew(checks: Checks, value: Number) -> Number:
     return checks.number("beta", value, "from -1 to 1", lambda beta: magnitude(beta) <= 1)
 
 
-def _axis_jumps(alpha: Number, rate: Array, lam: Array, drift: Number = 0.0) -> AxisJumps:
+def _axis_jumps(alpha: Number, rate: Numbers, lam: Numbers, drift: Number = 0.0) -> AxisJumps:
     """From the drift that goes with the usual, tempered compensator on |y| < 1."""
     return AxisJumps(alpha, rate, lam, drift - (SIDES * rate * tempering_loss(alpha, lam)).sum())
 
@@ -117,9 +116,10 @@ class TemperedStable:
         return Traits(self.kappa, self.beta, self.lam, self.lam_left)
 
     def _jumps(self, dim: int) -> AxisJumps:
+        xp = array_module(self)
         strength = self.kappa * normalizing_constant(self.normalization, self.alpha, 1)
         rate = strength * (1 + SIDES * self.beta)
-        return _axis_jumps(self.alpha, rate, jnp.where(SIDES > 0, self.lam, self.lam_left))
+        return _axis_jumps(self.alpha, rate, xp.where(SIDES > 0, self.lam, self.lam_left))
 
     def _with_limit(self, dim: int) -> AxisLaw:
         return _up_to_brownian(self, dim, 2 * self.kappa)
@@ -142,14 +142,15 @@ class Stable:
         return Traits(self.scale, self.beta, 0.0, 0.0)
 
     def _jumps(self, dim: int) -> AxisJumps:
+        xp = array_module(self)
         c = self.scale**self.alpha * normalizing_constant("stable", self.alpha, 1)
         # With skew, the S1 drift has a pole at α = 1 and its own value there, so no slope in α.
         cauchy = self.alpha == 1
-        cusp = steep(jnp.where(cauchy & (self.beta != 0), self.alpha - 1, 0.0))
+        cusp = steep(xp.where(cauchy & (self.beta != 0), self.alpha - 1, 0.0))
         at_one = np.euler_gamma - 1 + cusp
-        elsewhere = 1 / jnp.where(cauchy, 1.0, 1 - self.alpha)
-        drift = 2 * c * self.beta * jnp.where(cauchy, at_one, elsewhere)
-        return AxisJumps(self.alpha, c * (1 + SIDES * self.beta), jnp.zeros(2), drift)
+        elsewhere = 1 / xp.where(cauchy, 1.0, 1 - self.alpha)
+        drift = 2 * c * self.beta * xp.where(cauchy, at_one, elsewhere)
+        return AxisJumps(self.alpha, c * (1 + SIDES * self.beta), xp.zeros(2), drift)
 
     def _with_limit(self, dim: int) -> AxisLaw:
         return _up_to_brownian(self, dim, 2 * self.scale**2)
@@ -179,12 +180,13 @@ class CGMY:
         return Traits(self.C, 0.0, self.M, self.G)
 
     def _jumps(self, dim: int) -> AxisJumps:
-        lam = jnp.where(SIDES > 0, self.M, self.G)
+        xp = array_module(self)
+        lam = xp.where(SIDES > 0, self.M, self.G)
         mean_of_long_jumps = self.C * (SIDES * tail(self.Y - 1, lam, 1.0)).sum()
-        return _axis_jumps(self.Y, self.C * jnp.ones(2), lam, -mean_of_long_jumps)
+        return _axis_jumps(self.Y, self.C * xp.ones(2), lam, -mean_of_long_jumps)
 
     def _with_limit(self, dim: int) -> AxisLaw:
-        return AxisLaw(self._jumps(dim), jnp.zeros(()))
+        return AxisLaw(self._jumps(dim), np.zeros(()))
 
 
 AxisNoise = TemperedStable | Stable | CGMY
@@ -234,8 +236,9 @@ class Isotropic:
         return Traits(self.kappa, 0.0, self.lam, self.lam)
 
     def _jumps(self, dim: int) -> AxisJumps:
+        xp = array_module(self)
         rate = self.kappa * normalizing_constant(self.normalization, self.alpha, dim)
-        return AxisJumps(self.alpha, jnp.full(2, rate), jnp.full(2, self.lam), jnp.zeros(()))
+        return AxisJumps(self.alpha, xp.full(2, rate), xp.full(2, self.lam), xp.zeros(()))
 
     def _with_limit(self, dim: int) -> AxisLaw:
         axes = dim if self.normalization == "tempered" else 1  # that share the variance

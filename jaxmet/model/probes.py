@@ -6,22 +6,27 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from jax import lax
 
 from jaxmet.model.checks import Lenient
 from jaxmet.model.functions import varies
 from jaxmet.model.jumps import Jumps
 from jaxmet.model.problem import Problem, Samples
 from jaxmet.model.sides import Shares, Side
-from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced, peek
+from jaxmet.special.arrays import (
+    Numbers,
+    array_module,
+    is_known,
+    is_traced,
+    peek,
+    without_derivatives,
+)
 
 Tree = TypeVar("Tree")
 
 
 def frozen(tree: Tree) -> Tree:
     """As NumPy where the values are known, and without derivatives."""
-    seen = jax.tree.map(peek, tree)
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, seen)
+    return without_derivatives(jax.tree.map(peek, tree))
 
 
 def known_if_possible(compute: Callable[[], Tree]) -> Tree:
@@ -31,8 +36,7 @@ def known_if_possible(compute: Callable[[], Tree]) -> Tree:
 
 
 def known_jumps(problem: Problem) -> Jumps:
-    noise = frozen(problem.noise)
-    return frozen(noise.jumps()) if is_traced(noise) else known_if_possible(noise.jumps)
+    return frozen(frozen(problem.noise).jumps())
 
 
 def is_concrete(problem: Problem) -> bool:

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jax import Array
 
 from jaxmet.model.checks import Checks, require_x64
+from jaxmet.model.cuts import Cut
 from jaxmet.model.domains import Domain, checked_domain
 from jaxmet.model.exterior import ZERO, Exterior
 from jaxmet.model.fields import Coefficients, Sampler
@@ -31,6 +31,7 @@ class Samples:
     fields: Coefficients
     source: Numbers
     inside: Numbers | None  # which of the points count; None if all do
+    cuts: tuple[Cut, ...] = ()  # of that mask, on each axis; empty for a staircase
 
 
 @pytree
@@ -42,7 +43,8 @@ class Equation:
     domain: Frame
     fields: Coefficients
     inside: Numbers | None
-    source: Array
+    source: Numbers
+    cuts: tuple[Cut, ...] = ()
     fading: bool = static(default=False)  # whether a wall may be out of reach
 
 

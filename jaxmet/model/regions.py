@@ -10,12 +10,22 @@ from jax import Array
 from scipy.ndimage import distance_transform_edt
 
 from jaxmet.model.checks import Checks, refuse_derivative
+from jaxmet.model.cuts import Cut, cuts_by_bisection
 from jaxmet.model.functions import Function, at_points
 from jaxmet.model.geometry import Cuboid, Geometry
 from jaxmet.model.pytree import pytree
 from jaxmet.model.sides import Shares, Side
 from jaxmet.model.witness import Witness, witness_inside
-from jaxmet.special.arrays import Numbers, Points, array_module, is_known, is_traced, mesh, peek
+from jaxmet.special.arrays import (
+    Numbers,
+    Points,
+    array_module,
+    is_known,
+    is_traced,
+    mesh,
+    peek,
+    without_derivatives,
+)
 
 _PIXELS = 512  # an axis, in the table of distances
 
@@ -63,6 +73,11 @@ class Masked(Geometry):
 
     def node_mask(self, nodes: Sequence[Shares], points: Points) -> Numbers:
         return self.mask(points)
+
+    def cuts(self, inside: Numbers) -> tuple[Cut, ...]:
+        shares = np.linspace(0, 1, len(inside) + 2)
+        nodes = [side.position(Shares(shares, shares[::-1])) for side in self.sides]
+        return cuts_by_bisection(self.mask, without_derivatives(nodes), inside)
 
     def outline(self) -> None:
         return None

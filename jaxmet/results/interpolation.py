@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmet.model.sides import Shares
+from jaxmet.special.arrays import mesh
 
 _POINTS_AT_ONCE = 2**14  # bounds the memory of the stencils
 
@@ -27,3 +28,11 @@ def interpolate(interpolant: Interpolant, places: Sequence[Shares]) -> Array:
         values = lax.map(lambda place: interpolant(place), places, batch_size=_POINTS_AT_ONCE)
         return jnp.moveaxis(values, 0, -1)
     return jax.vmap(interpolant, out_axes=-1)(places)
+
+
+def at_nodes(interpolant: Interpolant, nodes: Sequence[Shares]) -> Array:
+    """On the outer grid of these places on each axis."""
+    lefts, rights = mesh([own.left for own in nodes]), mesh([own.right for own in nodes])
+    places = [Shares(left.ravel(), right.ravel()) for left, right in zip(lefts, rights)]
+    values = interpolate(interpolant, places)
+    return values.reshape(values.shape[:-1] + lefts[0].shape)

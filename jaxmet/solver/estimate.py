@@ -1,7 +1,7 @@
 """From the values on every grid to a verdict: how large the error is, and whether it has failed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import jax.numpy as jnp
@@ -12,8 +12,6 @@ from jaxmet.linalg.convolution import convolution
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
 from jaxmet.model.geometry import Frame
 from jaxmet.model.limits import Limits
-from jaxmet.model.sides import Shares
-from jaxmet.results.interpolation import Interpolant, interpolate
 from jaxmet.solver.protocol import Estimator, Grid
 from jaxmet.solver.question import Values
 from jaxmet.solver.reach import beyond_reach
@@ -37,18 +35,21 @@ class Level:
     values: Values
     domain: Frame
 
-    def interpolant(self) -> Interpolant:
+    @property
+    def padded(self) -> Array:
         u, dim = self.values.u, len(self.grid.nodes)
         padded = jnp.pad(u, [(0, 0)] * (u.ndim - dim) + [(1, 1)] * dim)
-        if self.values.walls is not None:
-            padded += self.values.walls
-        return self.grid.interpolant(padded, self.inside)
+        return padded if self.values.walls is None else padded + self.values.walls
 
-    def places(self) -> list[Shares]:
-        """Of all nodes, in one row."""
-        lefts = mesh([axis.left for axis in self.grid.nodes])
-        rights = mesh([axis.right for axis in self.grid.nodes])
-        return [Shares(left.ravel(), right.ravel()) for left, right in zip(lefts, rights)]
+    def improved(
+        self, coarser: "Level", estimator: Estimator, limits: Limits, to_the_walls: bool = False
+    ) -> "Level":
+        """Extrapolated, unless the coarser solve has failed."""
+        u = estimator.improved(
+            [self.values.u, coarser.values.u], [self.inside, coarser.inside], limits, to_the_walls
+        )
+        u = jnp.where(coarser.values.residual <= ACCEPTED_RESIDUAL, u, self.values.u)
+        return replace(self, values=replace(self.values, u=u))
 
     def within(self, values: Array, margin: float, far_margin: float, otherwise: float) -> Array:
         """Values at the nodes, with `otherwise` within a margin of a wall or an infinite end."""
@@ -95,7 +96,7 @@ def _difference(finer: Level, coarser: Level) -> Array:
     Far out, where u outgrows its `size`, a gap counts in proportion to u.
     """
     u = coarser.values.u
-    gaps = abs(interpolate(finer.interpolant(), coarser.places()).reshape(u.shape) - u)
+    gaps = abs(finer.grid.on_coarser(finer.padded, coarser.grid) - u)
     if not coarser.domain.is_bounded:
         gaps /= jnp.maximum(abs(u) / coarser.size(), 1)
     if coarser.inside is not None:
@@ -112,7 +113,12 @@ def verdict(
     size = finest.size()
     differences = [_difference(*pair) for pair in pairwise(levels)]
     cells = [len(level.grid.nodes[0].left) + 1 for level in levels]
-    error = estimator(cells, differences) / size + finest.values.rounding + finest.values.residual
+    noise = finest.values.rounding + finest.values.residual
+    remaining = []
+    if estimator.extrapolates:
+        improved = [own.improved(other, estimator, limits, True) for own, other in pairwise(levels)]
+        remaining = [jnp.where(differences[1] < np.inf, _difference(*improved), np.inf)]
+    error = estimator.error(cells, differences, remaining) / size + noise
     diverges = jnp.array(False)
     if finest.values.remote is not None:
         shares = (finest.within(abs(own), MARGIN, MARGIN, 0).max() for own in finest.values.remote)
@@ -132,8 +138,7 @@ def verdict(
         Outcome.IMPOSSIBLE: diverges | ~possible,
     }
     if tol is not None:  # only then does the outcome need the coarser grids
-        rounding = finest.values.rounding + finest.values.residual
-        failures[Outcome.ROUNDING] = (error > tol) & (error < jnp.maximum(1e-12, 10 * rounding))
+        failures[Outcome.ROUNDING] = (error > tol) & (error < jnp.maximum(1e-12, 10 * noise))
         failures[Outcome.TOO_COARSE] = error > tol
     outcome = jnp.select(list(failures.values()), [int(own) for own in failures], 0)
     return Verdict(error, outcome)

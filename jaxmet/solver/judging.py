@@ -10,12 +10,12 @@ from jaxmet.model.geometry import Frame, Geometry
 from jaxmet.model.limits import Limits
 from jaxmet.model.pytree import pytree, static
 from jaxmet.results.evaluation import Evaluator
-from jaxmet.solver.compiling import stage
 from jaxmet.solver.estimate import Level, verdict
 from jaxmet.solver.protocol import Estimator, Grid
 from jaxmet.solver.question import Values
 from jaxmet.solver.status import About, Outcome, Status, announce
 from jaxmet.special.arrays import Numbers
+from jaxmet.special.compiling import stage
 from jaxmet.special.singular import nan_unless
 
 
@@ -61,7 +61,6 @@ def judge(
     values: list[Values],
     standards: Standards,
 ) -> Judged:
-    levels = [Level(*own, domain) for own in zip(grids, masks, values)]
     unmoved = [Level(*own, domain) for own in lax.stop_gradient(list(zip(grids, masks, values)))]
     found = verdict(unmoved, standards.limits, standards.estimator, standards.tol)
     outcome = jnp.where(standards.valid, found.outcome, int(Outcome.INVALID) + standards.passed)
@@ -71,12 +70,20 @@ def judge(
         outcome = announce(Status(outcome, error, alphas), standards.about).astype(outcome.dtype)
     converged = outcome == int(Outcome.SOLVED)
 
-    finest, shown, radial = levels[0], grids[0].shown, grids[0].radial
+    finest, shown, radial = (
+        Level(grids[0], masks[0], values[0], domain),
+        grids[0].shown,
+        grids[0].radial,
+    )
+    if standards.estimator.extrapolates:
+        second = Level(grids[1], masks[1], values[1], domain)
+        finest = finest.improved(second, standards.estimator, standards.limits)
     x = [jnp.asarray(axis)[own] for axis, own in zip(coordinates(finest.grid, domain), shown)]
     if radial:  # the first node is the centre, but for rounding
         x[0] = x[0].at[0].set(0)
     u = standards.limits.clip(finest.values.u[(..., *shown)])
-    evaluator = Evaluator(finest.interpolant(), domain, standards.limits, standards.causes, radial)
+    interpolant = finest.grid.interpolant(finest.padded, finest.inside)
+    evaluator = Evaluator(interpolant, domain, standards.limits, standards.causes, radial)
     return Judged(
         x=x[0] if len(x) == 1 else tuple(x),
         u=nan_unless(converged, u, standards.causes),

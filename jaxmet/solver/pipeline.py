@@ -4,14 +4,12 @@ Users' functions are sampled in Python, and only arrays enter the compiled stage
 separately, so the costly ones serve every kind of noise and every right-hand side.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -25,13 +23,19 @@ from jaxmet.model.quadrature import Surroundings
 from jaxmet.model.walls import Outside
 from jaxmet.results.labels import Provenance
 from jaxmet.results.solution import Solution
-from jaxmet.solver.compiling import stage
 from jaxmet.solver.cusps import diffusion_cusp
 from jaxmet.solver.judging import Standards, coordinates, judge
-from jaxmet.solver.protocol import Grid, Method, Operator
-from jaxmet.solver.question import Posed, Question, on_each_grid
+from jaxmet.solver.protocol import Grid, Method
+from jaxmet.solver.question import Posed, Question
 from jaxmet.solver.status import About, effort
-from jaxmet.special.arrays import Numbers, is_traced, peek
+from jaxmet.special.arrays import (
+    Numbers,
+    array_module,
+    is_traced,
+    jit_if_traced,
+    peek,
+    without_derivatives,
+)
 from jaxmet.special.singular import substitute_unless, tether
 
 
@@ -70,7 +74,7 @@ def solve_with(
         sampled, harmless = _made_harmless(checks.valid, sampled), question.harmless(checks.valid)
 
     jumps = sampled.noise.jumps()
-    values = list(harmless.solve(_pose(grids, jumps, sampled, problem.may_fade)))
+    values = list(harmless.solve(_pose(method, grids, jumps, sampled, problem.may_fade)))
     finest = sampled.samples[0]
     if is_traced(finest.fields.diffusion):
         cusp = diffusion_cusp(jumps, finest.fields, question.grows_with_exit_time)
@@ -141,20 +145,23 @@ def _made_harmless(valid: Array, sampled: _Sampled) -> _Sampled:
     return replace(jax.tree.map(harmless, sampled), domain=domain)
 
 
-def _pose(grids: list[Grid], jumps: Jumps, sampled: _Sampled, fading: bool) -> list[Posed]:
-    """Build each grid's operator, once."""
-    count = len(grids)
-    equations = _equations([jumps] * count, [sampled.domain] * count, sampled.samples)
-    operators = _operators(grids, [replace(own, fading=fading) for own in equations])
+def _pose(
+    method: Method, grids: list[Grid], jumps: Jumps, sampled: _Sampled, fading: bool
+) -> list[Posed]:
+    """Build each grid's operator, once. The last grid only serves the error estimate."""
+    equations = [_equation(jumps, sampled.domain, own) for own in sampled.samples]
+    equations = [replace(own, fading=fading) for own in equations]
+    operators = method.operators(grids, [*equations[:-1], without_derivatives(equations[-1])])
     return [
         Posed(operator, own.source, sampled.domain, coordinates(grid, sampled.domain), outside)
         for grid, operator, own, outside in zip(grids, operators, equations, sampled.outside)
     ]
 
 
-@on_each_grid
-def _equations(jumps: Jumps, domain: Frame, samples: Samples) -> Equation:
+@jit_if_traced
+def _equation(jumps: Jumps, domain: Frame, samples: Samples) -> Equation:
     """Every field gets the grid's shape, whether it was a number or a function."""
+    xp = array_module(jumps, domain, samples)
     fields, source = samples.fields, samples.source
     if fields.amplitude and not fields.amplitude[0].ndim:  # a constant one is a change of scale
         jumps = jumps.scaled(fields.amplitude)
@@ -164,16 +171,8 @@ def _equations(jumps: Jumps, domain: Frame, samples: Samples) -> Equation:
     ]
     fields = replace(fields, diffusion=tuple(diffusion))
     if samples.inside is not None:
-        source = jnp.where(samples.inside, source, 0)
+        source = xp.where(samples.inside, source, 0)
     shape = fields.drift[0].shape
-    fields = jax.tree.map(lambda field: jnp.broadcast_to(field, shape), fields)
-    return Equation(jumps, domain, fields, samples.inside, jnp.broadcast_to(source, shape))
-
-
-@stage
-def _operators(grids: Sequence[Grid], equations: Sequence[Equation]) -> list[Operator]:
-    """All grids read the first one's jumps and domain, so that the compiler merges their work."""
-    first = equations[0]
-    shared = [replace(own, jumps=first.jumps, domain=first.domain) for own in equations]
-    shared[1:] = lax.stop_gradient(shared[1:])
-    return [grid.operator(equation) for grid, equation in zip(grids, shared)]
+    fields = jax.tree.map(lambda field: xp.broadcast_to(field, shape), fields)
+    source = xp.broadcast_to(source, shape)
+    return Equation(jumps, domain, fields, samples.inside, source, samples.cuts)

@@ -4,12 +4,13 @@
 """
 
 from collections.abc import Callable, Sequence
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 from jax import Array
 
 from jaxmet.linalg.implicit import LinearSystem
 from jaxmet.model.checks import Checks
+from jaxmet.model.limits import Limits
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.sides import Shares
 from jaxmet.model.walls import Outskirts, Terms
@@ -36,6 +37,9 @@ class Operator(Protocol):
 
     def system(self, shift: Array | float) -> LinearSystem:
         """shift + killing − L, ready to solve with or to transpose. The shift may be complex."""
+
+    def guess(self, coarser: Array) -> Array | None:
+        """A start for its solve, from the next grid's answer; None if that is of no use."""
 
 
 class WalledOperator(Operator, Protocol):
@@ -66,19 +70,35 @@ class Grid(Protocol):
     def sample(self, problem: Problem, checks: Checks) -> Samples:
         """The problem's fields at the nodes."""
 
-    def operator(self, equation: Equation) -> Operator: ...
+    def on_coarser(self, padded: Array, coarser: Self) -> Numbers:
+        """The values at another grid's nodes."""
 
     def interpolant(self, padded: Array, inside: Numbers | None) -> Interpolant: ...
 
 
 class Estimator(Protocol):
-    def __call__(self, sizes: Sequence[int], differences: Sequence[Array]) -> Array:
-        """The first grid's error, from the largest differences between successive grids."""
+    """A pytree that knows how a method's error falls from grid to grid."""
+
+    @property
+    def extrapolates(self) -> bool: ...
+
+    def improved(
+        self,
+        u: Sequence[Array],
+        masks: Sequence[Numbers | None],
+        limits: Limits,
+        to_the_walls: bool,
+    ) -> Array:
+        """The first grid's values, extrapolated with the second's."""
+
+    def error(
+        self, sizes: Sequence[int], plain: Sequence[Array], improved: Sequence[Array]
+    ) -> Array:
+        """The answer's, from the largest differences between successive grids' values."""
 
 
 class Method(Protocol):
-    def estimator(self, problem: Problem) -> Estimator:
-        """A pytree."""
+    def estimator(self, problem: Problem) -> Estimator: ...
 
     def refusal(self, problem: Problem) -> str | None:
         """Why it cannot take this kind of problem, and what can."""
@@ -94,6 +114,9 @@ class Method(Protocol):
 
     def grids(self, problem: Problem, checks: Checks) -> Sequence[Grid]:
         """The grid to solve on, then coarser ones for the error estimate."""
+
+    def operators(self, grids: Any, equations: Sequence[Equation]) -> Sequence[Operator]:
+        """On each of its own `grids`."""
 
     def first(self, problem: Problem, tol: float) -> Self:
         """Where refinement towards `tol` starts."""

@@ -15,9 +15,9 @@ from jaxmet.model.problem import Samples
 from jaxmet.model.pytree import pytree
 from jaxmet.model.walls import Outside
 from jaxmet.results.labels import Labels
-from jaxmet.solver.compiling import stage
 from jaxmet.solver.protocol import Operator
 from jaxmet.special.arrays import Numbers
+from jaxmet.special.compiling import stage
 from jaxmet.special.singular import substitute_unless
 
 Result = TypeVar("Result")
@@ -73,13 +73,13 @@ class Question(ABC):
 def on_each_grid(function: Callable[..., Result]) -> Callable[..., list[Result]]:
     """Compile a function of one grid into one that takes lists, with an entry for each grid.
 
-    Only the first grid has derivatives: the others serve the error estimate.
+    The last grid has no derivatives: it only serves the error estimate.
     """
 
     @stage
     @wraps(function)
     def on_all(*lists: Sequence[object]) -> list[Result]:
-        finest, *coarser = zip(*lists, strict=True)
-        return [function(*finest), *(function(*lax.stop_gradient(own)) for own in coarser)]
+        *finer, coarsest = zip(*lists, strict=True)
+        return [*(function(*own) for own in finer), function(*lax.stop_gradient(coarsest))]
 
     return on_all

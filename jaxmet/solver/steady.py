@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmet.model.limits import ZERO_RANGE, Limits, maximum_principle
 from jaxmet.model.problem import Samples
@@ -15,6 +15,8 @@ from jaxmet.results.labels import Labels
 from jaxmet.solver.protocol import Operator, WalledOperator
 from jaxmet.solver.question import Posed, Question, Values, on_each_grid
 from jaxmet.solver.reach import from_outskirts
+from jaxmet.special.arrays import Numbers
+from jaxmet.special.compiling import stage
 from jaxmet.special.tails import density, tail
 
 
@@ -40,12 +42,24 @@ def _with_exterior(posed: Posed) -> _WithExterior:
     return _WithExterior(inflow, padded)
 
 
-@on_each_grid
-def _solve(operator: Operator, source: Array, inflow: Array) -> Values:
+def _on_one_grid(operator: Operator, source: Array, inflow: Numbers, guess: Array | None) -> Values:
     system = operator.system(0.0)
-    solved = system.solve(source + inflow)
+    solved = system.solve(source + inflow, guess)
     remote = from_outskirts(operator, system, source, solved.x)
     return Values(solved.x, solved.residual, system.rounding, remote=remote)
+
+
+@stage
+def _solve(
+    operators: Sequence[Operator], sources: Sequence[Array], inflows: Sequence[Numbers]
+) -> list[Values]:
+    """Each grid may start from the next one's answer, unless that only serves the estimate."""
+    *finer, coarsest = zip(operators, sources, inflows)
+    values = [_on_one_grid(*lax.stop_gradient(coarsest), None)]
+    for operator, source, inflow in finer[::-1]:
+        guess = operator.guess(values[0].u) if len(values) > 1 else None
+        values.insert(0, _on_one_grid(operator, source, inflow, guess))
+    return values
 
 
 @pytree

@@ -1,14 +1,19 @@
 """Arrays that are NumPy's while their values are concrete, and JAX's once they are traced."""
 
 from collections.abc import Callable, Sequence
+from functools import wraps
 from types import ModuleType
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
+import scipy.special
 from jax.typing import ArrayLike
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 State = TypeVar("State")
 Numbers = jax.Array | np.ndarray
 Points = tuple[Numbers, ...]  # one array a coordinate, all of one shape
@@ -35,6 +40,38 @@ def is_known(tree: object) -> bool:
 def array_module(*trees: object) -> ModuleType:
     """NumPy, which compiles nothing, unless something is traced."""
     return jnp if is_traced(trees) else np
+
+
+def special_module(*trees: object) -> ModuleType:
+    """The special functions that go with `array_module`."""
+    return jax.scipy.special if is_traced(trees) else scipy.special
+
+
+def jit_if_traced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function that is written with `array_module`: concrete arguments run in NumPy.
+
+    Assembly is hundreds of small operations, which take seconds to compile and a moment to run.
+    """
+    compiled = jax.jit(function)
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if is_traced((arguments, keywords)):
+            return compiled(*arguments, **keywords)
+        with np.errstate(all="ignore"):  # branches that `where` discards may overflow
+            return function(*jax.tree.map(np.asarray, arguments), **keywords)
+
+    return call
+
+
+def barrier(tree: State) -> State:
+    """Keeps XLA from rewriting across this point."""
+    return jax.lax.optimization_barrier(tree) if is_traced(tree) else tree
+
+
+def without_derivatives(tree: State) -> State:
+    """`stop_gradient`, which leaves NumPy's arrays as they are."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def magnitude(values: Numbers | float) -> Numbers:

@@ -4,12 +4,14 @@ Plain autodiff turns 0·∞ and 0·NaN into NaN, which then spreads to every par
 of a batch. The maps here send a zero tangent or cotangent to zero.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmet.special.arrays import Numbers
+from jaxmet.special.arrays import Numbers, is_traced
 
 
 def _scale_nonzero(factor: Numbers | float, tangent: Array) -> Array:
@@ -22,33 +24,21 @@ def _scale_nonzero(factor: Numbers | float, tangent: Array) -> Array:
     return lax.custom_linear_solve(lambda v: v, tangent, scale, scale)
 
 
-@jax.custom_jvp
-def steep(x: Array) -> Array:
-    """Zero, with slope +∞: what x^p, 0 < p < 1, is at x = 0."""
-    return 0 * x  # not a constant, which vmap would leave unbatched beside a batched tangent
+def _zero_with_slope(slope: Callable[[Array, Array], Array]) -> Callable[[Numbers], Numbers]:
+    """Zero, whose change is slope(x, the change of x)."""
+
+    @jax.custom_jvp
+    def zero(x: Array) -> Array:
+        return 0 * x  # not a constant, which vmap would leave unbatched beside a batched tangent
+
+    zero.defjvp(lambda primals, tangents: (zero(*primals), slope(*primals, *tangents)))
+    return lambda x: zero(x) if is_traced(x) else np.zeros(np.shape(x))
 
 
-steep.defjvp(lambda primals, tangents: (steep(*primals), _scale_nonzero(jnp.inf, *tangents)))
-
-
-@jax.custom_jvp
-def slopeless(x: Array) -> Array:
-    """Zero, with slope NaN."""
-    return 0 * x
-
-
-slopeless.defjvp(
-    lambda primals, tangents: (slopeless(*primals), _scale_nonzero(jnp.nan, *tangents))
-)
-
-
-@jax.custom_jvp
-def bent(x: Array) -> Array:
-    """Zero, with slope 0 and curvature +∞: what x^p, 1 < p < 2, is at x = 0."""
-    return 0 * x
-
-
-bent.defjvp(lambda primals, tangents: (bent(*primals), steep(*primals) * tangents[0]))
+# What x^p is at x = 0: for 0 < p < 1 it has slope +∞, and for 1 < p < 2 curvature +∞.
+steep = _zero_with_slope(lambda _, change: _scale_nonzero(jnp.inf, change))
+bent = _zero_with_slope(lambda x, change: change * steep(x))
+slopeless = _zero_with_slope(lambda _, change: _scale_nonzero(jnp.nan, change))
 
 
 @jax.custom_jvp

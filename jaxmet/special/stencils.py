@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmet.special.arrays import Numbers
+from jaxmet.special.arrays import Numbers, array_module
 
 HALF_WIDTH = 8  # of every high-order stencil
 CENTRED = range(-HALF_WIDTH, HALF_WIDTH + 1)
@@ -34,33 +34,35 @@ def basis(nodes: range) -> np.ndarray:
     return np.array(exact_basis(nodes), dtype=float)
 
 
-def lagrange_weights(t: Numbers, nodes: range, reach: Array | None = None) -> Array:
+def lagrange_weights(t: Numbers, nodes: range, reach: Numbers | None = None) -> Numbers:
     """Weights, on a new last axis, that interpolate at t.
 
     With `reach`, only nodes in (−reach, reach] count.
     """
+    xp = array_module(t, reach)
     k = np.array(nodes)
 
-    def used(m: np.ndarray | int) -> Array | bool:
+    def used(m: np.ndarray | int) -> Numbers | bool:
         return True if reach is None else (-reach[..., None] < m) & (m <= reach[..., None])
 
-    weights = jnp.where(used(k), 1.0, 0.0)
+    weights = xp.where(used(k), 1.0, 0.0)
     for m in nodes:
         factor = (t[..., None] - m) * (1 / np.where(k == m, 1, k - m))
-        weights *= jnp.where(used(m) & (k != m), factor, 1.0)
+        weights = weights * xp.where(used(m) & (k != m), factor, 1.0)
     return weights
 
 
 class Stencil(NamedTuple):
     """Rows of a table, and the weight of each."""
 
-    indices: Array
-    weights: Array
+    indices: Numbers
+    weights: Numbers
 
 
 def sliding_stencil(t: Numbers, size: int, points: int) -> Stencil:
     """For a table of `size` rows, the stencil that interpolates at the fractional row t."""
-    first = jnp.clip(jnp.floor(t).astype(int) - (points - 1) // 2, 0, size - points)
+    xp = array_module(t)
+    first = xp.clip(xp.floor(t).astype(int) - (points - 1) // 2, 0, size - points)
     return Stencil(first[..., None] + np.arange(points), lagrange_weights(t - first, range(points)))
 
 

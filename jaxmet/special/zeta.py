@@ -9,17 +9,17 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from jaxmet.special.arrays import Numbers, array_module
 
 FITS = Path(__file__).with_name("zeta.json")
 FIT_RADIUS = 1.25  # about α = 1; wider than (0, 2), so that arccos stays smooth
 
 
 class Zetas(NamedTuple):
-    minus_one: Array  # ζ(α−1)
-    minus_two: Array  # ζ(α−2)
+    minus_one: Numbers  # ζ(α−1)
+    minus_two: Numbers  # ζ(α−2)
 
 
 @cache
@@ -27,8 +27,9 @@ def _coefficients() -> np.ndarray:
     return np.array(json.loads(FITS.read_text(encoding="utf-8")))
 
 
-def zeta_values(alpha: Array) -> Zetas:
+def zeta_values(alpha: Numbers) -> Zetas:
+    xp = array_module(alpha)
     coefficients = _coefficients()
-    angle = jnp.arccos((alpha - 1) / FIT_RADIUS)
-    first, second = coefficients @ jnp.cos(np.arange(coefficients.shape[1]) * angle)
+    angle = xp.arccos((alpha - 1) / FIT_RADIUS)
+    first, second = coefficients @ xp.cos(np.arange(coefficients.shape[1]) * angle)
     return Zetas(first + 1 / (alpha - 2), second + 1 / (alpha - 3))

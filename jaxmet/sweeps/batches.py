@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmet.solver.compiling import quick_options
+from jaxmet.special.compiling import quick_options
 
 MOST_POINTS = 10**8
 _CPU_NUMBERS = 2**18  # in a batch's largest array, so that it stays in the cache

@@ -1,131 +1,131 @@
-"""From jumps and coefficients to the matrix on each grid of a multigrid cycle."""
+"""From jumps and coefficients to the matrices. The grids of a call share their multigrid levels."""
 
-from dataclasses import dataclass, replace
-from itertools import combinations
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations, pairwise
+from math import log2
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxmet.linalg.convolution import Convolution, convolution
-from jaxmet.linalg.transfer import resample
+from jaxmet.linalg.transfer import on_coarser, resample
+from jaxmet.model.cuts import Cut, nearest_cuts
 from jaxmet.model.problem import Equation
-from jaxmet.special.arrays import along
-from jaxmet.special.singular import steep
-from jaxmet.toeplitz.axis import axis_rule
-from jaxmet.toeplitz.lattice import lattice_rule
+from jaxmet.special.arrays import Numbers, array_module, jit_if_traced, without_derivatives
+from jaxmet.toeplitz.grid import UniformGrid
 from jaxmet.toeplitz.matrix import GridMatrix
+from jaxmet.toeplitz.operator import UniformOperator
+from jaxmet.toeplitz.rates import JumpRates, jump_rates
 
 
-@dataclass(frozen=True)
-class Plan:
-    """What the grids of one call share."""
+class _Central(NamedTuple):
+    """The rates to the two neighbours along an axis, with central differences."""
 
-    # Every number of cells in the call. Each grid evaluates the special functions for all of them,
-    # in identical operations that the compiler merges: they are cheap to run and slow to compile.
-    family: tuple[int, ...]
-    as_printed: bool
-    square: bool  # the cells are known to be
+    up: Numbers
+    down: Numbers
 
-
-class _Neighbours(NamedTuple):
-    right: Array
-    left: Array
+    @property
+    def shortfall(self) -> Numbers:
+        """The least extra diffusion that keeps both non-negative."""
+        xp = array_module(self)
+        return xp.maximum(0, -xp.minimum(self.up, self.down))
 
 
-@dataclass(frozen=True)
-class _JumpRates:
-    """What the jumps add to a `GridMatrix`. Velocities are in cells."""
-
-    convolutions: tuple[Convolution, ...]
-    gains: tuple[Array, ...]
-    neighbours: list[_Neighbours]
-    velocities: list[Array]
-    total: Array
-
-
-def _gain(equation: Equation, axis: int) -> Array:
-    """σ^α. A varying σ is Toeplitz only at λ = 0, so it allows no finite derivative in λ."""
-    if not equation.fields.amplitude:
-        return jnp.ones(())
-    jumps = equation.jumps.on_axis(axis)
-    return equation.fields.amplitude[axis] ** jumps.alpha + steep(jumps.lam.sum())
-
-
-def _axis_rates(plan: Plan, n: int, equation: Equation) -> _JumpRates:
-    """For independent noise: one convolution along each axis."""
-    level, dim, amplitude = plan.family.index(n), equation.domain.dim, equation.fields.amplitude
-    convolutions, gains, neighbours, velocities, total = [], [], [], [], jnp.zeros(())
-    for axis, (jumps, length) in enumerate(zip(equation.jumps.axes, equation.domain.lengths)):
-        in_cells = jumps.scaled(np.array(plan.family) / length)
-        rule = axis_rule(in_cells, n, level, plan.as_printed)
-        gain = _gain(equation, axis)
-        drift = in_cells.drift[level]
-        if amplitude:
-            drift = jumps.scaled(amplitude[axis] * n / length).drift
-        convolutions.append(convolution(rule.weights, (axis,)))
-        gains.append(gain)
-        neighbours.append(_Neighbours(gain * rule.neighbours[0], gain * rule.neighbours[1]))
-        velocities.append(drift + gain * along(rule.velocity, axis, dim))
-        total += gain * along(rule.total, axis, dim)
-    return _JumpRates(tuple(convolutions), tuple(gains), neighbours, velocities, total)
-
-
-def _lattice_rates(plan: Plan, n: int, equation: Equation) -> _JumpRates:
-    """For isotropic noise: one convolution in the plane."""
-    lengths = equation.domain.lengths
-    in_cells = equation.jumps.on_axis(0).scaled(np.array(plan.family) / lengths.max())
-    rule = lattice_rule(in_cells, lengths / lengths.max(), n, plan.family.index(n), plan.square)
-    gain = _gain(equation, 0)
-    return _JumpRates(
-        convolutions=(convolution(rule.weights, (0, 1)),),
-        gains=(gain,),
-        neighbours=[_Neighbours(gain * rate, gain * rate) for rate in rule.neighbours],
-        velocities=[jnp.zeros(())] * 2,
-        total=gain * rule.total,
-    )
-
-
-def _matrix(rates: _JumpRates, equation: Equation, n: int, monotone: bool) -> GridMatrix:
-    """Add central differences for the drift and the diffusion to the jumps."""
-    fields, h = equation.fields, equation.domain.lengths / n
-    up, down = [], []
-    for axis, neighbours in enumerate(rates.neighbours):
-        half_speed = (fields.drift[axis] / h[axis] + rates.velocities[axis]) / 2
+def _central(rates: JumpRates, equation: Equation, n: int) -> list[_Central]:
+    fields, h, axes = equation.fields, equation.domain.lengths / n, []
+    for axis, own in enumerate(rates.axes):
+        half_speed = (fields.drift[axis] / h[axis] + own.velocity) / 2
         spread = fields.diffusion[axis] / (2 * h[axis] ** 2)
-        right = neighbours.right + spread + half_speed
-        left = neighbours.left + spread - half_speed
-        # The least extra diffusion that keeps both rates non-negative.
-        extra = jnp.maximum(0, -jnp.minimum(right, left)) if monotone else 0
-        up.append(right + extra)
-        down.append(left + extra)
+        axes.append(_Central(own.right + spread + half_speed, own.left + spread - half_speed))
+    return axes
+
+
+def _in_proportion(fine: Numbers, coarse: Numbers) -> tuple[Numbers, Numbers]:
+    """Extra rates for two grids that stand for a diffusion proportional to h.
+
+    Extrapolation then removes just that. Each grid's least would take the true diffusion with it.
+    """
+    xp, ratio = array_module(fine, coarse), (len(fine) + 1) / (len(coarse) + 1)
+    for_fine = ratio * resample(coarse, fine.shape, walls="edge")
+    for_coarse = on_coarser(fine, coarse.shape) / ratio
+    return xp.maximum(fine, for_fine), xp.maximum(coarse, for_coarse)
+
+
+def _matrix(
+    rates: JumpRates, equation: Equation, n: int, central: list[_Central], extras: Sequence[Numbers]
+) -> GridMatrix:
+    up = [own.up + extra for own, extra in zip(central, extras)]
+    down = [own.down + extra for own, extra in zip(central, extras)]
+    for axis, cut in enumerate(equation.cuts):  # Shortley and Weller's rates
+        up[axis], down[axis] = up[axis] / cut.right, down[axis] / cut.left
+    fields, h = equation.fields, equation.domain.lengths / n
     pairs = combinations(range(len(h)), 2)
     cross = tuple(d / (4 * h[i] * h[j]) for (i, j), d in zip(pairs, fields.cross))
     loss = rates.total + fields.killing
-    return GridMatrix(
+    matrix = GridMatrix(
         rates.convolutions, rates.gains, tuple(up), tuple(down), cross, loss, equation.inside
     )
+    return _with_rim(matrix, rates, equation.cuts) if equation.cuts else matrix
+
+
+def _with_rim(matrix: GridMatrix, rates: JumpRates, cuts: tuple[Cut, ...]) -> GridMatrix:
+    """Move the wall for the longer jumps too: once a node, or an oblique edge would lose twice."""
+    xp, rim = array_module(matrix), np.zeros(())
+    for own, cut, share in zip(rates.axes, cuts, nearest_cuts(cuts)):
+        rim = rim + own.at_wall * (
+            share.right * (1 / cut.right - 1) + share.left * (1 / cut.left - 1)
+        )
+    leaving = matrix.diagonal + rim
+    kept = 1 - rim / xp.where(leaving > 0, leaving, 1)
+    return replace(matrix, loss=matrix.loss + rim, kept=kept)
 
 
 def _averaged(equation: Equation, n: int) -> Equation:
-    """On a coarser grid of n cells an axis."""
-    shape = (n - 1,) * equation.domain.dim
+    """On a coarser grid of n cells an axis, which only serves the preconditioner."""
+    shape, equation = (n - 1,) * equation.domain.dim, without_derivatives(equation)
     fields = jax.tree.map(lambda field: resample(field, shape), equation.fields)
     inside = equation.inside
     if inside is not None:
-        inside = resample(jnp.asarray(inside, float), shape) > 0.5
-    return replace(equation, fields=fields, inside=inside)
+        inside = resample(1.0 * inside, shape) > 0.5
+    return replace(equation, fields=fields, inside=inside, cuts=())
 
 
-def build_levels(plan: Plan, cells: tuple[int, ...], equation: Equation) -> tuple[GridMatrix, ...]:
-    """The matrix on each number of cells, of which the first is the equation's own."""
-    jump_rates = _lattice_rates if equation.jumps.isotropic else _axis_rates
-    levels: list[GridMatrix] = []
-    for n in cells:
-        if levels:
-            equation = _averaged(equation, n)
-        monotone = bool(levels) or not plan.as_printed
-        levels.append(_matrix(jump_rates(plan, n, equation), equation, n, monotone))
-    return tuple(levels)
+def _on_all_levels(
+    grids: Sequence[UniformGrid], equations: Sequence[Equation]
+) -> dict[int, Equation]:
+    levels = {grid.cells: equation for grid, equation in zip(grids, equations)}
+    for grid in grids:
+        for finer, n in pairwise(grid.levels):
+            if n not in levels:
+                levels[n] = _averaged(levels[finer], n)
+    return levels
+
+
+@jit_if_traced
+def build_operators(
+    grids: Sequence[UniformGrid], sampled: Sequence[Equation]
+) -> list[UniformOperator]:
+    plan, equations = grids[0].plan, _on_all_levels(grids, sampled)
+    rates = jump_rates(equations, plan.as_printed, plan.square)
+    central = {n: _central(rates[n], equation, n) for n, equation in equations.items()}
+    extras: dict[int, Sequence[Numbers]] = {n: [own.shortfall for own in central[n]] for n in rates}
+    if plan.extrapolates:
+        fine, coarse = grids[0].cells, grids[1].cells
+        extras[fine], extras[coarse] = zip(*map(_in_proportion, extras[fine], extras[coarse]))
+    monotone = {n: _matrix(rates[n], equations[n], n, central[n], extras[n]) for n in rates}
+
+    def operator(grid: UniformGrid) -> UniformOperator:
+        n, equation = grid.cells, equations[grid.cells]
+        own = monotone[n]
+        if plan.as_printed:
+            own = _matrix(rates[n], equation, n, central[n], [np.zeros(())] * grid.dim)
+        return UniformOperator(
+            levels=(own, *(monotone[cells] for cells in grid.levels[1:])),
+            jumps=sampled[0].jumps,
+            spacing=equation.domain.lengths / n,
+            longest_rate=rates[n].total.max(),
+            time_steps=max(2, round(log2(n)) - 2),
+        )
+
+    return list(map(operator, grids))

@@ -4,15 +4,14 @@ A node m cells from a wall jumps to the node k cells on at rate w_k = e^(−μk)
 the wall has half that weight, and the exact tail lies beyond it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxmet.model.jumps import SIDES, AxisJumps
+from jaxmet.special.arrays import Numbers, array_module
 from jaxmet.special.tails import density, power_integral, second_moment, tail, tempering_loss
 from jaxmet.special.zeta import zeta_values
 
@@ -24,13 +23,13 @@ _COARSE = 3.0  # from this μ on, the ζ expansion in μ is useless and the head
 class AxisRule:
     """Rates on the interior nodes of one axis."""
 
-    weights: Array  # of the jumps k = 2−n … n−2, less the nearest neighbours
-    neighbours: Array  # the rate to the right and to the left neighbour
-    total: Array  # of all other jumps from each node, those that leave included
-    velocity: Array  # the exact first moment less the rule's own, compensated on one cell
+    weights: Numbers  # of the jumps k = 2−n … n−2, less the nearest neighbours
+    neighbours: Numbers  # the rate to the right and to the left neighbour
+    total: Numbers  # of all other jumps from each node, those that leave included
+    velocity: Numbers  # the exact first moment less the rule's own, compensated on one cell
 
 
-def _trapezoid_excess(p: Array, mu: Array, m: Array, g: Array) -> Array:
+def _trapezoid_excess(p: Numbers, mu: Numbers, m: Numbers, g: Numbers) -> Numbers:
     """g′/12 − g‴/720 at m, for g = e^(−μm) m^(−p)."""
     q = 1 / m
     return g * (
@@ -39,55 +38,61 @@ def _trapezoid_excess(p: Array, mu: Array, m: Array, g: Array) -> Array:
     )
 
 
-def _head(alpha: Array, mu: Array, as_printed: bool) -> tuple[Array, Array, Array]:
-    """One side at unit rate: total rate and moment defect at m = 1 … 64; the neighbours' extra."""
-    m = np.arange(1.0, _HEAD + 1)
-    w = density(alpha, mu, m)
-    trapezoid = np.tri(_HEAD) - np.eye(_HEAD) / 2
-    total = trapezoid @ w + tail(alpha, mu, m)
-    moment = power_integral(alpha, np.log(m)) + m ** (1 - alpha) * tempering_loss(alpha, mu * m)
+class _Head(NamedTuple):
+    """At unit rate. Arrays lead with (grid, side)."""
+
+    total: Numbers  # at m = 1 … 64
+    defect: Numbers  # of the first moment
+    extra: Numbers  # for the neighbours
+
+
+def _head(alpha: Numbers, mu: Numbers, as_printed: bool) -> _Head:
+    xp, m = array_module(alpha, mu), np.arange(1.0, _HEAD + 1)
+    column = mu[..., None]
+    w = density(alpha, column, m)
+    trapezoid = (np.tri(_HEAD) - np.eye(_HEAD) / 2).T
+    total = w @ trapezoid + tail(alpha, column, m)
     zeta = zeta_values(alpha)
     if as_printed:
-        return total, jnp.zeros(_HEAD), -zeta.minus_one / 2
+        return _Head(total, 0 * total, xp.full(mu.shape, -zeta.minus_one / 2))
+    loss = m ** (1 - alpha) * tempering_loss(alpha, column * m)
+    moment = power_integral(alpha, np.log(m)) + loss
     by_zeta = mu * zeta.minus_two - zeta.minus_one
-    missing = jnp.where(mu < _COARSE, by_zeta, second_moment(alpha, mu, m[-1]) - w @ m**2)
-    return total, moment - trapezoid @ (w * m), missing / 2
+    missing = xp.where(mu < _COARSE, by_zeta, second_moment(alpha, mu, m[-1]) - w @ m**2)
+    return _Head(total, moment - (w * m) @ trapezoid, missing / 2)
 
 
-def _extend(head: Array, power: Array, mu: Array, g: Array) -> Array:
+def _extend(head: Numbers, power: Numbers, mu: Numbers, g: Numbers) -> Numbers:
     """Continue ∑g − ∫g from the head to every m of g."""
-    size = g.shape[-1]
+    xp, size = array_module(head, g), g.shape[-1]
     if size <= _HEAD:
         return head[:, :size]
-    excess = _trapezoid_excess(power, mu, jnp.arange(_HEAD, size + 1.0), g[:, _HEAD - 1 :])
-    return jnp.concatenate([head, head[:, -1:] + excess[:, 1:] - excess[:, :1]], 1)
+    excess = _trapezoid_excess(power, mu, xp.arange(_HEAD, size + 1.0), g[:, _HEAD - 1 :])
+    return xp.concatenate([head, head[:, -1:] + excess[:, 1:] - excess[:, :1]], 1)
 
 
-@partial(jax.jit, static_argnames="as_printed")
-def _heads(alpha: Array, mu: Array, as_printed: bool) -> tuple[Array, Array, Array]:
-    return jax.vmap(jax.vmap(lambda value: _head(alpha, value, as_printed)))(mu)
+def axis_rules(jumps: AxisJumps, sizes: Sequence[int], as_printed: bool) -> list[AxisRule]:
+    """The rule on each number of cells. `jumps` leads with an axis over those grids."""
+    xp, alpha = array_module(jumps), jumps.alpha
+    head = _head(alpha, jumps.lam, as_printed)
+
+    def rule(level: int, n: int) -> AxisRule:
+        m = xp.arange(1.0, n)
+        rate, mu = jumps.rate[level, :, None], jumps.lam[level, :, None]
+        w = density(alpha, mu, m)
+        total = rate * (_extend(head.total[level], 1 + alpha, mu, w) - w[:, :1])
+        surplus = rate * SIDES[:, None] * _extend(-head.defect[level], alpha, mu, w * m)
+        far = (rate * w * (m > 1))[:, :-1]
+        return AxisRule(
+            weights=xp.concatenate([far[1, ::-1], xp.zeros(1), far[0]]),
+            neighbours=(rate * w)[:, 0] + rate[:, 0] @ head.extra[level],
+            total=total[0, ::-1] + total[1],
+            velocity=xp.zeros(n - 1) if as_printed else -surplus[0, ::-1] - surplus[1],
+        )
+
+    return [rule(level, n) for level, n in enumerate(sizes)]
 
 
-def axis_rule(jumps: AxisJumps, n: int, level: int, as_printed: bool) -> AxisRule:
-    """The rule on n cells.
-
-    `jumps` leads with an axis over grids, of which this is number `level`.
-    """
-    total, defect, extra = (part[level] for part in _heads(jumps.alpha, jumps.lam, as_printed))
-    alpha, m = jumps.alpha, jnp.arange(1.0, n)
-    rate, mu = jumps.rate[level, :, None], jumps.lam[level, :, None]
-    w = density(alpha, mu, m)
-    total = rate * (_extend(total, 1 + alpha, mu, w) - w[:, :1])
-    surplus = rate * SIDES[:, None] * _extend(-defect, alpha, mu, w * m)
-    far = (rate * w * (m > 1))[:, :-1]
-    return AxisRule(
-        weights=jnp.concatenate([far[1, ::-1], jnp.zeros(1), far[0]]),
-        neighbours=(rate * w)[:, 0] + rate[:, 0] @ extra,
-        total=total[0, ::-1] + total[1],
-        velocity=jnp.zeros(n - 1) if as_printed else -surplus[0, ::-1] - surplus[1],
-    )
-
-
-def wall_rate(alpha: Array, mu: Array, m: Array) -> Array:
+def wall_rate(alpha: Numbers, mu: Numbers, m: Numbers) -> Numbers:
     """At unit rate, of the jumps that end on or beyond a wall m cells away."""
     return density(alpha, mu, m) / 2 + tail(alpha, mu, m)

@@ -1,21 +1,28 @@
 """A uniform grid on a domain's box."""
 
-from dataclasses import dataclass
-from math import log2
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmet.linalg.transfer import on_coarser
 from jaxmet.model.checks import Checks
-from jaxmet.model.problem import Equation, Problem, Samples
+from jaxmet.model.problem import Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
 from jaxmet.special.arrays import Numbers, mesh
-from jaxmet.toeplitz.assembly import Plan, build_levels
 from jaxmet.toeplitz.interpolant import UniformInterpolant
-from jaxmet.toeplitz.operator import UniformOperator
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the grids of one call share."""
+
+    as_printed: bool
+    extrapolates: bool  # from the first two grids, which takes cut cells
+    square: bool  # the cells are known to be
 
 
 @pytree
@@ -23,7 +30,6 @@ from jaxmet.toeplitz.operator import UniformOperator
 class UniformGrid:
     levels: tuple[int, ...] = static()  # its cells an axis, then those of its multigrid cycle
     dim: int = static()
-    direct: bool = static()  # solved by LU alone
     plan: Plan = static()
     radial: ClassVar[bool] = False
 
@@ -43,16 +49,14 @@ class UniformGrid:
     def sample(self, problem: Problem, checks: Checks) -> Samples:
         domain, nodes = problem.domain, self.nodes
         points = mesh([side.position(own) for side, own in zip(domain.sides, nodes)])
-        return problem.sample(points, checks, domain.node_mask(nodes, points))
+        samples = problem.sample(points, checks, domain.node_mask(nodes, points))
+        if samples.inside is None or not self.plan.extrapolates:
+            return samples
+        return replace(samples, cuts=domain.cuts(samples.inside))
 
-    def operator(self, equation: Equation) -> UniformOperator:
-        return UniformOperator(
-            levels=build_levels(self.plan, self.levels, equation),
-            jumps=equation.jumps,
-            spacing=equation.domain.lengths / self.cells,
-            direct=self.direct,
-            time_steps=max(2, round(log2(self.cells)) - 2),
-        )
+    def on_coarser(self, padded: Array, coarser: "UniformGrid") -> Numbers:
+        interior = padded[(..., *(slice(1, -1),) * self.dim)]
+        return on_coarser(interior, (coarser.cells - 1,) * self.dim)
 
     def interpolant(self, padded: Array, inside: Numbers | None) -> UniformInterpolant:
         inside = jnp.ones((self.cells - 1,) * self.dim, bool) if inside is None else inside

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmet.model.pytree import pytree
@@ -30,5 +32,7 @@ class UniformInterpolant:
         return jnp.where(smooth, by_cubic, tensor_interpolate(self.padded, linear))
 
     def mean(self) -> Array:
-        axes = tuple(range(-self.inside.ndim, 0))
-        return jnp.where(self.inside, self.padded, 0).sum(axes) / self.inside.sum()
+        """The nodes next to a wall of the box also stand for the half cell up to it."""
+        ends = [1 + np.isin(np.arange(n), (1, n - 2)) / 2 for n in self.inside.shape]
+        weights = self.inside * reduce(np.multiply.outer, ends)
+        return jnp.tensordot(self.padded, weights, weights.ndim) / weights.sum()

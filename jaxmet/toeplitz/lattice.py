@@ -5,15 +5,13 @@ summed; the rest is so smooth that its sum equals its integral (Poisson). This h
 and shape of cell, and on a square cell at λ = 0 it gives the lattice ζ function's values.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import erfc
 
 from jaxmet.model.jumps import AxisJumps
+from jaxmet.special.arrays import Numbers, array_module, special_module
 from jaxmet.special.tails import density, second_moment, tail
 
 MOST_ASPECT = 16
@@ -24,45 +22,64 @@ _HERMITE = np.polynomial.hermite.hermgauss(12)
 
 @dataclass(frozen=True)
 class LatticeRule:
-    weights: Array  # of the jumps |k₁|, |k₂| ≤ n−2, less the nearest neighbours
-    neighbours: Array  # the rate to each neighbour along either axis
-    total: Array  # of all other jumps
+    weights: Numbers  # of the jumps |k₁|, |k₂| ≤ n−2, less the nearest neighbours
+    neighbours: Numbers  # the rate to each neighbour along either axis
+    total: Numbers  # of all other jumps
 
 
-def _weights(alpha: Array, mu: Array, h: Array, size: int) -> tuple[Array, Array, Array]:
-    """For 0 ≤ k₁, k₂ < size at unit rate: the weights and the jumps' two components."""
-    y1, y2 = h[0] * jnp.arange(size)[:, None], h[1] * jnp.arange(size)
-    origin = (y1 == 0) & (y2 == 0)
-    r = jnp.sqrt(jnp.where(origin, 1.0, y1**2 + y2**2))
+def _weights(alpha: Numbers, mu: Numbers, h: Numbers, size: int) -> Numbers:
+    """For 0 ≤ k₁, k₂ < size, at unit rate. The sides of a cell are h, the longer being 1."""
+    xp, r = array_module(alpha, mu, h), _lengths(h, size)
     # Along the short side of a flat cell, the point value overstates the cell's mass, at most
     # 1.5·r/h of it.
-    cap = jnp.minimum(1, 1.5 * r / h.max())
-    return jnp.where(origin, 0.0, h[0] * h[1] * cap * density(alpha, mu, r) / r), y1, y2
+    cap = xp.minimum(1, 1.5 * r / h.max())
+    k = xp.arange(size)
+    return xp.where(k[:, None] + k == 0, 0.0, h[0] * h[1] * cap * density(alpha, mu, r) / r)
 
 
-def _sums(alpha: Array, mu: Array, h: Array, size: int) -> tuple[Array, Array]:
-    w, y1, y2 = _weights(alpha, mu, h, size)
-    copies = np.where(np.arange(size) == 0, 1, 2)
-    r = jnp.sqrt(jnp.where(w == 0, 1.0, y1**2 + y2**2))
-    near = w * copies[:, None] * copies * erfc((r - _CENTRE) / _WIDTH) / 2
+def _lengths(h: Numbers, size: int) -> Numbers:
+    """Of the jumps; 1 for k = 0."""
+    xp = array_module(h)
+    k = xp.arange(size)
+    return xp.sqrt(xp.where(k[:, None] + k == 0, 1.0, (h[0] * k[:, None]) ** 2 + (h[1] * k) ** 2))
+
+
+def _sums(alpha: Numbers, mu: Numbers, h: Numbers, size: int) -> tuple[Numbers, Numbers]:
+    """The neighbours' rates and the total of the rest, for each μ."""
+    xp, k = array_module(alpha, mu, h), np.arange(size)
+    w = _weights(alpha, mu[:, None, None], h, size)
+    copies = np.where(k == 0, 1, 2)
+    window = special_module(h).erfc((_lengths(h, size) - _CENTRE) / _WIDTH) / 2
+    near = w * copies[:, None] * copies * window
     # Integrating by parts turns χ into its Gaussian derivative.
     radii, shares = _CENTRE + _WIDTH * _HERMITE[0], _HERMITE[1] / np.sqrt(np.pi)
-    total = near.sum() + 2 * np.pi * shares @ tail(alpha, mu, radii)
-    summed = jnp.stack([(near * y**2).sum() for y in (y1, y2)])
-    missing = np.pi * shares @ second_moment(alpha, mu, radii) - summed
-    nearest = jnp.stack([w[1, 0], w[0, 1]])
-    return nearest + missing / (2 * h**2), total - 2 * nearest.sum()
+    total = near.sum((1, 2)) + 2 * np.pi * tail(alpha, mu[:, None], radii) @ shares
+    summed = xp.stack([near.sum(2) @ k**2, near.sum(1) @ k**2], -1) * h**2
+    missing = np.pi * (second_moment(alpha, mu[:, None], radii) @ shares)[:, None] - summed
+    nearest = xp.stack([w[:, 1, 0], w[:, 0, 1]], -1)
+    return nearest + missing / (2 * h**2), total - 2 * nearest.sum(-1)
 
 
-def lattice_rule(jumps: AxisJumps, h: Array, n: int, level: int, square: bool) -> LatticeRule:
-    """The rule on n cells an axis, whose sides are h, the longer being 1.
+def long_jumps(alpha: Numbers, mu: Numbers, h: Numbers, size: int) -> Numbers:
+    """The weights for |k₁|, |k₂| < size, less the nearest neighbours."""
+    xp = array_module(alpha, mu, h)
+    k = xp.arange(size)
+    quarter = _weights(alpha, mu, h, size) * (k[:, None] + k > 1)
+    return xp.pad(quarter, (size - 1, 0), mode="reflect")
 
-    `jumps` is as in `axis_rule`.
-    """
+
+def lattice_rules(
+    jumps: AxisJumps, h: Numbers, sizes: Sequence[int], square: bool
+) -> list[LatticeRule]:
+    """The rule on each number of cells an axis. `jumps` leads with an axis over those grids."""
     window = int(2 * _CENTRE) * (1 if square else MOST_ASPECT) + 1
-    neighbours, total = jax.vmap(lambda mu: _sums(jumps.alpha, mu, h, window))(jumps.lam[:, 0])
-    rate, k = jumps.rate[level, 0], jnp.arange(n - 1)
-    weights, _, _ = _weights(jumps.alpha, jumps.lam[level, 0], h, n - 1)
-    quarter = rate * weights * (k[:, None] + k > 1)
-    whole = jnp.pad(quarter, (n - 2, 0), mode="reflect")
-    return LatticeRule(whole, rate * neighbours[level], rate * total[level])
+    rate, mu = jumps.rate[:, 0], jumps.lam[:, 0]
+    neighbours, total = _sums(jumps.alpha, mu, h, window)
+    return [
+        LatticeRule(
+            weights=rate[level] * long_jumps(jumps.alpha, mu[level], h, n - 1),
+            neighbours=rate[level] * neighbours[level],
+            total=rate[level] * total[level],
+        )
+        for level, n in enumerate(sizes)
+    ]

@@ -3,7 +3,7 @@
 It is never formed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import jax
@@ -27,15 +27,24 @@ def _moved(padded: Array, steps: dict[int, int]) -> Array:
 @dataclass(frozen=True)
 class GridMatrix:
     convolutions: tuple[Convolution, ...]
-    gains: tuple[Array, ...]  # each convolution's row factor, σ^α
-    up: tuple[Array, ...]  # the rate to the next node along each axis
-    down: tuple[Array, ...]
+    gains: tuple[Numbers, ...]  # each convolution's row factor, σ^α
+    up: tuple[Numbers, ...]  # the rate to the next node along each axis
+    down: tuple[Numbers, ...]
     cross: tuple[Numbers, ...]  # d_ij / (4 h_i h_j)
-    loss: Array  # the rate of all longer jumps, plus killing
+    loss: Numbers  # the rate of all longer jumps, plus killing
     inside: Numbers | None
+    # Next to a mask's edge, the matrix acts on kept·u: part of such a node's cell lies outside.
+    kept: Numbers | None = None
 
-    def masked(self, u: Array) -> Array:
-        return u if self.inside is None else jnp.where(self.inside, u, 0)
+    @property
+    def diagonal(self) -> Numbers:
+        return self.loss + sum(self.up) + sum(self.down)
+
+    def shifted(self, shift: Array | float) -> "GridMatrix":
+        return replace(self, loss=self.loss + (shift if self.kept is None else shift / self.kept))
+
+    def masked(self, u: Numbers) -> Array:
+        return jnp.asarray(u) if self.inside is None else jnp.where(self.inside, u, 0)
 
     def stencil(self, padded: Array) -> Array:
         """The neighbours' part of L, on values that include the walls.
@@ -51,16 +60,20 @@ class GridMatrix:
             result += rate * sum(corners)
         return result
 
+    def local(self, u: Array, transposed: bool = False) -> Array:
+        """The product without the convolutions, for u = 0 off the mask."""
+        return self.loss * u - apply_linear(lambda v: self.stencil(jnp.pad(v, 1)), u, transposed)
+
     def __call__(self, u: Array, transposed: bool = False) -> Array:
         u = self.masked(u)
-        result = self.loss * u - apply_linear(lambda v: self.stencil(jnp.pad(v, 1)), u, transposed)
+        result = self.local(u, transposed)
         for convolve, gain in zip(self.convolutions, self.gains):
             result -= convolve(gain * u, True) if transposed else gain * convolve(u)
         return self.masked(result)
 
     def solve_lines(self, r: Array, axis: int, transposed: bool) -> Array:
         """Solve with the diagonal and the neighbours along one axis."""
-        diagonal = self.loss + sum(self.up) + sum(self.down)
+        diagonal = self.diagonal
         if self.inside is not None:
             diagonal = jnp.where(self.inside, diagonal, 1)
         parts = self.masked(-self.down[axis]), diagonal, self.masked(-self.up[axis]), self.masked(r)

@@ -2,44 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from itertools import chain
 from math import ceil, log2
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
 
 from jaxmet.model.checks import Checks, whole_number
 from jaxmet.model.functions import varies
-from jaxmet.model.problem import Problem
+from jaxmet.model.problem import Equation, Problem
 from jaxmet.model.pytree import pytree, static
 from jaxmet.special.arrays import array_module, is_known, peek
-from jaxmet.toeplitz.assembly import Plan
-from jaxmet.toeplitz.grid import UniformGrid
+from jaxmet.toeplitz.assembly import build_operators
+from jaxmet.toeplitz.extrapolation import Richardson
+from jaxmet.toeplitz.grid import Plan, UniformGrid
 from jaxmet.toeplitz.lattice import MOST_ASPECT
-from jaxmet.toeplitz.multigrid import level_sizes
+from jaxmet.toeplitz.multigrid import cycles
+from jaxmet.toeplitz.operator import UniformOperator
 
 DEFAULT_CELLS = {1: 2048, 2: 256, 3: 64}
 MOST_CELLS = {1: 2**22, 2: 2048, 3: 192}
 _MOST_REFINED = {1: 2**20, 2: 1024, 3: 128}
-_SLOWEST_GAIN = 1.05
-_MOST_DIRECT = 512  # unknowns, in a solve that only serves the error estimate
-
-
-def _richardson(fading: Array, sizes: Sequence[int], differences: Sequence[Array]) -> Array:
-    """difference / (gain − 1), with the gain from grid to grid that three grids show.
-
-    Where the noise fades at a wall, the error may fall as slowly as 1/log n.
-    """
-    ratio = sizes[0] / sizes[1]
-    if len(differences) == 1:
-        return differences[0] / (jnp.where(fading, _SLOWEST_GAIN, ratio) - 1)
-    least = jnp.where(fading, _SLOWEST_GAIN, ratio**0.5)
-    fine, coarse = differences
-    gain = jnp.clip(coarse / jnp.where(fine > 0, fine, 1.0), least, ratio**1.5)
-    return fine / (jnp.where(jnp.isfinite(coarse), gain, least) - 1)
+_THREE_GRIDS = 16  # the least n that has them
 
 
 @pytree
@@ -47,16 +30,24 @@ def _richardson(fading: Array, sizes: Sequence[int], differences: Sequence[Array
 class Toeplitz:
     """The paper's scheme on n equal cells an axis: FFT matvec, multigrid and GMRES.
 
-    It is first order and costs O(N log N). `as_printed=True` drops the first-moment, tempering and
-    upwind corrections, which leaves the paper's scheme with only its signs mended.
+    The scheme is first order and costs O(N log N). Its leading error is removed with a grid four
+    times coarser, unless `extrapolate=False`. `as_printed=True` drops that and the first-moment,
+    tempering and upwind corrections, which leaves the paper's scheme with only its signs mended.
     """
 
     n: int | None = static(default=None)
     _: KW_ONLY
     as_printed: bool = static(default=False)
+    extrapolate: bool = static(default=True)
 
-    def estimator(self, problem: Problem) -> Partial:
-        return Partial(_richardson, array_module(problem.fading).asarray(problem.fading))
+    def _extrapolates(self, problem: Problem) -> bool:
+        if not isinstance(self.extrapolate, bool | np.bool_):
+            raise ValueError(f"extrapolate must be True or False; got {self.extrapolate!r}.")
+        return bool(self.extrapolate) and not self.as_printed and self.size(problem) >= _THREE_GRIDS
+
+    def estimator(self, problem: Problem) -> Richardson:
+        fading = array_module(problem.fading).asarray(problem.fading)
+        return Richardson(fading, problem.dim, self._extrapolates(problem))
 
     def refusal(self, problem: Problem) -> str | None:
         if problem.domain.reflects or not problem.domain.is_bounded:
@@ -118,22 +109,22 @@ class Toeplitz:
     def grids(self, problem: Problem, checks: Checks) -> list[UniformGrid]:
         n, dim = self.size(problem), problem.dim
         self._check(problem, checks)
-        coarser = [n // 4, n // 16] if n >= 64 else [n // 2, n // 4] if n >= 16 else [n // 2]
-        direct = [cells for cells in coarser if (cells - 1) ** dim <= _MOST_DIRECT]
-        cycles = [
-            (cells,) if cells in direct else tuple(level_sizes(cells, dim))
-            for cells in (n, *coarser)
-        ]
-        family = tuple(sorted({*chain(*cycles)}))
-        plan = Plan(family, bool(self.as_printed), square=problem.domain.is_ball)
-        return [UniformGrid(levels, dim, levels[0] in direct, plan) for levels in cycles]
+        coarser = [n // 4, n // 16] if n >= 64 else [n // 2, n // 4][: 1 + (n >= _THREE_GRIDS)]
+        plan = Plan(bool(self.as_printed), self._extrapolates(problem), problem.domain.is_ball)
+        return [UniformGrid(levels, dim, plan) for levels in cycles([n, *coarser], dim)]
+
+    def operators(
+        self, grids: Sequence[UniformGrid], equations: Sequence[Equation]
+    ) -> list[UniformOperator]:
+        return build_operators(grids, equations)
 
     def first(self, problem: Problem, tol: float) -> Self:
         return replace(self, n=self.size(problem))
 
     def sized_for(self, problem: Problem, tol: float) -> Self:
-        """The error is typically 1/n to 4/n."""
-        cells = np.clip(2 ** ceil(log2(4 / tol)), 64, _MOST_REFINED[problem.dim])
+        """The error is typically 1/n to 4/n, and extrapolation takes that to the power 1.3."""
+        needed = 4 * tol ** (-0.75 if self._extrapolates(problem) else -1)
+        cells = np.clip(2 ** ceil(log2(needed)), 64, _MOST_REFINED[problem.dim])
         return replace(self, n=int(cells) if self.n is None else self.size(problem))
 
     def finer(self, problem: Problem, excess: float) -> Self | None:

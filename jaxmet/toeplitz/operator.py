@@ -1,7 +1,7 @@
 """The uniform scheme's linear systems, and the right-hand sides that exterior values give."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -11,10 +11,11 @@ from jax import Array, lax
 from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import Inverse, LinearSystem, Matrix, Solved, rounding_bound
 from jaxmet.linalg.lu import factor
+from jaxmet.linalg.transfer import resample
 from jaxmet.model.jumps import AxisJumps, Jumps
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.walls import Terms
-from jaxmet.special.arrays import along
+from jaxmet.special.arrays import Numbers, along
 from jaxmet.special.stencils import sliding_stencil
 from jaxmet.toeplitz.axis import wall_rate
 from jaxmet.toeplitz.matrix import GridMatrix
@@ -41,7 +42,7 @@ class _Direct:
 
     cycle: Multigrid
 
-    def solve(self, matrix: Matrix, b: Array, transposed: bool) -> Solved:
+    def solve(self, matrix: Matrix, b: Array, guess: Array | None, transposed: bool) -> Solved:
         return Solved(self.cycle(b, transposed), jnp.zeros(()))
 
 
@@ -50,8 +51,8 @@ class _Direct:
 class UniformOperator:
     levels: tuple[GridMatrix, ...]  # on the grid itself, then on the multigrid cycle's
     jumps: Jumps
-    spacing: Array  # h on each axis
-    direct: bool = static()  # solved by LU alone
+    spacing: Numbers  # h on each axis
+    longest_rate: Numbers  # the largest total of the jumps in the convolutions
     time_steps: int = static()
     outskirts: ClassVar[None] = None
 
@@ -63,19 +64,23 @@ class UniformOperator:
 
     def system(self, shift: Array | float) -> LinearSystem:
         """shift + killing − L, with a multigrid cycle for that same shift."""
-        levels = tuple(replace(matrix, loss=matrix.loss + shift) for matrix in self.levels)
+        levels = tuple(matrix.shifted(shift) for matrix in self.levels)
         frozen = lax.stop_gradient(levels)
-        finest, coarsest = frozen[0], frozen[-1]
+        coarsest = frozen[-1]
         cycle = Multigrid(frozen, factor(coarsest.dense()))
         # Rounding in the FFT acts on every node as a rate of leaving, of eps times the largest
         # rate. The coarsest grid says for how long.
-        largest_rate = coarsest.masked(jnp.full_like(coarsest.loss, abs(finest.loss).max()))
-        rounding = rounding_bound(cycle.bottom, largest_rate.ravel())
-        return LinearSystem(levels[0], self._inverse(cycle), rounding)
+        largest_rate = coarsest.masked(jnp.full_like(coarsest.loss, self.longest_rate + abs(shift)))
+        rounding = rounding_bound(cycle.bottom, lax.stop_gradient(largest_rate).ravel())
+        return LinearSystem(levels[0], self._inverse(cycle), rounding, levels[0].kept)
+
+    def guess(self, coarser: Array) -> Array:
+        matrix = self.levels[0]
+        return matrix.masked(resample(coarser, matrix.loss.shape))
 
     def _inverse(self, cycle: Multigrid) -> Inverse:
         """On large grids the scheme's own error is large, and every Krylov vector costs time."""
-        if self.direct:
+        if len(self.levels) == 1:
             return _Direct(cycle)
         unknowns, dim = self.levels[0].loss.size, self.levels[0].loss.ndim
         tol = 1e-10 if unknowns < 2**11 else 1e-9 if unknowns < 2**14 else 3e-8

@@ -12,7 +12,7 @@ from support import UNIT, counting_compilations, getoor, stable
 from tqdm import tqdm
 
 import jaxmet as jm
-from jaxmet.solver.compiling import quick_options
+from jaxmet.special.compiling import quick_options
 
 
 def test_values_gradients_and_failed_points():

@@ -14,7 +14,7 @@ from support import UNIT, operator_of
 
 import jaxmet as jm
 from jaxmet.model.jumps import AxisJumps
-from jaxmet.toeplitz.lattice import lattice_rule
+from jaxmet.toeplitz.lattice import lattice_rules
 
 
 def dense_generator(alpha, lam, lam_left, beta, diffusion, drift, a, b, n):
@@ -48,7 +48,9 @@ def dense_generator(alpha, lam, lam_left, beta, diffusion, drift, a, b, n):
 def three_forms(n, alpha, lam, lam_left, beta, diffusion):
     noise = jm.TemperedStable(alpha, lam, beta=beta, lam_left=lam_left, normalization="unit")
     sde = jm.SDE(noise, lambda x: 30 * jnp.sin(3 * x), diffusion)
-    matrix = operator_of(sde, jm.Interval(-0.5, 2), jm.Toeplitz(n)).system(0.0).matrix
+    matrix = (
+        operator_of(sde, jm.Interval(-0.5, 2), jm.Toeplitz(n, extrapolate=False)).system(0.0).matrix
+    )
     identity = jnp.eye(n - 1)
     return (
         jax.vmap(matrix)(identity).T,
@@ -113,7 +115,7 @@ def test_lattice_sums_are_lattice_zeta_values(alpha):
 
 @jax.jit
 def untempered_lattice(alpha):
-    rule = lattice_rule(
-        AxisJumps(alpha, jnp.ones((1, 2)), jnp.zeros((1, 2)), 0.0), jnp.ones(2), 8, 0, True
+    (rule,) = lattice_rules(
+        AxisJumps(alpha, jnp.ones((1, 2)), jnp.zeros((1, 2)), 0.0), jnp.ones(2), [8], True
     )
     return rule.neighbours, rule.total

@@ -33,6 +33,8 @@ def stage(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
 
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        return compiled(not is_traced((arguments, keywords)))(*arguments, **keywords)
+        return compiled(not is_traced((arguments, keywords, jax.device_put(0.0))))(
+            *arguments, **keywords
+        )
 
     return call
