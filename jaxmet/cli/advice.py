@@ -33,6 +33,8 @@ _SPELLINGS = (
     (r"inside\(x, y\)", "--region"),
     (r"Use Independent noise", "Use --noise tempered"),
     (r"Elsewhere, simulate (gives exit positions|takes them)\.", ""),
+    (r"; in any dimension, simulate gives exit positions", ""),
+    (r"lambda x, y: \(y > 0\) & \(x\*\*2 \+ y\*\*2 >= 1\)", "'y > 0 & r >= 1'"),
     (r"; simulate does on any Box", ""),
     (r"Interval\(a=([^,]+), b=([^)]+)\)", r"\1,\2"),
     (r"Box\(sides=\((.*?)\)\)", r"the box \1"),
@@ -46,7 +48,7 @@ _SPELLINGS = (
         r"--focus may be given up to \1 times.",
     ),
     (
-        r"target must be an Interval or a Box, or a list of 1 to (\d+).*",
+        r"target must be an Interval or a Box, a Region, or a list of 1 to (\d+).*",
         r"--escape may be given up to \1 times.",
     ),
     (r"\bk must be\b", "--moment must be"),

@@ -14,6 +14,7 @@ from jaxmet.model.functions import Field
 from jaxmet.special.arrays import Numbers, distance_from_origin
 
 Values = Mapping[str, Numbers]  # of the parameters; they may be traced
+_SHAPES = ("region", "escape")
 _TAKEN = {
     *RESERVED,
     *PARAMETERS,
@@ -85,6 +86,6 @@ class Reader:
         coordinates = used - set(constants)
         if not coordinates:
             return evaluate()
-        if coordinates == {"r"} and len(rows) == len(rows[0].terms) == 1 and name != "region":
+        if coordinates == {"r"} and len(rows) == len(rows[0].terms) == 1 and name not in _SHAPES:
             return jm.Radial(lambda r: evaluate(r=r))
         return at

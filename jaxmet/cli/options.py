@@ -88,7 +88,8 @@ _OPTIONS = [
         "--escape",
         metavar="A,B",
         multiple=True,
-        help="Ask for the chance of landing here: 1,inf. Repeatable.",
+        help="Ask for the chance of landing here: 1,inf, or in 2D 'a,b;c,d' or an inequality. "
+        "Repeatable.",
     ),
     click.option(
         "--moment", type=int, metavar="K", help="Ask for the K-th moment of the exit time."
@@ -117,6 +118,7 @@ _OPTIONS = [
     click.option(
         "--as-printed", is_flag=True, help="The paper's scheme with only its signs mended."
     ),
+    click.option("--no-extrapolate", is_flag=True, help="The uniform scheme's own values."),
     click.option(
         "--focus",
         metavar="X,W",

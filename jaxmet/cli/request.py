@@ -22,7 +22,8 @@ from jaxmet.special.arrays import Numbers, is_traced
 _DEFAULTS = {"lam": 0.0, "kappa": 1.0, "beta": 0.0, "scale": 1.0, "diffusion": 0.0}
 _FORMULAS = ("drift", "diffusion", "amplitude", "source", "exterior", "killing", "region")
 _KINDS = {"tempered": jm.TemperedStable, "stable": jm.Stable, "isotropic": jm.Isotropic}
-_RECORDED = ("region", "reflect", "escape", "moment", "survival", "tol", "focus", "as_printed")
+_UNIFORM = ("as_printed", "no_extrapolate")
+_RECORDED = ("region", "reflect", "escape", "moment", "survival", "tol", "focus", *_UNIFORM)
 _GENERAL = ("source", "exterior", "killing")
 _READS = {
     "tempered": ("alpha", "lam", "kappa", "beta", "lam_left", "normalization"),
@@ -178,19 +179,25 @@ class Request:
 
     @cached_property
     def method(self) -> AnyMethod | None:
-        self._refuse_together("as_printed", ("focus",))
-        implied = "toeplitz" if self.given("as_printed") else None
+        self._refuse_together("focus", _UNIFORM)
+        implied = "toeplitz" if any(map(self.given, _UNIFORM)) else None
         implied = "graded" if self.given("focus") else implied
         name = self.flags["method"] or implied or self._method_for_n()
         if implied not in (None, name):
             raise ValueError(
-                "--focus goes with --method graded, and --as-printed with --method toeplitz."
+                "--focus goes with --method graded; --as-printed and --no-extrapolate go with "
+                "--method toeplitz."
             )
         if name == "graded":
             texts = self.flags["focus"]
             foci = [own for t in texts for own in shapes.rows(Reader({}), "focus", t, 2, "0,1e-3")]
             return jm.Graded(self.flags["n"], foci=foci)
-        return jm.Toeplitz(self.flags["n"], as_printed=self.flags["as_printed"]) if name else None
+        printed, plain = (self.flags[own] for own in _UNIFORM)
+        return (
+            jm.Toeplitz(self.flags["n"], as_printed=printed, extrapolate=not plain)
+            if name
+            else None
+        )
 
     def _method_for_n(self) -> str | None:
         if not self.given("n"):
@@ -222,7 +229,7 @@ class Request:
         )
         options: Flags = {"method": self.method, "tol": self.flags["tol"]}
         if self.given("escape"):
-            targets = [shapes.box(reader, "escape", text) for text in self.flags["escape"]]
+            targets = [shapes.target(reader, text) for text in self.flags["escape"]]
             return jm.escape_probability(sde, domain, targets, **options)
         if self.given("moment"):
             return jm.exit_time_moment(sde, domain, self.flags["moment"], **options)

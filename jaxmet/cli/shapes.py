@@ -1,5 +1,6 @@
 """From flags to a domain or a target."""
 
+from math import inf
 from typing import Any
 
 import jaxmet as jm
@@ -60,7 +61,22 @@ def domain(reader: Reader, flags: Flags) -> Domain:
         text = "-1,1" if flags["domain"] is None else flags["domain"]
         return box(reader, "domain", text, flags["reflect"])
     frame = box(reader, "domain", flags["domain"] or "-1,1;-1,1")
-    test = reader.field("region", flags["region"], 2)
-    if not callable(test) or not set(flags["region"]) & set("<>≤≥"):
-        raise ValueError("--region must be an inequality in x and y, such as 'x^2 + y^2 < 1'.")
+    return _region(reader, "region", flags["region"], frame)
+
+
+def target(reader: Reader, text: str) -> jm.Interval | jm.Box | jm.Region:
+    """Ends, or an inequality that holds anywhere in the plane."""
+    if not _is_inequality(text):
+        return box(reader, "escape", text)
+    return _region(reader, "escape", text, jm.Box((-inf, inf), (-inf, inf)))
+
+
+def _is_inequality(text: str) -> bool:
+    return bool(set(text) & set("<>≤≥"))
+
+
+def _region(reader: Reader, name: str, text: str, frame: jm.Interval | jm.Box) -> jm.Region:
+    test = reader.field(name, text, 2)
+    if not callable(test) or not _is_inequality(text):
+        raise ValueError(f"{flag(name)} must be an inequality in x and y, such as 'x^2 + y^2 < 1'.")
     return jm.Region(lambda x, y: test(x, y) != 0, frame)

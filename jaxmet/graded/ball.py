@@ -20,7 +20,7 @@ from jaxmet.model.jumps import sphere_area
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
-from jaxmet.model.walls import Outskirts
+from jaxmet.model.walls import Inflow, Outskirts
 from jaxmet.results.interpolation import at_nodes
 from jaxmet.special.arrays import Numbers, array_module
 from jaxmet.special.compiling import stage
@@ -31,7 +31,8 @@ from jaxmet.special.stencils import BIASED, basis
 @dataclass(frozen=True)
 class BallOperator:
     rates: Array
-    loss: Array
+    loss: Array  # the rate of leaving
+    lost: Array  # and of never doing so, killing included
     weights: Array
     outskirts: Outskirts | None
     time_steps: int = static()
@@ -40,7 +41,10 @@ class BallOperator:
         return None
 
     def system(self, shift: Array | float) -> LinearSystem:
-        return dense_system(self.rates, self.loss + shift)
+        return dense_system(self.rates, self.loss + self.lost + shift)
+
+    def leaving(self) -> Inflow:
+        return Inflow(self.loss, jnp.zeros(len(self.loss) + 2).at[-1].set(1))
 
 
 @pytree
@@ -77,13 +81,14 @@ class BallGrid:
         operator = BallOperator(
             rates=local[:, :n] + jumps.between,
             loss=local[:, n] + jumps.leaving,
+            lost=jnp.zeros(n),
             weights=sphere_area(self.dim) * radius**self.dim * folded_volumes,
             outskirts=None,
             time_steps=max(3, n // 4),
         )
         if equation.fading:
             operator = self._closed(operator, jumps.leaving, equation)
-        return replace(operator, loss=operator.loss + fields.killing)
+        return replace(operator, lost=operator.lost + fields.killing)
 
     def _closed(self, operator: BallOperator, jumping: Array, equation: Equation) -> BallOperator:
         """For a wall that may be out of reach. A diameter starts there, as a closure does."""
@@ -95,7 +100,8 @@ class BallGrid:
         return replace(
             operator,
             rates=operator.rates.at[:, -1].add(closure.to_last[0, ::-1]),
-            loss=(closure.to_wall + closure.lost)[0, ::-1],
+            loss=closure.to_wall[0, ::-1],
+            lost=closure.lost[0, ::-1],
             outskirts=Outskirts(*(part[..., 0, ::-1] for part in outer)),
         )
 
@@ -112,7 +118,7 @@ class BallGrid:
         r = jnp.where(centre, 1, axis.nodes.left - axis.nodes.right)
         pull = jnp.where(centre, 0, diffusion / 2 * (self.dim - 1) / r)
         rows = band_matrix(axis, band + pull[:, None] * first_derivative(axis))[n - 1 :]
-        return rows[:, n:] + jnp.pad(rows[:, n - 1 :: -1], ((0, 0), (1, 0)))  # u is even
+        return jnp.pad(rows[:, n - 1 :: -1], ((0, 0), (1, 0))) + rows[:, n:]  # u is even
 
     def _volumes(self) -> Numbers:
         """The weights of the diameter's nodes in ∫₀¹ u·r^(N−1) dr."""

@@ -1,6 +1,5 @@
 """The graded scheme on an interval (dense LU) and on a 2D box (matrix products and GMRES)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import ClassVar, NamedTuple
@@ -30,7 +29,7 @@ from jaxmet.model.jumps import AxisJumps
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
-from jaxmet.model.walls import Outskirts, Terms
+from jaxmet.model.walls import Kernel, Outskirts, Terms
 from jaxmet.results.interpolation import at_nodes
 from jaxmet.special.arrays import Numbers, array_module, mesh
 from jaxmet.special.compiling import stage
@@ -57,16 +56,14 @@ class _Walled:
     def guess(self, coarser: Array) -> None:
         return None
 
-    def beyond_wall(
-        self, axis: int, side: int, kernel: Callable[..., Array], terms: Terms
-    ) -> Array:
+    def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Array:
         """Σ_q weights[q]·rate·kernel(α, λ, distance to the wall + offsets[q])."""
         jumps = self.jumps[axis].scaled(0.5)  # in lengths of the side
         distances = self.to_walls[axis][:, side, None] + terms.offsets
         lam = jumps.lam[..., side, None]
 
-        def on_line(lam: Array, weights: Numbers) -> Array:
-            return kernel(jumps.alpha, lam, distances) @ weights
+        def on_line(lam: Numbers, weights: Numbers) -> Array:
+            return jnp.matmul(kernel(jumps.alpha, lam, distances), weights)
 
         if lam.ndim == 3:  # every line has its own tempering
             values = lax.map(lambda line: on_line(*line), (lam, terms.weights.T))
@@ -87,7 +84,7 @@ class IntervalOperator(_Walled):
         return dense_system(self.matrix[:, 1:-1], leaving + self.killing + shift, self.plateaus)
 
     def from_walls(self, padded: Array) -> Array:
-        return self.matrix[:, 0] * padded[0] + self.matrix[:, -1] * padded[-1]
+        return padded[0] * self.matrix[:, 0] + padded[-1] * self.matrix[:, -1]
 
 
 @pytree
@@ -221,7 +218,7 @@ class BoxGrid:
                 source = jnp.moveaxis(equation.source, number, -1)
                 jumping = jumping_out(axis, parts[number].jumps) + jnp.zeros((*source.shape, 2))
                 killing = jnp.moveaxis(equation.fields.killing, number, -1)
-                lines = Lines(tensor.on_lines(number), jumping, source, killing)
+                lines = Lines(tensor.on_lines(number), jnp.asarray(jumping), source, killing)
                 closed = closures[number] = close_ends(axis, side, lines, equation.fading)
                 outer.append(Outskirts(*(own.swapaxes(-1, number - 2) for own in closed.outskirts)))
         outskirts = jax.tree.map(lambda *own: jnp.stack(own).max(0), *outer) if outer else None
@@ -239,8 +236,8 @@ class BoxGrid:
 
     def _tensor(self, equation: Equation, parts: list[_UnitAxis]) -> TensorMatrix:
         def jump_matrices(axis: Axis, jumps: AxisJumps) -> Array:
-            def on_line(rate: Array, lam: Array) -> Array:
-                return generator(axis, replace(jumps, rate=rate, lam=lam))
+            def on_line(rate: Numbers, lam: Numbers) -> Array:
+                return jnp.asarray(generator(axis, replace(jumps, rate=rate, lam=lam)))
 
             build = jax.vmap(on_line) if equation.fields.amplitude else on_line
             return build(jumps.rate, jumps.lam)
@@ -256,7 +253,9 @@ class BoxGrid:
         cross = None
         if equation.fields.cross:
             rate = equation.fields.cross[0] / (equation.domain.lengths / 2).prod()
-            derivatives = [band_matrix(axis, first_derivative(axis)) for axis in self.axes]
+            derivatives = [
+                jnp.asarray(band_matrix(own, first_derivative(own))) for own in self.axes
+            ]
             cross = CrossTerm(rate, *derivatives)
         return TensorMatrix(
             jumps=tuple(jump_matrices(axis, part.jumps) for axis, part in zip(self.axes, parts)),

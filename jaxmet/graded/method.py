@@ -16,11 +16,13 @@ from jaxmet.graded.features import NARROWEST_ON_BOX, with_features
 from jaxmet.graded.mapping import Foci
 from jaxmet.graded.spacing import diameter_spacing, spacing_for
 from jaxmet.model.checks import Checks, is_finite, real_array, whole_number
+from jaxmet.model.exterior import ZERO
 from jaxmet.model.limits import Limits
 from jaxmet.model.probes import frozen
-from jaxmet.model.problem import Equation, Problem
+from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Side
+from jaxmet.model.walls import Everywhere, Outside
 from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced, jit_if_traced, peek
 
 Built = TypeVar("Built")
@@ -151,6 +153,11 @@ class Graded:
                 "Graded takes an Interval, Independent noise on a 2D Box, or Isotropic noise on a "
                 "Ball. Use Toeplitz for a 3D Box and for any other 2D problem."
             )
+        if problem.exterior.constant is None:
+            return (
+                "On a Ball, Graded takes no target, and only a number as the exterior. In 2D, "
+                "Toeplitz takes any; in any dimension, simulate gives exit positions."
+            )
         if not problem.has_radial_drift:
             return (
                 "On a Ball, Graded needs no drift or drift=Radial(f). "
@@ -212,6 +219,18 @@ class Graded:
             BoxGrid(tuple(axis(size, *pair) for pair in zip(sides, foci)), caution)
             for size, caution in zip(sizes, (1.0, 2.0))
         ]
+
+    def outsides(
+        self,
+        problem: Problem,
+        grids: Sequence[BoxGrid | BallGrid],
+        samples: Sequence[Samples],
+        checks: Checks,
+    ) -> Sequence[Outside | None]:
+        constant = problem.exterior.constant
+        if problem.has_axes or problem.exterior is ZERO or constant is None:
+            return problem.beyond_walls([grid.nodes for grid in grids], checks)
+        return [Everywhere(constant)] * len(grids)
 
     def operators(
         self, grids: Sequence[BoxGrid | BallGrid], equations: Sequence[Equation]

@@ -47,8 +47,10 @@ def _judged(
 ) -> Solved:
     """Solve with b scaled to size 1. If that fails, x is `failure`."""
     size = abs(b).max()
-    scaled = jax.tree.map(lambda own: own / jnp.where(size == 0, 1.0, size), (b, guess))
-    x, residual = inverse.solve(matrix, *scaled, transposed)
+    unit = jnp.where(size == 0, 1.0, size)
+    x, residual = inverse.solve(
+        matrix, b / unit, None if guess is None else guess / unit, transposed
+    )
     residual = jnp.where(jnp.isfinite(x).all() & ~jnp.isnan(residual), residual, jnp.inf)
     x = jnp.where(residual <= ACCEPTED_RESIDUAL, x * size, failure)
     return Solved(jnp.where(size == 0, 0.0, x), jnp.where(size == 0, 0.0, residual))
@@ -113,7 +115,7 @@ class LinearSystem:
 
     def product(self, x: Array) -> Array:
         outer, inner = self._column_factors()
-        return outer * self.matrix(inner * x, self.transposed)
+        return self.matrix(x * inner, self.transposed) * outer
 
     def _column_factors(self) -> tuple[Numbers | float, Numbers | float]:
         """What stands to the left and to the right of the matrix, or of its transpose."""

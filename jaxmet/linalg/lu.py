@@ -145,13 +145,13 @@ def factor(entries: Array, plateaus: tuple[Plateau, ...] = ()) -> LU:
     return replace(unjudged, rounding=rounding)
 
 
-def dense_system(rates: Array, loss: Array, plateaus: tuple[Plateau, ...] = ()) -> LinearSystem:
+def dense_system(rates: Numbers, loss: Numbers, plateaus: tuple[Plateau, ...] = ()) -> LinearSystem:
     """For a matrix of `Rates`, whose diagonal is ignored.
 
     Refinement leaves no rounding beyond the residual.
     """
     diagonal = jnp.eye(len(rates), dtype=bool)
-    matrix = Rates(jnp.where(diagonal, 0, rates), loss)
+    matrix = Rates(jnp.where(diagonal, 0, rates), jnp.asarray(loss))
     entries = jnp.where(diagonal, (loss + matrix.rates.sum(1))[:, None], -matrix.rates)
     for own in plateaus:
         entries = jnp.where(own.anchor, matrix(jnp.asarray(own.members, float))[:, None], entries)

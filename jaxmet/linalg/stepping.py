@@ -24,14 +24,15 @@ MOST_DOUBLINGS = 64
 _MOST_DECAY = 3.0  # a step; more would bring the shifted poles near the spectrum
 _NUMERATOR = np.array([12.0, 120, 360])
 _DENOMINATOR = np.array([1.0, -12, 72, -240, 360])
-_POLES = np.array([pole for pole in np.roots(_DENOMINATOR) if pole.imag > 0])
-_RESIDUES = -2 * np.polyval(_NUMERATOR, _POLES) / np.polyval(np.polyder(_DENOMINATOR), _POLES)
+POLES = np.array([pole for pole in np.roots(_DENOMINATOR) if pole.imag > 0])
+RESIDUES = -2 * np.polyval(_NUMERATOR, POLES) / np.polyval(np.polyder(_DENOMINATOR), POLES)
 
 
 class Evolved(NamedTuple):
     values: Array  # at each requested time
     residual: Array  # the worst of all solves
     rounding: Array
+    truncation: Array  # the relative error in time, where that is estimated
 
 
 class _Progress(NamedTuple):
@@ -51,12 +52,12 @@ def _advance(shifted: Shifted, now: _Progress, end: Array, times: Array, steps: 
     dt = duration / steps
     # Step e^(decay·t)·x, which hardly changes at late times, so that a tiny x keeps its digits.
     decay = jnp.clip(now.decay, 0, _MOST_DECAY / dt)
-    systems = jax.vmap(shifted)(_POLES / dt - decay)
+    systems = jax.vmap(shifted)(POLES / dt - decay)
 
     def step(x: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         """x ↦ Re Σ residue·(pole + A·dt)⁻¹x."""
         solved = jax.vmap(lambda system: system.solve(x.astype(complex) / dt))(systems)
-        following = jnp.tensordot(_RESIDUES, solved.x, 1).real
+        following = jnp.tensordot(RESIDUES, solved.x, 1).real
         return following, (following, solved.residual.max())
 
     last, (states, residuals) = lax.scan(step, now.x, length=steps)
@@ -68,7 +69,7 @@ def _advance(shifted: Shifted, now: _Progress, end: Array, times: Array, steps: 
     rows = (jax.nn.one_hot(stencil.indices, steps + 1) * stencil.weights[..., None]).sum(1)
     rows *= (here * jnp.exp(-decay * elapsed))[:, None]
     values = jnp.tensordot(rows, jnp.concatenate([now.x[None], states]), 1)
-    found = Evolved(
+    found = now.found._replace(
         values=now.found.values + values,
         residual=jnp.maximum(now.found.residual, residuals.max()),
         rounding=jnp.maximum(now.found.rounding, systems.rounding.max()),
@@ -76,8 +77,8 @@ def _advance(shifted: Shifted, now: _Progress, end: Array, times: Array, steps: 
     return _Progress(last, end, (_log_size(now.x) - _log_size(last)) / duration, found)
 
 
-def evolve(shifted: Shifted, start: Array, times: Array, steps: int) -> Evolved:
-    """e^(−tA)·start at each of the 1D `times`, with `steps` steps for each doubling of time."""
+def by_steps(shifted: Shifted, start: Array, times: Array, steps: int) -> Evolved:
+    """e^(−tA)·start at each of the positive `times`, with `steps` steps as time doubles."""
     known = lax.stop_gradient(times)
     last = jnp.where(known.max() > 0, known.max(), 1.0)
     earliest = jnp.where(known > 0, known, last).min()
@@ -89,10 +90,7 @@ def evolve(shifted: Shifted, start: Array, times: Array, steps: int) -> Evolved:
         return lax.cond(needed, advance, lambda: now), None
 
     zero = jnp.zeros(())
-    nothing = Evolved(jnp.zeros((len(times), *start.shape)), zero, zero)
+    nothing = Evolved(jnp.zeros((len(times), *start.shape)), zero, zero, zero)
     ends = last * 0.5 ** np.arange(MOST_DOUBLINGS + 2, -1, -1)
     final, _ = lax.scan(jax.checkpoint(block), _Progress(start, zero, zero, nothing), ends)
-
-    column = times.reshape(-1, *[1] * start.ndim)
-    near_start = start - column * shifted(0.0).product(start)  # it has the right slope at t = 0
-    return final.found._replace(values=jnp.where(column == 0, near_start, final.found.values))
+    return final.found

@@ -37,7 +37,8 @@ def cuts_by_bisection(
         tried = contains((xp.stack([x[0], across[1]]), xp.stack([across[0], x[1]])))
         return xp.where(tried, share, share - step), step / 2
 
-    share, _ = repeat(halve, (xp.ones(within.shape), np.array(0.5)), _HALVINGS)
+    start: tuple[Numbers, Numbers] = xp.ones(within.shape), np.array(0.5)
+    share, _ = repeat(halve, start, _HALVINGS)
     right = xp.where(lines[:, 1:-1] & ~lines[:, 2:], share[:, 1:], 1)
     left = xp.where(lines[:, 1:-1] & ~lines[:, :-2], share[:, :-1], 1)
     return Cut(right[0], left[0]), Cut(right[1].T, left[1].T)

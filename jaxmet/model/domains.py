@@ -142,6 +142,16 @@ def refuse_reflecting(sides: tuple[Side, ...], what: str) -> tuple[Side, ...]:
     return sides
 
 
+def region_box(region: Region) -> Box:
+    box = Box(*region.box) if isinstance(region.box, tuple | list) else region.box
+    if not (callable(region.inside) and isinstance(box, Box) and len(_given_sides(box)) == 2):
+        raise ValueError(
+            "A Region takes a function and a 2D box, as in "
+            f"Region(lambda x, y: x + y < 1, Box((0, 1), (0, 1))); got {region!r}."
+        )
+    return box
+
+
 def checked_domain(domain: Domain, checks: Checks) -> Geometry:
     if isinstance(domain, Interval | Box):
         return Cuboid(checked_sides(domain, checks))
@@ -150,13 +160,7 @@ def checked_domain(domain: Domain, checks: Checks) -> Geometry:
         dim = whole_number("dim", domain.dim, 1, MOST_DIMENSIONS)
         return Round(radius, dim) if dim > 1 else Cuboid((Side(-radius, radius),))
     if isinstance(domain, Region):
-        box = Box(*domain.box) if isinstance(domain.box, tuple | list) else domain.box
-        if not (callable(domain.inside) and isinstance(box, Box) and len(_given_sides(box)) == 2):
-            raise ValueError(
-                "A Region takes a function and a 2D box, as in "
-                f"Region(lambda x, y: x + y < 1, Box((0, 1), (0, 1))); got {domain!r}."
-            )
-        frame = Cuboid(refuse_reflecting(checked_sides(box, checks), "A Region"))
+        frame = Cuboid(refuse_reflecting(checked_sides(region_box(domain), checks), "A Region"))
         if not frame.is_bounded:
             raise ValueError("A Region's box must be finite. An Interval or a Box need not be.")
         return Masked(domain.inside, frame)

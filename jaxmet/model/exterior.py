@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmet.model.cells import Cells, Plane
 from jaxmet.model.checks import Checks, real_array
+from jaxmet.model.fields import Sampler
 from jaxmet.model.functions import Field, call, is_zero, varies
 from jaxmet.model.geometry import Geometry
 from jaxmet.model.limits import Limits
@@ -30,6 +32,22 @@ class Exterior:
         """For each grid; None where φ is zero."""
         return [None] * len(around.grids)
 
+    @property
+    def constant(self) -> Numbers | None:
+        """Its one value; None if it varies."""
+        return np.zeros(())
+
+    def means(self, plane: Plane, checks: Checks) -> Numbers:
+        """Over each cell, for one that varies."""
+        raise NotImplementedError
+
+    def support(self, axis: int) -> Cells:
+        """The interval beyond which φ is known to be zero."""
+        return Cells(np.array(-np.inf), np.array(np.inf))
+
+    def require_seen(self, limits: Limits, checks: Checks) -> None:
+        """Refuse samples with this range, if they have missed what φ is about."""
+
     def steps_along(self, axis: int) -> list[Numbers]:
         """The coordinates at which φ is known to step."""
         return []
@@ -47,6 +65,10 @@ class ConstantExterior(Exterior):
     def at(self, domain: Geometry, points: Points) -> Numbers:
         return self.value
 
+    @property
+    def constant(self) -> Numbers:
+        return self.value
+
     def sample(self, around: Surroundings, checks: Checks) -> Sequence[Outside]:
         walls = (WallPair(Beyond(self.value), Beyond(self.value)),) * len(around.sides)
         return [SampledWalls(walls, Limits(self.value, self.value))] * len(around.grids)
@@ -59,7 +81,7 @@ class FunctionExterior(Exterior):
     witness: Witness | None = None
 
     def at(self, domain: Geometry, points: Points) -> Numbers:
-        inside = domain.frame.contains(points)
+        inside = domain.contains(points)
         if self.witness is not None and self.witness.contradicts(self.function):
             Checks().require(
                 inside,
@@ -78,6 +100,14 @@ class FunctionExterior(Exterior):
 
     def sample(self, around: Surroundings, checks: Checks) -> Sequence[Outside]:
         return sampled_walls(self.function, around, checks)
+
+    @property
+    def constant(self) -> None:
+        return None
+
+    def means(self, plane: Plane, checks: Checks) -> Numbers:
+        points = plane.points()
+        return Sampler(points, checks).scalar("exterior", self.function) + np.zeros(points[0].shape)
 
     def as_solved(self, domain: Geometry) -> "FunctionExterior":
         return replace(self, witness=witness_outside(self.function, domain.sides))

@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from operator import and_
+from operator import add, and_, or_
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,9 +15,10 @@ from jax import Array
 from jaxmet.model.checks import Checks
 from jaxmet.model.cuts import Cut, cuts_of_disk
 from jaxmet.model.pytree import pytree, static
-from jaxmet.model.sides import Shares, Side
-from jaxmet.special.arrays import Numbers, Points, along, array_module
+from jaxmet.model.sides import TOUCHING, Shares, Side
+from jaxmet.special.arrays import Numbers, Points, along, array_module, peek
 
+_PROBES = 2**14
 _NEAR_MIRROR = 0.1  # of a side: the least clearance that a reflecting end counts for
 
 
@@ -79,6 +81,17 @@ class Geometry(ABC):
     def for_paths(self) -> "Frame":
         """A frame that knows the distance to this domain's wall."""
 
+    @abstractmethod
+    def avoids(self, box: Sequence[Side]) -> Numbers:
+        """Whether a box lies outside, though it may touch. It is concrete wherever it can be."""
+
+    def probes(self) -> tuple[Points, Numbers]:
+        """Scattered points of its box, and which of them lie inside."""
+        shares = np.random.default_rng(0).random((self.dim, _PROBES))
+        sides = jax.tree.map(peek, self.sides)
+        points = tuple(side.position(Shares(own, 1 - own)) for side, own in zip(sides, shares))
+        return points, peek(self.contains(points))
+
     def mask(self, points: Points) -> Numbers:
         """What `contains` asks beyond its frame."""
         return np.array(True)
@@ -86,6 +99,10 @@ class Geometry(ABC):
     def cuts(self, inside: Numbers) -> tuple[Cut, ...]:
         """Where its edge lies between the nodes of a uniform grid with this `node_mask`."""
         return ()
+
+    def grown(self, share: Numbers) -> "Geometry":
+        """With its edge moved out evenly by a share of its half-width, if a scaling does that."""
+        return self
 
     def check_mask(self, inside: Numbers | None, checks: Checks) -> None:  # noqa: B027
         """Refuse a `node_mask` that cannot be solved on."""
@@ -154,6 +171,13 @@ class Cuboid(Frame):
         x, y = self.sides[:2]
         return np.array([(x.a, y.a), (x.b, y.a), (x.b, y.b), (x.a, y.b)])
 
+    def avoids(self, box: Sequence[Side]) -> Numbers:
+        pairs = zip(*jax.tree.map(peek, (self.sides, box)))
+        apart = (
+            (own.b <= side.a + side.slack) | (own.a >= side.b - side.slack) for side, own in pairs
+        )
+        return reduce(or_, apart)
+
     def harmless(self) -> "Cuboid":
         return Cuboid(tuple(side.harmless() for side in self.sides))
 
@@ -162,7 +186,7 @@ class Cuboid(Frame):
         above = jnp.stack([side.b - own for side, own in zip(self.sides, x)])
         return below, above
 
-    def _to_exits(self, x: Array, otherwise: Array | float) -> tuple[Array, Array]:
+    def _to_exits(self, x: Array, otherwise: Numbers | float) -> tuple[Array, Array]:
         """The distances to the ends; to a reflecting one, at least `otherwise`."""
         left, right = np.array([side.reflects for side in self.sides]).T[..., None]
         below, above = self._to_ends(x)
@@ -203,12 +227,15 @@ class Round(Frame):
 
     def contains(self, points: Points) -> Numbers:
         """It also takes the radius alone, as a single coordinate."""
-        return reduce(lambda a, b: a + b, ((x / self.radius) ** 2 for x in points)) < 1
+        return reduce(add, ((x / self.radius) ** 2 for x in points)) < 1
 
     def node_mask(self, nodes: Sequence[Shares], points: Points) -> Numbers:
         """From the shares, so that it does not depend on the radius or its rounding."""
         unit = (along(own.left - own.right, axis, self.dim) for axis, own in enumerate(nodes))
         return np.asarray(sum(z**2 for z in unit)) < 1 - 1e-12
+
+    def grown(self, share: Numbers) -> "Round":
+        return Round(self.radius * (1 + share), self.dimensions)
 
     def cuts(self, inside: Numbers) -> tuple[Cut, ...]:
         return cuts_of_disk(inside)
@@ -216,6 +243,11 @@ class Round(Frame):
     def outline(self) -> np.ndarray:
         angles = np.linspace(0, 2 * np.pi, 720, endpoint=False)
         return float(self.radius) * np.c_[np.cos(angles), np.sin(angles)]
+
+    def avoids(self, box: Sequence[Side]) -> Numbers:
+        box, radius = jax.tree.map(peek, (box, self.radius))
+        nearest = (array_module(side).clip(0, side.a, side.b) for side in box)
+        return reduce(add, ((x / radius) ** 2 for x in nearest)) >= 1 - 4 * TOUCHING
 
     def harmless(self) -> "Round":
         return Round(np.array(1.0), self.dimensions)

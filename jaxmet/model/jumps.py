@@ -22,7 +22,7 @@ def sphere_area(dim: int) -> float:
 def normalizing_constant(normalization: str, alpha: Numbers, dim: int) -> Numbers:
     xp, gammaln = array_module(alpha), special_module(alpha).gammaln
     if normalization == "tempered":  # 1/|Γ(−α)| = α |1−α| / Γ(2−α)
-        return alpha * abs(1 - alpha) * xp.exp(-gammaln(2 - alpha)) / sphere_area(dim)
+        return alpha * xp.abs(1 - alpha) * xp.exp(-gammaln(2 - alpha)) / sphere_area(dim)
     if normalization == "stable":  # 1/|Γ(−α/2)| = (α/2) / Γ(1−α/2)
         ratio = xp.exp(gammaln((dim + alpha) / 2) - gammaln(1 - alpha / 2))
         return alpha * 2 ** (alpha - 1) * ratio / pi ** (dim / 2)

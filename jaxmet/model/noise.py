@@ -182,7 +182,7 @@ class CGMY:
     def _jumps(self, dim: int) -> AxisJumps:
         xp = array_module(self)
         lam = xp.where(SIDES > 0, self.M, self.G)
-        mean_of_long_jumps = self.C * (SIDES * tail(self.Y - 1, lam, 1.0)).sum()
+        mean_of_long_jumps = self.C * (SIDES * tail(self.Y - 1, lam, np.ones(()))).sum()
         return _axis_jumps(self.Y, self.C * xp.ones(2), lam, -mean_of_long_jumps)
 
     def _with_limit(self, dim: int) -> AxisLaw:

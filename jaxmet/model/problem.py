@@ -1,5 +1,6 @@
 """A checked system and domain, with a question's fields: what a method is asked to discretise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,10 @@ from jaxmet.model.geometry import Frame, Geometry
 from jaxmet.model.jumps import Jumps
 from jaxmet.model.law import Law, checked_noise
 from jaxmet.model.pytree import pytree, static
+from jaxmet.model.quadrature import Surroundings
+from jaxmet.model.sides import Shares
 from jaxmet.model.system import SDE
+from jaxmet.model.walls import Outside
 from jaxmet.special.arrays import Numbers, Points, is_known, magnitude, peek
 
 NOTHING_MOVES = (
@@ -94,12 +98,18 @@ class Problem:
     def has_radial_drift(self) -> bool:
         return isinstance(self.sde.drift, Radial) or is_zero(self.sde.drift)
 
-    def require_axes(self, what: str) -> None:
-        if not self.has_axes:
-            raise ValueError(
-                f"{what} needs an Interval, or Independent noise on a Box. Elsewhere, simulate "
-                "gives exit positions."
-            )
+    def beyond_walls(
+        self, grids: Sequence[Sequence[Shares]], checks: Checks
+    ) -> Sequence[Outside | None]:
+        """The exterior along the lines of each grid on the domain's box, from their nodes."""
+        sides = self.domain.sides
+        places = [zip(sides, nodes) for nodes in grids]
+        around = Surroundings(
+            sides=sides,
+            grids=[[side.sampled_at(side.position(x)) for side, x in own] for own in places],
+            traits=self.noise.traits if self.sde.amplitude is None else None,
+        )
+        return self.exterior.sample(around, checks)
 
     def scalar_field(self, field: Field) -> Field:
         """On a ball, a function of one argument is a function of r."""

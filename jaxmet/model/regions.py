@@ -82,16 +82,21 @@ class Masked(Geometry):
     def outline(self) -> None:
         return None
 
+    def avoids(self, box: Sequence[Side]) -> Numbers:
+        points, inside = self.probes()
+        overlaps = inside & peek(Cuboid(tuple(box)).contains(points))
+        return ~array_module(overlaps).any(overlaps)
+
     def check_mask(self, inside: Numbers | None, checks: Checks) -> None:
         assert inside is not None
-        self._forbid_shape_derivatives()
+        self.forbid_shape_derivatives()
         checks.require(
             peek(inside).any(),
             "The region is empty: inside(x, y) is false at every node. Check the inequality, make "
             "the box fit the region closely, or raise n.",
         )
 
-    def _forbid_shape_derivatives(self) -> None:
+    def forbid_shape_derivatives(self) -> None:
         """A comparison drops its tangents, so a derivative through the mask would be zero."""
         try:
             probe = np.zeros((2, 2))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxmet.model.pytree import pytree, static
 from jaxmet.special.arrays import Numbers, array_module, magnitude
 
+TOUCHING = 8 * np.finfo(float).eps  # ends this close count as equal, as 0.1 + 0.2 and 0.3 do
 NO_HORIZON = 1e150
 _ON_WALL = 1e-100  # stands for the share 0, whose logarithm a grid may take
 
@@ -66,6 +67,10 @@ class Side:
     def size(self) -> Numbers:
         """Of the coordinates of its walls, which sets their rounding."""
         return magnitude(self.a) + magnitude(self.b)
+
+    @property
+    def slack(self) -> Numbers:
+        return TOUCHING * self.size
 
     def contains(self, x: Numbers) -> Numbers:
         return (self.reflects.left | (self.a < x)) & (self.reflects.right | (x < self.b))

@@ -4,9 +4,10 @@ Beyond each wall, φ is its value at the wall, plus steps, plus a remainder. A s
 tail of the jump measure, and the remainder a quadrature against its density.
 """
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,9 @@ from jaxmet.model.limits import Limits
 from jaxmet.model.pytree import pytree
 from jaxmet.model.sides import Side
 from jaxmet.special.arrays import Numbers
+from jaxmet.special.tails import density, tail
+
+Kernel = Callable[[Numbers, Numbers, Numbers], Numbers]  # of α, λ and a distance
 
 
 class Terms(NamedTuple):
@@ -51,20 +55,80 @@ class Outskirts(NamedTuple):
     loss: Array  # the rate of killing and of jumping out that goes on beyond the last node
 
 
+class Inflow(NamedTuple):
+    """u = v + φ, with v = 0 outside and φ = 0 inside. So v has the source plus Lφ."""
+
+    rate: Array  # Lφ at the nodes
+    padded: Array  # φ at the nodes off a mask, and on the walls
+
+
 class Outside(Protocol):
     """φ for one grid: a pytree of numbers."""
 
     @property
     def limits(self) -> Limits: ...
 
-    def walls(self, sides: Sequence[Side], nodes: Sequence[Numbers]) -> Walls:
-        """For a grid with these coordinates on each axis. This runs in compiled code."""
+    def inflow(self, operator: Any, sides: Sequence[Side], nodes: Sequence[Numbers]) -> Inflow:
+        """For that grid's operator and coordinates. This runs in compiled code."""
+
+
+class WalledOperator(Protocol):
+    """One whose jumps go along the axes, so that a jump out of its box crosses one flat wall."""
+
+    def from_walls(self, padded: Array) -> Array:
+        """L of values that are zero on the nodes, and beyond each wall equal to the wall's."""
+
+    def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Array:
+        """Σ_q weights[q]·rate·kernel(α, λ, distance to the wall + offsets[q]). Side 0 is right."""
+
+
+class BeyondWalls(ABC):
+    """An `Outside` for such an operator."""
+
+    @abstractmethod
+    def walls(self, sides: Sequence[Side], nodes: Sequence[Numbers]) -> Walls: ...
+
+    def inflow(
+        self, operator: WalledOperator, sides: Sequence[Side], nodes: Sequence[Numbers]
+    ) -> Inflow:
+        walls = self.walls(sides, nodes)
+        padded = padded_walls(walls, tuple(map(len, nodes)))
+        rate = operator.from_walls(padded)
+        for axis, pair in enumerate(walls):
+            for side, beyond in enumerate(pair):
+                if beyond.steps is not None:
+                    rate += operator.beyond_wall(axis, side, tail, beyond.steps)
+                if beyond.remainder is not None:
+                    rate += operator.beyond_wall(axis, side, density, beyond.remainder)
+        return Inflow(rate, padded)
+
+
+class LeakingOperator(Protocol):
+    def leaving(self) -> Inflow:
+        """For φ = 1."""
 
 
 @pytree
 @dataclass(frozen=True)
-class SampledWalls:
-    """An `Outside` that is already in that form."""
+class Everywhere:
+    """An `Outside` that is one number."""
+
+    value: Numbers
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.value, self.value)
+
+    def inflow(
+        self, operator: LeakingOperator, sides: Sequence[Side], nodes: Sequence[Numbers]
+    ) -> Inflow:
+        return Inflow(*(part * self.value for part in operator.leaving()))
+
+
+@pytree
+@dataclass(frozen=True)
+class SampledWalls(BeyondWalls):
+    """φ that is already in that form."""
 
     sampled: Walls
     limits: Limits

@@ -26,7 +26,7 @@ def solve(
 ) -> tuple[Array, Array, Array]:
     """For the paper's J = half_cells: the nodes, the values, and their weighted 2-norm error."""
     sde = jm.SDE(jm.TemperedStable(alpha, lam))
-    method = jm.Toeplitz(2 * half_cells, as_printed=as_printed)
+    method = jm.Toeplitz(2 * half_cells, as_printed=as_printed, extrapolate=False)
     solution = jm.solve(sde, jm.Interval(-1, 1), source=partial(source, alpha, lam), method=method)
     (x,) = jax.tree.leaves(solution.x)
     error = jnp.sqrt(((solution.u - (1 - x**2)) ** 2).sum() / half_cells)

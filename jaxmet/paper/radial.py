@@ -36,7 +36,7 @@ def _leaving_rate(alpha: float, lam: float, r: np.ndarray) -> np.ndarray:
     angles, weights = _angles(2 * np.sqrt(1 - r**2))
     theta = np.pi / 2 + np.concatenate([-angles, angles], 1) / 2
     distance = np.sqrt(1 - (r[:, None] * np.sin(theta)) ** 2) - r[:, None] * np.cos(theta)
-    return (np.tile(weights, 2) * np.asarray(tail(alpha, lam, distance))).sum(1)
+    return (np.tile(weights, 2) * np.asarray(tail(np.array(alpha), np.array(lam), distance))).sum(1)
 
 
 def radial_exit_time(

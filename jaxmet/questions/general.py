@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from jaxmet.model.checks import Checks
 from jaxmet.model.domains import Domain
-from jaxmet.model.exterior import ZERO, checked_exterior
+from jaxmet.model.exterior import checked_exterior
 from jaxmet.model.functions import Field
 from jaxmet.model.problem import checked_problem
 from jaxmet.model.system import SDE
@@ -30,8 +30,6 @@ def solve(
     """
     checks = Checks()
     problem = checked_problem(sde, domain, checks)
-    outside = checked_exterior(exterior, checks)
-    if outside is not ZERO:
-        problem.require_axes("A non-zero exterior")
+    outside = checked_exterior(problem.scalar_field(exterior), checks)
     problem = replace(problem, source=source, killing=killing, exterior=outside)
     return answer(problem, Steady("solution"), method, tol, checks)

@@ -7,8 +7,10 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from jaxmet.linalg.stepping import MOST_DOUBLINGS, evolve
+from jaxmet.linalg.evolution import evolve
+from jaxmet.linalg.stepping import MOST_DOUBLINGS
 from jaxmet.model.checks import Checks, is_finite, real_array
 from jaxmet.model.domains import Domain
 from jaxmet.model.limits import PROBABILITY, Limits
@@ -18,10 +20,12 @@ from jaxmet.model.system import SDE
 from jaxmet.model.walls import Outside
 from jaxmet.results.labels import Labels
 from jaxmet.results.solution import Solution
+from jaxmet.results.timetable import interpolation_error, table_size, table_times, timetable
 from jaxmet.solver.answer import answer
 from jaxmet.solver.choice import AnyMethod
 from jaxmet.solver.question import Posed, Question, Values, on_each_grid
 from jaxmet.special.arrays import Numbers, array_module, peek
+from jaxmet.special.compiling import stage
 from jaxmet.special.singular import substitute_unless
 
 MOST_TIMES = 100_000
@@ -30,12 +34,19 @@ MOST_TIMES = 100_000
 @on_each_grid
 def _survive(posed: Posed, times: Array) -> Values:
     start, operator = posed.source, posed.operator
-    evolved = evolve(operator.system, start, times.ravel(), operator.time_steps)
+    shifted = Partial(type(operator).system, operator)
+    evolved = evolve(shifted, start, times.ravel(), operator.time_steps)
     # At t = 0 the value is 1 right up to the wall.
     at_start = times.reshape(times.shape + (1,) * start.ndim) == 0
     walls = jnp.where(at_start, 1 - jnp.pad(start, 1), 0)
     u = evolved.values.reshape(times.shape + start.shape)
-    return Values(u, evolved.residual, evolved.rounding, walls)
+    return Values(u, evolved.residual, evolved.rounding, walls, truncation=evolved.truncation)
+
+
+@stage
+def _tabulated(values: Values, times: Numbers) -> Values:
+    truncation = values.truncation + interpolation_error(values.u)
+    return replace(values, truncation=truncation, timetable=timetable(times, values.u))
 
 
 @pytree
@@ -57,7 +68,11 @@ class Survival(Question):
         return replace(self, times=substitute_unless(usable, self.times, 0.5))
 
     def solve(self, grids: Sequence[Posed]) -> Sequence[Values]:
-        return _survive(grids, [self.times] * len(grids))
+        size = table_size(self.times, grids[0].operator.time_steps)
+        if self.times.size <= size:
+            return _survive(grids, [self.times] * len(grids))
+        finest, *coarser = _survive(grids, [table_times(self.times, size)] * len(grids))
+        return [_tabulated(finest, self.times), *coarser]
 
 
 def _checked_times(given: Any, checks: Checks) -> Numbers:

@@ -11,6 +11,7 @@ from jaxmet.model.geometry import Frame
 from jaxmet.model.limits import Limits
 from jaxmet.model.pytree import pytree, static
 from jaxmet.results.interpolation import Interpolant, interpolate
+from jaxmet.results.timetable import Timetable
 from jaxmet.special.arrays import Numbers, Points, distance_from_origin
 from jaxmet.special.singular import nan_unless, substitute_unless
 
@@ -22,11 +23,19 @@ class Evaluator:
     frame: Frame
     limits: Limits
     causes: Numbers  # a `tether` to every number that the answer was computed from
+    timetable: Timetable | None
     radial: bool = static()  # the interpolant's one axis is a ball's diameter
 
     @jax.jit
     def mean(self, ok: Array) -> Array:
-        return nan_unless(ok, self.interpolant.mean(), self.causes)
+        return nan_unless(ok, self._at_all_times(self.interpolant.mean()), self.causes)
+
+    @jax.jit
+    def from_table(self, table: Array) -> Array:
+        return self.limits.clip(self._at_all_times(table))
+
+    def _at_all_times(self, values: Array) -> Array:
+        return values if self.timetable is None else self.timetable(values)
 
     @jax.jit
     def at(self, ok: Array, points: Points, mask: Numbers, outside: Numbers) -> Array:
@@ -36,7 +45,7 @@ class Evaluator:
             values = self._by_radius(points, inside)
         else:
             values = self._inside(points, inside)
-        values = jnp.where(inside, self.limits.clip(values), outside)
+        values = jnp.where(inside, self.limits.clip(self._at_all_times(values)), outside)
 
         defined = ~jnp.isnan(jnp.stack(points)).any(0)
         moves = (np.sqrt(2 + a) * substitute_unless(False, x, 0.0) for a, x in enumerate(points))

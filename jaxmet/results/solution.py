@@ -42,7 +42,7 @@ class Solution:
     """
 
     x: Array | tuple[Array, ...]
-    u: Array
+    _u: Array  # for very many times, a table that stands for them
     converged: Array
     residual: Array
     error: Array
@@ -53,6 +53,12 @@ class Solution:
     _exterior: Exterior
     _labels: Labels
     _provenance: Provenance = static()
+
+    @property
+    def u(self) -> Array:
+        if self._evaluator.timetable is None:
+            return self._u
+        return self._over_batch(lambda solution: solution._evaluator.from_table(solution._u))
 
     def __call__(self, *coordinates: Any) -> Array:
         """The values at points, which broadcast. On a radial solution, `sol(r)` works too."""
@@ -135,23 +141,23 @@ class Solution:
         return data.to_xarray(self)
 
     def _require_one(self) -> None:
-        if not is_known(self.u) or np.ndim(self.converged):
+        if not is_known(self._u) or np.ndim(self.converged):
             raise ValueError(
                 "This needs one concrete solution. Call it outside jit; from a batch, take one "
                 "with jax.tree.map(lambda a: a[i], solution)."
             )
 
     def __repr__(self) -> str:
-        name, summary = self._labels.name, (self.u, self.converged, self.error)
+        name, summary = self._labels.name, (self._u, self.converged, self.error)
         if not all(isinstance(v, Array | np.ndarray) for v in summary) or not is_known(summary):
             return f"Solution({name}, abstract)"
         u, converged, error = map(peek, summary)
-        good = u[converged]
+        good, shape = u[converged], jax.eval_shape(lambda: self.u).shape
         if good.size == 0:
-            return f"Solution({name}, shape={u.shape}, converged=False)"
+            return f"Solution({name}, shape={shape}, converged=False)"
         batch = f", converged={converged.sum()}/{converged.size}" if converged.ndim else ""
         figures = f"max={good.max():.6g}, error={error[converged].max():.1e}"
-        return f"Solution({name}, shape={u.shape}, {figures}{batch})"
+        return f"Solution({name}, shape={shape}, {figures}{batch})"
 
 
 def _warn_if_a_point(radii: Any, dim: int) -> None:

@@ -45,10 +45,13 @@ class Level:
         self, coarser: "Level", estimator: Estimator, limits: Limits, to_the_walls: bool = False
     ) -> "Level":
         """Extrapolated, unless the coarser solve has failed."""
-        u = estimator.improved(
-            [self.values.u, coarser.values.u], [self.inside, coarser.inside], limits, to_the_walls
+        nodes = (..., *(slice(1, -1),) * len(self.grid.nodes))
+        fine, coarse = self.padded[nodes], coarser.padded[nodes]  # with φ off a mask
+        better = estimator.improved(
+            [fine, coarse], [self.inside, coarser.inside], limits, to_the_walls
         )
-        u = jnp.where(coarser.values.residual <= ACCEPTED_RESIDUAL, u, self.values.u)
+        better = better if self.inside is None else jnp.where(self.inside, better, 0)
+        u = jnp.where(coarser.values.residual <= ACCEPTED_RESIDUAL, better, self.values.u)
         return replace(self, values=replace(self.values, u=u))
 
     def within(self, values: Array, margin: float, far_margin: float, otherwise: float) -> Array:
@@ -96,7 +99,7 @@ def _difference(finer: Level, coarser: Level) -> Array:
     Far out, where u outgrows its `size`, a gap counts in proportion to u.
     """
     u = coarser.values.u
-    gaps = abs(finer.grid.on_coarser(finer.padded, coarser.grid) - u)
+    gaps = jnp.abs(finer.grid.on_coarser(finer.padded, coarser.grid) - u)
     if not coarser.domain.is_bounded:
         gaps /= jnp.maximum(abs(u) / coarser.size(), 1)
     if coarser.inside is not None:
@@ -119,6 +122,7 @@ def verdict(
         improved = [own.improved(other, estimator, limits, True) for own, other in pairwise(levels)]
         remaining = [jnp.where(differences[1] < np.inf, _difference(*improved), np.inf)]
     error = estimator.error(cells, differences, remaining) / size + noise
+    error += finest.values.truncation
     diverges = jnp.array(False)
     if finest.values.remote is not None:
         shares = (finest.within(abs(own), MARGIN, MARGIN, 0).max() for own in finest.values.remote)

@@ -83,7 +83,9 @@ def judge(
         x[0] = x[0].at[0].set(0)
     u = standards.limits.clip(finest.values.u[(..., *shown)])
     interpolant = finest.grid.interpolant(finest.padded, finest.inside)
-    evaluator = Evaluator(interpolant, domain, standards.limits, standards.causes, radial)
+    evaluator = Evaluator(
+        interpolant, domain, standards.limits, standards.causes, values[0].timetable, radial
+    )
     return Judged(
         x=x[0] if len(x) == 1 else tuple(x),
         u=nan_unless(converged, u, standards.causes),

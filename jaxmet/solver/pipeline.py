@@ -7,7 +7,7 @@ separately, so the costly ones serve every kind of noise and every right-hand si
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -19,7 +19,6 @@ from jaxmet.model.jumps import Jumps
 from jaxmet.model.law import Law
 from jaxmet.model.problem import NOTHING_MOVES, Equation, Problem, Samples
 from jaxmet.model.pytree import pytree
-from jaxmet.model.quadrature import Surroundings
 from jaxmet.model.walls import Outside
 from jaxmet.results.labels import Provenance
 from jaxmet.results.solution import Solution
@@ -66,7 +65,7 @@ def solve_with(
 ) -> Solution:
     """The answer on the method's own grid. Where `checks` fail in traced code, it is NaN."""
     grids = list(method.grids(problem, checks))
-    sampled = _sample(problem, grids, checks)
+    sampled = _sample(problem, method, grids, checks)
     inputs = sampled, question, method
     causes = tether(inputs) if is_traced(inputs) else np.zeros(())
     harmless = question
@@ -98,7 +97,7 @@ def solve_with(
     judged = judge(grids, sampled.domain, masks, values, standards)
     return Solution(
         x=judged.x,
-        u=judged.u,
+        _u=judged.u,
         converged=judged.converged,
         residual=judged.residual,
         error=judged.error,
@@ -112,7 +111,7 @@ def solve_with(
     )
 
 
-def _sample(problem: Problem, grids: list[Grid], checks: Checks) -> _Sampled:
+def _sample(problem: Problem, method: Method, grids: list[Grid], checks: Checks) -> _Sampled:
     """Evaluate and check the user's functions, on every grid and beyond the walls."""
     samples = [grid.sample(problem, checks) for grid in grids]
     problem.domain.check_mask(samples[0].inside, checks)
@@ -122,15 +121,9 @@ def _sample(problem: Problem, grids: list[Grid], checks: Checks) -> _Sampled:
     checks.require(moves, NOTHING_MOVES)
     if problem.domain.is_closed:
         checks.require((peek(fields.killing) > 0).any(), problem.no_way_out)
-
-    sides = problem.domain.sides
-    places = [zip(sides, coordinates(grid, problem.domain)) for grid in grids]
-    around = Surroundings(
-        sides=sides,
-        grids=[[side.sampled_at(x) for side, x in own] for own in places],
-        traits=problem.noise.traits if problem.sde.amplitude is None else None,
-    )
-    outside = list(problem.exterior.sample(around, checks))
+    outside = list(method.outsides(problem, grids, samples, checks))
+    if outside[0] is not None:
+        problem.exterior.require_seen(outside[0].limits, checks)
     return _Sampled(problem.noise, problem.domain.frame, samples, outside)
 
 
@@ -153,7 +146,13 @@ def _pose(
     equations = [replace(own, fading=fading) for own in equations]
     operators = method.operators(grids, [*equations[:-1], without_derivatives(equations[-1])])
     return [
-        Posed(operator, own.source, sampled.domain, coordinates(grid, sampled.domain), outside)
+        Posed(
+            operator,
+            cast(Array, own.source),
+            sampled.domain,
+            coordinates(grid, sampled.domain),
+            outside,
+        )
         for grid, operator, own, outside in zip(grids, operators, equations, sampled.outside)
     ]
 

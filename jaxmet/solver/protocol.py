@@ -3,7 +3,7 @@
 "Padded" values have one more entry at each end of each axis, for the walls.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol, Self
 
 from jax import Array
@@ -13,18 +13,16 @@ from jaxmet.model.checks import Checks
 from jaxmet.model.limits import Limits
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.sides import Shares
-from jaxmet.model.walls import Outskirts, Terms
+from jaxmet.model.walls import Outside, Outskirts
 from jaxmet.results.interpolation import Interpolant
 from jaxmet.special.arrays import Numbers
-
-Kernel = Callable[[Array, Array, Array], Array]  # of α, λ and a distance
 
 
 class Operator(Protocol):
     """killing − L on the nodes of one grid, with u = 0 outside. A pytree."""
 
     @property
-    def weights(self) -> Array:
+    def weights(self) -> Numbers:
         """Of the nodes in an integral over the domain."""
 
     @property
@@ -40,16 +38,6 @@ class Operator(Protocol):
 
     def guess(self, coarser: Array) -> Array | None:
         """A start for its solve, from the next grid's answer; None if that is of no use."""
-
-
-class WalledOperator(Operator, Protocol):
-    """The operator of a problem that `has_axes`."""
-
-    def from_walls(self, padded: Array) -> Array:
-        """L of values that are zero on the nodes, and beyond each wall equal to the wall's."""
-
-    def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Array:
-        """Σ_q weights[q]·rate·kernel(α, λ, distance to the wall + offsets[q]). Side 0 is right."""
 
 
 class Grid(Protocol):
@@ -114,6 +102,11 @@ class Method(Protocol):
 
     def grids(self, problem: Problem, checks: Checks) -> Sequence[Grid]:
         """The grid to solve on, then coarser ones for the error estimate."""
+
+    def outsides(
+        self, problem: Problem, grids: Any, samples: Sequence[Samples], checks: Checks
+    ) -> Sequence[Outside | None]:
+        """The exterior for each of its own `grids`; None where it is zero."""
 
     def operators(self, grids: Any, equations: Sequence[Equation]) -> Sequence[Operator]:
         """On each of its own `grids`."""

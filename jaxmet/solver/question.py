@@ -15,6 +15,7 @@ from jaxmet.model.problem import Samples
 from jaxmet.model.pytree import pytree
 from jaxmet.model.walls import Outside
 from jaxmet.results.labels import Labels
+from jaxmet.results.timetable import Timetable
 from jaxmet.solver.protocol import Operator
 from jaxmet.special.arrays import Numbers
 from jaxmet.special.compiling import stage
@@ -45,6 +46,8 @@ class Values:
     rounding: Array  # a bound on the relative error that rounding causes
     walls: Array | None = None  # padded, and zero on the nodes; None if zero on the walls too
     remote: Array | None = None  # see `from_outskirts`
+    truncation: Array | float = 0.0  # a relative error that a coarser grid would share
+    timetable: Timetable | None = None  # if u is a table over time, how to read it
 
 
 class Question(ABC):

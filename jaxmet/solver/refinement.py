@@ -43,7 +43,7 @@ def _obstacle(solution: Solution, tol: float) -> str:
     return (
         f"{grid} is too coarse, and refinement stops there. Toeplitz is first order; Graded is "
         "slowed by a layer, kink or singularity, and by a very long exit time (the largest value "
-        f"is {magnitude(peek(solution.u)).max():.1e})"
+        f"is {magnitude(peek(solution._u)).max():.1e})"
     )
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
 
 import numpy as np
 from jax import Array, lax
@@ -10,36 +9,19 @@ from jax import Array, lax
 from jaxmet.model.limits import ZERO_RANGE, Limits, maximum_principle
 from jaxmet.model.problem import Samples
 from jaxmet.model.pytree import pytree, static
-from jaxmet.model.walls import Outside, padded_walls
+from jaxmet.model.walls import Inflow, Outside
 from jaxmet.results.labels import Labels
-from jaxmet.solver.protocol import Operator, WalledOperator
+from jaxmet.solver.protocol import Operator
 from jaxmet.solver.question import Posed, Question, Values, on_each_grid
 from jaxmet.solver.reach import from_outskirts
 from jaxmet.special.arrays import Numbers
 from jaxmet.special.compiling import stage
-from jaxmet.special.tails import density, tail
-
-
-class _WithExterior(NamedTuple):
-    inflow: Array
-    walls: Array
 
 
 @on_each_grid
-def _with_exterior(posed: Posed) -> _WithExterior:
-    """u = v + φ, with v = 0 outside and φ = 0 inside. So v has the source plus Lφ."""
+def _with_exterior(posed: Posed) -> Inflow:
     assert posed.outside is not None
-    operator = cast(WalledOperator, posed.operator)
-    walls = posed.outside.walls(posed.domain.sides, posed.coordinates)
-    padded = padded_walls(walls, posed.source.shape)
-    inflow = operator.from_walls(padded)
-    for axis, pair in enumerate(walls):
-        for side, beyond in enumerate(pair):
-            if beyond.steps is not None:
-                inflow += operator.beyond_wall(axis, side, tail, beyond.steps)
-            if beyond.remainder is not None:
-                inflow += operator.beyond_wall(axis, side, density, beyond.remainder)
-    return _WithExterior(inflow, padded)
+    return posed.outside.inflow(posed.operator, posed.domain.sides, posed.coordinates)
 
 
 def _on_one_grid(operator: Operator, source: Array, inflow: Numbers, guess: Array | None) -> Values:
@@ -82,5 +64,5 @@ class Steady(Question):
         if grids[0].outside is None:
             return _solve(operators, sources, [np.zeros(own.shape) for own in sources])
         parts = _with_exterior(grids)
-        solved = _solve(operators, sources, [part.inflow for part in parts])
-        return [replace(values, walls=part.walls) for values, part in zip(solved, parts)]
+        solved = _solve(operators, sources, [part.rate for part in parts])
+        return [replace(values, walls=part.padded) for values, part in zip(solved, parts)]

@@ -105,3 +105,12 @@ def repeat(step: Callable[[State], State], state: State, count: int) -> State:
     for _ in range(count):
         state = step(state)
     return state
+
+
+def placed(values: Numbers, indices: tuple[Numbers, ...], shape: tuple[int, ...]) -> Numbers:
+    """Zeros, with these values at these distinct places."""
+    if is_traced((values, indices)):
+        return jnp.zeros(shape).at[indices].set(values)
+    result = np.zeros(shape)
+    result[indices] = values
+    return result

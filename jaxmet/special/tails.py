@@ -30,7 +30,7 @@ def horner(coefficients: Sequence[Numbers | float], x: Numbers) -> Numbers:
 def exprel(x: Numbers) -> Numbers:
     """(e^x − 1)/x."""
     xp = array_module(x)
-    small = abs(x) < 0.03
+    small = xp.abs(x) < 0.03
     large = xp.where(small, 1.0, x)
     series = horner([1 / factorial(k + 1) for k in range(9)], x)
     return xp.where(small, series, xp.expm1(large) / large)
@@ -112,7 +112,7 @@ def tempering_loss(alpha: Numbers, lam: Numbers) -> Numbers:
     return shrink * _series(1, 1 - alpha, near) + rest + power_integral(alpha, start)
 
 
-def second_moment(alpha: Numbers | float, lam: Numbers | float, z: Numbers | float) -> Numbers:
+def second_moment(alpha: Numbers, lam: Numbers, z: Numbers) -> Numbers:
     """∫₀^z e^(−λy) y^(1−α) dy."""
     return z ** (2 - alpha) * (tempering_loss(alpha - 1, lam * z) + 1 / (2 - alpha))
 

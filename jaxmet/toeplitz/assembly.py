@@ -123,6 +123,7 @@ def build_operators(
         return UniformOperator(
             levels=(own, *(monotone[cells] for cells in grid.levels[1:])),
             jumps=sampled[0].jumps,
+            killing=equation.fields.killing,
             spacing=equation.domain.lengths / n,
             longest_rate=rates[n].total.max(),
             time_steps=max(2, round(log2(n)) - 2),

@@ -57,14 +57,13 @@ class Richardson:
         ratio = (shape[0] + 1) / (coarse_shape[0] + 1)
         change = (on_coarser(fine, coarse_shape) - coarse) / (ratio - 1)
         inside = jnp.ones(coarse_shape, bool) if masks[1] is None else jnp.asarray(masks[1])
-        if (
-            masks[1] is None and not to_the_walls
-        ):  # a layer there may be thinner than the coarser cells
-            inside = _off_the_edge(inside)
-        change = jnp.where(inside, change, 0)
+        share = 1.0 * inside
+        if not to_the_walls:
+            # A layer at the edge may be thinner than the coarser cells. A mask's nodes lie at
+            # every distance from it, and most of them gain.
+            share = jnp.where(_off_the_edge(inside), share, 0 if masks[1] is None else share / 2)
+        change *= share
         correction = jnp.asarray(resample(change, shape))
-        if masks[0] is not None:
-            correction = jnp.where(masks[0], correction, 0)
         has_one_sign = (limits.lower == 0) | (limits.upper == 0)
         return fine + jnp.where(has_one_sign, _keeping_sign(fine, correction), correction)
 

@@ -8,7 +8,10 @@ and shape of cell, and on a square cell at λ = 0 it gives the lattice ζ functi
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from scipy.fft import next_fast_len
 
 from jaxmet.model.jumps import AxisJumps
 from jaxmet.special.arrays import Numbers, array_module, special_module
@@ -27,29 +30,29 @@ class LatticeRule:
     total: Numbers  # of all other jumps
 
 
-def _weights(alpha: Numbers, mu: Numbers, h: Numbers, size: int) -> Numbers:
-    """For 0 ≤ k₁, k₂ < size, at unit rate. The sides of a cell are h, the longer being 1."""
-    xp, r = array_module(alpha, mu, h), _lengths(h, size)
+def _weights(alpha: Numbers, mu: Numbers, h: Numbers, sizes: Sequence[int]) -> Numbers:
+    """For 0 ≤ k < size on each axis, at unit rate. A cell has the sides h, the longer being 1."""
+    xp, r = array_module(alpha, mu, h), _lengths(h, sizes)
     # Along the short side of a flat cell, the point value overstates the cell's mass, at most
     # 1.5·r/h of it.
     cap = xp.minimum(1, 1.5 * r / h.max())
-    k = xp.arange(size)
-    return xp.where(k[:, None] + k == 0, 0.0, h[0] * h[1] * cap * density(alpha, mu, r) / r)
+    i, j = xp.indices(sizes, sparse=True)
+    return xp.where(i + j == 0, 0.0, h[0] * h[1] * cap * density(alpha, mu, r) / r)
 
 
-def _lengths(h: Numbers, size: int) -> Numbers:
+def _lengths(h: Numbers, sizes: Sequence[int]) -> Numbers:
     """Of the jumps; 1 for k = 0."""
     xp = array_module(h)
-    k = xp.arange(size)
-    return xp.sqrt(xp.where(k[:, None] + k == 0, 1.0, (h[0] * k[:, None]) ** 2 + (h[1] * k) ** 2))
+    i, j = xp.indices(sizes, sparse=True)
+    return xp.sqrt(xp.where(i + j == 0, 1.0, (h[0] * i) ** 2 + (h[1] * j) ** 2))
 
 
 def _sums(alpha: Numbers, mu: Numbers, h: Numbers, size: int) -> tuple[Numbers, Numbers]:
     """The neighbours' rates and the total of the rest, for each μ."""
     xp, k = array_module(alpha, mu, h), np.arange(size)
-    w = _weights(alpha, mu[:, None, None], h, size)
+    w = _weights(alpha, mu[:, None, None], h, (size, size))
     copies = np.where(k == 0, 1, 2)
-    window = special_module(h).erfc((_lengths(h, size) - _CENTRE) / _WIDTH) / 2
+    window = special_module(h).erfc((_lengths(h, (size, size)) - _CENTRE) / _WIDTH) / 2
     near = w * copies[:, None] * copies * window
     # Integrating by parts turns χ into its Gaussian derivative.
     radii, shares = _CENTRE + _WIDTH * _HERMITE[0], _HERMITE[1] / np.sqrt(np.pi)
@@ -60,12 +63,23 @@ def _sums(alpha: Numbers, mu: Numbers, h: Numbers, size: int) -> tuple[Numbers, 
     return nearest + missing / (2 * h**2), total - 2 * nearest.sum(-1)
 
 
-def long_jumps(alpha: Numbers, mu: Numbers, h: Numbers, size: int) -> Numbers:
-    """The weights for |k₁|, |k₂| < size, less the nearest neighbours."""
+def long_jumps(alpha: Numbers, mu: Numbers, h: Numbers, sizes: Sequence[int]) -> Numbers:
+    """The weights for |k| < size on each axis, less the nearest neighbours."""
     xp = array_module(alpha, mu, h)
-    k = xp.arange(size)
-    quarter = _weights(alpha, mu, h, size) * (k[:, None] + k > 1)
-    return xp.pad(quarter, (size - 1, 0), mode="reflect")
+    i, j = xp.indices(sizes, sparse=True)
+    quarter = _weights(alpha, mu, h, sizes) * (i + j > 1)
+    return xp.pad(quarter, [(size - 1, 0) for size in sizes], mode="reflect")
+
+
+def jumps_from(values: Array, jumps: AxisJumps, h: Numbers, n: int) -> Array:
+    """Σ long jumps' rate·value, at the (n − 1)² nodes in the middle of a larger lattice."""
+    reach = [(size + n) // 2 for size in values.shape]
+    weights = jumps.rate[0] * long_jumps(jumps.alpha, jumps.lam[0], h, reach)
+    periods = [next_fast_len(size, real=True) for size in weights.shape]
+    cyclic = jnp.fft.irfft2(
+        jnp.fft.rfft2(values, periods) * jnp.fft.rfft2(weights, periods), periods
+    )
+    return cyclic[tuple(slice(size - 1, size + n - 2) for size in values.shape)]
 
 
 def lattice_rules(
@@ -77,7 +91,7 @@ def lattice_rules(
     neighbours, total = _sums(jumps.alpha, mu, h, window)
     return [
         LatticeRule(
-            weights=rate[level] * long_jumps(jumps.alpha, mu[level], h, n - 1),
+            weights=rate[level] * long_jumps(jumps.alpha, mu[level], h, (n - 1, n - 1)),
             neighbours=rate[level] * neighbours[level],
             total=rate[level] * total[level],
         )

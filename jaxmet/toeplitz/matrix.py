@@ -60,6 +60,18 @@ class GridMatrix:
             result += rate * sum(corners)
         return result
 
+    def from_neighbours(self, padded: Array) -> Array:
+        return self.stencil(padded) + (sum(self.up) + sum(self.down)) * _moved(padded, {})
+
+    def on_rim(self, padded: Array) -> Array:
+        """What the part of a cell that is not `kept` holds: φ as its neighbours outside have it."""
+        if self.kept is None or self.inside is None:
+            return jnp.zeros_like(padded)
+        plain = replace(self, cross=())
+        weight = plain.from_neighbours(1.0 - jnp.pad(self.inside, 1))
+        nearby = plain.from_neighbours(padded) / jnp.where(weight > 0, weight, 1)
+        return jnp.pad(self.masked((1 - self.kept) * nearby), 1)
+
     def local(self, u: Array, transposed: bool = False) -> Array:
         """The product without the convolutions, for u = 0 off the mask."""
         return self.loss * u - apply_linear(lambda v: self.stencil(jnp.pad(v, 1)), u, transposed)
@@ -68,7 +80,7 @@ class GridMatrix:
         u = self.masked(u)
         result = self.local(u, transposed)
         for convolve, gain in zip(self.convolutions, self.gains):
-            result -= convolve(gain * u, True) if transposed else gain * convolve(u)
+            result -= convolve(u * gain, True) if transposed else gain * convolve(u)
         return self.masked(result)
 
     def solve_lines(self, r: Array, axis: int, transposed: bool) -> Array:

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxmet.model.checks import Checks, whole_number
 from jaxmet.model.functions import varies
-from jaxmet.model.problem import Equation, Problem
+from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.pytree import pytree, static
+from jaxmet.model.walls import Outside
 from jaxmet.special.arrays import array_module, is_known, peek
 from jaxmet.toeplitz.assembly import build_operators
 from jaxmet.toeplitz.extrapolation import Richardson
@@ -18,6 +19,7 @@ from jaxmet.toeplitz.grid import Plan, UniformGrid
 from jaxmet.toeplitz.lattice import MOST_ASPECT
 from jaxmet.toeplitz.multigrid import cycles
 from jaxmet.toeplitz.operator import UniformOperator
+from jaxmet.toeplitz.outside import sampled_outsides
 
 DEFAULT_CELLS = {1: 2048, 2: 256, 3: 64}
 MOST_CELLS = {1: 2**22, 2: 2048, 3: 192}
@@ -113,6 +115,15 @@ class Toeplitz:
         plan = Plan(bool(self.as_printed), self._extrapolates(problem), problem.domain.is_ball)
         return [UniformGrid(levels, dim, plan) for levels in cycles([n, *coarser], dim)]
 
+    def outsides(
+        self,
+        problem: Problem,
+        grids: Sequence[UniformGrid],
+        samples: Sequence[Samples],
+        checks: Checks,
+    ) -> Sequence[Outside | None]:
+        return sampled_outsides(problem, grids, samples, checks)
+
     def operators(
         self, grids: Sequence[UniformGrid], equations: Sequence[Equation]
     ) -> list[UniformOperator]:
@@ -121,9 +132,12 @@ class Toeplitz:
     def first(self, problem: Problem, tol: float) -> Self:
         return replace(self, n=self.size(problem))
 
+    def _power(self, problem: Problem) -> float:
+        """n is typically 4/error to this power."""
+        return 0.75 if self._extrapolates(problem) else 1
+
     def sized_for(self, problem: Problem, tol: float) -> Self:
-        """The error is typically 1/n to 4/n, and extrapolation takes that to the power 1.3."""
-        needed = 4 * tol ** (-0.75 if self._extrapolates(problem) else -1)
+        needed = 4 * tol ** -self._power(problem)
         cells = np.clip(2 ** ceil(log2(needed)), 64, _MOST_REFINED[problem.dim])
         return replace(self, n=int(cells) if self.n is None else self.size(problem))
 
@@ -133,5 +147,5 @@ class Toeplitz:
         hopeless = n * excess**0.5 > most if excess < np.inf else n > DEFAULT_CELLS[problem.dim]
         if hopeless or n >= most:
             return None
-        growth = 2 ** ceil(log2(np.clip(1.3 * excess, 2, 16)))
+        growth = 2 ** ceil(log2(np.clip(1.3 * excess ** self._power(problem), 2, 16)))
         return replace(self, n=min(n * growth, most))

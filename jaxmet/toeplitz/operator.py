@@ -1,7 +1,7 @@
 """The uniform scheme's linear systems, and the right-hand sides that exterior values give."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxmet.linalg.lu import factor
 from jaxmet.linalg.transfer import resample
 from jaxmet.model.jumps import AxisJumps, Jumps
 from jaxmet.model.pytree import pytree, static
-from jaxmet.model.walls import Terms
+from jaxmet.model.walls import Inflow, Kernel, Terms
 from jaxmet.special.arrays import Numbers, along
 from jaxmet.special.stencils import sliding_stencil
 from jaxmet.toeplitz.axis import wall_rate
@@ -24,11 +24,11 @@ from jaxmet.toeplitz.multigrid import Multigrid
 _TABLE = 256  # rates at more distances than this are interpolated from a table in log distance
 
 
-def _at_every_distance(function: Callable[[Array], Array], size: int) -> Array:
+def _at_every_distance(function: Callable[[Array], Numbers], size: int) -> Array:
     """function(m) for m = 1 … size."""
     distances = jnp.arange(1.0, size + 1)
     if size <= _TABLE:
-        return function(distances)
+        return jnp.asarray(function(distances))
     step = np.log(size) / (_TABLE - 1)
     table = function(jnp.exp(step * jnp.arange(_TABLE)))
     stencil = sliding_stencil(jnp.log(distances) / step, _TABLE, 8)
@@ -51,6 +51,7 @@ class _Direct:
 class UniformOperator:
     levels: tuple[GridMatrix, ...]  # on the grid itself, then on the multigrid cycle's
     jumps: Jumps
+    killing: Numbers
     spacing: Numbers  # h on each axis
     longest_rate: Numbers  # the largest total of the jumps in the convolutions
     time_steps: int = static()
@@ -70,7 +71,9 @@ class UniformOperator:
         cycle = Multigrid(frozen, factor(coarsest.dense()))
         # Rounding in the FFT acts on every node as a rate of leaving, of eps times the largest
         # rate. The coarsest grid says for how long.
-        largest_rate = coarsest.masked(jnp.full_like(coarsest.loss, self.longest_rate + abs(shift)))
+        largest_rate = coarsest.masked(
+            jnp.full_like(coarsest.loss, self.longest_rate + jnp.abs(shift))
+        )
         rounding = rounding_bound(cycle.bottom, lax.stop_gradient(largest_rate).ravel())
         return LinearSystem(levels[0], self._inverse(cycle), rounding, levels[0].kept)
 
@@ -87,6 +90,13 @@ class UniformOperator:
         restart = 20 if dim > 1 or unknowns < 2**11 else 8
         return Gmres(cycle, tol, restart)
 
+    def leaving(self) -> Inflow:
+        matrix = self.levels[0]
+        inside = matrix.masked(jnp.ones(matrix.loss.shape))
+        unkilled = replace(matrix, loss=matrix.loss - self.killing)
+        rate = unkilled(inside if matrix.kept is None else inside * matrix.kept)
+        return Inflow(rate, 1 - jnp.pad(inside, 1))
+
     def from_walls(self, padded: Array) -> Array:
         """Σ over the walls of φ(wall)·(the rate of ending on or beyond it), plus the stencil."""
         matrix = self.levels[0]
@@ -98,9 +108,7 @@ class UniformOperator:
                 result += wall * self._rate_to_wall(axis, side)
         return result
 
-    def beyond_wall(
-        self, axis: int, side: int, kernel: Callable[..., Array], terms: Terms
-    ) -> Array:
+    def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Array:
         """Σ_q weights[q]·rate·kernel(α, λ, distance to the wall + offsets[q])."""
         jumps, size = self._in_cells(axis), self.levels[0].loss.shape[axis]
         cells = size + 1
@@ -128,7 +136,7 @@ class UniformOperator:
         """σ^α·rate·values, from an array over (cells to that side's wall, the other axes)."""
         matrix = self.levels[0]
         in_order = values if side else values[::-1]
-        rates = self._in_cells(axis).rate[side] * in_order
+        rates = in_order * self._in_cells(axis).rate[side]
         if rates.ndim == 1:
-            return matrix.gains[axis] * along(rates, axis, matrix.loss.ndim)
-        return matrix.gains[axis] * jnp.moveaxis(rates, 0, axis)
+            return jnp.multiply(matrix.gains[axis], along(rates, axis, matrix.loss.ndim))
+        return jnp.moveaxis(rates, 0, axis) * matrix.gains[axis]

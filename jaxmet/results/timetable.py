@@ -1,0 +1,89 @@
+"""Many times for the cost of a few: an answer is kept at times that are evenly spaced in log t.
+
+Its first row is for t = 0. The others are interpolated relative to their size, so that a decayed
+answer keeps its digits.
+"""
+
+from dataclasses import dataclass
+from math import ceil, comb, log2
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmet.model.pytree import pytree
+from jaxmet.special.arrays import Numbers, array_module, is_known, peek, without_derivatives
+from jaxmet.special.stencils import sliding_stencil
+
+_POINTS = 10
+_MARGIN = 2  # rows before the first time and after the last, where a stencil is lopsided
+_WORST_STENCIL = 1.2e-3  # then the interpolation error, in tenth differences
+_TRACED_DOUBLINGS = 16
+
+
+def _span(times: Numbers) -> tuple[Numbers, Numbers]:
+    """The least and the greatest positive time, a factor of 2 apart at least."""
+    xp = array_module(times)
+    last = xp.where(times.max() > 0, times.max(), 1.0)
+    return xp.minimum(xp.where(times > 0, times, last).min(), last / 2), last
+
+
+def table_size(times: Numbers, per_doubling: int) -> int:
+    """The rows that these times need. Spans are rounded up, so that they share compiled code."""
+    doublings = _TRACED_DOUBLINGS
+    if is_known(times):
+        first, last = _span(peek(times))
+        doublings = 2 ** ceil(log2(max(log2(last / first), 8)))
+    return doublings * per_doubling + 2 * _MARGIN + 2
+
+
+def table_times(times: Numbers, size: int) -> Numbers:
+    xp = array_module(times)
+    first, last = _span(without_derivatives(times))
+    shares = (np.arange(size - 1) - _MARGIN) / (size - 2 - 2 * _MARGIN)
+    zero = xp.where(times == 0, times, 0).sum() / xp.maximum((times == 0).sum(), 1)
+    return xp.append(zero, first * (last / first) ** shares)
+
+
+@pytree
+@dataclass(frozen=True)
+class Timetable:
+    """For each requested time, some rows of the table and their weights."""
+
+    rows: Array
+    weights: Array
+
+    def __call__(self, table: Array) -> Array:
+        matrix = jnp.zeros((len(self.rows), len(table)))
+        matrix = matrix.at[jnp.arange(len(matrix))[:, None], self.rows].add(self.weights)
+        return jnp.tensordot(matrix, table, 1)
+
+
+def _sizes(table: Array) -> Array:
+    return abs(lax.stop_gradient(table[1:])).reshape(len(table) - 1, -1).max(1) + 1e-280
+
+
+def timetable(times: Numbers, table: Array) -> Timetable:
+    """For the values at `table_times`."""
+    first, last = _span(without_derivatives(times))
+    share = jnp.log(jnp.where(times > 0, times, first) / first) / jnp.log(last / first)
+    position = _MARGIN + share * (len(table) - 2 - 2 * _MARGIN)
+    stencil = sliding_stencil(position, len(table) - 1, _POINTS)
+    logarithms = jnp.log(_sizes(table))[stencil.indices]
+    wanted = (stencil.weights * logarithms).sum(1, keepdims=True)
+    # Where the table underflows, its logarithm has a kink.
+    weights = stencil.weights * jnp.exp(jnp.minimum(wanted - logarithms, 690))
+    at_start = (times == 0)[:, None]
+    rows = jnp.where(at_start, 0, stencil.indices + 1)
+    return Timetable(rows, jnp.where(at_start, np.arange(_POINTS) == 0, weights))
+
+
+def interpolation_error(table: Array) -> Array:
+    """Relative to the largest value: from the highest differences of the rows and their sizes."""
+    sizes, count = _sizes(table), len(table) - 1 - _POINTS
+    signed = [(-1) ** k * comb(_POINTS, k) for k in range(_POINTS + 1)]
+    differences = sum(c * np.eye(count, len(sizes), k) for k, c in enumerate(signed))
+    rows = lax.stop_gradient(table[1:]).reshape(len(sizes), -1)
+    highest = abs((differences / sizes) @ rows).max(1) + abs(differences @ jnp.log(sizes))
+    middle = _POINTS // 2
+    return _WORST_STENCIL * (highest * sizes[middle : middle + count]).max() / sizes[_MARGIN:].max()

@@ -1,0 +1,171 @@
+"""Exterior values for a mask or for isotropic jumps: φ on the lattice itself, and what is beyond.
+
+A node outside holds φ's mean over those quarters of its cell that lie outside.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import log2
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmet.model.cells import Cells, Plane
+from jaxmet.model.checks import Checks
+from jaxmet.model.exterior import ZERO
+from jaxmet.model.limits import Limits, range_of
+from jaxmet.model.problem import Problem, Samples
+from jaxmet.model.pytree import pytree
+from jaxmet.model.sides import Shares, Side
+from jaxmet.model.walls import Everywhere, Inflow, Outside, Terms
+from jaxmet.special.arrays import Numbers, array_module, is_known, mesh, peek, without_derivatives
+from jaxmet.special.tails import tail
+from jaxmet.toeplitz.grid import UniformGrid
+from jaxmet.toeplitz.landing import landing, seen_from_edge
+from jaxmet.toeplitz.lattice import jumps_from
+from jaxmet.toeplitz.operator import UniformOperator
+from jaxmet.toeplitz.rings import Rings, sampled_rings
+
+_MOST_NODES = 2 * 10**7
+_MOST_TRACED_ASPECT = 4
+
+
+@pytree
+@dataclass(frozen=True)
+class _AlongLines:
+    """For independent jumps and a mask."""
+
+    padded: Numbers  # φ off the mask
+    beyond: Outside  # the walls of its box
+    limits: Limits
+
+    def inflow(
+        self, operator: UniformOperator, sides: Sequence[Side], nodes: Sequence[Numbers]
+    ) -> Inflow:
+        walls = self.beyond.inflow(operator, sides, nodes)
+        matrix, padded = operator.levels[0], jnp.asarray(self.padded)
+        values = (padded + matrix.on_rim(padded))[1:-1, 1:-1]
+        rate = walls.rate + matrix.from_neighbours(jnp.pad(values, 1))
+        # The first half cell beyond each wall has the lattice's value.
+        change = (padded - walls.padded).at[1:-1, 1:-1].set(0)
+        rate += operator.from_walls(change)
+        for axis, (side, end) in product(range(2), enumerate((-1, 0))):
+            back = Terms(np.array([0.5 / (len(padded) - 1)]), -change.take(end, axis)[None, 1:-1])
+            rate += operator.beyond_wall(axis, side, tail, back)
+        for convolve, gain in zip(matrix.convolutions, matrix.gains):
+            rate += gain * convolve(values)
+        return Inflow(matrix.masked(rate), padded)
+
+
+@pytree
+@dataclass(frozen=True)
+class _InThePlane:
+    """For isotropic jumps."""
+
+    lattice: Numbers  # φ on the grid and on a margin around it
+    rings: tuple[Rings, ...]
+    limits: Limits
+
+    def inflow(
+        self, operator: UniformOperator, sides: Sequence[Side], nodes: Sequence[Numbers]
+    ) -> Inflow:
+        matrix, n = operator.levels[0], len(nodes[0]) + 1
+        box = tuple(slice((size - n) // 2, (size + n) // 2 + 1) for size in self.lattice.shape)
+        padded = jnp.asarray(self.lattice[box])
+        lattice = jnp.asarray(self.lattice).at[box].add(matrix.on_rim(padded))
+        longest = operator.spacing.max()
+        jumps, shape = operator.jumps.on_axis(0), operator.spacing / longest
+        jumping = jumps_from(lattice, jumps.scaled(1 / longest), shape, n)
+        for rings in self.rings:
+            jumping += rings.rate(jumps.scaled(1 / (n * longest)), shape, n)
+        rate = matrix.from_neighbours(lattice[box]) + matrix.gains[0] * jumping
+        return Inflow(matrix.masked(rate), padded)
+
+
+def _on_lattice(
+    problem: Problem, n: int, samples: Samples, margins: Sequence[int], checks: Checks
+) -> Numbers:
+    """φ at the nodes from −margin to n + margin on each axis, and 0 at those inside."""
+    domain = seen_from_edge(problem, samples, n).domain
+    sides, inside = domain.sides, samples.inside
+    shares = [np.arange(-2 * own - 1, 2 * (n + own) + 2) / (2 * n) for own in margins]
+    edges = [side.position(Shares(own, 1 - own)) for side, own in zip(sides, shares)]
+    in_box = [own[2 * margin + 2 :][: 2 * n - 1] for own, margin in zip(edges, margins)]
+    corner_inside = domain.contains(mesh(without_derivatives(in_box)))
+    xp = array_module(edges, inside, corner_inside)
+    inside = np.ones((n - 1, n - 1), bool) if inside is None else inside
+    node_inside = xp.pad(inside, [(own + 1,) * 2 for own in margins])
+    corner_inside = xp.pad(corner_inside, [(2 * own + 2,) * 2 for own in margins])
+
+    def in_quarters(values: Numbers) -> Numbers:
+        return xp.repeat(xp.repeat(values, 2, 0), 2, 1)
+
+    touches = corner_inside[1:] | corner_inside[:-1]
+    is_outside = ~(touches[:, 1:] | touches[:, :-1] | in_quarters(node_inside))
+    nodes = mesh([own[1::2] for own in edges])
+    stand_in = (xp.where(node_inside, side.b + side.length, x) for side, x in zip(sides, nodes))
+    x, y = (Cells(own[:-1], own[1:]) for own in edges)
+    means = problem.exterior.means(
+        Plane(x, y, is_outside, tuple(map(in_quarters, stand_in))), checks
+    )
+
+    def by_node(values: Numbers) -> Numbers:
+        pairs = values[::2] + values[1::2]
+        return pairs[:, ::2] + pairs[:, 1::2]
+
+    weights = is_outside + 1e-30  # with no quarter outside, all count
+    values = by_node(weights * means) / by_node(weights) * ~node_inside
+    if not samples.cuts:
+        return values
+    first = landing(problem, samples, n, checks)
+    xp, widths = array_module(values, first), [(own, own) for own in margins]
+    return xp.where(xp.pad(first.holds, widths), xp.pad(first.values, widths), values)
+
+
+def _margins(problem: Problem, n: int, checks: Checks) -> list[int]:
+    """The cells that reach about half the longer side beyond each wall."""
+    lengths = peek(problem.domain.frame.lengths)
+    stretches = lengths.max() / lengths
+    if not is_known(stretches):
+        checks.require(
+            stretches <= _MOST_TRACED_ASPECT,
+            "With Isotropic noise and a target or an exterior function, a traced box may be at "
+            f"most {_MOST_TRACED_ASPECT} times as long as it is wide. Give it concrete ends.",
+        )
+        stretches = np.ones(2)
+    margins = [(n + 1) // 2 * 2 ** round(log2(own)) for own in stretches]
+    if np.prod([n + 2 * own for own in margins]) > _MOST_NODES:
+        raise ValueError(
+            f"With n={n} on this box, the exterior needs over {_MOST_NODES:.0e} nodes. Lower n."
+        )
+    return margins
+
+
+def _in_the_plane(problem: Problem, n: int, samples: Samples, checks: Checks) -> _InThePlane:
+    margins, lengths = _margins(problem, n, checks), problem.domain.frame.lengths
+    lattice = _on_lattice(problem, n, samples, margins, checks)
+    hole = lengths / lengths.max() * np.array(lattice.shape) / (2 * n)
+    rings = sampled_rings(seen_from_edge(problem, samples, n), n, hole, checks)
+    extremes = [bound for own in rings for bound in (own.limits.lower, own.limits.upper)]
+    return _InThePlane(lattice, rings, range_of([lattice, *extremes]))
+
+
+def sampled_outsides(
+    problem: Problem, grids: Sequence[UniformGrid], samples: Sequence[Samples], checks: Checks
+) -> Sequence[Outside | None]:
+    nodes, constant = [grid.nodes for grid in grids], problem.exterior.constant
+    if problem.has_axes or problem.exterior is ZERO:
+        return problem.beyond_walls(nodes, checks)
+    if constant is not None:
+        return [Everywhere(constant)] * len(grids)
+    sampled = [(grid.cells, own) for grid, own in zip(grids, samples)]
+    if problem.noise.isotropic:
+        return [_in_the_plane(problem, n, own, checks) for n, own in sampled]
+    outsides = []
+    for (n, own), beyond in zip(sampled, problem.beyond_walls(nodes, checks)):
+        assert beyond is not None
+        padded = _on_lattice(problem, n, own, (0, 0), checks)
+        limits = range_of([padded, beyond.limits.lower, beyond.limits.upper])
+        outsides.append(_AlongLines(padded, beyond, limits))
+    return outsides
