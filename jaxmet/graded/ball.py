@@ -16,12 +16,12 @@ from jaxmet.graded.spacing import diameter_spacing
 from jaxmet.linalg.implicit import LinearSystem
 from jaxmet.linalg.lu import dense_system
 from jaxmet.model.checks import Checks
+from jaxmet.model.interpolation import at_nodes
 from jaxmet.model.jumps import sphere_area
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
 from jaxmet.model.walls import Inflow, Outskirts
-from jaxmet.results.interpolation import at_nodes
 from jaxmet.special.arrays import Numbers, array_module
 from jaxmet.special.compiling import stage
 from jaxmet.special.stencils import BIASED, basis

@@ -25,12 +25,12 @@ from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import LinearSystem, rounding_bound
 from jaxmet.linalg.lu import Plateau, dense_system
 from jaxmet.model.checks import Checks
+from jaxmet.model.interpolation import at_nodes
 from jaxmet.model.jumps import AxisJumps
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
 from jaxmet.model.walls import Kernel, Outskirts, Terms
-from jaxmet.results.interpolation import at_nodes
 from jaxmet.special.arrays import Numbers, array_module, mesh
 from jaxmet.special.compiling import stage
 

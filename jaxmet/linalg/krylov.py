@@ -86,7 +86,10 @@ def _coefficients(space: _Space, shifted_times: Array) -> Array:
     small, identity = jnp.where(known, space.hessenberg[:-1], 0), jnp.eye(_MOST_VECTORS)
     ds = shifted_times.max() / 2**_SQUARINGS
     inverses = jax.vmap(lambda pole: lapack.inverse(ds * identity + (pole - ds) * small))(POLES)
-    step = (small @ jnp.tensordot(RESIDUES, inverses, 1).real).T
+    # As 1 less a small change, or the residues' rounding would grow with the number of steps.
+    step = (
+        identity - ds * (identity - small) @ jnp.tensordot(RESIDUES / POLES, inverses, 1).real
+    ).T
 
     _, first_steps = lax.scan(lambda y, _: (y @ step, y), identity[0], length=_STENCIL)
     stencil = sliding_stencil(shifted_times / ds, 2**_SQUARINGS + 1, _STENCIL)

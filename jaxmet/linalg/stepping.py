@@ -61,13 +61,16 @@ def _advance(shifted: Shifted, now: _Progress, end: Array, times: Array, steps: 
         return following, (following, solved.residual.max())
 
     last, (states, residuals) = lax.scan(step, now.x, length=steps)
+    # Interpolate relative to whatever decay is left.
+    left = jnp.maximum(_log_size(now.x) - _log_size(last), 0) / duration
     last *= jnp.exp(-decay * duration)
 
     here = (now.time < times) & (times <= end)
     elapsed = jnp.where(here, times - now.time, 0)
     stencil = sliding_stencil(elapsed / dt, steps + 1, min(steps + 1, 8))
     rows = (jax.nn.one_hot(stencil.indices, steps + 1) * stencil.weights[..., None]).sum(1)
-    rows *= (here * jnp.exp(-decay * elapsed))[:, None]
+    exponents = left * dt * np.arange(steps + 1) - ((decay + left) * elapsed)[:, None]
+    rows *= here[:, None] * jnp.exp(exponents)
     values = jnp.tensordot(rows, jnp.concatenate([now.x[None], states]), 1)
     found = now.found._replace(
         values=now.found.values + values,

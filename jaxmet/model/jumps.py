@@ -1,13 +1,13 @@
 """Jump measures in the one form that the methods and the simulator read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import gamma, pi
 
 import numpy as np
 
 from jaxmet.model.pytree import pytree, static
-from jaxmet.special.arrays import Numbers, array_module, special_module
+from jaxmet.special.arrays import Numbers, array_module, special_module, without_derivatives
 from jaxmet.special.tails import power_integral
 
 SIDES = np.array([1.0, -1.0])  # every per-side array is ordered right, left
@@ -58,6 +58,13 @@ class AxisJumps:
         recut = (rate[..., 1] - rate[..., 0]) * power_integral(self.alpha, log_factor)
         lam = _stretched(self.alpha, self.lam, factor[..., None])
         return AxisJumps(self.alpha, rate, lam, factor * self.drift + recut)
+
+    def steep_only_in_first(self) -> "AxisJumps":
+        """Of several copies, only the first keeps an infinite slope in λ: two may give ∞ − ∞."""
+        is_later = np.arange(len(self.lam))[:, None] > 0
+        is_cut = is_later & (self.lam == 0) & (self.alpha <= 1)
+        lam = array_module(self).where(is_cut, without_derivatives(self.lam), self.lam)
+        return replace(self, lam=lam)
 
 
 @pytree

@@ -63,7 +63,8 @@ def radial_exit_time(
     strength = kappa * float(normalizing_constant("tempered", jnp.asarray(alpha, float), 2))
     rates *= strength
 
-    spread = diffusion(r) / 2 + strength * np.pi / 2 * float(second_moment(alpha, lam, h))
+    within_cell = float(second_moment(*np.array([alpha, lam, h])))
+    spread = diffusion(r) / 2 + strength * np.pi / 2 * within_cell
     velocity = drift(r)[1:] + spread[1:] / r[1:]
     rates[own[1:], own[1:] + 1] += spread[1:] / h**2 + velocity / (2 * h)
     rates[own[1:], own[1:] - 1] += spread[1:] / h**2 - velocity / (2 * h)

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmet.model.geometry import Frame
+from jaxmet.model.interpolation import Interpolant, interpolate
 from jaxmet.model.limits import Limits
 from jaxmet.model.pytree import pytree, static
-from jaxmet.results.interpolation import Interpolant, interpolate
 from jaxmet.results.timetable import Timetable
 from jaxmet.special.arrays import Numbers, Points, distance_from_origin
 from jaxmet.special.singular import nan_unless, substitute_unless

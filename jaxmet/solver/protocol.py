@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxmet.linalg.implicit import LinearSystem
 from jaxmet.model.checks import Checks
+from jaxmet.model.interpolation import Interpolant
 from jaxmet.model.limits import Limits
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.sides import Shares
 from jaxmet.model.walls import Outside, Outskirts
-from jaxmet.results.interpolation import Interpolant
 from jaxmet.special.arrays import Numbers
 
 

@@ -82,4 +82,5 @@ class Richardson:
             return of_plain
         correction = fine / (ratio - 1)
         left_over = improved[0] / (jnp.minimum(gain, ratio) - 1) + _DOUBT * correction
-        return jnp.minimum(jnp.where(self.fading, np.inf, left_over), of_plain + correction)
+        at_worst = jnp.maximum(of_plain, correction - of_plain)
+        return jnp.minimum(jnp.where(self.fading, np.inf, left_over), at_worst)

@@ -48,8 +48,9 @@ class _Links(NamedTuple):
 
 def inset(problem: Problem) -> Numbers:
     """By how many cells the scheme's wall lies inside the true one. At α = 2 it is exact."""
-    alphas = [own.alpha for own in problem.noise.jumps().axes]
-    return _MOST_INSET * (1 - sum(alphas) / len(alphas) / 2)
+    axes = problem.noise.jumps().axes
+    alphas = array_module(axes).array([own.alpha for own in axes])
+    return _MOST_INSET * (1 - alphas.mean() / 2)
 
 
 def seen_from_edge(problem: Problem, samples: Samples, n: int) -> Problem:

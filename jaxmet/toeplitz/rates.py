@@ -33,12 +33,13 @@ class JumpRates:
     total: Numbers  # of the jumps that pass the neighbours
 
 
-def _gain(equation: Equation, axis: int) -> Numbers:
+def _gain(equation: Equation, axis: int, is_finest: bool) -> Numbers:
     """σ^α. A varying σ is Toeplitz only at λ = 0, so it allows no finite derivative in λ."""
     if not equation.fields.amplitude:
         return np.ones(())
     jumps = equation.jumps.on_axis(axis)
-    return equation.fields.amplitude[axis] ** jumps.alpha + steep(jumps.lam.sum())
+    gain = equation.fields.amplitude[axis] ** jumps.alpha
+    return gain + steep(jumps.lam.sum()) if is_finest else gain
 
 
 def _at_wall(equation: Equation, weights: Numbers, total: Numbers, neighbour: Numbers) -> Numbers:
@@ -59,12 +60,12 @@ def _independent(equations: Mapping[int, Equation], as_printed: bool) -> list[Ju
     first, sizes = next(iter(equations.values())), list(equations)
     dim, lengths = first.domain.dim, first.domain.lengths
     in_cells = [own.scaled(np.array(sizes) / size) for own, size in zip(first.jumps.axes, lengths)]
-    rules = [axis_rules(own, sizes, as_printed) for own in in_cells]
+    rules = [axis_rules(own.steep_only_in_first(), sizes, as_printed) for own in in_cells]
     levels = []
     for level, (n, equation) in enumerate(equations.items()):
         convolutions, gains, axes, total = [], [], [], np.zeros(())
         for axis, jumps in enumerate(first.jumps.axes):
-            rule, gain = rules[axis][level], _gain(equation, axis)
+            rule, gain = rules[axis][level], _gain(equation, axis, level == 0)
             drift = in_cells[axis].drift[level]
             if equation.fields.amplitude:
                 drift = jumps.scaled(equation.fields.amplitude[axis] * n / lengths[axis]).drift
@@ -85,10 +86,10 @@ def _isotropic(equations: Mapping[int, Equation], square: bool) -> list[JumpRate
     first, sizes = next(iter(equations.values())), list(equations)
     lengths = first.domain.lengths
     in_cells = first.jumps.on_axis(0).scaled(np.array(sizes) / lengths.max())
-    rules = lattice_rules(in_cells, lengths / lengths.max(), sizes, square)
+    rules = lattice_rules(in_cells.steep_only_in_first(), lengths / lengths.max(), sizes, square)
     levels = []
     for rule, equation in zip(rules, equations.values()):
-        gain, axes = _gain(equation, 0), []
+        gain, axes = _gain(equation, 0, equation is first), []
         for axis in range(2):
             rate = rule.neighbours[axis]
             at_wall = _at_wall(equation, rule.weights.sum(1 - axis), rule.total, rate)

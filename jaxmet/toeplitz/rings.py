@@ -5,7 +5,7 @@ Chebyshev points of the domain's box and at Gauss points of each ring, whose wei
 """
 
 from dataclasses import dataclass
-from math import log2
+from math import ceil, log2
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ class _Rule(NamedTuple):
 
 def _rules(n: int) -> tuple[_Rule, _Rule]:
     order = int(np.clip(round(log2(n)), 4, 10))
-    inner = _Rule(range(_INNER_RINGS), order, 2 * int(np.clip(n // 8, 4, 64)), 3 * order // 2)
+    inner = _Rule(range(_INNER_RINGS), order, 2 * ceil(2.5 * n**0.5), 3 * order // 2)
     return inner, _Rule(range(_INNER_RINGS, 8 * order), order // 2, 2 * order, 2)
 
 

@@ -25,10 +25,10 @@ def test_reference_values(case):
     assert_allclose(exact(np.array(case["r"])), case["met"], rtol=1e-6)
     if case["dim"] == 2:
         lattice = jm.mean_exit_time(sde, ball, method=LATTICE)
-        assert_allclose(lattice(R[:2], 0), case["met"][:2], rtol=1e-2)
+        assert_allclose(lattice(R[:2], 0), case["met"][:2], rtol=3e-4)
         r, angle = np.linspace(0, 0.9, 30)[:, None], np.linspace(0, np.pi / 4, 9)
         true = abs(lattice(r * np.cos(angle), r * np.sin(angle)) - exact(r)).max() / case["met"][0]
-        assert 1 / 3 < lattice.error / true < 3
+        assert 1 < lattice.error / true < 30
 
 
 @pytest.mark.parametrize("dim", [2, 3, 5])
@@ -55,7 +55,7 @@ def test_derivatives_at_the_centre():
 def test_independent_noise_on_a_disk(alpha):
     solution = jm.mean_exit_time(jm.SDE(jm.Independent(stable(alpha), stable(alpha))), jm.Ball(2))
     exact = (4 - R**2) ** (alpha / 2) / (2 * gamma(1 + alpha))
-    assert_allclose(solution(0.6 * R, 0.8 * R), exact, rtol=1e-2)
+    assert_allclose(solution(0.6 * R, 0.8 * R), exact, rtol=2e-3)
     assert solution(1.5, 1.5) == 0
 
 

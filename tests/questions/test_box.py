@@ -30,8 +30,9 @@ def test_reference_values(case):
         return abs(solution(*np.transpose(case["points"])) / np.array(case["met"]) - 1).max()
 
     assert error(jm.Graded(129)) < max(2e-6, 2 * case["good_to"])
-    fine, coarse = error(jm.Toeplitz(512)), error(jm.Toeplitz(64))
+    fine, coarse = (error(jm.Toeplitz(n, extrapolate=False)) for n in (512, 64))
     assert fine < 2e-2
+    assert error(jm.Toeplitz()) < 1e-3
     order = (
         np.log2(coarse / fine) / 3
     )  # with drift, the coarse grid's upwinding adds error that falls faster

@@ -24,6 +24,7 @@ from support import (
 import jaxmet as jm
 
 X = np.array([-0.98, -0.5, 0.0, 0.6, 0.98])
+PLAIN = jm.Toeplitz(4096, extrapolate=False)
 both_methods = pytest.mark.parametrize(
     ("method", "rtol"), [(GRADED, 1e-9), (TOEPLITZ, 3e-3)], ids=["graded", "toeplitz"]
 )
@@ -41,8 +42,11 @@ def test_reference_values_and_error_estimate(case):
         jm.mean_exit_time(sde, domain, method=method) for method in (graded, TOEPLITZ)
     )
     assert_allclose(exact(x), case["met"], rtol=1e-8)
-    assert_allclose(uniform(x)[1:4], case["met"][1:4], rtol=3e-3)
-    assert 1 / 3 < uniform.error / true_error(uniform, exact(middle(domain)), middle(domain)) < 3
+    assert_allclose(uniform(x)[1:4], case["met"][1:4], rtol=2e-4)
+    assert true_error(uniform, exact(middle(domain)), middle(domain)) < 1.5 * uniform.error
+    plain = jm.mean_exit_time(sde, domain, method=PLAIN)
+    assert_allclose(plain(x)[1:4], case["met"][1:4], rtol=3e-3)
+    assert 1 / 3 < plain.error / true_error(plain, exact(middle(domain)), middle(domain)) < 3
 
     target = jm.Interval(domain.b, np.inf)
     assert_allclose(
@@ -53,6 +57,14 @@ def test_reference_values_and_error_estimate(case):
         case["exit_right"][1:4],
         atol=1e-3,
     )
+
+
+def test_the_default_has_five_digits_on_most_references():
+    errors = []
+    for case in INTERVAL_CASES:
+        found = jm.mean_exit_time(*interval_problem(case))(np.array(case["x"][1:4]))
+        errors.append(abs(found / np.array(case["met"][1:4]) - 1).max())
+    assert np.median(errors) < 1e-5 and max(errors) < 1e-3
 
 
 @partial(jax.jit, static_argnames="method")
@@ -114,7 +126,7 @@ def test_reference_derivatives(case):
 def test_uniform_scheme_is_first_order(case):
     errors = [
         abs(jm.mean_exit_time(*interval_problem(case), method=m)(case["x"][2]) - case["met"][2])
-        for m in (None, TOEPLITZ)
+        for m in (jm.Toeplitz(extrapolate=False), PLAIN)
     ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(1, abs=0.1)
 

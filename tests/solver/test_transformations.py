@@ -16,7 +16,6 @@ from support import SQUARE, UNIT, central_difference, counting_compilations, sta
 import jaxmet as jm
 from jaxmet.linalg.implicit import LinearSystem, Solved
 from jaxmet.solver import steady
-from jaxmet.solver.question import on_each_grid
 
 # α, λ, κ, β, d, the right end, the point, and a number that the drift closes over
 POINT = np.array([1.3, 0.4, 0.8, 0.3, 0.05, 1.2, 0.31, 0.7])
@@ -37,7 +36,7 @@ def value(method):
 def dense(method):
     """Value, gradient and Hessian, with autodiff through `jnp.linalg.solve`."""
 
-    def solve(system, b):
+    def solve(system, b, guess=None):
         return Solved(jnp.linalg.solve(jax.jacfwd(system.matrix)(b), b), jnp.zeros(()))
 
     def twice(p):
@@ -46,7 +45,7 @@ def dense(method):
 
     with (
         mock.patch.object(LinearSystem, "solve", solve),
-        mock.patch.object(steady, "_solve", on_each_grid(inspect.unwrap(steady._solve))),
+        mock.patch.object(steady, "_solve", inspect.unwrap(steady._solve)),
     ):
         hessian, (u, gradient) = jax.jit(jax.jacfwd(twice, has_aux=True))(POINT)
     return u, gradient, hessian
