@@ -107,30 +107,41 @@ def _circulant_gmres(
     return u.reshape(mask.shape)
 
 
-def scipy_fft(line: Axis, dim: int = 1) -> Answer:
-    size, middle = len(line.x), line.diagonal[len(line.x) // 2]
-    if dim == 2:
-        kernel = np.zeros((size, size))
-        kernel[0], kernel[:, 0] = line.weights, line.weights
-        diagonal = line.diagonal[:, None] + line.diagonal
-        return _answer(
-            line.x,
-            _circulant_gmres(kernel, lambda u: diagonal * u, 2 * middle, np.ones((size, size))),
-        )
+def _neighbours(u: np.ndarray, up: np.ndarray, down: np.ndarray) -> np.ndarray:
+    """Along every axis, with rates that depend on the position on that axis alone."""
+    result = np.zeros(u.shape)
+    for a in range(u.ndim):
+        values, total = np.moveaxis(u, a, -1), np.moveaxis(result, a, -1)
+        total[..., :-1] += up[:-1] * values[..., 1:]
+        total[..., 1:] += down[1:] * values[..., :-1]
+    return result
 
-    def local(u: np.ndarray) -> np.ndarray:
-        return line.diagonal * u - line.up * np.r_[u[1:], 0] - line.down * np.r_[0, u[:-1]]
 
-    # The preconditioner gets the mean of the upwind diffusion.
-    extra = (line.up + line.down).mean() / 2
-    kernel = line.weights + extra * (np.arange(size) == 1)
-    u = _circulant_gmres(
-        kernel,
-        lambda u: local(u) + extra * (np.r_[u[1:], 0] + np.r_[0, u[:-1]]),
-        middle + 2 * extra,
-        np.ones(size),
+def _with_drift(
+    kernel: np.ndarray, diagonal: np.ndarray, up: np.ndarray, down: np.ndarray, mask: np.ndarray
+) -> np.ndarray:
+    """The preconditioner gets the mean of the upwind diffusion."""
+    dim, extra = kernel.ndim, (up + down).mean() / 2
+    kernel = kernel + extra * (np.indices(kernel.shape).sum(0) == 1)
+    centre = (len(up) // 2,) * dim
+    middle = diagonal[centre] + dim * (2 * extra - up[centre[0]] - down[centre[0]])
+    return _circulant_gmres(
+        kernel, lambda u: diagonal * u - _neighbours(u, up - extra, down - extra), middle, mask
     )
-    return _answer(line.x, u)
+
+
+def scipy_fft(line: Axis, dim: int = 1) -> Answer:
+    kernel, diagonal = line.weights, line.diagonal
+    if dim == 2:
+        kernel = np.zeros((len(line.x),) * 2)
+        kernel[0], kernel[:, 0] = line.weights, line.weights
+        diagonal = diagonal[:, None] + diagonal
+    return _answer(line.x, _with_drift(kernel, diagonal, line.up, line.down, np.ones(kernel.shape)))
+
+
+def extrapolated(solve: Callable[[int], Answer], n: int) -> Answer:
+    fine, coarse = solve(n), solve(n // 4)
+    return lambda points: (4 * fine(points) - coarse(points)) / 3
 
 
 @cache
@@ -138,19 +149,18 @@ def _lattice_zeta(s: float) -> float:
     return float(4 * mp.zeta(s / 2) * mp.dirichlet(s / 2, [0, 1, 0, -1]))
 
 
-def scipy_fft_disk(alpha: float, c: float, n: int) -> Answer:
-    """At λ = 0."""
+def scipy_fft_disk(alpha: float, c: float, n: int, pull: float = 0.0) -> Answer:
+    """At λ = 0, with the drift −pull·(x, y)."""
     k, x, rate = np.arange(n - 1.0), np.linspace(-1, 1, n + 1)[1:-1], c * (2 / n) ** -alpha
     kernel = rate * np.maximum(k[:, None] ** 2 + k**2, 1) ** (-1 - alpha / 2)
     kernel[0, 0] = 0
     kernel[[0, 1], [1, 0]] -= rate * _lattice_zeta(alpha) / 4
     diagonal = rate * (_lattice_zeta(2 + alpha) - _lattice_zeta(alpha))
-    return _answer(
-        x,
-        _circulant_gmres(
-            kernel, lambda u: diagonal * u, diagonal, 1.0 * (x[:, None] ** 2 + x**2 < 1)
-        ),
-    )
+    half = -pull * x * n / 4
+    extra = np.maximum(0, abs(half) - kernel[0, 1])
+    diagonal = diagonal + 2 * (extra[:, None] + extra)
+    mask = 1.0 * (x[:, None] ** 2 + x**2 < 1)
+    return _answer(x, _with_drift(kernel, diagonal, extra + half, extra - half, mask))
 
 
 def pynucleus(alpha: float, dim: int, element: str, size: int, grading: float = 4) -> Answer:

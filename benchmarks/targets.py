@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
@@ -11,14 +12,12 @@ from unittest import mock
 import jax
 import numpy as np
 import rivals
-from jax.scipy.sparse import linalg as sparse
 from scipy import fft, linalg
 from scipy.special import gamma
 from timing import best, machine, once
 
 import jaxmet as jm
-from jaxmet.linalg.gmres import Gmres
-from jaxmet.toeplitz import method as uniform
+from jaxmet.linalg import gmres
 
 UNIT, SQUARE = jm.Interval(-1, 1), jm.Box((-1, 1), (-1, 1))
 ALPHAS = (0.5, 1.5)
@@ -79,27 +78,24 @@ def in_new_process(statements: str) -> list[float]:
     ]
 
 
-def most_steps(functions: Iterator[Callable[..., Any]], *cases: tuple[float, ...]) -> int:
-    """Products with the operator inside `gmres`, to 1e-8, less the two residuals of each cycle."""
-    tally, real, counts = [], sparse.gmres, []
+def most_steps(n: int, functions: Iterator[Callable[..., Any]], *cases: tuple[float, ...]) -> int:
+    """Products with the operator inside `gmres`, on the grid of n cells, to 1e-8."""
+    tally, real, counts = [], gmres._on_krylov_vectors, []
 
-    def counted(operator: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    def counted(operator: Callable[..., Any]) -> Any:
         def product(v: jax.Array) -> jax.Array:
-            jax.debug.callback(lambda: tally.append(1))
+            if len(v) == n - 1:
+                jax.debug.callback(lambda: tally.append(1))
             return operator(v)
 
-        jax.debug.callback(lambda: tally.append(-2))
-        return real(product, *arguments, **options)
+        return real(product)
 
-    grids = uniform.Toeplitz.grids
+    def exacting(cycle: Any, tol: float, restart: int) -> gmres.Gmres:
+        return gmres.Gmres(cycle, 1e-8, restart)
+
     with (
-        mock.patch.object(sparse, "gmres", counted),
-        mock.patch(
-            "jaxmet.toeplitz.operator.Gmres",
-            lambda cycle, tol, restart: Gmres(cycle, 1e-8, restart),
-        ),
-        mock.patch.object(uniform.Toeplitz, "grids", lambda *arguments: grids(*arguments)[:1]),
-        mock.patch.object(uniform, "_richardson", lambda *_: 0.0),
+        mock.patch.object(gmres, "_on_krylov_vectors", counted),
+        mock.patch("jaxmet.toeplitz.operator.Gmres", exacting),
     ):
         jax.clear_caches()
         for function in map(jax.jit, functions):
@@ -118,18 +114,18 @@ def steps() -> Iterator[Row]:
         return jm.mean_exit_time(sde, jm.Interval(-1 - well, 1 + well), method=jm.Toeplitz(n))(0.0)
 
     cases = [(alpha, kappa, well) for alpha in ALPHAS for kappa, well in ((1.0, 0.0), (0.01, 1.0))]
-    counts = [most_steps(iter([partial(line, 2**k)]), *cases) for k in (8, 12, 16, 20)]
+    counts = [most_steps(2**k, iter([partial(line, 2**k)]), *cases) for k in (12, 16, 20)]
     yield (
-        "GMRES steps in 1D at n = 2⁸, 2¹², 2¹⁶, 2²⁰; the double well at κ = 0.01 too",
+        "GMRES steps in 1D at n = 2¹², 2¹⁶, 2²⁰; the double well at κ = 0.01 too",
         "≤ 8",
         counts,
     )
     shapes = (SQUARE, 0.0), (SQUARE, 3.0), (jm.Ball(), 3.0)
     counts = [
-        most_steps((planar(jm.Toeplitz(n), *s) for s in shapes), (0.5, 0.1), (1.5, 0.1))
+        most_steps(n, (planar(jm.Toeplitz(n), *s) for s in shapes), (0.5, 0.1), (1.5, 0.1))
         for n in (64, 256, 1024)
     ]
-    yield "GMRES steps at 64², 256², 1024²; a spiral and a mask too", "≤ 25", counts
+    yield "GMRES steps at 64², 256², 1024²; a spiral and a mask too", "≤ 20", counts
 
 
 def toeplitz() -> Iterator[Row]:
@@ -139,7 +135,7 @@ def toeplitz() -> Iterator[Row]:
     large = jitted(jm.Toeplitz(2**16))
     yield (
         "`Toeplitz(2**16)`, in SciPy FFT pairs of length 2n",
-        "≤ 25, aim 10",
+        "≤ 20, aim 10",
         ratios(large, fft_pair(2**17)),
     )
     yield (
@@ -223,12 +219,6 @@ def plane() -> Iterator[Row]:
     )
 
 
-def first_call() -> Iterator[Row]:
-    for name, target in (("Toeplitz", "≈ 3"), ("Graded", "≈ 1.5")):
-        seconds, _ = in_new_process(f"print(once(lambda: centre(jm.{name}())(0.5, 0.01)))")
-        yield f"seconds for the first plain call of `{name}()`", target, [seconds]
-
-
 def questions() -> Iterator[Row]:
     escape = partial(jm.escape_probability, target=jm.Interval(1, np.inf))
     for name, method in (("Graded(257)", jm.Graded(257)), ("Toeplitz(4096)", jm.Toeplitz(4096))):
@@ -259,6 +249,22 @@ def questions() -> Iterator[Row]:
     )
 
 
+def survival() -> Iterator[Row]:
+    def on_square(times: np.ndarray | None, alpha: float, lam: float) -> jax.Array:
+        sde = jm.SDE(jm.Independent(*[jm.TemperedStable(alpha, lam)] * 2), lambda x, y: (-x, -y))
+        ask = jm.mean_exit_time if times is None else partial(jm.survival_probability, times=times)
+        with warnings.catch_warnings(action="ignore"):
+            return ask(sde, SQUARE)(0.0, 0.0)
+
+    for count in (2, 10_000):
+        times = np.geomspace(0.03, 3, count)
+        yield (
+            f"survival on the square at {count} times over two decades, in exit times; plain calls",
+            "≤ 30",
+            ratios(partial(on_square, times), partial(on_square, None), rounds=2),
+        )
+
+
 def sweep_over(method: Any, lams: int = 100) -> Any:
     return jm.sweep(
         centre(method), alpha=np.linspace(0.2, 1.8, 100), lam=np.linspace(0, 1, lams)
@@ -286,8 +292,7 @@ def sweeps() -> Iterator[Row]:
 
 
 GROUPS = {
-    group.__name__: group
-    for group in (first_call, toeplitz, graded, plane, questions, sweeps, steps)
+    group.__name__: group for group in (toeplitz, graded, plane, questions, survival, sweeps, steps)
 }
 
 if __name__ == "__main__":

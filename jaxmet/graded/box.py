@@ -23,6 +23,7 @@ from jaxmet.graded.interpolant import GradedInterpolant
 from jaxmet.graded.tensor import CrossTerm, TensorMatrix, line_preconditioner
 from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import LinearSystem, rounding_bound
+from jaxmet.linalg.lapack import mapped
 from jaxmet.linalg.lu import Plateau, dense_system
 from jaxmet.model.checks import Checks
 from jaxmet.model.interpolation import at_nodes
@@ -66,7 +67,7 @@ class _Walled:
             return jnp.matmul(kernel(jumps.alpha, lam, distances), weights)
 
         if lam.ndim == 3:  # every line has its own tempering
-            values = lax.map(lambda line: on_line(*line), (lam, terms.weights.T))
+            values = mapped(lambda line: on_line(*line), (lam, terms.weights.T), at_once=64)
         else:
             values = on_line(lam, terms.weights).T
         return jnp.moveaxis(jumps.rate[..., side] * values, -1, axis)

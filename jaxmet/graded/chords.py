@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmet.graded.axis import GHOSTS
 from jaxmet.graded.mapping import Foci, Mapping
@@ -24,6 +24,7 @@ from jaxmet.graded.weights import (
     near_geometry,
     near_rates,
 )
+from jaxmet.linalg.lapack import mapped
 from jaxmet.model.jumps import AxisJumps, sphere_area
 from jaxmet.model.pytree import pytree
 from jaxmet.special.arrays import Numbers, array_module, magnitude
@@ -117,7 +118,7 @@ def radial_rates(chords: Chords, jumps: AxisJumps) -> RadialRates:
         return jax.ops.segment_sum(jnp.stack(powers, 1), cell.astype(jnp.int32), cells), tails
 
     rate, lam = jnp.broadcast_to(jumps.rate, (n, 2)), jnp.broadcast_to(jumps.lam, (n, 2))
-    moments, tails = lax.map(from_node, (chords, rate, lam))
+    moments, tails = mapped(from_node, (chords, rate, lam), at_once=64)
     nodes = abs(np.arange(cells - 1)[:, None] + np.array(BIASED))  # u is even in r
     spread = (moments[:, :-1] @ basis(BIASED).T).reshape(n, -1)
     rates = spread @ jax.nn.one_hot(np.minimum(nodes, n).ravel(), n + 1)

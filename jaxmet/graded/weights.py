@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxmet.model.jumps import SIDES, AxisJumps
 from jaxmet.model.pytree import pytree
-from jaxmet.special.arrays import Numbers, array_module, barrier
+from jaxmet.special.arrays import Numbers, array_module, barrier, row_product
 from jaxmet.special.stencils import BIASED, CENTRED, HALF_WIDTH, basis
 from jaxmet.special.tails import unit_moments
 
@@ -142,7 +142,7 @@ def near_rates(jumps: AxisJumps, near: Near) -> Numbers:
     alpha, lam = jumps.alpha, jumps.lam[..., None]
     spread = _cell_rule().values[:, (SURROUNDING >= -HALF_WIDTH) & (SURROUNDING <= NEAR)]
     terms = jumps.rate[..., None] * near.cells.terms(alpha, lam)
-    in_cells = (terms.reshape(-1, len(spread)) @ spread).reshape(*terms.shape[:-1], -1)
+    in_cells = row_product(terms, spread)
 
     moments = unit_moments(2 - alpha, len(_FIRST_CELL), jumps.lam * near.first)
     strength = jumps.rate * xp.exp(-alpha * xp.log(near.first))
@@ -153,7 +153,7 @@ def near_rates(jumps: AxisJumps, near: Near) -> Numbers:
     moved = (velocity / near.width)[..., None] * centred(1)
 
     by_side = in_cells + xp.pad(in_first, [(0, 0)] * (in_first.ndim - 1) + [(0, HALF_WIDTH)])
-    return by_side.reshape(*by_side.shape[:-2], -1) @ _SIDES_TO_BAND + widened(moved)
+    return row_product(by_side.reshape(*by_side.shape[:-2], -1), _SIDES_TO_BAND) + widened(moved)
 
 
 def far_geometry(gaps: Numbers, widths: Numbers, steps: Numbers) -> Rule:

@@ -6,6 +6,7 @@ becomes a loop.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -29,3 +30,9 @@ def looped_on_cpu(
 
 
 inverse = looped_on_cpu(jnp.linalg.inv)
+
+
+def mapped(function: Callable[..., Result], items: object, at_once: int) -> Result:
+    """Over the first axis: one by one on a CPU, to stay in its cache, and in batches elsewhere."""
+    batched = partial(lax.map, function, batch_size=at_once)
+    return lax.platform_dependent(items, cpu=partial(lax.map, function), default=batched)

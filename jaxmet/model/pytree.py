@@ -17,10 +17,6 @@ def static(default: Value = MISSING) -> Value:  # type: ignore[assignment]
     return cast(Value, field(default=default, metadata={"static": True}))
 
 
-def _is_plain_function(value: object) -> bool:
-    return callable(value) and jax.tree_util.all_leaves([value])
-
-
 def pytree(cls: Class) -> Class:
     """Register a dataclass.
 
@@ -28,19 +24,24 @@ def pytree(cls: Class) -> Class:
     without calling `__init__`, which may therefore take `*args`. A class may define `_as_child` to
     change its fields' values on the way out.
     """
-    as_child = getattr(cls, "_as_child", lambda value: value)
+    as_child = getattr(cls, "_as_child", None)
     names = [own.name for own in fields(cls)]
     fixed = {own.name for own in fields(cls) if own.metadata.get("static")}
 
-    def flatten(node: object) -> tuple[list[tuple[GetAttrKey, object]], Static]:
+    def flatten(node: object) -> tuple[list[object], Static]:
         children, meta = [], []
         for name in names:
             value = getattr(node, name)
-            if name in fixed or _is_plain_function(value):
+            if name in fixed or (callable(value) and jax.tree_util.all_leaves([value])):
                 meta.append((name, value))
             else:
-                children.append((GetAttrKey(name), as_child(value)))
+                children.append(value if as_child is None else as_child(value))
         return children, tuple(meta)
+
+    def with_keys(node: object) -> tuple[list[tuple[GetAttrKey, object]], Static]:
+        children, meta = flatten(node)
+        keys = [GetAttrKey(name) for name in names if name not in dict(meta)]
+        return list(zip(keys, children)), meta
 
     def unflatten(meta: Static, children: Iterable[object]) -> object:
         node = object.__new__(cast(type[object], cls))
@@ -48,5 +49,5 @@ def pytree(cls: Class) -> Class:
         vars(node).update(zip([name for name in names if name not in vars(node)], children))
         return node
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
     return cls

@@ -13,6 +13,7 @@ from jaxmet.model.limits import Limits
 from jaxmet.model.pytree import pytree, static
 from jaxmet.results.timetable import Timetable
 from jaxmet.special.arrays import Numbers, Points, distance_from_origin
+from jaxmet.special.compiling import stage
 from jaxmet.special.singular import nan_unless, substitute_unless
 
 
@@ -37,8 +38,7 @@ class Evaluator:
     def _at_all_times(self, values: Array) -> Array:
         return values if self.timetable is None else self.timetable(values)
 
-    @jax.jit
-    def at(self, ok: Array, points: Points, mask: Numbers, outside: Numbers) -> Array:
+    def _at(self, ok: Array, points: Points, mask: Numbers, outside: Numbers) -> Array:
         """`outside` off the frame and the mask; NaN unless `ok`, and at a point that is NaN."""
         inside = self.frame.contains(points) & mask
         if self.radial and len(points) > 1:
@@ -50,6 +50,8 @@ class Evaluator:
         defined = ~jnp.isnan(jnp.stack(points)).any(0)
         moves = (np.sqrt(2 + a) * substitute_unless(False, x, 0.0) for a, x in enumerate(points))
         return nan_unless(ok & defined, values, self.causes + jnp.expm1(sum(moves)))
+
+    at = stage(_at, work=lambda self, ok, points, mask, outside: 100 * points[0].size)
 
     def _inside(self, points: Points, inside: Numbers) -> Array:
         """The interpolant, which is asked at the middle in place of a point outside."""

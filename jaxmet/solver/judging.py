@@ -53,8 +53,7 @@ def coordinates(grid: Grid, domain: Geometry) -> list[Numbers]:
     return [side.position(nodes) for side, nodes in zip(domain.sides, grid.nodes)]
 
 
-@stage
-def judge(
+def _judge(
     grids: list[Grid],
     domain: Frame,
     masks: list[Numbers | None],
@@ -95,3 +94,6 @@ def judge(
         outcome=outcome,
         evaluator=evaluator,
     )
+
+
+judge = stage(_judge, work=lambda grids, domain, masks, values, standards: values[0].u.size)

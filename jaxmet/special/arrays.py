@@ -114,3 +114,14 @@ def placed(values: Numbers, indices: tuple[Numbers, ...], shape: tuple[int, ...]
     result = np.zeros(shape)
     result[indices] = values
     return result
+
+
+def row_product(rows: Numbers, matrix: Numbers) -> Numbers:
+    """rows @ matrix, for many short rows.
+
+    XLA wants one flat product. In NumPy that wakes BLAS's threads, which then spin on the cores
+    that the solve needs.
+    """
+    if is_traced((rows, matrix)):
+        return (rows.reshape(-1, len(matrix)) @ matrix).reshape(*rows.shape[:-1], -1)
+    return (rows[..., None, :] @ np.ascontiguousarray(matrix))[..., 0, :]

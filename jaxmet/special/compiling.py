@@ -10,12 +10,18 @@ from jaxmet.special.arrays import is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+_LITTLE = 10_000  # numbers
 
 
 @cache
-def quick_options() -> dict[str, str | bool]:
-    """XLA's older CPU code generator compiles a quarter faster. Empty where it is unknown."""
-    options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
+def quick_options(optimised: bool = True) -> dict[str, str | bool | int]:
+    """XLA's older CPU code generator compiles a quarter faster. Empty where it is unknown.
+
+    Without optimisation, code compiles in half the time and runs at half the speed.
+    """
+    options: dict[str, str | bool | int] = {"xla_cpu_use_fusion_emitters": False}
+    if not optimised and jax.default_backend() == "cpu":
+        options["xla_backend_optimization_level"] = 0
     try:
         jax.jit(lambda: None).lower().compile(options)
     except RuntimeError:
@@ -23,18 +29,23 @@ def quick_options() -> dict[str, str | bool]:
     return options
 
 
-def stage(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`jax.jit`, with `quick_options` if nothing is traced: only an outermost one has options."""
+def stage(
+    function: Callable[Arguments, Result], work: Callable[..., int] | None = None
+) -> Callable[Arguments, Result]:
+    """`jax.jit`, with `quick_options` if nothing is traced: only an outermost one has options.
+
+    `work` takes the same arguments, and says how many numbers the call goes through.
+    """
 
     @cache
-    def compiled(outermost: bool) -> Callable[..., Result]:
-        options = quick_options() if outermost else {}
+    def compiled(outermost: bool, optimised: bool) -> Callable[..., Result]:
+        options = quick_options(optimised) if outermost else {}
         return jax.jit(function, compiler_options=options or None)
 
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        return compiled(not is_traced((arguments, keywords, jax.device_put(0.0))))(
-            *arguments, **keywords
-        )
+        outermost = not is_traced((arguments, keywords, jax.device_put(0.0)))
+        is_little = outermost and work is not None and work(*arguments, **keywords) < _LITTLE
+        return compiled(outermost, not is_little)(*arguments, **keywords)
 
     return call

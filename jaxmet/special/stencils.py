@@ -15,7 +15,6 @@ CENTRED = range(-HALF_WIDTH, HALF_WIDTH + 1)
 BIASED = range(-HALF_WIDTH + 1, HALF_WIDTH + 1)
 
 
-@cache
 def exact_basis(nodes: range) -> list[list[Fraction]]:
     """Row k: the coefficients of the polynomial that is 1 at nodes[k] and 0 at the others."""
     rows = []
@@ -29,6 +28,7 @@ def exact_basis(nodes: range) -> list[list[Fraction]]:
     return rows
 
 
+@cache
 def basis(nodes: range) -> np.ndarray:
     """`exact_basis` in floats. Column m times m! is the stencil of the m-th derivative at 0."""
     return np.array(exact_basis(nodes), dtype=float)

@@ -12,9 +12,16 @@ import numpy as np
 from jaxmet.linalg.transfer import on_coarser, resample
 from jaxmet.model.cuts import Cut, nearest_cuts
 from jaxmet.model.problem import Equation
-from jaxmet.special.arrays import Numbers, array_module, jit_if_traced, without_derivatives
+from jaxmet.special.arrays import (
+    Numbers,
+    array_module,
+    is_traced,
+    jit_if_traced,
+    without_derivatives,
+)
 from jaxmet.toeplitz.grid import UniformGrid
 from jaxmet.toeplitz.matrix import GridMatrix
+from jaxmet.toeplitz.multigrid import shortened
 from jaxmet.toeplitz.operator import UniformOperator
 from jaxmet.toeplitz.rates import JumpRates, jump_rates
 
@@ -120,8 +127,9 @@ def build_operators(
         own = monotone[n]
         if plan.as_printed:
             own = _matrix(rates[n], equation, n, central[n], [np.zeros(())] * grid.dim)
+        levels = grid.levels if is_traced(sampled) else shortened(grid.levels, grid.dim)
         return UniformOperator(
-            levels=(own, *(monotone[cells] for cells in grid.levels[1:])),
+            levels=(own, *(monotone[cells] for cells in levels[1:])),
             jumps=sampled[0].jumps,
             killing=equation.fields.killing,
             spacing=equation.domain.lengths / n,
