@@ -12,7 +12,7 @@ from timing import best, machine, once
 import jaxmet as jm
 from jaxmet.model.jumps import normalizing_constant
 
-PATIENCE = 20.0  # seconds for one solve, after which a solver has lost
+PATIENCE = 5.0  # seconds for one solve, after which a solver has lost
 
 
 class Course(NamedTuple):
@@ -49,14 +49,14 @@ def race(course: Course) -> list[str]:
     exact = ours(course.noise, jm.Graded())
 
     def finish(solve: Callable[[int], Any]) -> tuple[int, float, bool]:
-        """The least power of 2 that meets the goal, its time, and whether there is one."""
+        """The least of n = 32, 48, 64 … that meets the goal, its time, and whether one does."""
         n = 32
         while True:
             met = abs(solve(n) / exact - 1).max() <= course.goal
             seconds = once(partial(solve, n))
-            if met or seconds > PATIENCE / 4:
+            if met or seconds > PATIENCE:
                 return n, seconds if seconds > 1 else best(partial(solve, n), rounds=3)[0], met
-            n *= 2
+            n += n // (3 if n % 3 == 0 else 2)
 
     solvers = (
         lambda n: ours(course.noise, jm.Toeplitz(n)),
@@ -65,7 +65,7 @@ def race(course: Course) -> list[str]:
     )
     (n, unit, met), *others = map(finish, solvers)
     assert met
-    ratios = [f"{'' if met else '> '}{seconds / unit:.3g} (n = {n})" for n, seconds, met in others]
+    ratios = [f"{'' if met else '> '}{seconds / unit:.1f} (n = {n})" for n, seconds, met in others]
     return [f"{1e3 * unit:.3g} (n = {n})", *ratios]
 
 

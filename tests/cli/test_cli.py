@@ -253,3 +253,11 @@ def test_a_repeated_command_compiles_nothing_and_heals_its_cache(tmp_path):
         entries.append(sorted((tmp_path / "jaxmet").glob("*-cache")))
     assert entries[0] and entries[0] == entries[1] == entries[2]
     assert min(path.stat().st_size for path in entries[2]) > 20
+
+
+def test_escape_into_an_inequality_and_the_plain_scheme(jaxmet):
+    line = "solve --alpha 1.5 --ball 1 --n 64 --json --escape x>0&r>=1"
+    for flags in ("", " --no-extrapolate"):
+        status, out, _ = jaxmet(line + flags)
+        assert status == 0
+        assert_allclose(np.ravel(json.loads(out)["u"]), 0.5, atol=2e-3)

@@ -1,13 +1,17 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 from scipy.signal import fftconvolve
 
 from jaxmet.linalg.convolution import convolution
 from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL, LinearSystem
+from jaxmet.linalg.lines import line_lu, scaled_rounds
 from jaxmet.linalg.lu import Rates, dense_system
 from jaxmet.linalg.transfer import resample
 from jaxmet.linalg.tridiagonal import solve_tridiagonal
@@ -88,3 +92,22 @@ def test_no_batched_lapack_call_on_a_cpu():
     calls = [line for line in text.splitlines() if "custom_call @lapack" in line]
     assert len(calls) >= 3
     assert not any("<3x" in line for line in calls)
+
+
+@pytest.mark.parametrize("lines", [1, 6, 9])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_cyclic_reduction_solves_what_block_lu_does(lines, transposed):
+    """Only other platforms take that path, so it is called by name here."""
+    rng = np.random.default_rng(lines)
+    sizes = 10.0 ** rng.uniform(-6, 6, (lines, 4))
+    blocks = jnp.array((rng.normal(size=(lines, 4, 4)) + 9 * np.eye(4)) * sizes[..., None])
+    below, above = jnp.array(rng.normal(size=(2, lines, 4)) * sizes)
+    factors = line_lu(lambda j: blocks[j], below, above, sizes)
+    factors = replace(factors, rounds=scaled_rounds(blocks, below, above, 1 / sizes))
+    matrix = scipy.linalg.block_diag(*blocks) + np.diag(below[1:].ravel(), -4)
+    matrix += np.diag(above[:-1].ravel(), 4)
+    scaled = np.linalg.inv(matrix / sizes.reshape(-1, 1)) / sizes.ravel()
+    b = rng.normal(size=(4, lines))
+    exact = ((scaled.T if transposed else scaled) @ b.T.ravel()).reshape(lines, 4).T
+    for solve in (factors.by_lines, factors.by_rounds):
+        np.testing.assert_allclose(solve(b, transposed=transposed), exact, rtol=1e-8)

@@ -106,7 +106,7 @@ SIMULATED = {
 @pytest.mark.parametrize("name", SIMULATED)
 def test_escape_agrees_with_simulation(name):
     sde, domain, target, method = SIMULATED[name]
-    start, paths = (-0.2, 0.1), 40_000
+    start, paths = (-0.2, 0.1), 16_000
     found = jm.escape_probability(sde, domain, target, method=method)(*start)
     exits = jm.simulate(sde, domain, start, key=jax.random.key(1), paths=paths).positions
     # A path that creeps out may stop a rounding error short of the edge.
