@@ -101,7 +101,7 @@ def theirs(
 
 def interval_runs() -> Iterator[Run]:
     line = partial(rivals.axis, ALPHA, 0, constant("stable", 1))
-    yield from ours(INTERVAL, [65, 97, 129, 161, 257], [256, 4096, 65536])
+    yield from ours(INTERVAL, [65, 97, 129, 161, 257], [256, 1024, 4096, 65536])
     yield from theirs(
         INTERVAL, "dense LU", lambda n: rivals.dense_lu(line(n)), [64, 256, 1024, 4096]
     )

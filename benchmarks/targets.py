@@ -267,17 +267,17 @@ def survival() -> Iterator[Row]:
 
 def sweep_over(method: Any, lams: int = 100) -> Any:
     return jm.sweep(
-        centre(method), alpha=np.linspace(0.2, 1.8, 100), lam=np.linspace(0, 1, lams)
+        centre(method), alpha=np.linspace(1.05, 1.95, 100), lam=np.linspace(0, 1, lams)
     ).values
 
 
 def sweeps() -> Iterator[Row]:
     for name, method in (("Graded(129)", jm.Graded(129)), ("Toeplitz(1024)", jm.Toeplitz(1024))):
-        single = np.mean(best(*(partial(jitted(method), alpha, 0.5) for alpha in ALPHAS)))
+        single = np.mean(best(*(partial(jitted(method), alpha, 0.5) for alpha in (1.2, 1.8))))
         jax.clear_caches()
         start_up = once(
             lambda method=method: (
-                jm.sweep(centre(method), alpha=np.linspace(0.2, 1.8, 10), lam=[0.5]).values
+                jm.sweep(centre(method), alpha=np.linspace(1.05, 1.95, 10), lam=[0.5]).values
             )
         )
         jax.clear_caches()

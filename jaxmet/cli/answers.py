@@ -51,14 +51,16 @@ def with_gradients(request: Request, values: Values) -> Answer:
     at_points, on_grid, slopes = {}, {}, {}
     points = request.points
 
-    def moved(name: str, step: Numbers | float) -> tuple[Solution, Numbers]:
+    def moved(name: str, step: Numbers | float) -> tuple[Solution, Numbers, Numbers]:
         solution = request.solve({**values, name: request.value(name, values) + step})
-        return solution, solution(*points.T)
+        return solution, solution(*points.T), solution.u
 
     for name in request.gradients:
-        (solution, u), (change, du) = jax.jvp(partial(moved, name), (0.0,), (1.0,))
+        (solution, u, nodal), (change, du, nodal_change) = jax.jvp(
+            partial(moved, name), (0.0,), (1.0,)
+        )
         at_points["u"], at_points[f"du_d{name}"] = u, du
-        on_grid["u"], on_grid[f"du_d{name}"] = solution.u, change.u
+        on_grid["u"], on_grid[f"du_d{name}"] = nodal, nodal_change
         slopes[f"du_d{name}"] = partial(_slope, solution, change)
     if not request.gradients:
         solution = request.solve(values)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmet.model.cells import Cells, Plane
@@ -16,7 +15,7 @@ from jaxmet.model.pytree import pytree
 from jaxmet.model.quadrature import Surroundings, sampled_walls
 from jaxmet.model.walls import Beyond, Outside, SampledWalls, WallPair
 from jaxmet.model.witness import Witness, witness_outside
-from jaxmet.special.arrays import Numbers, Points
+from jaxmet.special.arrays import Numbers, Points, array_module
 
 
 @pytree
@@ -95,7 +94,8 @@ class FunctionExterior(Exterior):
         # It may be undefined inside, so a point there is moved out.
         axis, side = next((axis, own) for axis, own in enumerate(domain.sides) if any(own.exits))
         beyond = side.b + side.length if side.exits.right else side.a - side.length
-        moved = (*points[:axis], jnp.where(inside, beyond, points[axis]), *points[axis + 1 :])
+        xp = array_module(inside, beyond, points)
+        moved = (*points[:axis], xp.where(inside, beyond, points[axis]), *points[axis + 1 :])
         return real_array("exterior", call("exterior", self.function, moved))
 
     def sample(self, around: Surroundings, checks: Checks) -> Sequence[Outside]:

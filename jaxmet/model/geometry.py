@@ -100,7 +100,7 @@ class Geometry(ABC):
         """Where its edge lies between the nodes of a uniform grid with this `node_mask`."""
         return ()
 
-    def grown(self, share: Numbers) -> "Geometry":
+    def grown(self, share: float) -> "Geometry":
         """With its edge moved out evenly by a share of its half-width, if a scaling does that."""
         return self
 
@@ -234,7 +234,7 @@ class Round(Frame):
         unit = (along(own.left - own.right, axis, self.dim) for axis, own in enumerate(nodes))
         return np.asarray(sum(z**2 for z in unit)) < 1 - 1e-12
 
-    def grown(self, share: Numbers) -> "Round":
+    def grown(self, share: float) -> "Round":
         return Round(self.radius * (1 + share), self.dimensions)
 
     def cuts(self, inside: Numbers) -> tuple[Cut, ...]:

@@ -31,7 +31,7 @@ def pytree(cls: Class) -> Class:
     def flatten(node: object) -> tuple[list[object], Static]:
         children, meta = [], []
         for name in names:
-            value = getattr(node, name)
+            value = vars(node)[name]
             if name in fixed or (callable(value) and jax.tree_util.all_leaves([value])):
                 meta.append((name, value))
             else:

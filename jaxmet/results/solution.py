@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
@@ -26,6 +26,21 @@ if TYPE_CHECKING:
     from xarray import DataArray
 
 
+class _AtNodes:
+    """The field `u`. For very many times it holds a table, which is expanded when it is read."""
+
+    def __get__(self, solution: Solution | None, owner: type) -> Array | Self:
+        if solution is None:
+            return self
+        stored, timetable = solution._u, solution._evaluator.timetable
+        if timetable is None or stored.shape[np.ndim(solution.converged)] == timetable.count:
+            return stored
+        return solution._over_batch(lambda own: own._evaluator.from_table(own._u))
+
+    def __set__(self, solution: Solution, values: Array) -> None:
+        vars(solution)["u"] = values
+
+
 @pytree
 @dataclass(frozen=True, repr=False, eq=False)
 class Solution:
@@ -42,7 +57,7 @@ class Solution:
     """
 
     x: Array | tuple[Array, ...]
-    _u: Array  # for very many times, a table that stands for them
+    u: Array
     converged: Array
     residual: Array
     error: Array
@@ -55,10 +70,9 @@ class Solution:
     _provenance: Provenance = static()
 
     @property
-    def u(self) -> Array:
-        if self._evaluator.timetable is None:
-            return self._u
-        return self._over_batch(lambda solution: solution._evaluator.from_table(solution._u))
+    def _u(self) -> Array:
+        """As it is stored."""
+        return vars(self)["u"]
 
     def __call__(self, *coordinates: Any) -> Array:
         """The values at points, which broadcast. On a radial solution, `sol(r)` works too."""
@@ -158,6 +172,9 @@ class Solution:
         batch = f", converged={converged.sum()}/{converged.size}" if converged.ndim else ""
         figures = f"max={good.max():.6g}, error={error[converged].max():.1e}"
         return f"Solution({name}, shape={shape}, {figures}{batch})"
+
+
+Solution.u = _AtNodes()  # type: ignore[assignment, misc]
 
 
 def _warn_if_a_point(radii: Any, dim: int) -> None:

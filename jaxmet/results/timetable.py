@@ -53,8 +53,12 @@ class Timetable:
     rows: Array
     weights: Array
 
+    @property
+    def count(self) -> int:
+        return self.rows.shape[-2]
+
     def __call__(self, table: Array) -> Array:
-        matrix = jnp.zeros((len(self.rows), len(table)))
+        matrix = jnp.zeros((self.count, len(table)))
         matrix = matrix.at[jnp.arange(len(matrix))[:, None], self.rows].add(self.weights)
         return jnp.tensordot(matrix, table, 1)
 

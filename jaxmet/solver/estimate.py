@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmet.linalg.convolution import convolution
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
+from jaxmet.linalg.transfer import on_coarser
 from jaxmet.model.geometry import Frame
 from jaxmet.model.limits import Limits
 from jaxmet.solver.protocol import Estimator, Grid
@@ -85,25 +86,25 @@ class Verdict:
 
 
 def _less_margin(inside: Numbers) -> Array:
-    """A mask less its margin; all of it, if that leaves nothing."""
     offsets = mesh([np.arange(1 - n, n) / (n + 1) for n in inside.shape])
     disk = jnp.asarray(sum(x**2 for x in offsets) < MARGIN**2, float)
     outside_nearby = convolution(disk, tuple(range(inside.ndim)))(1.0 - jnp.asarray(inside))
-    core = outside_nearby < 0.5
-    return jnp.where(core.any(), core, inside)
+    return outside_nearby < 0.5
 
 
-def _difference(finer: Level, coarser: Level) -> Array:
+def _difference(finer: Level, coarser: Level, core: Array | None) -> Array:
     """The largest, over the coarser nodes. It is ∞ if that grid failed or misses the domain.
 
-    Far out, where u outgrows its `size`, a gap counts in proportion to u.
+    `core` is the finest grid's mask less its margin. Far out, where u outgrows its `size`, a gap
+    counts in proportion to u.
     """
     u = coarser.values.u
     gaps = jnp.abs(finer.grid.on_coarser(finer.padded, coarser.grid) - u)
     if not coarser.domain.is_bounded:
         gaps /= jnp.maximum(abs(u) / coarser.size(), 1)
-    if coarser.inside is not None:
-        gaps = jnp.where(_less_margin(coarser.inside), gaps, -jnp.inf)
+    if core is not None and coarser.inside is not None:
+        counted = coarser.inside & (on_coarser(1.0 * core, coarser.inside.shape) > 0.5)
+        gaps = jnp.where(jnp.where(counted.any(), counted, coarser.inside), gaps, -jnp.inf)
     largest = abs(coarser.off_the_walls(gaps, -jnp.inf).max())
     return jnp.where(coarser.values.residual <= ACCEPTED_RESIDUAL, largest, jnp.inf)
 
@@ -114,13 +115,14 @@ def verdict(
     """error = the grid's + the reach's + rounding + residual, or a breach of the limits."""
     finest = levels[0]
     size = finest.size()
-    differences = [_difference(*pair) for pair in pairwise(levels)]
+    core = None if finest.inside is None else _less_margin(finest.inside)
+    differences = [_difference(finer, coarser, core) for finer, coarser in pairwise(levels)]
     cells = [len(level.grid.nodes[0].left) + 1 for level in levels]
     noise = finest.values.rounding + finest.values.residual
     remaining = []
     if estimator.extrapolates:
-        improved = [own.improved(other, estimator, limits, True) for own, other in pairwise(levels)]
-        remaining = [jnp.where(differences[1] < np.inf, _difference(*improved), np.inf)]
+        first, second = (a.improved(b, estimator, limits, True) for a, b in pairwise(levels))
+        remaining = [jnp.where(differences[1] < np.inf, _difference(first, second, core), np.inf)]
     error = estimator.error(cells, differences, remaining) / size + noise
     error += finest.values.truncation
     diverges = jnp.array(False)

@@ -37,6 +37,8 @@ from jaxmet.special.arrays import (
 )
 from jaxmet.special.singular import substitute_unless, tether
 
+_MOST_STORED = 10**7  # values
+
 
 @pytree
 @dataclass(frozen=True)
@@ -95,9 +97,13 @@ def solve_with(
         standards = replace(standards, about=about, alphas=problem.noise.alphas_with_pole)
     masks = [own.inside for own in sampled.samples]
     judged = judge(grids, sampled.domain, masks, values, standards)
+    u, timetable = judged.u, judged.evaluator.timetable
+    # Only a stored u is right in the tangent of a solution, which `jvp` returns.
+    if timetable is not None and is_traced(u) and timetable.count * u[0].size < _MOST_STORED:
+        u = judged.evaluator.from_table(u)
     return Solution(
         x=judged.x,
-        _u=judged.u,
+        u=u,
         converged=judged.converged,
         residual=judged.residual,
         error=judged.error,

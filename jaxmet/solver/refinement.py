@@ -41,7 +41,7 @@ def _obstacle(solution: Solution, tol: float) -> str:
     if error < max(1e-11, 10 * float(peek(solution._rounding + solution.residual))):
         return "rounding in float64 takes over"
     return (
-        f"{grid} is too coarse, and refinement stops there. Toeplitz is first order; Graded is "
+        f"{grid} is too coarse, and refinement stops there. Toeplitz has a low order; Graded is "
         "slowed by a layer, kink or singularity, and by a very long exit time (the largest value "
         f"is {magnitude(peek(solution._u)).max():.1e})"
     )

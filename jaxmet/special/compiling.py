@@ -14,14 +14,14 @@ _LITTLE = 10_000  # numbers
 
 
 @cache
-def quick_options(optimised: bool = True) -> dict[str, str | bool | int]:
+def quick_options(optimised: bool = True) -> dict[str, str | bool]:
     """XLA's older CPU code generator compiles a quarter faster. Empty where it is unknown.
 
     Without optimisation, code compiles in half the time and runs at half the speed.
     """
-    options: dict[str, str | bool | int] = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
     if not optimised and jax.default_backend() == "cpu":
-        options["xla_backend_optimization_level"] = 0
+        options["xla_backend_optimization_level"] = "0"
     try:
         jax.jit(lambda: None).lower().compile(options)
     except RuntimeError:

@@ -82,5 +82,7 @@ class Richardson:
             return of_plain
         correction = fine / (ratio - 1)
         left_over = improved[0] / (jnp.minimum(gain, ratio) - 1) + _DOUBT * correction
-        at_worst = jnp.maximum(of_plain, correction - of_plain)
+        # A third grid that misses a layer inflates that. Then the plain errors bound it.
+        if_regular = jnp.maximum(of_plain, correction - of_plain)
+        at_worst = jnp.clip(left_over / 4, if_regular, of_plain + correction)
         return jnp.minimum(jnp.where(self.fading, np.inf, left_over), at_worst)

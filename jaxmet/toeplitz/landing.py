@@ -4,9 +4,10 @@ Jumps land at the depth d with a density like d^(−α/2), so a large share of t
 cell, and most of those very near the edge. Drift and diffusion leave through the edge itself.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 from jaxmet.model.cells import Cells, Plane
@@ -22,9 +23,10 @@ from jaxmet.special.arrays import (
     without_derivatives,
 )
 
+Sampled = TypeVar("Sampled")
 _DEPTHS = np.r_[0, 4.0 ** np.arange(-6, -1), 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1]  # shares of a link
 # In cells, and fitted to Riesz's formula for a half-plane that touches the disk: how far beyond the
-# first node outside its share of the landings reaches, and the `inset` at α = 0.
+# first node outside its share of the landings reaches, and the inset at α = 0.
 _FIRST_REACH, _MOST_INSET = 0.65, 0.55
 _HALVES = np.array([-0.5, 0, 0.5])
 
@@ -46,21 +48,19 @@ class _Links(NamedTuple):
     cut: Numbers
 
 
-def inset(problem: Problem) -> Numbers:
-    """By how many cells the scheme's wall lies inside the true one. At α = 2 it is exact."""
-    axes = problem.noise.jumps().axes
-    alphas = array_module(axes).array([own.alpha for own in axes])
-    return _MOST_INSET * (1 - alphas.mean() / 2)
+def with_inset(problem: Problem, samples: Samples, sample: Callable[[float], Sampled]) -> Sampled:
+    """What `sample` gives for the cells by which the scheme's wall lies inside the true one.
 
-
-def seen_from_edge(problem: Problem, samples: Samples, n: int) -> Problem:
-    """The problem whose grid gives the further nodes their places.
-
-    A node's depth counts from the scheme's wall, which matters for a target that grazes a disk.
+    A node's depth counts from that wall, which matters for a target that grazes a disk. The inset
+    falls to 0 at α = 2. Two fixed samples are mixed, so that no point depends on α.
     """
     if not samples.cuts:
-        return problem
-    return replace(problem, domain=problem.domain.grown(2 * inset(problem) / n))
+        return sample(0.0)
+    axes = problem.noise.jumps().axes
+    share = 1 - array_module(axes).array([own.alpha for own in axes]).mean() / 2
+    return jax.tree.map(
+        lambda least, most: least + share * (most - least), sample(0.0), sample(_MOST_INSET)
+    )
 
 
 def _links(samples: Samples, axis: int, sign: int) -> _Links:
@@ -73,12 +73,12 @@ def _links(samples: Samples, axis: int, sign: int) -> _Links:
     return _Links(axis, sign, nodes, is_cut[nodes], cut[nodes])
 
 
-def _means(problem: Problem, n: int, links: _Links, checks: Checks) -> Numbers:
+def _means(problem: Problem, n: int, inset: float, links: _Links, checks: Checks) -> Numbers:
     """Over (link, depth): from the edge to the far end of the neighbour's cell."""
     axis, sides = links.axis, problem.domain.sides
     xp = array_module(sides, links.cut)
     start, line = (links.nodes[own][:, None] + 1 for own in (axis, 1 - axis))
-    steps = links.cut[:, None] + (1 + _FIRST_REACH + inset(problem) - links.cut[:, None]) * _DEPTHS
+    steps = links.cut[:, None] + (1 + _FIRST_REACH + inset - links.cut[:, None]) * _DEPTHS
     ends = start + links.sign * steps, line + _HALVES
 
     def cells(own: int, edges: Numbers) -> Cells:
@@ -120,12 +120,14 @@ def _shares(problem: Problem, samples: Samples, n: int, links: _Links) -> Number
     return xp.diff(within, prepend=0.0)
 
 
-def landing(problem: Problem, samples: Samples, n: int, checks: Checks) -> Landing:
+def landing(problem: Problem, samples: Samples, n: int, inset: float, checks: Checks) -> Landing:
     """A node with several links takes the one that is most nearly normal to the edge."""
     sums, totals = np.zeros((2, n + 1, n + 1))
     for axis, sign in ((0, 1), (0, -1), (1, 1), (1, -1)):
         links = _links(samples, axis, sign)
-        values = (_means(problem, n, links, checks) * _shares(problem, samples, n, links)).sum(1)
+        values = (
+            _means(problem, n, inset, links, checks) * _shares(problem, samples, n, links)
+        ).sum(1)
         weights = links.is_cut / (1.01 - links.cut) ** 4
         neighbours = tuple(own + 1 + sign * (a == axis) for a, own in enumerate(links.nodes))
         sums = sums + placed(weights * values, neighbours, sums.shape)

@@ -111,7 +111,7 @@ class Toeplitz:
     def grids(self, problem: Problem, checks: Checks) -> list[UniformGrid]:
         n, dim = self.size(problem), problem.dim
         self._check(problem, checks)
-        coarser = [n // 4, n // 16] if n >= 128 else [n // 2, n // 4][: 1 + (n >= _THREE_GRIDS)]
+        coarser = [n // 4, n // 16] if n >= 256 else [n // 2, n // 4][: 1 + (n >= _THREE_GRIDS)]
         plan = Plan(bool(self.as_printed), self._extrapolates(problem), problem.domain.is_ball)
         return [UniformGrid(levels, dim, plan) for levels in cycles([n, *coarser], dim)]
 

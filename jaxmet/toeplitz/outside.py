@@ -4,7 +4,8 @@ A node outside holds φ's mean over those quarters of its cell that lie outside.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from math import log2
 
@@ -22,7 +23,7 @@ from jaxmet.model.walls import Everywhere, Inflow, Outside, Terms
 from jaxmet.special.arrays import Numbers, array_module, is_known, mesh, peek, without_derivatives
 from jaxmet.special.tails import tail
 from jaxmet.toeplitz.grid import UniformGrid
-from jaxmet.toeplitz.landing import landing, seen_from_edge
+from jaxmet.toeplitz.landing import landing, with_inset
 from jaxmet.toeplitz.lattice import jumps_from
 from jaxmet.toeplitz.operator import UniformOperator
 from jaxmet.toeplitz.rings import Rings, sampled_rings
@@ -84,10 +85,10 @@ class _InThePlane:
 
 
 def _on_lattice(
-    problem: Problem, n: int, samples: Samples, margins: Sequence[int], checks: Checks
+    problem: Problem, n: int, samples: Samples, margins: Sequence[int], checks: Checks, inset: float
 ) -> Numbers:
     """φ at the nodes from −margin to n + margin on each axis, and 0 at those inside."""
-    domain = seen_from_edge(problem, samples, n).domain
+    domain = problem.domain.grown(2 * inset / n)
     sides, inside = domain.sides, samples.inside
     shares = [np.arange(-2 * own - 1, 2 * (n + own) + 2) / (2 * n) for own in margins]
     edges = [side.position(Shares(own, 1 - own)) for side, own in zip(sides, shares)]
@@ -118,7 +119,7 @@ def _on_lattice(
     values = by_node(weights * means) / by_node(weights) * ~node_inside
     if not samples.cuts:
         return values
-    first = landing(problem, samples, n, checks)
+    first = landing(problem, samples, n, inset, checks)
     xp, widths = array_module(values, first), [(own, own) for own in margins]
     return xp.where(xp.pad(first.holds, widths), xp.pad(first.values, widths), values)
 
@@ -142,11 +143,14 @@ def _margins(problem: Problem, n: int, checks: Checks) -> list[int]:
     return margins
 
 
-def _in_the_plane(problem: Problem, n: int, samples: Samples, checks: Checks) -> _InThePlane:
+def _in_the_plane(
+    problem: Problem, n: int, samples: Samples, checks: Checks, inset: float
+) -> _InThePlane:
     margins, lengths = _margins(problem, n, checks), problem.domain.frame.lengths
-    lattice = _on_lattice(problem, n, samples, margins, checks)
+    lattice = _on_lattice(problem, n, samples, margins, checks, inset)
     hole = lengths / lengths.max() * np.array(lattice.shape) / (2 * n)
-    rings = sampled_rings(seen_from_edge(problem, samples, n), n, hole, checks)
+    grown = replace(problem, domain=problem.domain.grown(2 * inset / n))
+    rings = sampled_rings(grown, n, hole, checks)
     extremes = [bound for own in rings for bound in (own.limits.lower, own.limits.upper)]
     return _InThePlane(lattice, rings, range_of([lattice, *extremes]))
 
@@ -161,11 +165,14 @@ def sampled_outsides(
         return [Everywhere(constant)] * len(grids)
     sampled = [(grid.cells, own) for grid, own in zip(grids, samples)]
     if problem.noise.isotropic:
-        return [_in_the_plane(problem, n, own, checks) for n, own in sampled]
+        return [
+            with_inset(problem, own, partial(_in_the_plane, problem, n, own, checks))
+            for n, own in sampled
+        ]
     outsides = []
     for (n, own), beyond in zip(sampled, problem.beyond_walls(nodes, checks)):
         assert beyond is not None
-        padded = _on_lattice(problem, n, own, (0, 0), checks)
+        padded = with_inset(problem, own, partial(_on_lattice, problem, n, own, (0, 0), checks))
         limits = range_of([padded, beyond.limits.lower, beyond.limits.upper])
         outsides.append(_AlongLines(padded, beyond, limits))
     return outsides

@@ -11,7 +11,7 @@ import jaxmet as jm
 
 INF = np.inf
 PLANE = jm.Box((-INF, INF), (-INF, INF))
-DISK, SMALL = jm.Ball(), jm.Toeplitz(64)
+DISK, SMALL = jm.Ball(), jm.Toeplitz(96)
 ELL = jm.Region(lambda x, y: (x < 0) | (y < 0), SQUARE)
 STARTS = np.array([[0, 0], [0.5, 0], [-0.3, 0.6], [0.85, 0.1]])
 
@@ -187,3 +187,13 @@ def test_a_region_target_refuses_a_derivative_in_its_shape():
 
     with pytest.raises(ValueError, match="no derivative"):
         jax.grad(chance)(2.0)
+
+
+def test_a_target_in_numpy_works_in_a_sweep_over_alpha():
+    far = jm.Region(lambda x, y: np.hypot(x, y) > 2, PLANE)
+    data = jm.sweep(
+        lambda alpha: jm.escape_probability(isotropic(alpha), DISK, far, method=SMALL)(0.0, 0.0),
+        alpha=[0.5, 1.0],
+    )
+    exact = [riesz(alpha, np.zeros(2), lambda r: (0, 2 * np.pi), 2) for alpha in (0.5, 1.0)]
+    np.testing.assert_allclose(data, exact, rtol=4e-3)

@@ -70,5 +70,5 @@ def test_many_times_have_derivatives():
 
     gradient = jax.jit(jax.grad(total, (1, 2)))
     np.testing.assert_allclose(
-        gradient(MANY, 1.0, 1.5), gradient(MANY[CHOSEN], 1.0, 1.5), rtol=1e-3
+        gradient(MANY, 0.3, 1.5), gradient(MANY[CHOSEN], 0.3, 1.5), rtol=1e-3
     )

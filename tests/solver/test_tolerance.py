@@ -114,7 +114,7 @@ def test_a_given_method_is_kept():
     sde = jm.SDE(stable(1.5))
     solution = jm.mean_exit_time(sde, UNIT, method=jm.Toeplitz(), tol=5e-3)
     assert len(solution.u) == 2047 and true_error(solution, getoor(1.5, X), X) < 5e-3
-    with pytest.raises(RuntimeError, match="first order"):
+    with pytest.raises(RuntimeError, match="low order"):
         jm.mean_exit_time(sde, UNIT, method=jm.Toeplitz(), tol=1e-9)
 
 

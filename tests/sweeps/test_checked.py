@@ -198,14 +198,14 @@ def test_batches_halve_when_memory_runs_out(monkeypatch):
     assert sizes == [16, 8, 4]
 
 
-def test_survival_skips_idle_blocks_of_time_under_vmap():
-    def survival(alpha, times):
-        return jm.survival_probability(jm.SDE(stable(alpha)), UNIT, times, method=SMALL)(0.0)
+def test_survivals_gradient_skips_idle_blocks_of_time_under_vmap():
+    def total(alpha, times):
+        return jm.survival_probability(jm.SDE(stable(alpha)), UNIT, times, method=SMALL)(0.0).sum()
 
     def branches(function):
         return str(jax.make_jaxpr(function)(np.ones(2), np.ones(2))).count(" cond[")
 
-    shared, own = jax.vmap(survival, (0, None)), jax.vmap(survival)
+    shared, own = jax.vmap(jax.grad(total), (0, None)), jax.vmap(jax.grad(total))
     assert branches(shared) > branches(own)
 
 
