@@ -13,10 +13,15 @@ from jaxmet.model.noise import Isotropic as Isotropic
 from jaxmet.model.noise import Stable as Stable
 from jaxmet.model.noise import TemperedStable as TemperedStable
 from jaxmet.model.system import SDE as SDE
+from jaxmet.questions.density import density as density
 from jaxmet.questions.escape import escape_probability as escape_probability
+from jaxmet.questions.exit_density import exit_time_density as exit_time_density
 from jaxmet.questions.exit_time import mean_exit_time as mean_exit_time
+from jaxmet.questions.expectation import expectation as expectation
 from jaxmet.questions.general import solve as solve
+from jaxmet.questions.modes import decay_modes as decay_modes
 from jaxmet.questions.moments import exit_time_moment as exit_time_moment
+from jaxmet.questions.stationary import stationary_density as stationary_density
 from jaxmet.questions.survival import survival_probability as survival_probability
 from jaxmet.results.solution import Solution as Solution
 from jaxmet.simulation.paths import simulate as simulate

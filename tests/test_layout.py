@@ -60,5 +60,6 @@ def test_few_lines_outside_the_model_ask_for_a_class():
 def test_public_names():
     model = "TemperedStable Stable CGMY Independent Isotropic SDE Radial Interval Box Ball Region"
     questions = "mean_exit_time escape_probability exit_time_moment survival_probability solve"
+    questions += " expectation exit_time_density density stationary_density decay_modes"
     rest = "Reflecting Toeplitz Graded Solution setup sweep simulate"
     assert sorted(jaxmet.__all__) == sorted(f"{model} {questions} {rest}".split())

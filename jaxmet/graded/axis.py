@@ -6,6 +6,7 @@ nodes a side continue the grid towards each wall and take the wall's value.
 
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,9 +28,9 @@ from jaxmet.graded.weights import (
 from jaxmet.model.jumps import SIDES, AxisJumps
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
-from jaxmet.special.arrays import Numbers, array_module, barrier, magnitude
+from jaxmet.special.arrays import Numbers, array_module, barrier, magnitude, without_derivatives
 from jaxmet.special.stencils import HALF_WIDTH, basis
-from jaxmet.special.tails import power_integral, tail, tempering_loss
+from jaxmet.special.tails import power_integral, tail, tempering_loss, unit_moments
 
 GHOSTS = NEAR
 _MOST_WEIGHTING = 0.7  # of log u a node; more would cost the stencil its accuracy
@@ -105,7 +106,7 @@ def _along_drift(axis: Axis, rightward: bool) -> Numbers:
     spacing, sign = axis.spacing, 1 if rightward else -1
     rest_ahead = spacing.reflects[rightward] or spacing.infinite[rightward]
     from_afar = spacing.infinite[not rightward]
-    damped = spacing.n if from_afar else spacing.n // 4
+    damped = spacing.n if from_afar or spacing.forward else spacing.n // 4
     band = _upwind(spacing.n, rest_ahead, damped)[::sign, ::sign]
     if not from_afar:
         return band
@@ -121,13 +122,36 @@ def first_derivative(axis: Axis) -> Numbers:
     return widened(centred(1)) / axis.near.width[:, None]
 
 
-def transport(axis: Axis, velocity: Numbers | float, diffusion: Numbers | float) -> Numbers:
+class Flow(NamedTuple):
+    """A velocity as the difference of two speeds, each with its own upwind stencil."""
+
+    rightward: Numbers | float
+    leftward: Numbers | float
+
+
+def split(velocity: Numbers, blur: Numbers | None = None) -> Flow:
+    """A kink where the velocity changes sign would spoil the transpose. `blur` rounds it off."""
+    xp = array_module(velocity, blur)
+    if blur is None:
+        return Flow(xp.maximum(velocity, 0), xp.maximum(-velocity, 0))
+    speed = xp.hypot(velocity, blur + 1e-140)
+    return Flow((speed + velocity) / 2, (speed - velocity) / 2)
+
+
+def cell_speed(axis: Axis, jumps: AxisJumps, diffusion: Numbers) -> Numbers:
+    """At which the noise crosses a cell: the variance of the shorter jumps, over its width."""
+    axis, jumps, diffusion = without_derivatives((axis, jumps, diffusion))
+    width = axis.near.width
+    moments = unit_moments(2 - jumps.alpha, 1, jumps.lam * width[:, None])[..., 0]
+    return diffusion / width + (jumps.rate * moments).sum(-1) * width ** (1 - jumps.alpha)
+
+
+def transport(axis: Axis, flow: Flow, diffusion: Numbers | float) -> Numbers:
     """The band of velocity·u′ + ½·diffusion·u″, with u″ = (u_jj − bend·u_j) / width²."""
-    xp = array_module(axis, velocity)
     near = axis.near
     forward, backward = _along_drift(axis, rightward=True), _along_drift(axis, rightward=False)
-    speed = (velocity / near.width)[:, None]
-    advection = xp.maximum(speed, 0) * forward + xp.maximum(-speed, 0) * backward
+    rightward, leftward = ((speed / near.width)[:, None] for speed in flow)
+    advection = rightward * forward + leftward * backward
     second = widened(centred(2)) - near.bend[:, None] * widened(centred(1))
     return advection + (diffusion / 2 / near.width**2)[:, None] * second
 

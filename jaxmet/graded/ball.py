@@ -7,16 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmet.graded.axis import Axis, band_matrix, build_axis, first_derivative, transport
+from jaxmet.graded.adjoint import radial_adjoint
+from jaxmet.graded.axis import Axis, band_matrix, build_axis, first_derivative, split, transport
 from jaxmet.graded.chords import Chords, build_chords, radial_rates
 from jaxmet.graded.closure import EndRows, at_fading_wall, outskirts
-from jaxmet.graded.interpolant import GradedInterpolant
+from jaxmet.graded.interpolant import GradedInterpolant, spoilt
 from jaxmet.graded.mapping import Foci, mapping_for
 from jaxmet.graded.spacing import diameter_spacing
 from jaxmet.linalg.implicit import LinearSystem
-from jaxmet.linalg.lu import dense_system
+from jaxmet.linalg.lu import Rates, dense_system, without_diagonal
 from jaxmet.model.checks import Checks
-from jaxmet.model.interpolation import at_nodes
+from jaxmet.model.geometry import Frame
+from jaxmet.model.interpolation import AxisRule, at_nodes
 from jaxmet.model.jumps import sphere_area
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.pytree import pytree, static
@@ -43,6 +45,9 @@ class BallOperator:
     def system(self, shift: Array | float) -> LinearSystem:
         return dense_system(self.rates, self.loss + self.lost + shift)
 
+    def as_rates(self) -> Rates:
+        return without_diagonal(self.rates, self.loss + self.lost)
+
     def leaving(self) -> Inflow:
         return Inflow(self.loss, jnp.zeros(len(self.loss) + 2).at[-1].set(1))
 
@@ -65,6 +70,14 @@ class BallGrid:
         whole = self.diameter.nodes
         return (Shares(whole.left[self.size - 1 :], whole.right[self.size - 1 :]),)
 
+    @property
+    def unspoilt(self) -> tuple[np.ndarray]:
+        return (np.minimum(np.arange(self.size), self.size - 1 - spoilt(2 * self.size - 1)),)
+
+    def rules(self, domain: Frame) -> list[AxisRule]:
+        scale = sphere_area(self.dim) * domain.sides[0].b ** self.dim
+        return [AxisRule(self.diameter.nodes, scale * self._volumes())]
+
     def sample(self, problem: Problem, checks: Checks) -> Samples:
         r = problem.domain.sides[0].position(self.nodes[0])
         return problem.sample_radius(r * (np.arange(self.size) > 0), checks)
@@ -73,18 +86,25 @@ class BallGrid:
     def operator(self, equation: Equation) -> BallOperator:
         n, fields = self.size, equation.fields
         radius = equation.domain.lengths[0] / 2
+        width, r = self.diameter.width[n - 1 :], self.nodes[0].left - self.nodes[0].right
+        weights = (
+            sphere_area(self.dim) * radius**self.dim * width * (r + width / 2) ** (self.dim - 1)
+        )
+        steps = max(3, n // 4)
+        if equation.forward:
+            on_densities = radial_adjoint(self.diameter, self.chords, equation)
+            rates = (weights[:, None] * on_densities / weights).T
+            return BallOperator(rates, -rates.sum(1), fields.killing, weights, None, steps)
         local = self._local(fields.drift[0] / radius, fields.diffusion[0] / radius**2)
         amplitude = fields.amplitude[0] if fields.amplitude else 1.0
         jumps = radial_rates(self.chords, equation.jumps.on_axis(0).scaled(amplitude / radius))
-        volumes = jnp.asarray(self._volumes())
-        folded_volumes = volumes[n - 1 :] + jnp.pad(volumes[n - 2 :: -1], (1, 0))
         operator = BallOperator(
             rates=local[:, :n] + jumps.between,
             loss=local[:, n] + jumps.leaving,
             lost=jnp.zeros(n),
-            weights=sphere_area(self.dim) * radius**self.dim * folded_volumes,
+            weights=weights,
             outskirts=None,
-            time_steps=max(3, n // 4),
+            time_steps=steps,
         )
         if equation.fading:
             operator = self._closed(operator, jumps.leaving, equation)
@@ -114,7 +134,7 @@ class BallGrid:
         centre = np.arange(1 - n, n) == 0
         velocity = jnp.where(centre, 0, jnp.pad(velocity, (n - 1, 0)))
         diffusion = jnp.pad(diffusion, (n - 1, 0))
-        band = transport(axis, velocity, diffusion * np.where(centre, self.dim, 1))
+        band = transport(axis, split(velocity), diffusion * np.where(centre, self.dim, 1))
         r = jnp.where(centre, 1, axis.nodes.left - axis.nodes.right)
         pull = jnp.where(centre, 0, diffusion / 2 * (self.dim - 1) / r)
         rows = band_matrix(axis, band + pull[:, None] * first_derivative(axis))[n - 1 :]

@@ -11,22 +11,26 @@ from jax import Array, lax
 
 from jaxmet.graded.axis import (
     Axis,
+    Flow,
     band_matrix,
+    cell_speed,
     first_derivative,
     generator,
     jump_velocity,
     jumping_out,
+    split,
     transport,
 )
 from jaxmet.graded.ends import Closed, Lines, close_ends, closed_matrix, needs_closing
-from jaxmet.graded.interpolant import GradedInterpolant
+from jaxmet.graded.interpolant import GradedInterpolant, spoilt
 from jaxmet.graded.tensor import CrossTerm, TensorMatrix, line_preconditioner
 from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import LinearSystem, rounding_bound
 from jaxmet.linalg.lapack import mapped
-from jaxmet.linalg.lu import Plateau, dense_system
+from jaxmet.linalg.lu import Plateau, Rates, dense_system, without_diagonal
 from jaxmet.model.checks import Checks
-from jaxmet.model.interpolation import at_nodes
+from jaxmet.model.geometry import Frame
+from jaxmet.model.interpolation import AxisRule, at_nodes
 from jaxmet.model.jumps import AxisJumps
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.pytree import pytree, static
@@ -40,7 +44,7 @@ class _UnitAxis(NamedTuple):
     """One axis's part of the equation, on (−1, 1)."""
 
     jumps: AxisJumps  # with an amplitude, they lead with (the other axis, this axis)
-    velocity: Numbers
+    flow: Flow
     diffusion: Numbers
 
 
@@ -84,6 +88,11 @@ class IntervalOperator(_Walled):
         leaving = self.matrix[:, 0] + self.matrix[:, -1]
         return dense_system(self.matrix[:, 1:-1], leaving + self.killing + shift, self.plateaus)
 
+    def as_rates(self) -> Rates | None:
+        leaving = self.matrix[:, 0] + self.matrix[:, -1]
+        whole = without_diagonal(self.matrix[:, 1:-1], leaving + self.killing)
+        return None if self.plateaus else whole
+
     def from_walls(self, padded: Array) -> Array:
         return padded[0] * self.matrix[:, 0] + padded[-1] * self.matrix[:, -1]
 
@@ -103,6 +112,9 @@ class BoxOperator(_Walled):
             sizes = jnp.maximum(times / jnp.where(self.inner, times, 0).max(), 1)
         gmres = Gmres(preconditioner, tol=1e-10, restart=60, sizes=sizes)
         return LinearSystem(matrix, gmres, rounding_bound(preconditioner, row_sizes))
+
+    def as_rates(self) -> None:
+        return None
 
     def from_walls(self, padded: Array) -> Array:
         return self.matrix.generator(padded)
@@ -162,6 +174,15 @@ class BoxGrid:
         spacings = [axis.spacing for axis in self.axes]
         return tuple(slice(own.hidden[0], own.n - own.hidden[1]) for own in spacings)
 
+    @property
+    def unspoilt(self) -> list[np.ndarray]:
+        sizes = (axis.spacing.n for axis in self.axes)
+        return [np.clip(np.arange(n), spoilt(n), n - 1 - spoilt(n)) for n in sizes]
+
+    def rules(self, domain: Frame) -> list[AxisRule]:
+        axes = zip(self.axes, domain.sides)
+        return [AxisRule(axis.nodes, axis.width * side.length / 2) for axis, side in axes]
+
     def sample(self, problem: Problem, checks: Checks) -> Samples:
         sides = problem.domain.sides
         nodes = [side.position(own) for side, own in zip(sides, self.nodes)]
@@ -188,7 +209,7 @@ class BoxGrid:
             return BoxOperator(*shared, outskirts, time_steps=steps, matrix=tensor, inner=inner)
 
         (axis,), (part,) = self.axes, parts
-        matrix = generator(axis, part.jumps, transport(axis, part.velocity, part.diffusion))
+        matrix = generator(axis, part.jumps, transport(axis, part.flow, part.diffusion))
         line = _Line(matrix, equation.fields.killing, None)
         if needs_closing(axis, equation.fading):
             line = _closed_line(axis, equation, matrix, jumping_out(axis, part.jumps))
@@ -233,7 +254,11 @@ class BoxGrid:
         jumps = equation.jumps.on_axis(number).scaled(amplitude / radius)
         drift = xp.moveaxis(fields.drift[number], number, -1) / radius
         velocity = xp.moveaxis(drift + jump_velocity(self.axes[number], jumps), -1, number)
-        return _UnitAxis(jumps, velocity, fields.diffusion[number] / radius**2)
+        diffusion, blur = fields.diffusion[number] / radius**2, None
+        if equation.forward:
+            blur = cell_speed(self.axes[number], jumps, xp.moveaxis(diffusion, number, -1))
+            blur = 2 * xp.moveaxis(blur, -1, number)
+        return _UnitAxis(jumps, split(velocity, blur), diffusion)
 
     def _tensor(self, equation: Equation, parts: list[_UnitAxis]) -> TensorMatrix:
         def jump_matrices(axis: Axis, jumps: AxisJumps) -> Array:
@@ -244,12 +269,13 @@ class BoxGrid:
             return build(jumps.rate, jumps.lam)
 
         def stencils(axis: Axis) -> Array:
-            bands = transport(axis, 1.0, 0.0), transport(axis, -1.0, 0.0), transport(axis, 0.0, 1.0)
+            bands = (
+                transport(axis, Flow(right, left), spread) for right, left, spread in np.eye(3)
+            )
             return jnp.stack([band_matrix(axis, band) for band in bands])
 
         def factors(part: _UnitAxis) -> Array:
-            forward, backward = jnp.maximum(part.velocity, 0), jnp.maximum(-part.velocity, 0)
-            return jnp.stack([forward, backward, part.diffusion])
+            return jnp.stack([*part.flow, part.diffusion])
 
         cross = None
         if equation.fields.cross:

@@ -16,7 +16,8 @@ from jaxmet.graded.repellers import find_repellers
 from jaxmet.graded.spacing import Spacing
 from jaxmet.model.checks import Lenient, is_finite
 from jaxmet.model.functions import varies
-from jaxmet.model.probes import Line, frozen, only_functions
+from jaxmet.model.paces import first_spread
+from jaxmet.model.probes import Line, frozen, known_jumps, only_functions, shares_at
 from jaxmet.model.problem import Problem, Samples
 from jaxmet.model.sides import Shares, Side
 from jaxmet.special.arrays import Numbers, array_module, is_traced, magnitude
@@ -26,6 +27,9 @@ _SCAN = 8192
 _FAR_END = 0.95  # of the scan in z, towards an infinite end: 39 scales
 _LINES = (0.382, 0.723)  # on a box, a feature counts if it shows at the same place on both
 NARROWEST_ON_BOX = 2e-6  # narrower foci would cost a box too many nodes, and digits to rounding
+_WIDEST_START = 0.5  # in z; a wider spike needs no focus
+_FIXED_START = 0.02  # where its width is traced, and the grid may not be
+_BALL_SHARPENING = 0.25  # there the start is spread over a few cells
 _LONGEST_STEP = 0.4  # in t, that foci may force on a grid
 
 
@@ -45,7 +49,11 @@ def _search_for(problem: Problem, n: int) -> Search:
     resolution = float(np.clip(1e-8 * 100.0**-doublings, 1e-12, 1e-3))
     room = int(np.clip(cells // 128 + 1, 2, 8))
     middle = Line(problem, 0).at(np.zeros(3))
-    numbers = frozen((middle, problem.noise, problem.domain.frame))
+    numbers: tuple[object, ...] = frozen(
+        (middle, problem.noise, problem.domain.frame, problem.start)
+    )
+    if problem.start is not None:
+        numbers += (frozen(problem.times),)
     # The chords of a ball cost a thousand times more to lay out than an axis.
     may_trace = is_traced(numbers) and not problem.domain.is_ball and _can_trace(problem)
     return Search(resolution, room, may_trace)
@@ -74,8 +82,10 @@ def _on_line(line: Line, search: Search) -> Found:
             return NOTHING
         return find_breaks(lambda z: curves(shapes.at(z)), z, curves(scan), search)
 
-    repellers = find_repellers(line, z, scan.fields.drift[line.axis], search)
-    return _joined([repellers, breaks_of(known), breaks_of(traced if search.may_trace else [])])
+    # A density has its peaks where the drift attracts.
+    drift, signs = scan.fields.drift[line.axis], (1, -1) if line.problem.forward else (1,)
+    zeros = [find_repellers(line, z, drift, search, sign) for sign in signs]
+    return _joined([*zeros, breaks_of(known), breaks_of(traced if search.may_trace else [])])
 
 
 def _on_box(problem: Problem, axis: int, search: Search) -> Found:
@@ -92,6 +102,27 @@ def _features(problem: Problem, axis: int, search: Search) -> Found:
         return _on_box(problem, axis, search)
     found = _on_line(Line(problem, 0), search)
     return found._replace(position=magnitude(found.position)) if problem.dim > 1 else found
+
+
+def _at_start(problem: Problem, axis: int, search: Search) -> Found:
+    """At first a density is a spike. With small α it has a sharp tip."""
+    if problem.start is None:
+        return NOTHING
+    line, is_ball = Line(problem, axis), problem.domain.is_ball
+    x = np.zeros(()) if is_ball else frozen(problem.start[axis])
+    if is_traced((x, line.side)) and not (search.may_trace or is_ball):
+        return NOTHING
+    shares = Shares(np.array(0.5), np.array(0.5)) if is_ball else line.side.locate(x)
+    alpha = known_jumps(problem).on_axis(axis).alpha
+    xp = array_module(shares, alpha)
+    sharpening = xp.minimum(alpha, 1) ** 4 * (_BALL_SHARPENING if is_ball else 1)
+    width = sharpening * first_spread(line, x) / line.side.stretch(shares)
+    if is_traced(width) and not search.may_trace:
+        width = np.array(_FIXED_START)
+    xp = array_module(width, shares)
+    width = 2 ** xp.floor(xp.log2(xp.maximum(width, 1e-11)))  # so that nearby problems share a grid
+    position = shares.left - shares.right
+    return Found(position[None], width[None], (width < _WIDEST_START)[None])
 
 
 def _needed(found: Found, given: Foci, room: int) -> Found:
@@ -125,7 +156,7 @@ def _fixed_in_x(foci: Foci, side: Side) -> Foci:
         return foci
     usable = (side.length > 0) & is_finite(side.length + side.middle)
     side = jax.tree.map(partial(substitute_unless, usable), side, side.harmless())
-    x = frozen(side).position(Shares((1 + foci.position) / 2, (1 - foci.position) / 2))
+    x = frozen(side).position(shares_at(foci.position))
     shares = side.locate(x)
     z = shares.left - shares.right
     return foci._replace(position=foci.position + (z - lax.stop_gradient(z)))
@@ -135,13 +166,14 @@ def with_features(problem: Problem, axis: int, given: Foci, spacing: Spacing, n:
     """The given foci of one axis, and then the problem's."""
     sde = problem.sde
     fields = sde.drift, sde.diffusion, sde.amplitude, problem.source, problem.killing
-    if not any(map(varies, fields)):
+    if problem.start is None and not any(map(varies, fields)):
         return given
     search = _search_for(problem, n)
     with np.errstate(all="ignore"):
-        found = _features(problem, axis, search)
+        found = _features(problem, axis, search) if any(map(varies, fields)) else NOTHING
+        found = _joined([found, _at_start(problem, axis, search)])
         if len(found.width):
-            found = _needed(found, frozen(given), search.room)
+            found = _needed(found, frozen(given), search.room + 2 * problem.forward)
         if len(found.width) == 0:
             return given
         foci = _affordable(found, spacing, copies=1 + problem.domain.is_ball)

@@ -1,7 +1,8 @@
 """Values between graded nodes, at the scheme's own order."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +21,7 @@ from jaxmet.special.stencils import (
 )
 
 
-def _spoilt(n: int) -> int:
+def spoilt(n: int) -> int:
     """The outermost nodes, whose values feel that the grid ends short of the wall."""
     return min(2 * HALF_WIDTH, n // 16)
 
@@ -40,7 +41,7 @@ class GradedInterpolant:
         stencils, nearest = [], []
         for j, volume in zip(positions, self.volumes):
             n = len(volume)
-            first, last = _spoilt(n), n - 1 - _spoilt(n)
+            first, last = spoilt(n), n - 1 - spoilt(n)
             j = jnp.where(j < first, first, jnp.where(j > last, last, j))
             cell = jnp.clip(jnp.floor(j).astype(int), 0, n - 2)
             indices = jnp.clip(cell + np.array(BIASED), 0, n - 1) + 1
@@ -56,7 +57,7 @@ class GradedInterpolant:
         """There u = limit + B·distance^p, so its differences shrink by a fixed factor a node."""
         n = len(self.volumes[axis])
         # From two spoilt zones in, and short of the core, where the steps in s are no longer equal.
-        depth = max(1, _spoilt(n))
+        depth = max(1, spoilt(n))
         stride = min(depth, HALF_WIDTH)
         inwards = (2 * depth + k * stride for k in range(3))
         nodes = (jnp.where(j < n / 2, 1 + own, n - own) for own in inwards)
@@ -67,10 +68,17 @@ class GradedInterpolant:
         falls = (jnp.sign(outer) == jnp.sign(inner)) & (abs(outer) < 0.99 * abs(inner))
         shrinks = falls & (abs(inner) > 1e-9 * abs(value))
         factor = jnp.where(shrinks, outer, 1) / jnp.where(shrinks, inner, 2)
-        beyond = jnp.maximum(jnp.maximum(-j, j - (n - 1)) + _spoilt(n), 0)
+        beyond = jnp.maximum(jnp.maximum(-j, j - (n - 1)) + spoilt(n), 0)
         remaining = outer * factor ** (1 + depth / stride) / (1 - factor)
         change = remaining * jnp.expm1(jnp.log(factor) * beyond / stride)
         return value + jnp.where(shrinks, change, 0)
+
+    @property
+    def nodal(self) -> Array:
+        return self.padded[(..., *(slice(1, -1),) * len(self.mappings))]
+
+    def with_values(self, change: Callable[[Array], Array]) -> Self:
+        return replace(self, padded=change(self.padded))
 
     def mean(self) -> Array:
         values = self.padded

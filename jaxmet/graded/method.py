@@ -27,6 +27,14 @@ from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced, ji
 
 Built = TypeVar("Built")
 MOST_FOCI = 32
+_OFF_CENTRE = (
+    "On a Ball, Graded needs a start at the centre, or a density that depends on r alone. In 2D, "
+    "Toeplitz takes any; in any dimension, simulate does."
+)
+_FADING_BALL = (
+    "On a Ball whose noise vanishes at the wall, Graded gives no density. In 2D, Toeplitz does; "
+    "in any dimension, simulate gives positions."
+)
 
 
 class _Sizes(NamedTuple):
@@ -53,6 +61,10 @@ def _sizes(problem: Problem) -> _Sizes:
     if problem.dim > 1:
         return _BALL if problem.domain.is_ball else _BOX
     return _INTERVAL if problem.domain.is_bounded else _UNBOUNDED
+
+
+def _starts_at_centre(problem: Problem) -> Numbers:
+    return peek(sum(abs(peek(x)) for x in problem.start or ()) == 0)
 
 
 @lru_cache(maxsize=16)
@@ -158,6 +170,15 @@ class Graded:
                 "On a Ball, Graded takes no target, and only a number as the exterior. In 2D, "
                 "Toeplitz takes any; in any dimension, simulate gives exit positions."
             )
+        if not problem.first_mode_only:
+            return (
+                "On a Ball, Graded finds only the first mode, since the next ones are not radial. "
+                "In 2D, Toeplitz finds them all."
+            )
+        if is_known(problem.start) and not _starts_at_centre(problem):
+            return _OFF_CENTRE
+        if problem.forward and is_known(problem.fading) and problem.fading:
+            return _FADING_BALL
         if not problem.has_radial_drift:
             return (
                 "On a Ball, Graded needs no drift or drift=Radial(f). "
@@ -169,6 +190,8 @@ class Graded:
         if self.refusal(problem):
             return False
         if problem.domain.is_ball:
+            if not is_known(problem.start) and problem.dim == 2:
+                return False
             radii = problem.domain.sides[0].b * np.linspace(0.01, 0.99, 50)
             try:
                 problem.sample_radius(radii, Checks())
@@ -204,6 +227,9 @@ class Graded:
         given = zip(self._foci(problem), problem.domain.sides)
         foci = [_unit_foci(pairs, side, checks) for pairs, side in given]
         if problem.domain.is_ball:
+            checks.require(_starts_at_centre(problem), _OFF_CENTRE)
+            if problem.forward:
+                checks.require(~peek(problem.fading), _FADING_BALL)
             radial = with_features(problem, 0, foci[0], diameter_spacing(n), n)
             return [_geometry(build_ball, (size, problem.dim), radial) for size in sizes]
 

@@ -68,15 +68,16 @@ def _layer(line: Line, z: Numbers, slope: Numbers, search: Search) -> Found:
     return Found(z, xp.maximum(width, 2e-12), layer < _WIDEST_LAYER)
 
 
-def find_repellers(line: Line, z: np.ndarray, drift: Numbers, search: Search) -> Found:
-    """From the drift at the scan z. If the search may not trace, only what can be known now."""
+def find_repellers(line: Line, z: np.ndarray, drift: Numbers, search: Search, sign: int) -> Found:
+    """Of sign·drift, from the scan z. If the search may not trace, only what can be known now."""
     may_trace, noise = search.may_trace, frozen(line.problem.noise)
-    if not is_traced(drift) and line.problem.sde.amplitude is None and (np.diff(drift) <= 0).all():
+    is_plain = not is_traced(drift) and line.problem.sde.amplitude is None
+    if is_plain and (sign * np.diff(drift) <= 0).all():
         return NOTHING  # no constant velocity can make it repel
     symmetric = is_known(noise.is_symmetric) and noise.is_symmetric
     skewed = not symmetric and (may_trace or not is_traced(noise))
     velocity = _skewed_velocity(line, drift[abs(z) < 0.9]) if skewed else _drift(line)
-    values = velocity(z) if skewed else drift
+    values = sign * (velocity(z) if skewed else drift)
     if is_traced(values) and not may_trace:
         return NOTHING
 
@@ -87,7 +88,7 @@ def find_repellers(line: Line, z: np.ndarray, drift: Numbers, search: Search) ->
         return NOTHING
 
     def narrow(now: _Bracket) -> _Bracket:
-        rightward = velocity(now.lower[:, None] + now.width[:, None] * _SECTIONS) > 0
+        rightward = sign * velocity(now.lower[:, None] + now.width[:, None] * _SECTIONS) > 0
         section = xp.maximum(rightward.argmax(1) - 1, 0)
         return _Bracket(now.lower + now.width * section * _SECTIONS[1], now.width * _SECTIONS[1])
 

@@ -70,6 +70,7 @@ class Spacing:
     far_step: float = 1.0  # in s
     hidden: tuple[int, int] = (0, 0)  # nodes so far out, at each end, that they only serve the rest
     core_width: float = 1.0  # in s
+    forward: bool = False  # for densities: a change of stencil from row to row would spoil them
 
 
 def _row(table: tuple[tuple[float, ...], ...], n: int) -> list[float]:
@@ -91,11 +92,15 @@ def _is_steep(problem: Problem) -> bool:
 
 def spacing_for(n: int, side: Side, problem: Problem) -> Spacing:
     """For n nodes on a side of an interval or a box."""
+    return replace(_from_tables(n, side, problem), forward=problem.forward)
+
+
+def _from_tables(n: int, side: Side, problem: Problem) -> Spacing:
     infinite, box = side.infinite, problem.dim > 1
     if not any(infinite):
         if box:
             return _bounded(n, side.reflects, _REFLECTING_BOX if problem.domain.reflects else _BOX)
-        if problem.evolves:
+        if problem.times is not None or problem.forward:
             return _bounded(n, side.reflects, _EVOLVING)
         (core_width,) = _row(_INTERVAL_CORE, n)
         return replace(_bounded(n, side.reflects, _INTERVAL), core_width=core_width)

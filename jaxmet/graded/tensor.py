@@ -75,7 +75,8 @@ def _neighbours(matrix: TensorMatrix, axis: int) -> tuple[Array, Array]:
     """The rates up and down an axis of first-order drift and second-order diffusion."""
     forward, backward, diffusion = matrix.factors[axis]
     width = jnp.expand_dims(matrix.widths[axis], 1 - axis)
-    spread = diffusion / (2 * width**2)
+    # What both speeds share only damps the shortest waves.
+    spread = diffusion / (2 * width**2) - jnp.minimum(forward, backward) / width
     return forward / width + spread, backward / width + spread
 
 

@@ -78,13 +78,18 @@ def _solve_jvp(
         return b - matrix(solved.x, transposed)
 
     _, defect = jax.jvp(residual, (matrix, b), (matrix_change, b_change))
-    dx = lax.custom_linear_solve(
+    dx = solve_for_change(matrix, inverse, defect, transposed)
+    return solved, Solved(dx, jnp.zeros_like(solved.residual))
+
+
+def solve_for_change(matrix: Matrix, inverse: Inverse, b: Array, transposed: bool) -> Array:
+    """A solve that JAX knows to be linear in b, as a derivative's must be. NaN if it fails."""
+    return lax.custom_linear_solve(
         lambda x: matrix(x, transposed),
-        defect,
+        b,
         lambda _, rhs: _judged(matrix, inverse, rhs, transposed, jnp.nan).x,
         lambda _, rhs: _judged(matrix, inverse, rhs, not transposed, jnp.nan).x,
     )
-    return solved, Solved(dx, jnp.zeros_like(solved.residual))
 
 
 @jax.tree_util.register_dataclass
@@ -95,12 +100,21 @@ class LinearSystem:
     matrix: Matrix
     inverse: Inverse
     rounding: Array  # a bound on the relative error that rounding the matrix causes
-    columns: Numbers | None = None  # the system's own matrix is matrix·diag(columns)
+    # The system's own matrix is diag(rows)·matrix·diag(columns).
+    columns: Numbers | None = None
+    rows: Numbers | None = None
     transposed: bool = field(default=False, metadata={"static": True})
 
     def transpose(self) -> "LinearSystem":
         """The system that solves with the matrix's transpose, at no further cost."""
         return replace(self, transposed=not self.transposed)
+
+    def in_units(self, sizes: Numbers) -> "LinearSystem":
+        """The same map, on x/sizes."""
+        left, right = self._factors()
+        left, right = left / sizes, right * sizes
+        rows, columns = (right, left) if self.transposed else (left, right)
+        return replace(self, rows=rows, columns=columns)
 
     def solve(self, b: Array, guess: Array | None = None) -> Solved:
         """x with matrix(x) = b.
@@ -108,19 +122,19 @@ class LinearSystem:
         A failed solve gives x = 0, which cannot spoil the gradients of the rest of a batch: check
         the residual against `ACCEPTED_RESIDUAL`. A failed derivative is NaN.
         """
-        before, after = self._column_factors()
+        before, after = self._factors()
         guess = None if guess is None else lax.stop_gradient(guess * after)
         solved = _solve(self.transposed, self.matrix, self.inverse, b / before, guess)
         return solved._replace(x=solved.x / after)
 
     def product(self, x: Array) -> Array:
-        outer, inner = self._column_factors()
+        outer, inner = self._factors()
         return self.matrix(x * inner, self.transposed) * outer
 
-    def _column_factors(self) -> tuple[Numbers | float, Numbers | float]:
+    def _factors(self) -> tuple[Numbers | float, Numbers | float]:
         """What stands to the left and to the right of the matrix, or of its transpose."""
-        columns = 1.0 if self.columns is None else self.columns
-        return (columns, 1.0) if self.transposed else (1.0, columns)
+        rows, columns = (1.0 if own is None else own for own in (self.rows, self.columns))
+        return (columns, rows) if self.transposed else (rows, columns)
 
     def roughly(self, b: Array) -> Array:
         """x to a few digits, without derivatives. A factorisation then needs no refinement."""

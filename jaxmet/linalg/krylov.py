@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmet.linalg import lapack
-from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL, LinearSystem
-from jaxmet.linalg.stepping import POLES, RESIDUES, Evolved, Shifted
+from jaxmet.linalg.arnoldi import orthonormalised
+from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
+from jaxmet.linalg.stepping import POLES, RESIDUES, Evolved, Shifted, Solver
 from jaxmet.special.stencils import sliding_stencil
 
 _MOST_VECTORS = 40
@@ -33,8 +34,9 @@ class _Space(NamedTuple):
 
     basis: Array
     hessenberg: Array
-    size: Array
+    size: Array  # −1 before the solve that smooths a rough start
     residual: Array  # the worst of its solves
+    shrinkage: Array  # of the start's norm, in that solve
 
 
 class _Window(NamedTuple):
@@ -53,31 +55,28 @@ class _March(NamedTuple):
     found: Evolved
 
 
-def _norms(rows: Array) -> Array:
+def norms(rows: Array) -> Array:
     """Scaled first, since the squares of a decayed solution underflow."""
     size = abs(rows).max(-1, keepdims=True)
     return size[..., 0] * jnp.linalg.norm(rows / jnp.where(size > 0, size, 1), axis=-1)
 
 
-def _extended(space: _Space, system: LinearSystem, shift: Array, shape: tuple[int, ...]) -> _Space:
-    solved = system.solve(space.basis[space.size].reshape(shape))
-    vector, column = shift * solved.x.ravel(), jnp.zeros(len(space.basis))
-    for _ in range(2):  # once leaves the rounding of what it has removed
-        parts = space.basis @ vector
-        vector, column = vector - parts @ space.basis, column + parts
-    rest = jnp.linalg.norm(vector)
-    is_new = rest > 1e-14 * jnp.linalg.norm(column)
-    column = column.at[space.size + 1].set(jnp.where(is_new, rest, 0))
+def _extended(space: _Space, system: Solver, shift: Array, start: Array) -> _Space:
+    smooths = space.size < 0
+    solved = system.solve(jnp.where(smooths, start, space.basis[space.size].reshape(start.shape)))
+    unit, column, rest = orthonormalised(shift * solved.x.ravel(), space.basis)
+    column = column.at[space.size + 1].set(rest)
     return _Space(
-        basis=space.basis.at[space.size + 1].set(jnp.where(is_new, vector / rest, 0)),
-        hessenberg=space.hessenberg.at[:, space.size].set(column),
+        basis=space.basis.at[space.size + 1].set(unit),
+        hessenberg=space.hessenberg.at[:, space.size].set(jnp.where(smooths, 0, column)),
         size=space.size + 1,
         residual=jnp.maximum(space.residual, solved.residual),
+        shrinkage=jnp.where(smooths, rest, space.shrinkage),
     )
 
 
-def _coefficients(space: _Space, shifted_times: Array) -> Array:
-    """e^(−s(H⁻¹ − 1))e₁ at each s = σt, by powers of one Padé step.
+def _coefficients(space: _Space, shifted_times: Array, rough: bool) -> Array:
+    """e^(−s(H⁻¹ − 1))e₁ at each s = σt, by powers of one Padé step; if rough, times H⁻¹.
 
     That step also damps a Ritz value that rounding has put just below 0, whose exponential would
     overflow.
@@ -91,8 +90,10 @@ def _coefficients(space: _Space, shifted_times: Array) -> Array:
         identity - ds * (identity - small) @ jnp.tensordot(RESIDUES / POLES, inverses, 1).real
     ).T
 
-    _, first_steps = lax.scan(lambda y, _: (y @ step, y), identity[0], length=_STENCIL)
-    stencil = sliding_stencil(shifted_times / ds, 2**_SQUARINGS + 1, _STENCIL)
+    # H⁻¹ may not exist, but its product with the first step does.
+    first = space.shrinkage * (RESIDUES @ inverses[..., 0]).real if rough else identity[0]
+    _, first_steps = lax.scan(lambda y, _: (y @ step, y), first, length=_STENCIL)
+    stencil = sliding_stencil(shifted_times / ds - rough, 2**_SQUARINGS + 1, _STENCIL)
 
     def square(state: tuple[Array, Array], bit: Array) -> tuple[tuple[Array, Array], None]:
         rows, power = state
@@ -104,30 +105,32 @@ def _coefficients(space: _Space, shifted_times: Array) -> Array:
 
 
 def _window(
-    system: LinearSystem, shift: Array, unit: Array, elapsed: Array, floor: Array, tol: float
+    system: Solver, shift: Array, unit: Array, elapsed: Array, floor: Array, tol: float, rough: bool
 ) -> _Window:
     """Grow the space until each time's `change` is at most tol, relative to its size or `floor`."""
 
     def grow(now: _Window) -> _Window:
         space = lax.fori_loop(
-            0, _BETWEEN_CHECKS, lambda _, own: _extended(own, system, shift, unit.shape), now.space
+            0, _BETWEEN_CHECKS, lambda _, own: _extended(own, system, shift, unit), now.space
         )
-        coefficients = _coefficients(space, shift * elapsed)
-        change = _norms(coefficients - now.coefficients) / jnp.maximum(_norms(coefficients), floor)
+        coefficients = _coefficients(space, shift * elapsed, rough)
+        change = norms(coefficients - now.coefficients) / jnp.maximum(norms(coefficients), floor)
         is_judged = (space.size > _BETWEEN_CHECKS) & ~jnp.isnan(change)
         return _Window(space, coefficients, jnp.where(is_judged, change, np.inf))
 
     def unfinished(now: _Window) -> Array:
-        can_grow = (now.space.size < _MOST_VECTORS) & (now.space.residual <= ACCEPTED_RESIDUAL)
+        has_room = now.space.size + _BETWEEN_CHECKS <= _MOST_VECTORS
+        can_grow = has_room & (now.space.residual <= ACCEPTED_RESIDUAL)
         return can_grow & (now.change.max() > tol)
 
-    basis = jnp.zeros((_MOST_VECTORS + 1, unit.size)).at[0].set(unit.ravel())
-    space = _Space(basis, jnp.zeros((len(basis), _MOST_VECTORS)), jnp.asarray(0), jnp.zeros(()))
+    basis = jnp.zeros((_MOST_VECTORS + 1, unit.size)).at[0].set(0 if rough else unit.ravel())
+    hessenberg = jnp.zeros((len(basis), _MOST_VECTORS))
+    space = _Space(basis, hessenberg, jnp.asarray(-int(rough)), jnp.zeros(()), jnp.ones(()))
     nothing = jnp.zeros((len(elapsed), _MOST_VECTORS))
     return lax.while_loop(unfinished, grow, _Window(space, nothing, jnp.full(len(elapsed), np.inf)))
 
 
-def _advance(shifted: Shifted, now: _March, times: Array, tol: float) -> _March:
+def _advance(shifted: Shifted, now: _March, times: Array, tol: float, rough: bool) -> _March:
     """Try one window. It ends on a requested time, if one is within reach."""
     ahead = jnp.where(times > now.time, times - now.time, np.inf)
     first = jnp.minimum(ahead.min(), now.longest)
@@ -136,16 +139,16 @@ def _advance(shifted: Shifted, now: _March, times: Array, tol: float) -> _March:
     elapsed = jnp.append(jnp.where(here, ahead, duration), duration)
     shift = jnp.where(now.failures > 0, 3, 1) * _SHIFT / jnp.sqrt(first) / jnp.sqrt(duration)
 
-    size = jnp.maximum(_norms(now.x.ravel()), _UNDERFLOW)
+    size = jnp.maximum(norms(now.x.ravel()), _UNDERFLOW)
     floor = jnp.maximum(_NEGLIGIBLE * now.largest, _UNDERFLOW) / size
     system = shifted(shift)
-    space, coefficients, change = _window(system, shift, now.x / size, elapsed, floor, tol)
+    space, coefficients, change = _window(system, shift, now.x / size, elapsed, floor, tol, rough)
     values = (size * coefficients @ space.basis[:-1]).reshape(len(elapsed), *now.x.shape)
-    norms = size * _norms(coefficients)
-    largest = jnp.maximum(now.largest, jnp.where(here, norms[:-1], 0).max())
+    sizes = size * norms(coefficients)
+    largest = jnp.maximum(now.largest, jnp.where(here, sizes[:-1], 0).max())
     # An iteration's error acts as a change of σ times that in every rate.
     errors = now.lost + change + jnp.maximum(space.residual - _EXACT, 0) * shift * elapsed
-    weighted = jnp.where(here, errors[:-1] * norms[:-1], 0).max() / jnp.maximum(largest, _UNDERFLOW)
+    weighted = jnp.where(here, errors[:-1] * sizes[:-1], 0).max() / jnp.maximum(largest, _UNDERFLOW)
     found = Evolved(
         values=jnp.where(here.reshape(-1, *[1] * now.x.ndim), values[:-1], now.found.values),
         residual=jnp.maximum(now.found.residual, space.residual),
@@ -159,7 +162,7 @@ def _advance(shifted: Shifted, now: _March, times: Array, tol: float) -> _March:
     return jax.tree.map(lambda own, other: jnp.where(is_settled, own, other), advanced, shortened)
 
 
-def by_krylov(shifted: Shifted, start: Array, times: Array, tol: float) -> Evolved:
+def by_krylov(shifted: Shifted, start: Array, times: Array, tol: float, rough: bool) -> Evolved:
     """At each of the positive `times`. It has no derivatives."""
 
     def unfinished(now: _March) -> Array:
@@ -169,6 +172,6 @@ def by_krylov(shifted: Shifted, start: Array, times: Array, tol: float) -> Evolv
     zero = jnp.zeros(())
     nothing = Evolved(jnp.zeros((len(times), *start.shape)), zero, zero, zero)
     first = _March(start, zero, zero + np.inf, jnp.asarray(0), zero, zero, nothing)
-    final = lax.while_loop(unfinished, lambda now: _advance(shifted, now, times, tol), first)
+    final = lax.while_loop(unfinished, lambda now: _advance(shifted, now, times, tol, rough), first)
     residual = jnp.where(final.time < times.max(), np.inf, final.found.residual)
     return final.found._replace(residual=residual)

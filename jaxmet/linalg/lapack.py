@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 Result = TypeVar("Result")
@@ -29,7 +29,20 @@ def looped_on_cpu(
     return jax.jit(lambda *arrays: lax.platform_dependent(*arrays, cpu=looped, default=traced))
 
 
-inverse = looped_on_cpu(jnp.linalg.inv)
+_inverse = looped_on_cpu(jnp.linalg.inv)
+orthonormal = looped_on_cpu(lambda columns: jnp.linalg.qr(columns)[0])
+eigh = looped_on_cpu(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+
+
+@jax.custom_jvp
+def inverse(matrix: Array) -> Array:
+    return _inverse(matrix)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = inverse(*primals)
+    return result, -result @ tangents[0] @ result
 
 
 def mapped(function: Callable[..., Result], items: object, at_once: int) -> Result:

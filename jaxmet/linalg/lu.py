@@ -145,13 +145,17 @@ def factor(entries: Array, plateaus: tuple[Plateau, ...] = ()) -> LU:
     return replace(unjudged, rounding=rounding)
 
 
+def without_diagonal(rates: Numbers, loss: Numbers) -> Rates:
+    return Rates(jnp.where(jnp.eye(len(rates), dtype=bool), 0, rates), jnp.asarray(loss))
+
+
 def dense_system(rates: Numbers, loss: Numbers, plateaus: tuple[Plateau, ...] = ()) -> LinearSystem:
     """For a matrix of `Rates`, whose diagonal is ignored.
 
     Refinement leaves no rounding beyond the residual.
     """
     diagonal = jnp.eye(len(rates), dtype=bool)
-    matrix = Rates(jnp.where(diagonal, 0, rates), jnp.asarray(loss))
+    matrix = without_diagonal(rates, loss)
     entries = jnp.where(diagonal, (loss + matrix.rates.sum(1))[:, None], -matrix.rates)
     for own in plateaus:
         entries = jnp.where(own.anchor, matrix(jnp.asarray(own.members, float))[:, None], entries)

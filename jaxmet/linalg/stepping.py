@@ -8,17 +8,27 @@ the number of times.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmet.linalg.implicit import LinearSystem
+from jaxmet.linalg.implicit import Solved
 from jaxmet.special.stencils import sliding_stencil
 
-Shifted = Callable[[Array | float], LinearSystem]  # shift ↦ shift + A
+
+class Solver(Protocol):
+    """What time stepping needs of a `LinearSystem`."""
+
+    @property
+    def rounding(self) -> Array: ...
+
+    def solve(self, b: Array, /) -> Solved: ...
+
+
+Shifted = Callable[[Array], Solver]  # shift ↦ shift + A
 
 MOST_DOUBLINGS = 64
 _MOST_DECAY = 3.0  # a step; more would bring the shifted poles near the spectrum

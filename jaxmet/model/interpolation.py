@@ -1,14 +1,14 @@
 """An answer between its nodes."""
 
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmet.model.sides import Shares
-from jaxmet.special.arrays import mesh
+from jaxmet.special.arrays import Numbers, mesh
 
 _POINTS_AT_ONCE = 2**14  # bounds the memory of the stencils
 
@@ -19,7 +19,28 @@ class Interpolant(Protocol):
     def __call__(self, place: Sequence[Shares]) -> Array:
         """The value at one point inside, given by its shares on each axis."""
 
+    @property
+    def nodal(self) -> Array:
+        """The values at the nodes, and 0 off a mask."""
+
+    def with_values(self, change: Callable[[Array], Array]) -> Self:
+        """After a linear map of its leading axes."""
+
     def mean(self) -> Array: ...
+
+
+class AxisRule(NamedTuple):
+    """An interpolant's nodes on one axis, and their weights in an integral."""
+
+    nodes: Shares
+    volumes: Numbers
+
+
+def integrate(values: Array, rules: Sequence[AxisRule]) -> Array:
+    """Over the last axes."""
+    for rule in rules[::-1]:
+        values = values @ rule.volumes
+    return values
 
 
 def interpolate(interpolant: Interpolant, places: Sequence[Shares]) -> Array:

@@ -25,7 +25,8 @@ class Limits:
 
 
 PROBABILITY = Limits(np.array(0.0), np.array(1.0))
-DURATION = Limits(np.array(0.0), np.array(np.inf))
+NON_NEGATIVE = Limits(np.array(0.0), np.array(np.inf))
+UNLIMITED = Limits(np.array(-np.inf), np.array(np.inf))
 ZERO_RANGE = Limits(np.array(0.0), np.array(0.0))
 
 

@@ -42,7 +42,7 @@ def known_jumps(problem: Problem) -> Jumps:
 def is_concrete(problem: Problem) -> bool:
     """Whether a solve would give values, as in a plain call and under `grad`."""
     middle = Line(problem, 0).at(np.zeros(3))
-    numbers = middle, problem.noise, problem.domain.frame, problem.exterior
+    numbers = middle, problem.noise, problem.domain.frame, problem.exterior, problem.start
     return is_known((numbers, jax.device_put(0.0)))
 
 
@@ -60,7 +60,7 @@ def only_functions(problem: Problem) -> Problem:
     return replace(problem, sde=sde, source=source, killing=killing)
 
 
-def _shares(z: Numbers) -> Shares:
+def shares_at(z: Numbers) -> Shares:
     return Shares((1 + z) / 2, (1 - z) / 2)
 
 
@@ -95,11 +95,11 @@ class Line:
 
     def at(self, z: Numbers) -> Samples:
         """At z = left share − right share."""
-        return self.samples(self.side.sampled_at(self.side.position(_shares(z))))
+        return self.samples(self.side.sampled_at(self.side.position(shares_at(z))))
 
     def stretch(self, z: Numbers) -> Numbers:
         """dx/dz."""
-        return self.side.stretch(_shares(z))
+        return self.side.stretch(shares_at(z))
 
     def amplitude(self, at: Samples) -> Numbers:
         return at.fields.amplitude[self.axis] if at.fields.amplitude else np.ones(at.source.shape)

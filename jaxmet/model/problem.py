@@ -25,6 +25,10 @@ NOTHING_MOVES = (
     "There is no noise and no drift, so nothing ever leaves. "
     "Give kappa > 0, diffusion > 0 or a drift."
 )
+NO_MASS = (
+    "start is zero at every node inside the domain, so it cannot be normalised. Put its mass "
+    "inside; for a very narrow one, give the point itself."
+)
 
 
 @pytree
@@ -50,11 +54,15 @@ class Equation:
     source: Numbers
     cuts: tuple[Cut, ...] = ()
     fading: bool = static(default=False)  # whether a wall may be out of reach
+    forward: bool = static(default=False)  # see `Problem`
 
 
 @dataclass(frozen=True)
 class Problem:
-    """(L − killing)u = −source in the domain, with u = exterior outside."""
+    """(L − killing)u = −source in the domain, with u = exterior outside.
+
+    In a question about time, `source` holds the values at t = 0.
+    """
 
     sde: SDE
     noise: Law
@@ -63,7 +71,11 @@ class Problem:
     killing: Field = 0.0
     exterior: Exterior = ZERO
     fading: Numbers | bool = False  # see `fading.py`
-    evolves: bool = False  # whether the answer depends on time
+    source_name: str = "source"
+    times: Numbers | None = None  # that the answer is wanted at
+    forward: bool = False  # whether the answer is a density, which the transpose moves
+    start: Points | None = None  # of all paths, if that is one point
+    first_mode_only: bool = True  # else the answer need not share the problem's symmetry
     growth: int = 1  # the power of |x| that the answer may grow like, far out
 
     @property
@@ -120,7 +132,8 @@ class Problem:
         sampler = Sampler(points, checks, inside)
         killing = self.scalar_field(self.killing)
         fields = sampler.coefficients(self.sde, self.noise.isotropic, killing)
-        return Samples(fields, sampler.scalar("source", self.scalar_field(self.source)), inside)
+        sample = sampler.non_negative if self.forward else sampler.scalar
+        return Samples(fields, sample(self.source_name, self.scalar_field(self.source)), inside)
 
     def sample_radius(self, r: Numbers, checks: Checks) -> Samples:
         """Along the first axis of a ball, after checking that other directions see the same."""
@@ -131,8 +144,8 @@ class Problem:
         def require_equal(ours: Numbers, theirs: Numbers) -> None:
             checks.require(
                 magnitude(peek(ours) - peek(theirs)) <= 1e-10 * magnitude(peek(ours)).max(),
-                "On a Ball, Graded needs a scalar diffusion, and diffusion, amplitude, source and "
-                "killing that depend on r alone. In 2D, Toeplitz takes any.",
+                "On a Ball, Graded needs a scalar diffusion, and diffusion, amplitude, "
+                f"{self.source_name} and killing that depend on r alone. In 2D, Toeplitz takes any.",
             )
 
         samples = along(np.eye(self.dim)[0])

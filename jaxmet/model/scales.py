@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmet.model.geometry import Cuboid
 from jaxmet.model.jumps import Jumps
+from jaxmet.model.paces import noise_rate
 from jaxmet.model.probes import Line, frozen, known_jumps
 from jaxmet.model.problem import Problem, Samples
 from jaxmet.model.sides import NO_HORIZON, Horizon, Unbounded
@@ -33,7 +34,7 @@ def _sign_changes(values: Numbers) -> Numbers:
 
 
 def _centre(line: Line) -> Numbers:
-    """The middle one of the drift's zeros, or 0."""
+    """The middle one of the drift's zeros; else the start, or 0."""
     distances = _DISTANCES[_DISTANCES <= _LARGEST_SCALE]
     x: Numbers = np.concatenate([-distances[::-1], distances])
     changes = _sign_changes(line.samples(x).fields.drift[line.axis])
@@ -43,17 +44,8 @@ def _centre(line: Line) -> Numbers:
         x = xp.asarray(x)
         x = x[cell] + (x[cell + 1] - x[cell]) * np.linspace(-0.1, 1.1, 256)
         changes = _sign_changes(line.samples(x).fields.drift[line.axis])
-    return xp.where(exists, x[len(x) // 2], 0.0)
-
-
-def _noise_rate(line: Line, jumps: Jumps, at: Samples, distance: Numbers) -> Numbers:
-    """Roughly how often the noise carries a path this far."""
-    own, amplitude = jumps.on_axis(line.axis), line.amplitude(at)
-    xp = array_module(jumps, at, distance)
-    diffusion = at.fields.diffusion[line.axis] + jumps.diffusion(line.axis, at.fields.amplitude)
-    length = (distance / amplitude)[:, None]
-    tempering = xp.maximum(own.lam * length, 1) ** (own.alpha - 2)
-    return diffusion / distance**2 + (own.rate * length**-own.alpha * tempering).sum(-1)
+    start = 0.0 if line.problem.start is None else frozen(line.problem.start[line.axis])
+    return array_module(changes, start).where(exists, x[len(x) // 2], start)
 
 
 def _balance(line: Line, jumps: Jumps, at: Samples, clock: Numbers) -> Numbers:
@@ -63,7 +55,7 @@ def _balance(line: Line, jumps: Jumps, at: Samples, clock: Numbers) -> Numbers:
     the noise covers in unit time.
     """
     xp = array_module(jumps, at, clock, line.side)
-    noise = xp.log(_noise_rate(line, jumps, at, _DISTANCES) + _TINY)
+    noise = xp.log(noise_rate(line, jumps, at, _DISTANCES) + _TINY)
     rivals = magnitude(at.fields.drift[line.axis]) / _DISTANCES + at.fields.killing + clock
     size = xp.where(line.side.size > 0, line.side.size, 1.0)
     from_size = 0.01 * xp.abs(xp.log(_DISTANCES / size))  # settles ties
@@ -85,6 +77,26 @@ def _last_zero(line: Line, at: Samples) -> Numbers:
     changes = _sign_changes(at.fields.drift[line.axis]) & resolved[1:]
     counted = changes & (xp.cumsum(changes) <= _ZEROS_THAT_COUNT)
     return xp.where(counted, _DISTANCES[1:], 0).max()
+
+
+def _bulk(line: Line, jumps: Jumps, at: Samples, sign: int) -> Numbers:
+    """How far along a ray a density's mass lies: at the start, and where the drift takes it."""
+    problem, origin = line.problem, line.side.origin
+    if problem.times is None:
+        return np.zeros(())
+    xp, duration = (
+        array_module(at, jumps, problem.times, problem.start),
+        frozen(problem.times).max(),
+    )
+    if problem.start is None:
+        masses = xp.nan_to_num(at.source * _DISTANCES) * (_DISTANCES <= _LARGEST_SCALE)
+        start = xp.asarray(_DISTANCES)[masses.argmax()]
+    else:
+        start = sign * (frozen(problem.start[line.axis]) - origin)
+    carried = sign * at.fields.drift[line.axis] * duration > _DISTANCES
+    # A drift that grows as fast as the distance has no such scale.
+    travel = xp.where(carried & (_DISTANCES <= _LARGEST_SCALE), _DISTANCES, 0).max()
+    return xp.maximum(start, xp.where(travel < _LARGEST_SCALE / 2, travel, 0))
 
 
 def _horizon(at: Samples, axis: int, scale: Numbers) -> Horizon:
@@ -124,6 +136,8 @@ def _fit_side(problem: Problem, axis: int, jumps: Jumps, clock: Numbers) -> Prob
     rays = [line.samples(line.side.sampled_at(origin + sign * _DISTANCES)) for sign in signs]
     lengths = [_balance(line, jumps, at, clock) for at in rays]
     lengths += [_last_zero(line, at) for at in rays]
+    if problem.forward:
+        lengths += [_bulk(line, jumps, at, sign) for at, sign in zip(rays, signs)]
     scale = reduce(array_module(lengths).maximum, lengths)
     horizons = _horizon(rays[0], axis, scale), _horizon(rays[-1], axis, scale)
     problem = _with_side(problem, axis, replace(side, scale=scale, horizons=horizons))
@@ -134,18 +148,18 @@ def _rate_of_leaving(problem: Problem, axis: int, jumps: Jumps) -> Numbers:
     """Roughly, across a bounded side."""
     line = Line(problem, axis)
     at = line.samples(line.side.middle[None])
-    return _noise_rate(line, jumps, at, line.side.length[None] / 2)[0]
+    return noise_rate(line, jumps, at, line.side.length[None] / 2)[0]
 
 
-def with_scales(problem: Problem, duration: Numbers | None = None) -> Problem:
-    """With each unbounded side fitted. `duration` is the longest time that the question asks."""
+def with_scales(problem: Problem) -> Problem:
+    """With each unbounded side fitted."""
     if problem.domain.is_bounded:
         return problem
     jumps, sides = known_jumps(problem), problem.domain.sides
     with np.errstate(all="ignore"):
         clock: Numbers = np.zeros(())
-        if duration is not None:
-            time = frozen(duration)
+        if problem.times is not None:
+            time = frozen(problem.times).max()
             clock = array_module(time).where(time > 0, 1 / time, 0)
         for axis, side in enumerate(sides):
             if not any(side.infinite) and any(side.exits):

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxmet.model.checks import Checks, whole_number
 from jaxmet.model.domains import Domain
-from jaxmet.model.limits import DURATION, Limits
+from jaxmet.model.limits import NON_NEGATIVE, Limits
 from jaxmet.model.problem import Samples, checked_problem
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.system import SDE
@@ -56,7 +56,7 @@ class Moment(Question):
         return Labels(f"exit time moment {self.k}")
 
     def limits(self, samples: Samples, outside: Outside | None) -> Limits:
-        return DURATION
+        return NON_NEGATIVE
 
     def solve(self, grids: Sequence[Posed]) -> Sequence[Values]:
         return _moment(grids, [np.arange(1.0, self.k + 1)] * len(grids))

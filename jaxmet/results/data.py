@@ -20,11 +20,14 @@ def to_xarray(solution: Solution) -> DataArray:
 
     labels = solution._labels
     axes = [peek(x) for x in jax.tree.leaves(solution.x)]
-    coords = dict(zip("r" if solution._evaluator.radial else "xyz", axes))
+    coords: dict[str, object] = dict(zip("r" if solution._evaluator.radial else "xyz", axes))
     dims = list(coords)
     if labels.times is not None:
         coords["time"] = peek(labels.times)
         dims = ["time"] * labels.times.ndim + dims
+    if labels.modes:
+        coords |= {"mode": np.arange(labels.modes), "rate": ("mode", peek(solution.rates))}
+        dims = ["mode", *dims]
     attributes = {
         "long_name": labels.name,
         "error": float(solution.error),

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmet.model.geometry import Frame
-from jaxmet.model.interpolation import Interpolant, interpolate
+from jaxmet.model.interpolation import AxisRule, Interpolant, interpolate
 from jaxmet.model.limits import Limits
 from jaxmet.model.pytree import pytree, static
 from jaxmet.results.timetable import Timetable
@@ -22,20 +22,26 @@ from jaxmet.special.singular import nan_unless, substitute_unless
 class Evaluator:
     interpolant: Interpolant
     frame: Frame
+    rules: tuple[AxisRule, ...]
     limits: Limits
     causes: Numbers  # a `tether` to every number that the answer was computed from
     timetable: Timetable | None
     radial: bool = static()  # the interpolant's one axis is a ball's diameter
+    is_complex: bool = static()  # the interpolant's first axis is (real, imaginary)
+    is_density: bool = static()
 
     @jax.jit
     def mean(self, ok: Array) -> Array:
-        return nan_unless(ok, self._at_all_times(self.interpolant.mean()), self.causes)
+        return nan_unless(ok, self.as_asked(self.interpolant.mean()), self.causes)
 
     @jax.jit
     def from_table(self, table: Array) -> Array:
-        return self.limits.clip(self._at_all_times(table))
+        return self.limits.clip(self.as_asked(table))
 
-    def _at_all_times(self, values: Array) -> Array:
+    def as_asked(self, values: Array) -> Array:
+        """From the interpolant's leading axes to the answer's."""
+        if self.is_complex:
+            return lax.complex(*values)
         return values if self.timetable is None else self.timetable(values)
 
     def _at(self, ok: Array, points: Points, mask: Numbers, outside: Numbers) -> Array:
@@ -45,7 +51,11 @@ class Evaluator:
             values = self._by_radius(points, inside)
         else:
             values = self._inside(points, inside)
-        values = jnp.where(inside, self.limits.clip(self._at_all_times(values)), outside)
+        if self.is_density:  # none lies beyond a reflecting end
+            for side, x in zip(self.frame.sides, points):
+                inside &= (side.a <= x) & (x <= side.b)
+        values = self.as_asked(values)
+        values = jnp.where(inside, values if self.is_complex else self.limits.clip(values), outside)
 
         defined = ~jnp.isnan(jnp.stack(points)).any(0)
         moves = (np.sqrt(2 + a) * substitute_unless(False, x, 0.0) for a, x in enumerate(points))

@@ -11,6 +11,7 @@ from jaxmet.special.arrays import Numbers
 class Labels:
     name: str = static()
     times: Numbers | None = None  # if 1D, they run along the answer's first axis
+    modes: int = static(default=0)  # how many run along it
 
 
 @dataclass(frozen=True)

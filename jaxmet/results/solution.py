@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from jaxmet.model.checks import real_array
 from jaxmet.model.exterior import Exterior
 from jaxmet.model.geometry import Geometry
 from jaxmet.model.pytree import pytree, static
-from jaxmet.results import data, pictures
+from jaxmet.results import data, integrals, peaks, pictures
 from jaxmet.results.evaluation import Evaluator
 from jaxmet.results.gridded import Dimension, Gridded, dimension
 from jaxmet.results.labels import Labels, Provenance
@@ -24,6 +24,8 @@ from jaxmet.special.arrays import Points, array_module, is_known, mesh, peek
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import DataArray
+
+Result = TypeVar("Result")
 
 
 class _AtNodes:
@@ -49,7 +51,7 @@ class Solution:
     Attributes:
         x: the nodes: an array in 1D, one array an axis otherwise, and the radii for `Graded` on
             a ball.
-        u: the values at the nodes, 0 off a mask. A survival probability has time as its first axis.
+        u: the values at the nodes, 0 off a mask. Time, or the mode, is the first axis.
         converged: false where the input was bad or the solve failed; every value is then NaN.
         residual: the linear solver's relative residual.
         error: an estimate of the largest error at 5% of the width or more from the walls, over
@@ -68,11 +70,19 @@ class Solution:
     _exterior: Exterior
     _labels: Labels
     _provenance: Provenance = static()
+    _rates: Array | None = None
 
     @property
     def _u(self) -> Array:
         """As it is stored."""
         return vars(self)["u"]
+
+    @property
+    def rates(self) -> Array:
+        """Of the modes that `decay_modes` gives."""
+        if self._rates is None:
+            raise AttributeError(f"Only decay_modes gives rates; this is a {self._labels.name}.")
+        return self._rates
 
     def __call__(self, *coordinates: Any) -> Array:
         """The values at points, which broadcast. On a radial solution, `sol(r)` works too."""
@@ -112,7 +122,7 @@ class Solution:
     def on(self, **axes: Any) -> Gridded:
         """The values on the outer grid of `x`, `y` and `z` (or `r`), with their coordinates.
 
-        Time comes first. A coordinate that is one number gives no axis.
+        Time, or the mode, comes first. A coordinate that is one number gives no axis.
         """
         names = list("xyz"[: self._domain.dim])
         if self._evaluator.radial and (set(axes) == {"r"} or self._domain.dim > 3):
@@ -130,6 +140,8 @@ class Solution:
         if times is not None and times.ndim > np.ndim(self.converged):
             shared = times.ndim == 1
             dimensions.insert(0, dimension("time", times) if shared else Dimension("time", None))
+        if self._labels.modes:
+            dimensions.insert(0, dimension("mode", np.arange(self._labels.modes)))
         return Gridded(self(*grid.values()), tuple(dimensions))
 
     def mean(self) -> Array:
@@ -138,7 +150,26 @@ class Solution:
             raise ValueError("An unbounded domain has no mean. Average sol(x) over points of it.")
         return self._over_batch(lambda solution: solution._evaluator.mean(solution.converged))
 
-    def _over_batch(self, function: Callable[[Solution], Array]) -> Array:
+    def integral(self, f: Any = None) -> Array:
+        """∫ f·u over the domain, for a function or a number f. Mass on a reflecting wall counts."""
+        return self._over_batch(
+            lambda own: integrals.integral(own._evaluator, own._domain, own.converged, f)
+        )
+
+    def argmax(self) -> Array | tuple[Array, ...]:
+        """Where u is largest, between nodes too: at each time, or for each mode.
+
+        It has the form of `x`: an array in 1D, a radius on a radial solution, and else one array an
+        axis. For a density it is the most probable position.
+        """
+
+        def peak(own: Solution) -> Array | tuple[Array, ...]:
+            places = peaks.argmax(own._evaluator, own.converged, jax.tree.leaves(own.x), own.u)
+            return places[0] if len(places) == 1 else tuple(places)
+
+        return self._over_batch(peak)
+
+    def _over_batch(self, function: Callable[[Solution], Result]) -> Result:
         """A solution that `vmap` returned has batch axes in front."""
         for _ in range(np.ndim(self.converged)):
             function = jax.vmap(function)
@@ -170,7 +201,10 @@ class Solution:
         if good.size == 0:
             return f"Solution({name}, shape={shape}, converged=False)"
         batch = f", converged={converged.sum()}/{converged.size}" if converged.ndim else ""
-        figures = f"max={good.max():.6g}, error={error[converged].max():.1e}"
+        size = f"max={good.real.max():.6g}"
+        if self._rates is not None and not converged.ndim:
+            size = "rates=" + np.array2string(peek(self._rates), precision=6, separator=", ")
+        figures = f"{size}, error={error[converged].max():.1e}"
         return f"Solution({name}, shape={shape}, {figures}{batch})"
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmet.linalg.krylov import norms
 from jaxmet.model.pytree import pytree
 from jaxmet.special.arrays import Numbers, array_module, is_known, peek, without_derivatives
 from jaxmet.special.stencils import sliding_stencil
@@ -58,13 +59,16 @@ class Timetable:
         return self.rows.shape[-2]
 
     def __call__(self, table: Array) -> Array:
+        if table[0].size < len(table) / _POINTS:  # at a few points, as in a likelihood
+            return jnp.einsum("tk,tk...->t...", self.weights, table[self.rows])
         matrix = jnp.zeros((self.count, len(table)))
         matrix = matrix.at[jnp.arange(len(matrix))[:, None], self.rows].add(self.weights)
         return jnp.tensordot(matrix, table, 1)
 
 
 def _sizes(table: Array) -> Array:
-    return abs(lax.stop_gradient(table[1:])).reshape(len(table) - 1, -1).max(1) + 1e-280
+    """Norms, since a largest entry has kinks in time."""
+    return norms(lax.stop_gradient(table[1:]).reshape(len(table) - 1, -1)) + 1e-280
 
 
 def timetable(times: Numbers, table: Array) -> Timetable:
@@ -83,11 +87,12 @@ def timetable(times: Numbers, table: Array) -> Timetable:
 
 
 def interpolation_error(table: Array) -> Array:
-    """Relative to the largest value: from the highest differences of the rows and their sizes."""
+    """At each node, over all times: from the highest differences of the rows and their sizes."""
     sizes, count = _sizes(table), len(table) - 1 - _POINTS
     signed = [(-1) ** k * comb(_POINTS, k) for k in range(_POINTS + 1)]
     differences = sum(c * np.eye(count, len(sizes), k) for k, c in enumerate(signed))
     rows = lax.stop_gradient(table[1:]).reshape(len(sizes), -1)
-    highest = abs((differences / sizes) @ rows).max(1) + abs(differences @ jnp.log(sizes))
-    middle = _POINTS // 2
-    return _WORST_STENCIL * (highest * sizes[middle : middle + count]).max() / sizes[_MARGIN:].max()
+    middle = slice(_POINTS // 2, _POINTS // 2 + count)
+    of_shape = abs((differences / sizes) @ rows) * sizes[middle, None]
+    of_size = abs(differences @ jnp.log(sizes))[:, None] * abs(rows[middle])
+    return _WORST_STENCIL * (of_shape + of_size).max(0).reshape(table.shape[1:])

@@ -23,9 +23,9 @@ _LOOSE_TOL = 1e-4  # from here on, the uniform grid is a way out of a rough prob
 
 def answer(problem: Problem, question: Question, method: Any, tol: Any, checks: Checks) -> Solution:
     """With `tol`, meet it or fail. Else solve once, and raise or warn if that shows cause."""
-    times = question.labels.times
-    problem = replace(problem, evolves=times is not None)
-    problem = with_fading(with_scales(problem, None if times is None else times.max()))
+    problem = with_fading(with_scales(replace(problem, times=question.labels.times)))
+    question.check(problem, checks)
+    question = question.fitted(problem)
     best, *others = candidates(problem, method, by_accuracy=tol is not None)
     if tol is None:
         solution = solve_with(problem, question, best, checks)

@@ -5,7 +5,15 @@ from jaxmet.solver.status import About, Outcome
 WARNING_LEVEL = 2e-2
 
 
+STATIONARY = "stationary density"
+
+
 def infinite(name: str) -> str:
+    if name == STATIONARY:
+        return (
+            "This system has no stationary law: its mass gathers at the grid's reach, far out or "
+            "at a wall that paths never reach. Add a drift that brings them back."
+        )
     return (
         f"The {name} is infinite: it keeps growing with the grid's reach. Paths run off, or stay "
         "too long far out or at a wall that they never reach. Add a drift that brings them back, "

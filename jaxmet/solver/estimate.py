@@ -1,9 +1,11 @@
 """From the values on every grid to a verdict: how large the error is, and whether it has failed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,9 +14,10 @@ from jaxmet.linalg.convolution import convolution
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
 from jaxmet.linalg.transfer import on_coarser
 from jaxmet.model.geometry import Frame
+from jaxmet.model.interpolation import integrate
 from jaxmet.model.limits import Limits
 from jaxmet.solver.protocol import Estimator, Grid
-from jaxmet.solver.question import Values
+from jaxmet.solver.question import Values, padded
 from jaxmet.solver.reach import beyond_reach
 from jaxmet.solver.status import Outcome
 from jaxmet.special.arrays import Numbers, along, mesh
@@ -38,9 +41,12 @@ class Level:
 
     @property
     def padded(self) -> Array:
-        u, dim = self.values.u, len(self.grid.nodes)
-        padded = jnp.pad(u, [(0, 0)] * (u.ndim - dim) + [(1, 1)] * dim)
-        return padded if self.values.walls is None else padded + self.values.walls
+        bare = padded(self.values.u, len(self.grid.nodes))
+        return bare if self.values.walls is None else bare + self.values.walls
+
+    @property
+    def cells(self) -> int:
+        return len(self.grid.nodes[0].left) + 1
 
     def improved(
         self, coarser: "Level", estimator: Estimator, limits: Limits, to_the_walls: bool = False
@@ -52,7 +58,25 @@ class Level:
             [fine, coarse], [self.inside, coarser.inside], limits, to_the_walls
         )
         better = better if self.inside is None else jnp.where(self.inside, better, 0)
-        u = jnp.where(coarser.values.residual <= ACCEPTED_RESIDUAL, better, self.values.u)
+        is_usable = coarser.values.residual <= ACCEPTED_RESIDUAL
+
+        def extrapolated(own: Array, other: Array) -> Array:
+            return own + jnp.where(is_usable, own - other, 0) / (self.cells / coarser.cells - 1)
+
+        u = jnp.where(is_usable, better, self.values.u)
+        mass = jax.tree.map(extrapolated, self.values.mass, coarser.values.mass)
+        rates = jax.tree.map(extrapolated, self.values.rates, coarser.values.rates)
+        return replace(self, values=replace(self.values, u=u, mass=mass, rates=rates))
+
+    def with_its_mass(self) -> "Level":
+        """Extrapolation fades at the walls, and so leaves a density a little off its mass."""
+        u, mass = self.values.u, self.values.mass
+        if mass is None:
+            return self
+        found = integrate(u, self.grid.rules(self.domain))
+        is_near = (found > 1e-140) & (abs(mass - found) < found / 2)
+        factor = jnp.where(is_near, mass, 1) / jnp.where(is_near, found, 1)
+        u *= factor.reshape(factor.shape + (1,) * len(self.grid.nodes))
         return replace(self, values=replace(self.values, u=u))
 
     def within(self, values: Array, margin: float, far_margin: float, otherwise: float) -> Array:
@@ -72,6 +96,10 @@ class Level:
     def size(self) -> Array:
         """The largest |u|, short of where u may grow without bound."""
         sizes = jnp.maximum(abs(self.values.u), _TINY)
+        if self.values.is_spiky:  # what lies nearer to a wall counts only if nothing else does
+            axes = tuple(range(-len(self.grid.nodes), 0))
+            least_peak = self.within(sizes, 1e-3, FAR_MARGIN, 0).max(axes).min()
+            return jnp.maximum(self.off_the_walls(sizes, 0).max(), 1e-2 * least_peak)
         largest = self.within(sizes, 0, MARGIN, 0).max()
         if self.values.remote is None:
             return largest
@@ -109,6 +137,28 @@ def _difference(finer: Level, coarser: Level, core: Array | None) -> Array:
     return jnp.where(coarser.values.residual <= ACCEPTED_RESIDUAL, largest, jnp.inf)
 
 
+def _rate_difference(finer: Level, coarser: Level) -> Array:
+    """The largest, relative to each rate."""
+    assert finer.values.rates is not None and coarser.values.rates is not None
+    gaps = abs(finer.values.rates - coarser.values.rates)
+    return (gaps / jnp.maximum(abs(finer.values.rates), _TINY)).max()
+
+
+def _of_grids(
+    levels: Sequence[Level],
+    limits: Limits,
+    estimator: Estimator,
+    difference: Callable[[Level, Level], Array],
+) -> Array:
+    """The error that the differences between the grids show."""
+    differences = [difference(finer, coarser) for finer, coarser in pairwise(levels)]
+    remaining = []
+    if estimator.extrapolates:
+        first, second = (a.improved(b, estimator, limits, True) for a, b in pairwise(levels))
+        remaining = [jnp.where(differences[1] < np.inf, difference(first, second), np.inf)]
+    return estimator.error([level.cells for level in levels], differences, remaining)
+
+
 def verdict(
     levels: Sequence[Level], limits: Limits, estimator: Estimator, tol: Numbers | None
 ) -> Verdict:
@@ -116,27 +166,29 @@ def verdict(
     finest = levels[0]
     size = finest.size()
     core = None if finest.inside is None else _less_margin(finest.inside)
-    differences = [_difference(finer, coarser, core) for finer, coarser in pairwise(levels)]
-    cells = [len(level.grid.nodes[0].left) + 1 for level in levels]
+    error = _of_grids(levels, limits, estimator, partial(_difference, core=core)) / size
+    if finest.values.rates is not None:
+        error = jnp.maximum(error, _of_grids(levels, limits, estimator, _rate_difference))
     noise = finest.values.rounding + finest.values.residual
-    remaining = []
-    if estimator.extrapolates:
-        first, second = (a.improved(b, estimator, limits, True) for a, b in pairwise(levels))
-        remaining = [jnp.where(differences[1] < np.inf, _difference(first, second, core), np.inf)]
-    error = estimator.error(cells, differences, remaining) / size + noise
-    error += finest.values.truncation
+    error += noise + finest.values.truncation
+    if finest.values.uncertainty is not None:
+        error += finest.off_the_walls(finest.values.uncertainty, 0).max() / size
     diverges = jnp.array(False)
     if finest.values.remote is not None:
         shares = (finest.within(abs(own), MARGIN, MARGIN, 0).max() for own in finest.values.remote)
         beyond = beyond_reach(*(share / size for share in shares))
         error, diverges = error + beyond.error, beyond.diverges
+    if finest.values.far_masses is not None:
+        beyond = beyond_reach(*finest.values.far_masses)
+        error, diverges = error + beyond.error, beyond.diverges
 
     span = limits.upper - limits.lower
     excess = limits.excess(finest.values.u) / jnp.where((span > 0) & (span < np.inf), span, size)
-    possible_far_out = excess.max() <= MOST_EXCESS_AT_WALLS
+    possible_far_out = (excess.max() <= MOST_EXCESS_AT_WALLS) | finest.values.is_spiky
     excess = finest.within(excess, 0, FAR_MARGIN, 0)
     excess_inside = finest.off_the_walls(excess, 0).max()
     possible = (excess_inside <= MOST_EXCESS) & (excess.max() <= MOST_EXCESS_AT_WALLS)
+    possible |= finest.values.is_spiky  # an unresolved spike rings, which counts in the error
     error = jnp.where(jnp.isnan(error), jnp.inf, jnp.maximum(error, excess_inside))
     failures = {
         Outcome.DIVERGES: diverges & possible_far_out,

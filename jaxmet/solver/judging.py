@@ -1,9 +1,11 @@
 """The pipeline's last stage: estimate the error, and turn a failed answer into NaN."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmet.model.geometry import Frame, Geometry
@@ -47,10 +49,19 @@ class Judged:
     error: Array
     outcome: Array
     evaluator: Evaluator
+    rates: Array | None
 
 
 def coordinates(grid: Grid, domain: Geometry) -> list[Numbers]:
     return [side.position(nodes) for side, nodes in zip(domain.sides, grid.nodes)]
+
+
+def _in_order(modes: Values, dim: int) -> Values:
+    """Extrapolation may swap rates that are nearly equal."""
+    assert modes.rates is not None
+    rates = lax.stop_gradient(modes.rates)
+    order = jnp.argsort(rates.real * (1 + 1e-13 * np.arange(len(rates))) + 1e-9 * rates.imag)
+    return replace(modes, u=jnp.take(modes.u, order, -1 - dim), rates=modes.rates[order])
 
 
 def _judge(
@@ -76,23 +87,40 @@ def _judge(
     )
     if standards.estimator.extrapolates:
         second = Level(grids[1], masks[1], values[1], domain)
-        finest = finest.improved(second, standards.estimator, standards.limits)
+        finest = finest.improved(second, standards.estimator, standards.limits).with_its_mass()
     x = [jnp.asarray(axis)[own] for axis, own in zip(coordinates(finest.grid, domain), shown)]
     if radial:  # the first node is the centre, but for rounding
         x[0] = x[0].at[0].set(0)
-    u = standards.limits.clip(finest.values.u[(..., *shown)])
+    if finest.values.rates is not None:
+        finest = replace(finest, values=_in_order(finest.values, len(shown)))
+    answer, is_density = finest.values, finest.values.mass is not None
+    u = answer.u[(..., *np.ix_(*finest.grid.unspoilt))] if is_density else answer.u
+    u = standards.limits.clip(u[(..., *shown)])
     interpolant = finest.grid.interpolant(finest.padded, finest.inside)
     evaluator = Evaluator(
-        interpolant, domain, standards.limits, standards.causes, values[0].timetable, radial
+        interpolant=interpolant,
+        frame=domain,
+        rules=tuple(finest.grid.rules(domain)),
+        limits=standards.limits,
+        causes=standards.causes,
+        timetable=answer.timetable,
+        radial=radial,
+        is_complex=answer.is_complex,
+        is_density=is_density,
     )
+
+    def if_converged(array: Array) -> Array:
+        return nan_unless(converged, array, standards.causes)
+
     return Judged(
         x=x[0] if len(x) == 1 else tuple(x),
-        u=nan_unless(converged, u, standards.causes),
+        u=if_converged(lax.complex(*u) if answer.is_complex else u),
         converged=converged,
         residual=jnp.where(standards.valid, unmoved[0].values.residual, jnp.nan),
         error=jnp.where(converged, error, jnp.nan),
         outcome=outcome,
         evaluator=evaluator,
+        rates=jax.tree.map(if_converged, answer.rates),
     )
 
 

@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmet.model.checks import Checks
+from jaxmet.model.exterior import ZERO
 from jaxmet.model.geometry import Frame
 from jaxmet.model.jumps import Jumps
 from jaxmet.model.law import Law
-from jaxmet.model.problem import NOTHING_MOVES, Equation, Problem, Samples
+from jaxmet.model.problem import NO_MASS, NOTHING_MOVES, Equation, Problem, Samples
 from jaxmet.model.pytree import pytree
 from jaxmet.model.walls import Outside
 from jaxmet.results.labels import Provenance
@@ -67,7 +68,7 @@ def solve_with(
 ) -> Solution:
     """The answer on the method's own grid. Where `checks` fail in traced code, it is NaN."""
     grids = list(method.grids(problem, checks))
-    sampled = _sample(problem, method, grids, checks)
+    sampled = _sample(problem, question, method, grids, checks)
     inputs = sampled, question, method
     causes = tether(inputs) if is_traced(inputs) else np.zeros(())
     harmless = question
@@ -75,7 +76,7 @@ def solve_with(
         sampled, harmless = _made_harmless(checks.valid, sampled), question.harmless(checks.valid)
 
     jumps = sampled.noise.jumps()
-    values = list(harmless.solve(_pose(method, grids, jumps, sampled, problem.may_fade)))
+    values = list(harmless.solve(_pose(method, grids, jumps, sampled, problem)))
     finest = sampled.samples[0]
     if is_traced(finest.fields.diffusion):
         cusp = diffusion_cusp(jumps, finest.fields, question.grows_with_exit_time)
@@ -111,13 +112,16 @@ def solve_with(
         _outcome=judged.outcome,
         _evaluator=judged.evaluator,
         _domain=problem.domain.as_solved(finest.inside),
-        _exterior=problem.exterior.as_solved(problem.domain),
+        _exterior=problem.exterior.as_solved(problem.domain) if question.keeps_exterior else ZERO,
         _labels=question.labels,
         _provenance=provenance,
+        _rates=judged.rates,
     )
 
 
-def _sample(problem: Problem, method: Method, grids: list[Grid], checks: Checks) -> _Sampled:
+def _sample(
+    problem: Problem, question: Question, method: Method, grids: list[Grid], checks: Checks
+) -> _Sampled:
     """Evaluate and check the user's functions, on every grid and beyond the walls."""
     samples = [grid.sample(problem, checks) for grid in grids]
     problem.domain.check_mask(samples[0].inside, checks)
@@ -125,8 +129,10 @@ def _sample(problem: Problem, method: Method, grids: list[Grid], checks: Checks)
     movers = (*fields.drift, *fields.diffusion, fields.killing)
     moves = reduce(or_, ((peek(field) != 0).any() for field in movers), problem.noise.has_jumps)
     checks.require(moves, NOTHING_MOVES)
-    if problem.domain.is_closed:
+    if problem.domain.is_closed and question.needs_exit:
         checks.require((peek(fields.killing) > 0).any(), problem.no_way_out)
+    if problem.forward:
+        checks.require((peek(samples[0].source) > 0).any(), NO_MASS)
     outside = list(method.outsides(problem, grids, samples, checks))
     if outside[0] is not None:
         problem.exterior.require_seen(outside[0].limits, checks)
@@ -145,21 +151,28 @@ def _made_harmless(valid: Array, sampled: _Sampled) -> _Sampled:
 
 
 def _pose(
-    method: Method, grids: list[Grid], jumps: Jumps, sampled: _Sampled, fading: bool
+    method: Method, grids: list[Grid], jumps: Jumps, sampled: _Sampled, problem: Problem
 ) -> list[Posed]:
     """Build each grid's operator, once. The last grid only serves the error estimate."""
     equations = [_equation(jumps, sampled.domain, own) for own in sampled.samples]
-    equations = [replace(own, fading=fading) for own in equations]
+    sources = [cast(Array, own.source) for own in equations]
+    equations = [
+        replace(own, fading=problem.may_fade, forward=problem.forward) for own in equations
+    ]
+    if problem.forward:  # as for survival, a path that passes the last node waits there
+        equations = [replace(own, source=np.ones(own.source.shape)) for own in equations]
     operators = method.operators(grids, [*equations[:-1], without_derivatives(equations[-1])])
     return [
         Posed(
-            operator,
-            cast(Array, own.source),
-            sampled.domain,
-            coordinates(grid, sampled.domain),
-            outside,
+            grid=grid,
+            operator=operators[number],
+            inside=equations[number].inside,
+            source=sources[number],
+            domain=sampled.domain,
+            coordinates=coordinates(grid, sampled.domain),
+            outside=sampled.outside[number],
         )
-        for grid, operator, own, outside in zip(grids, operators, equations, sampled.outside)
+        for number, grid in enumerate(grids)
     ]
 
 

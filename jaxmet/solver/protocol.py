@@ -6,11 +6,14 @@
 from collections.abc import Sequence
 from typing import Any, Protocol, Self
 
+import numpy as np
 from jax import Array
 
 from jaxmet.linalg.implicit import LinearSystem
+from jaxmet.linalg.lu import Rates
 from jaxmet.model.checks import Checks
-from jaxmet.model.interpolation import Interpolant
+from jaxmet.model.geometry import Frame
+from jaxmet.model.interpolation import AxisRule, Interpolant
 from jaxmet.model.limits import Limits
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.sides import Shares
@@ -23,7 +26,7 @@ class Operator(Protocol):
 
     @property
     def weights(self) -> Numbers:
-        """Of the nodes in an integral over the domain."""
+        """The volume of each node's cell: mass over density. Zero off a mask, else positive."""
 
     @property
     def time_steps(self) -> int:
@@ -35,6 +38,9 @@ class Operator(Protocol):
 
     def system(self, shift: Array | float) -> LinearSystem:
         """shift + killing − L, ready to solve with or to transpose. The shift may be complex."""
+
+    def as_rates(self) -> Rates | None:
+        """The whole matrix, if it is dense and its plain inverse keeps its digits."""
 
     def guess(self, coarser: Array) -> Array | None:
         """A start for its solve, from the next grid's answer; None if that is of no use."""
@@ -54,6 +60,13 @@ class Grid(Protocol):
     @property
     def shown(self) -> tuple[slice, ...]:
         """The nodes that belong to the answer. Those far out only serve the others."""
+
+    @property
+    def unspoilt(self) -> Sequence[np.ndarray]:
+        """On each axis, the nearest node to each at which a density has its digits."""
+
+    def rules(self, domain: Frame) -> Sequence[AxisRule]:
+        """For the nodes of its interpolant."""
 
     def sample(self, problem: Problem, checks: Checks) -> Samples:
         """The problem's fields at the nodes."""

@@ -7,16 +7,19 @@ from functools import wraps
 from typing import ClassVar, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmet.model.checks import Checks
 from jaxmet.model.geometry import Frame
+from jaxmet.model.interpolation import integrate
 from jaxmet.model.limits import Limits
-from jaxmet.model.problem import Samples
-from jaxmet.model.pytree import pytree
-from jaxmet.model.walls import Outside
+from jaxmet.model.problem import Problem, Samples
+from jaxmet.model.pytree import pytree, static
+from jaxmet.model.walls import Inflow, Outside
 from jaxmet.results.labels import Labels
 from jaxmet.results.timetable import Timetable
-from jaxmet.solver.protocol import Operator
+from jaxmet.solver.protocol import Grid, Operator
 from jaxmet.special.arrays import Numbers
 from jaxmet.special.compiling import stage
 from jaxmet.special.singular import substitute_unless
@@ -29,11 +32,27 @@ Result = TypeVar("Result")
 class Posed:
     """A problem on one grid, as a question receives it."""
 
+    grid: Grid
     operator: Operator
+    inside: Numbers | None  # the mask
     source: Array  # at the nodes, and 0 off a mask
     domain: Frame
     coordinates: list[Numbers]  # of the nodes, on each axis
     outside: Outside | None  # None where the exterior is zero
+
+    def inflow(self) -> Inflow:
+        assert self.outside is not None
+        return self.outside.inflow(self.operator, self.domain.sides, self.coordinates)
+
+    def integral(self, values: Array) -> Array:
+        """Over the domain, of values at the nodes."""
+        interpolant = self.grid.interpolant(padded(values, len(self.grid.nodes)), self.inside)
+        return integrate(interpolant.nodal, self.grid.rules(self.domain))
+
+
+def padded(values: Array, dim: int) -> Array:
+    """With 0 on the walls."""
+    return jnp.pad(values, [(0, 0)] * (values.ndim - dim) + [(1, 1)] * dim)
 
 
 @pytree
@@ -48,6 +67,12 @@ class Values:
     remote: Array | None = None  # see `from_outskirts`
     truncation: Array | float = 0.0  # a relative error that a coarser grid would share
     timetable: Timetable | None = None  # if u is a table over time, how to read it
+    uncertainty: Array | None = None  # at each node, an absolute error of reading that table
+    mass: Array | None = None  # if u is a density, the sum of the nodes' masses
+    far_masses: Array | None = None  # of a stationary density, in the zones of the outskirts
+    rates: Array | None = None  # of modes
+    is_complex: bool = static(default=False)  # then u's first axis is (real, imaginary)
+    is_spiky: bool = static(default=False)  # it may be unbounded at a wall, or at early times
 
 
 class Question(ABC):
@@ -55,6 +80,8 @@ class Question(ABC):
 
     # Whether the answer falls when paths leave sooner, which gives some derivatives their sign.
     grows_with_exit_time: ClassVar[bool] = False
+    needs_exit: ClassVar[bool] = True  # else it has an answer on a closed domain too
+    keeps_exterior: ClassVar[bool] = True  # as its value outside; else that is 0
 
     @property
     @abstractmethod
@@ -63,6 +90,13 @@ class Question(ABC):
     @abstractmethod
     def limits(self, samples: Samples, outside: Outside | None) -> Limits:
         """The range that the true answer keeps."""
+
+    def check(self, problem: Problem, checks: Checks) -> None:  # noqa: B027
+        """What can be asked only once the problem's scales are known."""
+
+    def fitted(self, problem: Problem) -> Self:
+        """With what it takes from those scales."""
+        return self
 
     def harmless(self, valid: Numbers) -> Self:
         """With numbers that cannot give NaN, at a point whose input is not valid."""

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxmet.model.limits import ZERO_RANGE, Limits, maximum_principle
 from jaxmet.model.problem import Samples
 from jaxmet.model.pytree import pytree, static
-from jaxmet.model.walls import Inflow, Outside
+from jaxmet.model.walls import Outside
 from jaxmet.results.labels import Labels
 from jaxmet.solver.protocol import Operator
 from jaxmet.solver.question import Posed, Question, Values, on_each_grid
@@ -17,11 +17,7 @@ from jaxmet.solver.reach import from_outskirts
 from jaxmet.special.arrays import Numbers
 from jaxmet.special.compiling import stage
 
-
-@on_each_grid
-def _with_exterior(posed: Posed) -> Inflow:
-    assert posed.outside is not None
-    return posed.outside.inflow(posed.operator, posed.domain.sides, posed.coordinates)
+_with_exterior = on_each_grid(Posed.inflow)
 
 
 def _on_one_grid(operator: Operator, source: Array, inflow: Numbers, guess: Array | None) -> Values:

@@ -9,6 +9,8 @@ from jax import Array
 
 from jaxmet.linalg.transfer import on_coarser
 from jaxmet.model.checks import Checks
+from jaxmet.model.geometry import Frame
+from jaxmet.model.interpolation import AxisRule
 from jaxmet.model.problem import Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
@@ -45,6 +47,17 @@ class UniformGrid:
     @property
     def shown(self) -> tuple[slice, ...]:
         return (slice(None),) * self.dim
+
+    @property
+    def unspoilt(self) -> tuple[np.ndarray, ...]:
+        return (np.arange(self.cells - 1),) * self.dim
+
+    def rules(self, domain: Frame) -> list[AxisRule]:
+        """Extrapolated values are right up to the walls, so the half cells there count."""
+        cells = np.ones(self.cells - 1)
+        cells[[0, -1]] += self.plan.extrapolates / 2
+        axes = zip(self.nodes, domain.sides)
+        return [AxisRule(nodes, cells * side.length / self.cells) for nodes, side in axes]
 
     def sample(self, problem: Problem, checks: Checks) -> Samples:
         domain, nodes = problem.domain, self.nodes

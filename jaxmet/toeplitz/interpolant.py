@@ -1,8 +1,9 @@
 """Values between the nodes of a uniform grid."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +31,13 @@ class UniformInterpolant:
         smooth = self.inside[jnp.ix_(*(stencil.indices for stencil in cubic))].all()
         by_cubic = tensor_interpolate(self.padded, cubic)
         return jnp.where(smooth, by_cubic, tensor_interpolate(self.padded, linear))
+
+    @property
+    def nodal(self) -> Array:
+        return jnp.where(self.inside, self.padded, 0)[(..., *(slice(1, -1),) * self.inside.ndim)]
+
+    def with_values(self, change: Callable[[Array], Array]) -> Self:
+        return replace(self, padded=change(self.padded))
 
     def mean(self) -> Array:
         """The nodes next to a wall of the box also stand for the half cell up to it."""

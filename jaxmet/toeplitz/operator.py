@@ -77,6 +77,9 @@ class UniformOperator:
         rounding = rounding_bound(cycle.bottom, lax.stop_gradient(largest_rate).ravel())
         return LinearSystem(levels[0], self._inverse(cycle), rounding, levels[0].kept)
 
+    def as_rates(self) -> None:
+        return None
+
     def guess(self, coarser: Array) -> Array:
         matrix = self.levels[0]
         return matrix.masked(resample(coarser, matrix.loss.shape))

@@ -1,0 +1,78 @@
+"""The Fokker–Planck operator on a ball's radius: L*p = jumps − div(f·p) + ½Δ(d·p).
+
+Elsewhere densities move by the generator's transpose. Here that would not do: the chords meet the
+radial nodes unevenly, and the centre has no volume.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmet.graded.axis import Axis, Flow, band_matrix, first_derivative, transport
+from jaxmet.graded.chords import Chords, radial_rates
+from jaxmet.model.jumps import AxisJumps
+from jaxmet.model.problem import Equation
+from jaxmet.special.arrays import Numbers
+
+
+def _on_radius(diameter: Axis, band: Numbers, parity: int) -> Array:
+    """For a function that is even or odd, and 0 on the wall."""
+    n = (diameter.spacing.n + 1) // 2
+    rows = band_matrix(diameter, band)[n - 1 :]
+    return rows[:, n:-1] + parity * jnp.pad(rows[:, n - 1 : 0 : -1], ((0, 0), (1, 0)))
+
+
+def _local(diameter: Axis, dim: int, velocity: Numbers, diffusion: Numbers) -> Array:
+    """div g = g′ + (N−1)g/r, which is N·g′ at the centre."""
+    n = len(velocity)
+    centre = np.arange(n) == 0
+    over_r = jnp.where(
+        centre, 0, (dim - 1) / (diameter.nodes.left - diameter.nodes.right + 1e-300)[n - 1 :]
+    )
+    times = np.where(centre, dim, 1)[:, None]
+    slope = first_derivative(diameter)
+    half_second = _on_radius(diameter, transport(diameter, Flow(0.0, 0.0), 1.0), 1)
+    spreading = times * half_second + over_r[:, None] / 2 * _on_radius(diameter, slope, 1)
+
+    velocity = jnp.where(centre, 0, velocity)
+    outward = jnp.pad(velocity, (n - 1, 0)) > 0
+    # A flux comes from behind, so the stencil looks against the drift.
+    upwind = transport(diameter, Flow(1.0 * ~outward, -1.0 * outward), 0.0)
+    is_centre = np.pad(centre, (n - 1, 0))[:, None]
+    divergence = times * _on_radius(diameter, jnp.where(is_centre, slope, upwind), -1)
+    return spreading * diffusion - (divergence + jnp.diag(over_r)) * velocity
+
+
+def _symmetric(chords: Chords, jumps: AxisJumps) -> Array:
+    rates = radial_rates(chords, jumps)
+    return rates.between - jnp.diag(rates.between.sum(1) + rates.leaving)
+
+
+def _by_amplitude(chords: Chords, jumps: AxisJumps, amplitude: Numbers) -> Array:
+    """A jump has the law of the place that it leaves. That is interpolated between constant ones."""
+    count, logs = len(amplitude) // 6 + 2, jnp.log(amplitude)
+    lowest, highest = lax.stop_gradient((logs.min() - 0.01, logs.max() + 0.01))
+    angles = np.pi * (np.arange(count) + 0.5) / count
+    levels = (highest + lowest) / 2 + (highest - lowest) / 2 * np.cos(angles)
+    place = jnp.arccos((2 * logs - highest - lowest) / (highest - lowest))
+    orders = np.arange(count)
+    shares = (np.cos(np.outer(angles, orders)) * (2 - (orders == 0))) @ jnp.cos(
+        orders[:, None] * place
+    )
+
+    def add(total: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
+        level, share = own
+        strength = share / count * jnp.exp(jumps.alpha * (logs - level))
+        return total + _symmetric(chords, jumps.scaled(jnp.exp(level))) * strength, None
+
+    return lax.scan(add, jnp.zeros((len(logs),) * 2), (levels, shares))[0]
+
+
+def radial_adjoint(diameter: Axis, chords: Chords, equation: Equation) -> Array:
+    fields, radius = equation.fields, equation.domain.lengths[0] / 2
+    velocity, diffusion = fields.drift[0] / radius, fields.diffusion[0] / radius**2
+    local = _local(diameter, equation.domain.dim, velocity, diffusion)
+    jumps = equation.jumps.on_axis(0).scaled(1 / radius)
+    if fields.amplitude:
+        return local + _by_amplitude(chords, jumps, fields.amplitude[0])
+    return local + _symmetric(chords, jumps)

@@ -1,0 +1,146 @@
+"""dx/dt = source − Ax for a small dense A, by squaring the matrix of one short step.
+
+Each squaring doubles the time and costs 2n³. It also carries a row of equally spaced states
+forward, between which the requested times are interpolated. There is no iteration, so JAX
+differentiates it as it stands.
+"""
+
+from math import comb, factorial, log2
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmet.linalg import lapack
+from jaxmet.linalg.lu import Rates
+from jaxmet.linalg.stepping import MOST_DOUBLINGS
+from jaxmet.special.stencils import sliding_stencil
+
+_POINTS = 10
+_WINDOW = 22  # doublings that one pass covers, where the times are not known
+_GAMMA = 0.27805384113645232  # with this pole the step has order 5, and is A- and L-stable
+
+
+def _step_coefficients() -> np.ndarray:
+    """c with Σ c_k (1 + γz)^(−k) = e^(−z) + O(z⁶), for k = 1 … 5."""
+    series = [[comb(k + j - 1, j) * _GAMMA**j for k in range(1, 6)] for j in range(5)]
+    return np.linalg.solve(series, [1 / factorial(j) for j in range(5)])
+
+
+class _Step(NamedTuple):
+    """x ↦ matrix·x + gained."""
+
+    matrix: Array
+    lost: Array  # 1 less the sum of each row, with all of its digits
+    gained: Array
+
+    def after(self, other: "_Step") -> "_Step":
+        lost, gained = jnp.stack([other.lost, other.gained]) @ self.matrix.T
+        return _Step(self.matrix @ other.matrix, self.lost + lost, self.gained + gained)
+
+    def balanced(self) -> "_Step":
+        """Rounding in a row's sum would act as a rate of leaving, and double with each squaring."""
+        defect = jnp.where(abs(self.lost) < 0.5, 1 - self.lost - self.matrix.sum(1), 0)
+        return self._replace(matrix=self.matrix + jnp.eye(len(defect)) * defect[:, None])
+
+
+def _short_step(matrix: Rates, source: Array, dt: Array) -> _Step:
+    identity, h = jnp.eye(len(source)), _GAMMA * dt
+    entries = identity * (1 + h * (matrix.loss + matrix.rates.sum(1)))[:, None] - h * matrix.rates
+    sizes = abs(lax.stop_gradient(entries)).max(1)
+    inverse = lapack.inverse((entries / sizes[:, None]).T).T / sizes
+    once = _Step(inverse, inverse @ (h * matrix.loss), inverse @ (h * source))
+    twice, still = once.after(once), _Step(identity, 0 * source, 0 * source)
+
+    def blend(weights: np.ndarray, *steps: _Step) -> _Step:
+        return jax.tree.map(lambda *parts: sum(c * own for c, own in zip(weights, parts)), *steps)
+
+    # Each blend's weights sum to 1, so that it is a step itself.
+    c = _step_coefficients()
+    late = twice.after(blend(c[2:] / c[2:].sum(), still, once, twice))
+    return once.after(blend(np.r_[c[:2], c[2:].sum()], still, once, late)).balanced()
+
+
+def _interpolated(states: Array, level: Array, position: Array) -> Array:
+    """From states over (level, step, node), relative to each level's decay."""
+    count, middle = states.shape[1], states.shape[1] // 2
+    ends = abs(lax.stop_gradient(states[:, np.array([middle, -1])])).max(-1)
+    decay = -jnp.diff(jnp.log(ends + 1e-300))[:, 0] / (count - 1 - middle)
+    stencil = sliding_stencil(position, count, _POINTS)
+    exponents = jnp.maximum(decay, 0)[level, None] * (stencil.indices - position[:, None])
+    weights = stencil.weights * jnp.exp(exponents)
+    rows = states.reshape(-1, states.shape[-1])[count * level[:, None] + stencil.indices]
+    return (weights[..., None] * rows).sum(1)
+
+
+def _up_to(
+    matrix: Rates,
+    start: Array,
+    source: Array,
+    times: Array,
+    last: Array,
+    doublings: int,
+    transposed: bool,
+) -> Array:
+    """At times from last/2^(doublings + 1) to last. A level of length T serves 0.75T to 1.5T."""
+    n = len(start)
+    count, lead = (32 if n <= 200 else 64), round(1.5 * log2(n)) - 7
+    # The steps differ from size to size, so that comparing two grids shows their error too.
+    shortest = last / 1.5 * (1 + 0.04 * (0.618 * n % 1)) / 2**doublings
+    kept = slice(3 * count // 4 - _POINTS // 2 - 1, 3 * count // 2 + _POINTS // 2)
+
+    def moved(states: Array, step: _Step) -> Array:
+        return states @ step.matrix if transposed else states @ step.matrix.T + step.gained
+
+    def spread(now: tuple[_Step, Array], chosen: Array) -> tuple[tuple[_Step, Array], None]:
+        step, states = now
+        return (step.after(step).balanced(), jnp.where(chosen, moved(states, step), states)), None
+
+    def double(now: tuple[_Step, Array], _: None) -> tuple[tuple[_Step, Array], Array]:
+        step, states = now
+        both = jnp.concatenate([states, moved(states, step)])
+        return (step.after(step).balanced(), both[::2]), both[kept]
+
+    # State i takes the steps that are the binary digits of i·2^lead.
+    lead = max(lead, 1)
+    digits = np.arange(lead + int(log2(count)))[:, None, None]
+    chosen = (np.arange(count)[:, None] << lead >> digits) % 2 == 1
+    first = _short_step(matrix, source, shortest / count / 2**lead), jnp.tile(start, (count, 1))
+    _, states = lax.scan(double, lax.scan(spread, first, chosen)[0], length=doublings + 1)
+    level = jnp.ceil(jnp.log2(lax.stop_gradient(times) / (1.5 * shortest)))
+    level = jnp.clip(level, 0, doublings).astype(int)
+    return _interpolated(states, level, times / (shortest * 2.0**level) * count - kept.start)
+
+
+def by_squaring(
+    matrix: Rates,
+    start: Array,
+    source: Array,
+    times: Array,
+    doublings: int | None,
+    transposed: bool,
+) -> Array:
+    """At each of the positive `times`, which span at most `doublings` + 1; None if unknown.
+
+    With `transposed`, the matrix is Aᵀ and there is no source.
+    """
+    known = lax.stop_gradient(times)
+    last = jnp.where(known.max() > 0, known.max(), 1.0)
+    if doublings is not None:
+        positive = jnp.where(times > 0, times, last)
+        return _up_to(matrix, start, source, positive, last, doublings, transposed)
+
+    def window(values: Array, end: Array) -> tuple[Array, None]:
+        here = (end / 2**_WINDOW < known) & (known <= end)
+
+        def filled() -> Array:
+            own = jnp.where(here, times, end)
+            found = _up_to(matrix, start, source, own, end, _WINDOW - 1, transposed)
+            return jnp.where(here[:, None], found, values)
+
+        return lax.cond(here.any(), filled, lambda: values), None
+
+    ends = last * 0.5 ** np.arange(0, MOST_DOUBLINGS + 1, _WINDOW)
+    return lax.scan(window, jnp.zeros((len(times), len(start))), ends)[0]
