@@ -156,9 +156,10 @@ class BallGrid:
         return GradedInterpolant(mirrored, (self.diameter.mapping,), (self._volumes(),))
 
 
-def build_ball(n: int, dim: int, foci: Foci) -> BallGrid:
+def build_ball(n: int, dim: int, peaked: bool, foci: Foci) -> BallGrid:
+    """`peaked` if the answer may have a narrow peak at the centre, as a density does."""
     xp = array_module(foci)
     mirrored = Foci(xp.concatenate([foci.position, -foci.position]), xp.tile(foci.sharpness, 2))
     spacing = diameter_spacing(n)
-    chords = build_chords(mapping_for(spacing, mirrored), n, dim)
+    chords = build_chords(mapping_for(spacing, mirrored), n, dim, peaked)
     return BallGrid(build_axis(spacing, mirrored), chords, dim)

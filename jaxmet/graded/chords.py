@@ -49,14 +49,26 @@ class RadialRates(NamedTuple):
     leaving: Array
 
 
-def _angles(s: Numbers, dim: int, count: int) -> tuple[Numbers, Numbers]:
-    """Angles from the tangent, crowded where the chords get short, and their weights."""
-    xp = array_module(s)
+def _crowded(layer: Numbers, span: float, count: int) -> tuple[Numbers, Numbers]:
+    """A Gauss rule on (0, span) that resolves a layer at 0."""
+    xp = array_module(layer)
     nodes, weights = np.polynomial.legendre.leggauss(count)
-    layer = 1 / xp.sinh(xp.maximum(s, 1e-3))
-    top = xp.arcsinh(np.pi / 2 / layer)
+    top = xp.arcsinh(span / layer)
     angle = layer * xp.sinh(top * (nodes[:, None] + 1) / 2)
-    widths = weights[:, None] / 2 * top * xp.hypot(layer, angle)
+    return angle, weights[:, None] / 2 * top * xp.hypot(layer, angle)
+
+
+def _angles(s: Numbers, dim: int, count: int, peak: Numbers | None) -> tuple[Numbers, Numbers]:
+    """Angles from the tangent, and their weights.
+
+    They crowd where the chords get short, and where they meet a peak of that width at the centre.
+    """
+    xp, s = array_module(s), array_module(s).maximum(s, 1e-3)
+    angle, widths = _crowded(1 / xp.sinh(s), np.pi / (2 if peak is None else 4), count)
+    if peak is not None:
+        from_centre, more = _crowded(peak / xp.tanh(s), np.pi / 4, count)
+        angle = xp.concatenate([angle, np.pi / 2 - from_centre], -2)
+        widths = xp.concatenate([widths, more], -2)
     return angle, sphere_area(dim - 1) * widths * xp.cos(angle) ** (dim - 2)
 
 
@@ -70,11 +82,12 @@ def _chord_mapping(radius: Mapping, half: Numbers, miss: Numbers) -> Mapping:
     return Mapping(radius.core * half, foci, 0.0, radius.step)
 
 
-def build_chords(radius: Mapping, n: int, dim: int) -> Chords:
+def build_chords(radius: Mapping, n: int, dim: int, peaked: bool) -> Chords:
     """Through each of the n nodes r = tanh s on a radius."""
     xp = array_module(radius)
     s = radius.invert(radius.step * np.arange(n))[:, None, None]
-    angle, share = _angles(s, dim, 12 + n // 5 + dim // 2)
+    peak = 3 * s[1] if peaked else None
+    angle, share = _angles(s, dim, 12 + n // 5 + dim // 2, peak)
     own = xp.arcsinh(xp.sinh(s) * xp.sin(angle))  # the node's s on the chord
     half = xp.cosh(own) / xp.cosh(s)
     miss = xp.tanh(s) * xp.cos(angle)

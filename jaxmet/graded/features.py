@@ -14,12 +14,12 @@ from jaxmet.graded.breaks import NOTHING, Found, Search, find_breaks, strongest
 from jaxmet.graded.mapping import Foci
 from jaxmet.graded.repellers import find_repellers
 from jaxmet.graded.spacing import Spacing
+from jaxmet.graded.spikes import find_spikes
 from jaxmet.model.checks import Lenient, is_finite
 from jaxmet.model.functions import varies
-from jaxmet.model.paces import first_spread
-from jaxmet.model.probes import Line, frozen, known_jumps, only_functions, shares_at
+from jaxmet.model.probes import Line, frozen, only_functions, shares_at
 from jaxmet.model.problem import Problem, Samples
-from jaxmet.model.sides import Shares, Side
+from jaxmet.model.sides import Side
 from jaxmet.special.arrays import Numbers, array_module, is_traced, magnitude
 from jaxmet.special.singular import substitute_unless
 
@@ -27,9 +27,6 @@ _SCAN = 8192
 _FAR_END = 0.95  # of the scan in z, towards an infinite end: 39 scales
 _LINES = (0.382, 0.723)  # on a box, a feature counts if it shows at the same place on both
 NARROWEST_ON_BOX = 2e-6  # narrower foci would cost a box too many nodes, and digits to rounding
-_WIDEST_START = 0.5  # in z; a wider spike needs no focus
-_FIXED_START = 0.02  # where its width is traced, and the grid may not be
-_BALL_SHARPENING = 0.25  # there the start is spread over a few cells
 _LONGEST_STEP = 0.4  # in t, that foci may force on a grid
 
 
@@ -104,27 +101,6 @@ def _features(problem: Problem, axis: int, search: Search) -> Found:
     return found._replace(position=magnitude(found.position)) if problem.dim > 1 else found
 
 
-def _at_start(problem: Problem, axis: int, search: Search) -> Found:
-    """At first a density is a spike. With small α it has a sharp tip."""
-    if problem.start is None:
-        return NOTHING
-    line, is_ball = Line(problem, axis), problem.domain.is_ball
-    x = np.zeros(()) if is_ball else frozen(problem.start[axis])
-    if is_traced((x, line.side)) and not (search.may_trace or is_ball):
-        return NOTHING
-    shares = Shares(np.array(0.5), np.array(0.5)) if is_ball else line.side.locate(x)
-    alpha = known_jumps(problem).on_axis(axis).alpha
-    xp = array_module(shares, alpha)
-    sharpening = xp.minimum(alpha, 1) ** 4 * (_BALL_SHARPENING if is_ball else 1)
-    width = sharpening * first_spread(line, x) / line.side.stretch(shares)
-    if is_traced(width) and not search.may_trace:
-        width = np.array(_FIXED_START)
-    xp = array_module(width, shares)
-    width = 2 ** xp.floor(xp.log2(xp.maximum(width, 1e-11)))  # so that nearby problems share a grid
-    position = shares.left - shares.right
-    return Found(position[None], width[None], (width < _WIDEST_START)[None])
-
-
 def _needed(found: Found, given: Foci, room: int) -> Found:
     """A narrow focus covers the wider ones around it, and a given one those that it nearly fits."""
     xp, order = array_module(found, given), np.arange(len(found.width))
@@ -171,9 +147,9 @@ def with_features(problem: Problem, axis: int, given: Foci, spacing: Spacing, n:
     search = _search_for(problem, n)
     with np.errstate(all="ignore"):
         found = _features(problem, axis, search) if any(map(varies, fields)) else NOTHING
-        found = _joined([found, _at_start(problem, axis, search)])
+        found = _joined([found, find_spikes(problem, axis, search)])
         if len(found.width):
-            found = _needed(found, frozen(given), search.room + 2 * problem.forward)
+            found = _needed(found, frozen(given), search.room + 4 * problem.forward)
         if len(found.width) == 0:
             return given
         foci = _affordable(found, spacing, copies=1 + problem.domain.is_ball)

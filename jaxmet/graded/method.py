@@ -27,6 +27,7 @@ from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced, ji
 
 Built = TypeVar("Built")
 MOST_FOCI = 32
+_DENSITY_MARGIN = 1e-3
 _OFF_CENTRE = (
     "On a Ball, Graded needs a start at the centre, or a density that depends on r alone. In 2D, "
     "Toeplitz takes any; in any dimension, simulate does."
@@ -231,7 +232,8 @@ class Graded:
             if problem.forward:
                 checks.require(~peek(problem.fading), _FADING_BALL)
             radial = with_features(problem, 0, foci[0], diameter_spacing(n), n)
-            return [_geometry(build_ball, (size, problem.dim), radial) for size in sizes]
+            peaked = problem.forward and len(radial.position) > 0
+            return [_geometry(build_ball, (size, problem.dim, peaked), radial) for size in sizes]
 
         def axis(size: int, side: Side, own: Foci) -> Axis:
             return _geometry(build_axis, (spacing_for(size, side, problem),), own)
@@ -282,7 +284,9 @@ class Graded:
         return self._starting(problem, tol, _sizes(problem).ladder[0])
 
     def sized_for(self, problem: Problem, tol: float) -> Self:
-        fitting = min(n for least, n in _sizes(problem).for_tol.items() if tol >= least)
+        # The tables are for exit times, which are smoother than a density.
+        aim = tol * (_DENSITY_MARGIN if problem.forward and problem.dim == 1 else 1)
+        fitting = min(n for least, n in _sizes(problem).for_tol.items() if aim >= least)
         return self._starting(problem, tol, fitting)
 
     def finer(self, problem: Problem, excess: float) -> Self | None:

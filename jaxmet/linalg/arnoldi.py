@@ -60,7 +60,9 @@ def _ritz(space: _Space, shift: Array, count: int) -> _Ritz:
     images, coefficients = eigenpairs(space.projected[:size])
     values = shift / jnp.where(abs(images) > 1e-30, images, 1e-30) - shift
     # Images next to 0 are the stiff part of the spectrum, whatever their sign.
-    order = jnp.argsort(abs(values.real) + 1e-4 * abs(values.imag), stable=True)
+    order = jnp.argsort(
+        abs(values.real) + 1e-4 * abs(values.imag) + 1e-7 * values.imag, stable=True
+    )
     values, images, coefficients = values[order], images[order], coefficients[:, order]
     residuals = jnp.linalg.norm(space.projected[size:] @ coefficients, axis=0) / abs(images)
     last = values[count - 1]

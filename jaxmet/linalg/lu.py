@@ -39,6 +39,18 @@ class _Progress(NamedTuple):
     solves: Array
 
 
+def _net_outflows(flows: Array) -> Array:
+    """Rounding in the huge flows next to an end must not carry mass to the other end."""
+    net, sizes = (flows - flows.T).sum(1), lax.stop_gradient(abs(flows).sum(1)) + 1e-300
+    net = lax.optimization_barrier(net)  # or XLA sums the flows afresh, with other rounding
+    half = len(net) // 2
+    across = flows[:half, half:].sum() - flows[half:, :half].sum()
+    parts = (net[:half], sizes[:half], across), (net[half:], sizes[half:], -across)
+    return jnp.concatenate(
+        [own + (total - own.sum()) * (size / size.sum()) for own, size, total in parts]
+    )
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rates:
@@ -53,11 +65,7 @@ class Rates:
 
     def __call__(self, x: Array, transposed: bool = False) -> Array:
         if transposed:
-            flows = x[:, None] * self.rates
-            net, sizes = (flows - flows.T).sum(1), lax.stop_gradient(abs(flows).sum(1)) + 1e-300
-            net = lax.optimization_barrier(net)  # or XLA sums the flows afresh, with other rounding
-            # Net flows sum to 0 but for rounding.
-            return self.loss * x + (net - net.sum() * (sizes / sizes.sum()))
+            return self.loss * x + _net_outflows(x[:, None] * self.rates)
         return self.loss * x - (self.rates * (x - x[:, None])).sum(1)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmet.model.jumps import Jumps
-from jaxmet.model.probes import Line, frozen, known_jumps
+from jaxmet.model.probes import Line, known_jumps
 from jaxmet.model.problem import Problem, Samples
 from jaxmet.special.arrays import Numbers, array_module, magnitude
 
@@ -21,13 +21,11 @@ def noise_rate(line: Line, jumps: Jumps, at: Samples, distance: Numbers) -> Numb
     return diffusion / distance**2 + (own.rate * length**-own.alpha * tempering).sum(-1)
 
 
-def first_spread(line: Line, x: Numbers) -> Numbers:
-    """How far the noise has spread the paths from x, at the problem's first positive time."""
-    times, distances = frozen(line.problem.times), line.side.length * _SHARES
-    assert times is not None
-    earliest = array_module(times).where(times > 0, times, np.inf).min()
+def spread(line: Line, x: Numbers, time: Numbers) -> Numbers:
+    """How far the noise at x spreads the paths in this time."""
+    distances = line.side.length * _SHARES
     rates = noise_rate(line, known_jumps(line.problem), line.samples(x[None]), distances)
-    return array_module(rates, earliest).where(rates * earliest >= 1, distances, distances[0]).max()
+    return array_module(rates, time).where(rates * time >= 1, distances, distances[0]).max()
 
 
 def typical_rate(problem: Problem) -> Numbers:

@@ -72,7 +72,10 @@ def _solve(grids: Sequence[Posed], question: "Modes") -> list[Values]:
         if posed.domain.is_closed:
             rates = rates.at[0].set(0)
         modes = _normalised(posed, vectors * units, k)
-        answers.append(Values(modes, found.residual, system.rounding, rates=rates))
+        grows = (chosen.rates.real < -spectrum.EQUAL * shift).any()
+        answers.append(
+            Values(modes, jnp.where(grows, np.inf, found.residual), system.rounding, rates=rates)
+        )
     return answers
 
 

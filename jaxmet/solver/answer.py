@@ -52,7 +52,8 @@ def _raise_or_warn(problem: Problem, solution: Solution) -> None:
     if not peek(solution.converged):
         refuse_divergence(solution)
         solved = peek(solution.residual) <= ACCEPTED_RESIDUAL
-        cause = (causes.impossible if solved else causes.unsolved)(problem.may_be_endless)
+        endless = problem.may_be_endless
+        cause = causes.impossible(endless) if solved else causes.unsolved(name, endless)
         raise RuntimeError(f"No {name}: {cause}. Try tol=, a larger n, or more noise.")
     error = float(peek(solution.error))
     if error > causes.WARNING_LEVEL:

@@ -5,7 +5,11 @@ from jaxmet.solver.status import About, Outcome
 WARNING_LEVEL = 2e-2
 
 
-STATIONARY = "stationary density"
+STATIONARY, MODE = "stationary density", "decay mode"
+_IF_ENDLESS = {
+    STATIONARY: "there is no stationary law, as when the drift is too weak to bring paths back",
+    MODE: "the rates are not separate, as when the drift is too weak to bring paths back",
+}
 
 
 def infinite(name: str) -> str:
@@ -21,7 +25,9 @@ def infinite(name: str) -> str:
     )
 
 
-def unsolved(may_be_endless: bool) -> str:
+def unsolved(name: str, may_be_endless: bool) -> str:
+    if may_be_endless and name in _IF_ENDLESS:
+        return f"the solve did not converge. Either {_IF_ENDLESS[name]}, or the grid is too coarse"
     or_infinite = "the answer is infinite or " if may_be_endless else ""
     return (
         "the linear solve did not converge. Either paths (almost) never leave, so that "
@@ -48,7 +54,7 @@ def in_a_sweep(outcome: int, about: About) -> str:
             return f"rounding in float64 keeps the {about.name} from tol={about.tol:g}."
         case Outcome.IMPOSSIBLE:
             return f"no {about.name}: {impossible(about.may_be_endless)}.{remedy}"
-        case Outcome.UNSOLVED if about.tol is not None:
+        case Outcome.UNSOLVED if about.tol is not None and about.name not in _IF_ENDLESS:
             or_infinite = "is infinite or " if about.may_be_endless else ""
             return (
                 f"the linear solve did not converge, with {about.grid} either. Paths (almost) "
@@ -56,7 +62,7 @@ def in_a_sweep(outcome: int, about: About) -> str:
                 "allows."
             )
         case Outcome.UNSOLVED:
-            return f"{unsolved(about.may_be_endless)}.{remedy}"
+            return f"{unsolved(about.name, about.may_be_endless)}.{remedy}"
         case Outcome.DIVERGES:
             return infinite(about.name)
     return about.checks[outcome - Outcome.INVALID]

@@ -53,7 +53,7 @@ def refine(
     """The first solution whose error is at most `tol`, trying each method's sizes in turn."""
     if not (is_concrete(problem) and is_known((question, methods))):
         return _in_one_try(problem, question, methods[0], tol, checks)
-    unsolved = causes.unsolved(problem.may_be_endless)
+    unsolved = causes.unsolved(question.labels.name, problem.may_be_endless)
     best, obstacle = np.inf, unsolved
     for family in methods:
         method: Method | None = family.first(problem, tol)
