@@ -1,4 +1,4 @@
-"""The cost of a likelihood and of a density in time, and a fit: `python benchmarks/densities.py`."""
+"""A likelihood, a fit and a density in time: `python benchmarks/densities.py`."""
 
 from functools import partial
 from typing import Any
@@ -68,7 +68,7 @@ def spiral() -> None:
 
     pair = jax.jit(density), jax.jit(exit_time)
     costs = [np.divide(*best(*(partial(f, a) for f in pair), rounds=1)) for a in (0.5, 1.5)]
-    print(f"| density at 200 times, α = 0.5, 1.5, in solves | ≤ 80 | {costs[0]:.0f}, {costs[1]:.0f} |")
+    print(f"| density at 200 times, in solves | ≤ 80 | {costs[0]:.0f}, {costs[1]:.0f} |")
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 Variables = Mapping[str, Numbers]  # u, and its derivatives such as du_dlam
 
+_VARIABLES = ("u", "rate", "u_imag", "rate_imag")
 _UNSOLVED = "Its own linear solve did not converge."
 _NOT_FINITE = {
     "du_dalpha": "Skewed stable noise has no du/dalpha at alpha=1; elsewhere, its own linear "
@@ -46,25 +47,40 @@ def _slope(solution: Solution, change: Solution, *points: Numbers) -> Numbers:
     return jax.jvp(lambda own: own(*points), (primal,), (change,))[1]
 
 
+def _variables(solution: Solution, points: np.ndarray) -> tuple[dict[str, Numbers], ...]:
+    """At the points, and on the grid. Files hold real numbers, so imaginary parts go apart."""
+
+    def named(u: Numbers) -> dict[str, Numbers]:
+        whole = {"u": u} if solution._rates is None else {"u": u, "rate": solution.rates}
+        parts: dict[str, Numbers] = {name: own.real for name, own in whole.items()}
+        if jnp.iscomplexobj(u):
+            parts |= {f"{name}_imag": own.imag for name, own in whole.items()}
+        return parts
+
+    return named(solution(*points.T)), named(solution.u)
+
+
 def with_gradients(request: Request, values: Values) -> Answer:
     """A parameter moves on all of its axes at once."""
-    at_points, on_grid, slopes = {}, {}, {}
+    at_points: dict[str, Numbers] = {}
+    on_grid: dict[str, Numbers] = {}
+    slopes = {}
     points = request.points
 
-    def moved(name: str, step: Numbers | float) -> tuple[Solution, Numbers, Numbers]:
+    def moved(name: str, step: Numbers | float) -> tuple[Solution, Variables, Variables]:
         solution = request.solve({**values, name: request.value(name, values) + step})
-        return solution, solution(*points.T), solution.u
+        here, everywhere = _variables(solution, points)
+        return solution, here, everywhere
 
     for name in request.gradients:
-        (solution, u, nodal), (change, du, nodal_change) = jax.jvp(
-            partial(moved, name), (0.0,), (1.0,)
-        )
-        at_points["u"], at_points[f"du_d{name}"] = u, du
-        on_grid["u"], on_grid[f"du_d{name}"] = nodal, nodal_change
+        (solution, *plain), (change, *changes) = jax.jvp(partial(moved, name), (0.0,), (1.0,))
+        for found, own, moving in zip((at_points, on_grid), plain, changes):
+            found.update({key: own[key] for key in _VARIABLES if key in own})
+            found.update({f"d{key}_d{name}": moving[key] for key in _VARIABLES if key in own})
         slopes[f"du_d{name}"] = partial(_slope, solution, change)
     if not request.gradients:
         solution = request.solve(values)
-        at_points["u"], on_grid["u"] = solution(*points.T), solution.u
+        at_points, on_grid = _variables(solution, points)
     uncertainty = {
         name: digits.uncertainty(solution, name, on_grid[name], own, points, values)
         for name, own in at_points.items()
@@ -73,12 +89,14 @@ def with_gradients(request: Request, values: Values) -> Answer:
 
 
 def as_dataset(request: Request, axes: Variables, results: Variables) -> Dataset:
-    """A Dataset over the swept axes, time and the points."""
+    """A Dataset over the swept axes, time or the mode, and the points."""
     import xarray
 
     coords: dict[str, object] = dict(axes)
     if request.times is not None:
         coords["time"] = request.times
+    if request.given("modes"):
+        coords["mode"] = np.arange(request.flags["modes"])
     dims = [*coords, "x" if request.dim == 1 else "point"]
     names = "xyz" if request.dim <= 3 else [f"x{i + 1}" for i in range(request.dim)]
     coords |= {name: (dims[-1], column) for name, column in zip(names, request.points.T)}

@@ -65,6 +65,8 @@ def solve(**flags: Any) -> None:
       jaxmet solve --alpha 1.5 --drift 'x - x^3' --domain 0,inf --plot u.png
       jaxmet solve --alpha 1.5 --domain '-1,1;-1,1' --drift '-x-3y, 3x-y' --plot u.png
       jaxmet solve --alpha 1.2 --ball 1 --dim 3 --drift -r --survival 0:2:5
+      jaxmet solve --alpha 1.5 --drift 'x - x^3' --domain -2,2 --density -1 --times 0.1:4:40
+      jaxmet solve --alpha 1.5 --lam 0.1 --drift -x --modes 3 --gradient lam
     """
     request = Request(flags)
     output, plot = _paths(flags)
@@ -82,7 +84,8 @@ def solve(**flags: Any) -> None:
         files.write_data(output, data, record)
     elif output:
         grid = answer.solution.to_xarray()
-        variables = {name: (grid.dims, values) for name, values in on_grid.items()}
+        grid = grid.drop_vars("rate", errors="ignore")
+        variables = {name: (grid.dims[: values.ndim], values) for name, values in on_grid.items()}
         files.write_data(output, grid.coords.to_dataset().assign(variables), record)
     if plot:
         draw = functools.partial(drawing.draw_solution, answer=answer, style=style)
@@ -105,6 +108,8 @@ def _swept_axes(request: Request, plot: Path | None) -> Flags:
             "Nothing to sweep. Give a range, such as --lam 0:2:50, or use jaxmet solve."
         )
     lists = *axes.values(), request.points, () if request.times is None else request.times
+    if request.given("modes"):  # the picture shows their rates
+        lists = *axes.values(), np.arange(request.flags["modes"])
     if plot and sum(len(own) > 1 for own in lists) > 2:
         raise ValueError(
             "--plot can show two of the swept parameters, points and times at most. Use --output."

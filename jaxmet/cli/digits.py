@@ -17,13 +17,15 @@ _UNKNOWN = 1e300  # finite, since a sweep warns of every result that is not
 
 
 def _largest(solution: Solution, on_grid: Numbers) -> Numbers:
-    """What `error` is relative to: it leaves out the far zone of an infinite end."""
+    """What `error` is relative to: it leaves out far zones, and a density's spike at a wall."""
     xp, sizes = array_module(solution.error, on_grid), magnitude(on_grid)
     axes = jax.tree.leaves(solution.x)
+    is_spiky = solution._evaluator.is_density or solution._labels.is_over_time
     for axis, (side, x) in enumerate(zip(solution._domain.sides, axes)):
-        for infinite, share in zip(side.infinite, side.locate(x) if any(side.infinite) else ()):
-            if infinite:
-                sizes = xp.where(along(share >= MARGIN, axis, len(axes)), sizes, 0)
+        for infinite, share in zip(side.infinite, side.locate(x)):
+            if infinite or is_spiky:
+                margin = MARGIN if infinite else FAR_MARGIN
+                sizes = xp.where(along(share >= margin, axis, len(axes)), sizes, 0)
     return sizes.max()
 
 
@@ -54,8 +56,11 @@ def uncertainty(
 ) -> Numbers:
     """The absolute error at each point. A derivative has no estimate, and gets a digit less."""
     error, xp = solution.error, array_module(solution.error, at_points)
-    size = xp.maximum(_largest(solution, on_grid), magnitude(at_points))
-    size *= 1 if name == "u" else 10
+    doubt = 10 if name.startswith("d") else 1
+    if "rate" in name.split("_d")[0]:  # `error` is relative to each rate
+        sizes = magnitude(at_points) + abs(solution.rates)
+        return xp.nan_to_num(error * sizes * doubt, nan=_UNKNOWN)
+    size = xp.maximum(_largest(solution, on_grid), magnitude(at_points)) * doubt
     if name == "du_ddiffusion":  # at d = 0 its error is that of u to the power α − 1
         without_diffusion = jnp.all(values.get("diffusion", 0.0) == 0)
         power = jnp.min(values.get("alpha", 2.0)) - 2

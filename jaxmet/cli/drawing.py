@@ -27,14 +27,18 @@ def draw_solution(figure: Figure, answer: Answer, style: Style) -> None:
     solution = answer.solution
     shown = [of_solutions.Shown(solution, solution._labels.name)]
     shown += [of_solutions.Shown(at, symbol(name)) for name, at in answer.slopes.items()]
-    for ax, own in zip(_panels(figure, len(shown)), shown):
+    panels = _panels(figure, len(shown))
+    width, height = of_solutions.size_for(solution)
+    figure.set_size_inches(width * len(shown), height)
+    for ax, own in zip(panels, shown):
         of_solutions.plot(solution, ax, dict(style), own)
 
 
 def draw_sweep(
     figure: Figure, data: Dataset, quantity: str, logarithmic: Collection[str], style: Style
 ) -> None:
-    names = [str(name) for name in data.data_vars if name != "error"]
+    names = [str(name) for name in data.data_vars if name != "error" and "_imag" not in str(name)]
+    names = [name for name in names if "rate" in name] or names  # a sweep of modes shows those
     for ax, name in zip(_panels(figure, len(names)), names):
         values = data[name].assign_attrs(long_name=quantity if name == "u" else symbol(name))
         of_sweeps.draw(values, ax, style, logarithmic)

@@ -67,6 +67,13 @@ class Reader:
         values = self._parse(name, text, 0)(**self._constants)
         return [float(own) if isinstance(own, np.ndarray | np.generic) else own for own in values]
 
+    def start(self, text: str, dim: int) -> Field:
+        """A density, or a point."""
+        if self.variables_in("density", text, dim) - set(self._constants):
+            return self.field("density", text, dim)
+        point = self.numbers("density", text)
+        return point[0] if len(point) == 1 else point
+
     def field(self, name: str, text: str, dim: int) -> Field:
         """A number, a function or `Radial`. Commas make a vector, and semicolons a matrix."""
         rows = [self._parse(name, row, dim) for row in text.split(";")]

@@ -100,6 +100,24 @@ _OPTIONS = [
         help="Ask for the chance of still being inside at these times.",
     ),
     click.option(
+        "--density",
+        metavar="START",
+        help="Ask for the density at --times, from a point ('0.3', or 'x,y') or from a formula.",
+    ),
+    click.option("--stationary", is_flag=True, help="Ask for the density at late times."),
+    click.option(
+        "--exit-density",
+        is_flag=True,
+        help="Ask for the density of the exit time at --times; with --escape, of leaving there.",
+    ),
+    click.option(
+        "--payoff",
+        metavar="F",
+        help="Ask for the expectation of this at --times. It takes --exterior and --killing.",
+    ),
+    click.option("--times", metavar="TIMES", help="Such as 0.5,1 or 0.01:4:200."),
+    click.option("--modes", type=int, metavar="K", help="Ask for the K slowest modes and rates."),
+    click.option(
         "--source", metavar="F", help="Solve (L - killing)u = -source with u = exterior outside."
     ),
     click.option("--exterior", metavar="F", help="See --source."),

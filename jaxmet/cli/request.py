@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 import jaxmet as jm
-from jaxmet.cli import shapes
+from jaxmet.cli import asking, shapes
 from jaxmet.cli.fields import Reader, Values, named_parameters
 from jaxmet.cli.files import Record
 from jaxmet.cli.formula import numbers
@@ -21,10 +21,11 @@ from jaxmet.special.arrays import Numbers, is_traced
 
 _DEFAULTS = {"lam": 0.0, "kappa": 1.0, "beta": 0.0, "scale": 1.0, "diffusion": 0.0}
 _FORMULAS = ("drift", "diffusion", "amplitude", "source", "exterior", "killing", "region")
+_WITH_PARAMETERS = (*_FORMULAS, "domain", "ball", "payoff", "density")
 _KINDS = {"tempered": jm.TemperedStable, "stable": jm.Stable, "isotropic": jm.Isotropic}
 _UNIFORM = ("as_printed", "no_extrapolate")
 _RECORDED = ("region", "reflect", "escape", "moment", "survival", "tol", "focus", *_UNIFORM)
-_GENERAL = ("source", "exterior", "killing")
+_ALSO_RECORDED = ("density", "stationary", "exit_density", "payoff", "times", "modes")
 _READS = {
     "tempered": ("alpha", "lam", "kappa", "beta", "lam_left", "normalization"),
     "stable": ("alpha", "beta", "scale"),
@@ -141,7 +142,7 @@ class Request:
     def _refuse_idle_parameters(self) -> None:
         """A sweep over one would repeat a single answer."""
         flags, reader = shapes.name_the_ranges(self.flags)[0], self._reader_at(0)
-        texts = [(name, flags[name]) for name in (*_FORMULAS, "domain", "ball") if self.given(name)]
+        texts = [(name, flags[name]) for name in _WITH_PARAMETERS if self.given(name)]
         texts += [("escape", text) for text in flags["escape"]]
         formulas = [(name, text) for name, text in texts if ":" not in text]
         used = {own for pair in formulas for own in reader.variables_in(*pair, self.dim)}
@@ -207,14 +208,11 @@ class Request:
 
     @cached_property
     def times(self) -> np.ndarray | None:
-        text = self.flags["survival"]
-        return None if text is None else np.array(numbers("--survival", text))
+        name = "survival" if self.given("survival") else "times"
+        return np.array(numbers(flag(name), self.flags[name])) if self.given(name) else None
 
     def solve(self, values: Values) -> jm.Solution:
         """At these values of the parameters, which may be traced."""
-        self._refuse_together("escape", ("moment", "survival", *_GENERAL))
-        self._refuse_together("moment", ("survival", *_GENERAL))
-        self._refuse_together("survival", _GENERAL)
         reader, noise = self._reader(values), self._noise(values)
         self._refuse_idle_parameters()
 
@@ -227,17 +225,9 @@ class Request:
             jm.SDE(noise, field("drift"), diffusion, field("amplitude")),
             self._domain(reader),
         )
-        options: Flags = {"method": self.method, "tol": self.flags["tol"]}
-        if self.given("escape"):
-            targets = [shapes.target(reader, text) for text in self.flags["escape"]]
-            return jm.escape_probability(sde, domain, targets, **options)
-        if self.given("moment"):
-            return jm.exit_time_moment(sde, domain, self.flags["moment"], **options)
-        if self.given("survival"):
-            return jm.survival_probability(sde, domain, self.times, **options)
-        if fields := {name: field(name) for name in _GENERAL if self.given(name)}:
-            return jm.solve(sde, domain, **fields, **options)
-        return jm.mean_exit_time(sde, domain, **options)
+        given = [name for name in asking.NAMES if self.given(name)]
+        ask = asking.question(self.flags, given, reader, self.dim, self.times)
+        return ask(sde, domain, method=self.method, tol=self.flags["tol"])
 
     def record(self) -> Record:
         """What a file needs to be made again."""
@@ -264,11 +254,13 @@ class Request:
         used["drift"] = self.flags["drift"] or "0"
         used["amplitude"] = self.flags["amplitude"] or "1"
         used |= self._used_domain()
-        if any(map(self.given, _GENERAL)):
-            used |= {name: self.flags[name] or "0" for name in _GENERAL}
+        if any(map(self.given, asking.GENERAL)):
+            fields = asking.GENERAL[self.given("payoff") :]
+            used |= {name: self.flags[name] or "0" for name in fields}
         used |= {name: self.flags[name] for name in _RECORDED if self.given(name)}
         made = solution._provenance
         used |= {"method": made.method.lower(), "n": made.n, "points": self.points.tolist()}
+        used |= {name: self.flags[name] for name in _ALSO_RECORDED if self.given(name)}
         if self.named:
             used["param"] = {name: _number_or_list(self.parameters[name]) for name in self.named}
         return used

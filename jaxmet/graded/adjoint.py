@@ -18,7 +18,7 @@ from jaxmet.special.arrays import Numbers
 def _on_radius(diameter: Axis, band: Numbers, parity: int) -> Array:
     """For a function that is even or odd, and 0 on the wall."""
     n = (diameter.spacing.n + 1) // 2
-    rows = band_matrix(diameter, band)[n - 1 :]
+    rows = jnp.asarray(band_matrix(diameter, band))[n - 1 :]
     return rows[:, n:-1] + parity * jnp.pad(rows[:, n - 1 : 0 : -1], ((0, 0), (1, 0)))
 
 
@@ -49,7 +49,7 @@ def _symmetric(chords: Chords, jumps: AxisJumps) -> Array:
 
 
 def _by_amplitude(chords: Chords, jumps: AxisJumps, amplitude: Numbers) -> Array:
-    """A jump has the law of the place that it leaves. That is interpolated between constant ones."""
+    """A jump has the law of the place that it leaves: interpolate between constant amplitudes."""
     count, logs = len(amplitude) // 6 + 2, jnp.log(amplitude)
     lowest, highest = lax.stop_gradient((logs.min() - 0.01, logs.max() + 0.01))
     angles = np.pi * (np.arange(count) + 0.5) / count

@@ -94,7 +94,7 @@ class BallGrid:
         if equation.forward:
             on_densities = radial_adjoint(self.diameter, self.chords, equation)
             rates = (weights[:, None] * on_densities / weights).T
-            return BallOperator(rates, -rates.sum(1), fields.killing, weights, None, steps)
+            return BallOperator(rates, -rates.sum(1), jnp.zeros(n), weights, None, steps)
         local = self._local(fields.drift[0] / radius, fields.diffusion[0] / radius**2)
         amplitude = fields.amplitude[0] if fields.amplitude else 1.0
         jumps = radial_rates(self.chords, equation.jumps.on_axis(0).scaled(amplitude / radius))

@@ -65,7 +65,7 @@ def _sizes(problem: Problem) -> _Sizes:
 
 
 def _starts_at_centre(problem: Problem) -> Numbers:
-    return peek(sum(abs(peek(x)) for x in problem.start or ()) == 0)
+    return peek(sum(peek(x) != 0 for x in problem.start or ()) == 0)
 
 
 @lru_cache(maxsize=16)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxmet.model.functions import varies
+from jaxmet.model.probes import frozen
 from jaxmet.model.problem import Problem
 from jaxmet.model.sides import Ends, Side
 from jaxmet.special.arrays import is_known
@@ -85,7 +86,9 @@ def _bounded(n: int, reflects: Ends, table: tuple[tuple[float, ...], ...]) -> Sp
 
 def _is_steep(problem: Problem) -> bool:
     """Light tails also make a short reach enough."""
-    light = problem.noise.has_light_tails
+    light, noise = problem.noise.has_light_tails, frozen(problem.noise)
+    if is_known(noise) and not any(axis.rate.any() for axis in noise.jumps().axes):  # α = 2
+        light = np.array(True)
     even = not (varies(problem.sde.diffusion) or varies(problem.sde.amplitude))
     return problem.growth > 1 and even and is_known(light) and bool(light)
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxmet.linalg.implicit import Solved
-from jaxmet.linalg.krylov import by_krylov
+from jaxmet.linalg.krylov import Aim, by_krylov
 from jaxmet.linalg.lu import Rates
 from jaxmet.linalg.squaring import by_squaring
 from jaxmet.linalg.stepping import Evolved, Shifted, Solver, by_steps
@@ -28,14 +28,15 @@ class Pace(NamedTuple):
 
     steps: int  # for each doubling of time, which sets the accuracy
     doublings: int | None  # see `by_squaring`
-    rough: bool = False  # whether the start is so much larger than x that its rounding would show
+    rough: bool  # see `Aim`
+    travels: bool  # whether x may be a spike that a drift carries, which takes a larger space
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _evolve(pace: Pace, shifted: Shifted, start: Array, times: Array) -> Evolved:
     # At most the error of that many sixth-order steps.
     tol = min(max(1e-5 * (6 / pace.steps) ** 9, 1e-11), 1e-5)
-    return by_krylov(shifted, start, times, tol, pace.rough)
+    return by_krylov(shifted, start, times, Aim(tol, 64 if pace.travels else 40, pace.rough))
 
 
 @_evolve.defjvp

@@ -1,6 +1,6 @@
 """e^(−tA)x at many times, by Arnoldi's method on (σ + A)⁻¹.
 
-One factorisation or preconditioner, and one space of 15 to 40 solves, serve a window of times. A
+One factorisation or preconditioner, and one space of 15 to 64 solves, serve a window of times. A
 window that does not converge, as when a front crosses the domain, is shortened.
 """
 
@@ -17,16 +17,22 @@ from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
 from jaxmet.linalg.stepping import POLES, RESIDUES, Evolved, Shifted, Solver
 from jaxmet.special.stencils import sliding_stencil
 
-_MOST_VECTORS = 40
 _BETWEEN_CHECKS = 4
 _WINDOW = 128  # the most that its last time is of its first
 _SHIFT = 9.0  # σ times the geometric mean of those two
+_MOST_SHIFT = 70.0  # σ times its last
 _SQUARINGS = 12
 _STENCIL = 8
 _NEGLIGIBLE = 1e-3  # of the largest answer: smaller ones need no relative accuracy
 _MOST_FAILURES = 100
 _EXACT = 1e-12  # a smaller residual is only a bound on rounding
 _UNDERFLOW = 1e-280
+
+
+class Aim(NamedTuple):
+    tol: float
+    vectors: int  # at most
+    rough: bool  # whether the start is so much larger than x that its rounding would show
 
 
 class _Space(NamedTuple):
@@ -81,8 +87,9 @@ def _coefficients(space: _Space, shifted_times: Array, rough: bool) -> Array:
     That step also damps a Ritz value that rounding has put just below 0, whose exponential would
     overflow.
     """
-    known = jnp.arange(_MOST_VECTORS)[:, None] < space.size
-    small, identity = jnp.where(known, space.hessenberg[:-1], 0), jnp.eye(_MOST_VECTORS)
+    room = space.hessenberg.shape[1]
+    known = jnp.arange(room)[:, None] < space.size
+    small, identity = jnp.where(known, space.hessenberg[:-1], 0), jnp.eye(room)
     ds = shifted_times.max() / 2**_SQUARINGS
     inverses = jax.vmap(lambda pole: lapack.inverse(ds * identity + (pole - ds) * small))(POLES)
     # As 1 less a small change, or the residues' rounding would grow with the number of steps.
@@ -105,7 +112,7 @@ def _coefficients(space: _Space, shifted_times: Array, rough: bool) -> Array:
 
 
 def _window(
-    system: Solver, shift: Array, unit: Array, elapsed: Array, floor: Array, tol: float, rough: bool
+    system: Solver, shift: Array, unit: Array, elapsed: Array, floor: Array, aim: Aim
 ) -> _Window:
     """Grow the space until each time's `change` is at most tol, relative to its size or `floor`."""
 
@@ -113,36 +120,38 @@ def _window(
         space = lax.fori_loop(
             0, _BETWEEN_CHECKS, lambda _, own: _extended(own, system, shift, unit), now.space
         )
-        coefficients = _coefficients(space, shift * elapsed, rough)
+        coefficients = _coefficients(space, shift * elapsed, aim.rough)
         change = norms(coefficients - now.coefficients) / jnp.maximum(norms(coefficients), floor)
         is_judged = (space.size > _BETWEEN_CHECKS) & ~jnp.isnan(change)
         return _Window(space, coefficients, jnp.where(is_judged, change, np.inf))
 
     def unfinished(now: _Window) -> Array:
-        has_room = now.space.size + _BETWEEN_CHECKS <= _MOST_VECTORS
+        has_room = now.space.size + _BETWEEN_CHECKS <= aim.vectors
         can_grow = has_room & (now.space.residual <= ACCEPTED_RESIDUAL)
-        return can_grow & (now.change.max() > tol)
+        return can_grow & (now.change.max() > aim.tol)
 
-    basis = jnp.zeros((_MOST_VECTORS + 1, unit.size)).at[0].set(0 if rough else unit.ravel())
-    hessenberg = jnp.zeros((len(basis), _MOST_VECTORS))
-    space = _Space(basis, hessenberg, jnp.asarray(-int(rough)), jnp.zeros(()), jnp.ones(()))
-    nothing = jnp.zeros((len(elapsed), _MOST_VECTORS))
+    basis = jnp.zeros((aim.vectors + 1, unit.size)).at[0].set(0 if aim.rough else unit.ravel())
+    hessenberg = jnp.zeros((len(basis), aim.vectors))
+    space = _Space(basis, hessenberg, jnp.asarray(-int(aim.rough)), jnp.zeros(()), jnp.ones(()))
+    nothing = jnp.zeros((len(elapsed), aim.vectors))
     return lax.while_loop(unfinished, grow, _Window(space, nothing, jnp.full(len(elapsed), np.inf)))
 
 
-def _advance(shifted: Shifted, now: _March, times: Array, tol: float, rough: bool) -> _March:
+def _advance(shifted: Shifted, now: _March, times: Array, aim: Aim) -> _March:
     """Try one window. It ends on a requested time, if one is within reach."""
     ahead = jnp.where(times > now.time, times - now.time, np.inf)
     first = jnp.minimum(ahead.min(), now.longest)
     here = ahead <= jnp.minimum(_WINDOW * first, now.longest)
     duration = jnp.where(here, ahead, first).max()
     elapsed = jnp.append(jnp.where(here, ahead, duration), duration)
-    shift = jnp.where(now.failures > 0, 3, 1) * _SHIFT / jnp.sqrt(first) / jnp.sqrt(duration)
+    # A front needs a larger shift than decay does, but a space reaches no further than size/σ.
+    least = jnp.where(now.failures > 0, 3, 1) * _SHIFT
+    shift = jnp.clip(_SHIFT * jnp.sqrt(duration / first), least, _MOST_SHIFT) / duration
 
     size = jnp.maximum(norms(now.x.ravel()), _UNDERFLOW)
     floor = jnp.maximum(_NEGLIGIBLE * now.largest, _UNDERFLOW) / size
     system = shifted(shift)
-    space, coefficients, change = _window(system, shift, now.x / size, elapsed, floor, tol, rough)
+    space, coefficients, change = _window(system, shift, now.x / size, elapsed, floor, aim)
     values = (size * coefficients @ space.basis[:-1]).reshape(len(elapsed), *now.x.shape)
     sizes = size * norms(coefficients)
     largest = jnp.maximum(now.largest, jnp.where(here, sizes[:-1], 0).max())
@@ -158,11 +167,11 @@ def _advance(shifted: Shifted, now: _March, times: Array, tol: float, rough: boo
     end = jnp.where(here.any(), jnp.where(here, times, 0).max(), now.time + duration)
     advanced = _March(values[-1], end, 1.5 * now.longest, now.failures, largest, errors[-1], found)
     shortened = now._replace(longest=duration / 3, failures=now.failures + 1)
-    is_settled = (change.max() <= tol) | (space.residual > ACCEPTED_RESIDUAL)
+    is_settled = (change.max() <= aim.tol) | (space.residual > ACCEPTED_RESIDUAL)
     return jax.tree.map(lambda own, other: jnp.where(is_settled, own, other), advanced, shortened)
 
 
-def by_krylov(shifted: Shifted, start: Array, times: Array, tol: float, rough: bool) -> Evolved:
+def by_krylov(shifted: Shifted, start: Array, times: Array, aim: Aim) -> Evolved:
     """At each of the positive `times`. It has no derivatives."""
 
     def unfinished(now: _March) -> Array:
@@ -172,6 +181,6 @@ def by_krylov(shifted: Shifted, start: Array, times: Array, tol: float, rough: b
     zero = jnp.zeros(())
     nothing = Evolved(jnp.zeros((len(times), *start.shape)), zero, zero, zero)
     first = _March(start, zero, zero + np.inf, jnp.asarray(0), zero, zero, nothing)
-    final = lax.while_loop(unfinished, lambda now: _advance(shifted, now, times, tol, rough), first)
+    final = lax.while_loop(unfinished, lambda now: _advance(shifted, now, times, aim), first)
     residual = jnp.where(final.time < times.max(), np.inf, final.found.residual)
     return final.found._replace(residual=residual)

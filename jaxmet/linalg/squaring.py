@@ -71,8 +71,12 @@ def _interpolated(states: Array, level: Array, position: Array) -> Array:
     stencil = sliding_stencil(position, count, _POINTS)
     exponents = jnp.maximum(decay, 0)[level, None] * (stencil.indices - position[:, None])
     weights = stencil.weights * jnp.exp(exponents)
-    rows = states.reshape(-1, states.shape[-1])[count * level[:, None] + stencil.indices]
-    return (weights[..., None] * rows).sum(1)
+    rows = count * level[:, None] + stencil.indices
+    flat = states.reshape(-1, states.shape[-1])
+    return (
+        jnp.zeros((len(rows), len(flat))).at[np.arange(len(rows))[:, None], rows].set(weights)
+        @ flat
+    )
 
 
 def _up_to(
@@ -86,28 +90,35 @@ def _up_to(
 ) -> Array:
     """At times from last/2^(doublings + 1) to last. A level of length T serves 0.75T to 1.5T."""
     n = len(start)
-    count, lead = (32 if n <= 200 else 64), round(1.5 * log2(n)) - 7
+    count, lead = (32 if n <= 200 else 64), max(round(2 * log2(n)) - 12, 1)
     # The steps differ from size to size, so that comparing two grids shows their error too.
     shortest = last / 1.5 * (1 + 0.04 * (0.618 * n % 1)) / 2**doublings
     kept = slice(3 * count // 4 - _POINTS // 2 - 1, 3 * count // 2 + _POINTS // 2)
 
-    def moved(states: Array, step: _Step) -> Array:
-        return states @ step.matrix if transposed else states @ step.matrix.T + step.gained
+    def squared(step: _Step, states: Array) -> tuple[_Step, Array]:
+        """With the states, which are columns, moved by the step. One wide product is fastest."""
+        if transposed:
+            return step.after(step).balanced(), step.matrix.T @ states
+        columns = jnp.column_stack([*step, states])
+        matrix, lost, gained, moved = jnp.split(step.matrix @ columns, [n, n + 1, n + 2], 1)
+        twice = _Step(matrix, step.lost + lost[:, 0], step.gained + gained[:, 0])
+        return twice.balanced(), moved + step.gained[:, None]
 
+    @jax.checkpoint  # so that a gradient stores each matrix once
     def spread(now: tuple[_Step, Array], chosen: Array) -> tuple[tuple[_Step, Array], None]:
-        step, states = now
-        return (step.after(step).balanced(), jnp.where(chosen, moved(states, step), states)), None
+        step, moved = squared(*now)
+        return (step, jnp.where(chosen, moved, now[1])), None
 
+    @jax.checkpoint
     def double(now: tuple[_Step, Array], _: None) -> tuple[tuple[_Step, Array], Array]:
-        step, states = now
-        both = jnp.concatenate([states, moved(states, step)])
-        return (step.after(step).balanced(), both[::2]), both[kept]
+        step, moved = squared(*now)
+        both = jnp.concatenate([now[1], moved], 1)
+        return (step, both[:, ::2]), both[:, kept].T
 
     # State i takes the steps that are the binary digits of i·2^lead.
-    lead = max(lead, 1)
-    digits = np.arange(lead + int(log2(count)))[:, None, None]
-    chosen = (np.arange(count)[:, None] << lead >> digits) % 2 == 1
-    first = _short_step(matrix, source, shortest / count / 2**lead), jnp.tile(start, (count, 1))
+    digits = np.arange(lead + int(log2(count)))[:, None]
+    chosen = (np.arange(count) << lead >> digits) % 2 == 1
+    first = _short_step(matrix, source, shortest / count / 2**lead), jnp.tile(start[:, None], count)
     _, states = lax.scan(double, lax.scan(spread, first, chosen)[0], length=doublings + 1)
     level = jnp.ceil(jnp.log2(lax.stop_gradient(times) / (1.5 * shortest)))
     level = jnp.clip(level, 0, doublings).astype(int)

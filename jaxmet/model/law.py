@@ -40,11 +40,8 @@ class Law:
 
     @property
     def has_light_tails(self) -> Numbers:
-        """Whether every jump is tempered, if there are any."""
-        heavy = [
-            (own.strength > 0) & (own.alpha < 2) & (own.lam_right * own.lam_left == 0)
-            for own in self.traits
-        ]
+        """Whether every jump is tempered."""
+        heavy = [(own.strength > 0) & (own.lam_right * own.lam_left == 0) for own in self.traits]
         return peek(sum(heavy)) == 0
 
     @property

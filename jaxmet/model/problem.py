@@ -145,7 +145,8 @@ class Problem:
             checks.require(
                 magnitude(peek(ours) - peek(theirs)) <= 1e-10 * magnitude(peek(ours)).max(),
                 "On a Ball, Graded needs a scalar diffusion, and diffusion, amplitude, "
-                f"{self.source_name} and killing that depend on r alone. In 2D, Toeplitz takes any.",
+                f"{self.source_name} and killing that depend on r alone. "
+                "In 2D, Toeplitz takes any.",
             )
 
         samples = along(np.eye(self.dim)[0])

@@ -81,7 +81,7 @@ def _last_zero(line: Line, at: Samples) -> Numbers:
 
 def _bulk(line: Line, jumps: Jumps, at: Samples, sign: int) -> Numbers:
     """How far along a ray a density's mass lies: at the start, and where the drift takes it."""
-    problem, origin = line.problem, line.side.origin
+    problem, origin = line.problem, cast(Unbounded, line.side).origin
     if problem.times is None:
         return np.zeros(())
     xp, duration = (

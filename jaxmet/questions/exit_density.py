@@ -40,7 +40,7 @@ class ExitTimeDensity(Evolving):
 
     @property
     def labels(self) -> Labels:
-        return Labels("exit time density", self.times)
+        return Labels("exit time density", self.times, is_over_time=True)
 
     def limits(self, samples: Samples, outside: Outside | None) -> Limits:
         return NON_NEGATIVE

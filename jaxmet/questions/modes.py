@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmet.model.checks import Checks, whole_number
@@ -55,7 +56,7 @@ def _on_coarser(finer: Posed, modes: Array, posed: Posed) -> Array:
 @stage
 def _solve(grids: Sequence[Posed], question: "Modes") -> list[Values]:
     """Each coarser grid follows the finest one's choice of basis."""
-    k, shift, answers = question.k, question.shift, list[Values]()
+    k, shift, answers = question.k, jnp.asarray(question.shift), list[Values]()
     for posed in (*grids[:-1], lax.stop_gradient(grids[-1])):
         units, shape = _units(posed, k), posed.source.shape
         system = posed.operator.system(shift).in_units(units)
@@ -64,6 +65,7 @@ def _solve(grids: Sequence[Posed], question: "Modes") -> list[Values]:
         tests = lax.stop_gradient(spectrum.probes(posed, count) / units).reshape(count, -1)
         found = spectrum.canonical(found, tests, shift)
         if answers:
+            assert answers[0].rates is not None
             finest = _on_coarser(grids[0], answers[0].u, posed) / units
             chosen = spectrum.matching(found, answers[0].rates, finest.reshape(k, -1))
         else:
@@ -120,6 +122,7 @@ class Modes(Question):
 
     def solve(self, grids: Sequence[Posed]) -> Sequence[Values]:
         answers = _solve(grids, self)
+        assert answers[0].rates is not None
         rates = peek(answers[0].rates)
         is_real = self.is_real or (is_known(rates) and not rates.imag.any())
         return list(map(_real if is_real else _in_parts, answers))

@@ -38,7 +38,7 @@ def _without_loss(posed: Posed, rate: Array) -> Values:
     That node must be one that paths visit often.
     """
     operator, frozen = posed.operator, lax.stop_gradient(posed.operator)
-    spread = frozen.weights * spectrum.envelope(posed, 4)
+    spread = spectrum.envelope(posed, 4) * frozen.weights
     visits = frozen.system(_LONG * rate).transpose().solve(spread).x
     inner = reduce(jnp.multiply.outer, [jnp.minimum(*own) > 0.02 for own in posed.grid.nodes])
     node = (np.arange(visits.size) == jnp.where(inner, visits, -np.inf).argmax()).reshape(
@@ -97,7 +97,7 @@ class Stationary(Question):
 def stationary_density(
     sde: SDE, domain: Domain, *, method: AnyMethod | None = None, tol: float | None = None
 ) -> Solution:
-    """The density of X_t at late times, with mass 1. Where paths can leave, given that they have not.
+    """The density of X_t at late times, over the paths still inside, with mass 1.
 
     Raises:
         ValueError: if no drift brings paths back from an infinite end.

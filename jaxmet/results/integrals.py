@@ -21,7 +21,7 @@ from jaxmet.model.geometry import Geometry
 from jaxmet.model.interpolation import AxisRule
 from jaxmet.model.sides import Side
 from jaxmet.results.evaluation import Evaluator
-from jaxmet.special.arrays import Numbers, Points, along, array_module, mesh
+from jaxmet.special.arrays import Numbers, Points, along, array_module, magnitude, mesh
 from jaxmet.special.compiling import stage
 from jaxmet.special.singular import nan_unless
 from jaxmet.special.stencils import BIASED, lagrange_weights
@@ -72,7 +72,7 @@ def _sample(f: Field, domain: Geometry, radial: bool, axes: Sequence[Numbers]) -
     if domain.dim > 3:
         raise ValueError("In more than 3 dimensions, f must be a function of r alone.")
     directions, weights = _sphere(domain.dim)
-    return _sampled(f, tuple(abs(axes[0])[:, None] * own for own in directions)) @ weights
+    return _sampled(f, tuple(magnitude(axes[0])[:, None] * own for own in directions)) @ weights
 
 
 def _fine_volumes(rule: AxisRule, parts: int) -> Array:

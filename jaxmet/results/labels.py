@@ -12,6 +12,7 @@ class Labels:
     name: str = static()
     times: Numbers | None = None  # if 1D, they run along the answer's first axis
     modes: int = static(default=0)  # how many run along it
+    is_over_time: bool = static(default=False)  # a density in t, rather than in x
 
 
 @dataclass(frozen=True)

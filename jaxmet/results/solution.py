@@ -176,7 +176,10 @@ class Solution:
         return function(self)
 
     def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
-        """Draw a curve, or a map with contour lines at `levels`. Other `style` is matplotlib's."""
+        """Draw a curve, or a map with contour lines at `levels`. Other `style` is matplotlib's.
+
+        A density at many times comes with its most probable path, and modes lie side by side.
+        """
         self._require_one()
         return pictures.plot(self, ax, style, pictures.Shown(self, self._labels.name))
 
@@ -203,7 +206,7 @@ class Solution:
         batch = f", converged={converged.sum()}/{converged.size}" if converged.ndim else ""
         size = f"max={good.real.max():.6g}"
         if self._rates is not None and not converged.ndim:
-            size = "rates=" + np.array2string(peek(self._rates), precision=6, separator=", ")
+            size = "rates=" + np.array2string(np.asarray(self._rates), precision=6, separator=", ")
         figures = f"{size}, error={error[converged].max():.1e}"
         return f"Solution({name}, shape={shape}, {figures}{batch})"
 

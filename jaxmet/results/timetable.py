@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxmet.linalg.krylov import norms
 from jaxmet.model.pytree import pytree
 from jaxmet.special.arrays import Numbers, array_module, is_known, peek, without_derivatives
-from jaxmet.special.stencils import sliding_stencil
+from jaxmet.special.stencils import Stencil, sliding_stencil
 
 _POINTS = 10
 _MARGIN = 2  # rows before the first time and after the last, where a stencil is lopsided
@@ -71,19 +71,23 @@ def _sizes(table: Array) -> Array:
     return norms(lax.stop_gradient(table[1:]).reshape(len(table) - 1, -1)) + 1e-280
 
 
-def timetable(times: Numbers, table: Array) -> Timetable:
-    """For the values at `table_times`."""
+def table_stencil(times: Numbers, size: int) -> Stencil:
+    """For the values at `table_times`, before their sizes are known."""
+    xp = array_module(times)
     first, last = _span(without_derivatives(times))
-    share = jnp.log(jnp.where(times > 0, times, first) / first) / jnp.log(last / first)
-    position = _MARGIN + share * (len(table) - 2 - 2 * _MARGIN)
-    stencil = sliding_stencil(position, len(table) - 1, _POINTS)
-    logarithms = jnp.log(_sizes(table))[stencil.indices]
-    wanted = (stencil.weights * logarithms).sum(1, keepdims=True)
-    # Where the table underflows, its logarithm has a kink.
-    weights = stencil.weights * jnp.exp(jnp.minimum(wanted - logarithms, 690))
+    share = xp.log(xp.where(times > 0, times, first) / first) / xp.log(last / first)
+    stencil = sliding_stencil(_MARGIN + share * (size - 2 - 2 * _MARGIN), size - 1, _POINTS)
     at_start = (times == 0)[:, None]
-    rows = jnp.where(at_start, 0, stencil.indices + 1)
-    return Timetable(rows, jnp.where(at_start, np.arange(_POINTS) == 0, weights))
+    rows = xp.where(at_start, 0, stencil.indices + 1).astype(np.int32)
+    return Stencil(rows, xp.where(at_start, np.arange(_POINTS) == 0, stencil.weights))
+
+
+def timetable(stencil: Stencil, table: Array) -> Timetable:
+    sizes = jnp.append(1.0, _sizes(table))
+    wanted = (stencil.weights * jnp.log(sizes)[stencil.indices]).sum(1, keepdims=True)
+    # Where the table underflows, its logarithm has a kink.
+    factors = jnp.minimum(jnp.exp(wanted) / sizes[stencil.indices], 1e300)
+    return Timetable(jnp.asarray(stencil.indices), factors * stencil.weights)
 
 
 def interpolation_error(table: Array) -> Array:

@@ -16,12 +16,19 @@ from jaxmet.linalg.implicit import LinearSystem
 from jaxmet.linalg.stepping import MOST_DOUBLINGS
 from jaxmet.model.checks import Checks, is_finite, real_array
 from jaxmet.model.pytree import pytree, static
-from jaxmet.results.timetable import interpolation_error, table_size, table_times, timetable
+from jaxmet.results.timetable import (
+    interpolation_error,
+    table_size,
+    table_stencil,
+    table_times,
+    timetable,
+)
 from jaxmet.solver.protocol import Operator
 from jaxmet.solver.question import Posed, Question, Values
 from jaxmet.special.arrays import Numbers, array_module, is_known, peek
 from jaxmet.special.compiling import stage
 from jaxmet.special.singular import substitute_unless
+from jaxmet.special.stencils import Stencil
 
 MOST_TIMES = 100_000
 
@@ -63,7 +70,7 @@ def _schedule(times: Numbers) -> Schedule:
         return Schedule(times, 0 if times.size == 1 else None)
     positive = peek(times)[peek(times) > 0]
     span = log2(positive.max() / positive.min()) if positive.size else 0
-    return Schedule(times, 5 * ceil(max(span - 1, 1) / 5))
+    return Schedule(times, 3 * ceil(max(span - 1, 1) / 3))
 
 
 def root_weights(operator: Operator) -> Array:
@@ -90,7 +97,7 @@ def evolved(
 ) -> Values:
     """∂u/∂t = (L − killing)u + source. Or `forward`: the nodes' masses, by the transpose."""
     times, matrix = jnp.ravel(schedule.times), operator.as_rates()
-    pace = Pace(operator.time_steps, schedule.doublings, rough)
+    pace = Pace(operator.time_steps, schedule.doublings, rough, travels=forward)
     if matrix is not None and len(start) <= MOST_SQUARED:
         found = by_products(matrix, start, source, times, pace, forward)
         values, slope = found.values, -matrix(start, forward)
@@ -106,9 +113,9 @@ def evolved(
 
 
 @stage
-def _tabulated(values: Values, times: Numbers) -> Values:
+def _tabulated(values: Values, stencil: Stencil) -> Values:
     uncertainty = interpolation_error(values.u)
-    return replace(values, uncertainty=uncertainty, timetable=timetable(times, values.u))
+    return replace(values, uncertainty=uncertainty, timetable=timetable(stencil, values.u))
 
 
 @pytree
@@ -134,4 +141,4 @@ class Evolving(Question):
         finest, *coarser = self.evolve(
             grids, [_schedule(table_times(self.times, size))] * len(grids)
         )
-        return [_tabulated(finest, self.times), *coarser]
+        return [_tabulated(finest, table_stencil(self.times, size)), *coarser]

@@ -88,7 +88,7 @@ def first(found: Eigenpairs, shift: Array, k: int) -> Chosen:
 def matching(found: Eigenpairs, rates: Array, vectors: Array) -> Chosen:
     """What a coarser grid has for a finer one's modes: it may mix or reorder close rates."""
     count = len(found.values)
-    parts = jax.vmap(coordinates, (None, None, 0))(found.vectors, np.ones(count, bool), vectors)
+    parts = jax.vmap(coordinates, (None, None, 0))(found.vectors, jnp.ones(count, bool), vectors)
     nearest = found.values[abs(parts).argmax(1)]
     blur = 2 * abs(nearest - rates) + EQUAL * abs(rates)
     close = abs(found.values - nearest[:, None]) <= jnp.minimum(blur, 0.03 * abs(rates))[:, None]

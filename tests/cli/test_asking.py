@@ -1,0 +1,55 @@
+"""The flags of densities, payoffs and modes."""
+
+import json
+
+import numpy as np
+import pytest
+import xarray
+from support import cases
+
+CASE = cases("densities")[0]
+SYSTEM = "--alpha 1.5 --lam 0.1 --drift -x --method graded"
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--density 0.3 --times 0.1,1 --points -0.6,0,0.5", CASE["density"]),
+        ("--stationary --points -0.6,0,0.5", CASE["stationary"]),
+        ("--exit-density --escape 1,inf --times 0.1,1 --at 0.3", CASE["exit_time_density_right"]),
+        ("--payoff 1 --exterior 1 --times 0.1,1", [1, 1]),
+    ],
+)
+def test_each_question(jaxmet, flags, expected):
+    status, _, errors = jaxmet(f"solve {SYSTEM} {flags} --output u.nc --only-points --plot u.png")
+    assert (status, errors) == (0, "")
+    found = xarray.load_dataset("u.nc")
+    np.testing.assert_allclose(found.u.values.ravel(), np.ravel(expected), 1e-6)
+    assert flags.split()[0][2:].replace("-", "_") in json.loads(found.attrs["used"])
+
+
+def test_modes_come_with_their_rates(jaxmet):
+    status, output, _ = jaxmet(f"solve {SYSTEM} --modes 2 --output u.nc --plot u.png")
+    assert status == 0
+    assert output.split()[:4] == ["mode", "x", "u", "rate"]
+    assert xarray.load_dataset("u.nc").rate[0] == pytest.approx(CASE["decay_rate"], 1e-8)
+    flags = "--alpha 1.5 --lam 0.1,1 --drift -x --method graded --n 65 --modes 1 --gradient lam"
+    assert jaxmet(f"sweep {flags} --output s.nc --plot s.png")[0] == 0
+    swept = xarray.load_dataset("s.nc")
+    assert swept.rate[0, 0] == pytest.approx(CASE["decay_rate"], 1e-4)
+    assert (swept.drate_dlam < 0).all()
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--density 0", "needs --times"),
+        ("--times 1", "--times goes with"),
+        ("--stationary --modes 2", "do not go together"),
+        ("--payoff x --times 1 --source 1", "do not go together"),
+        ("--density x --times 1", "at least 0"),
+    ],
+)
+def test_refusals(jaxmet, flags, words):
+    status, _, errors = jaxmet(f"solve {SYSTEM} {flags}")
+    assert status == 2 and words in errors

@@ -1,0 +1,111 @@
+"""The slowest modes and their rates."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import export
+from support import GRADED, SQUARE, UNIT, cases, central_difference, interval_problem, stable
+
+import jaxmet as jm
+from jaxmet.linalg.schur import eigenpairs
+
+LINE = jm.Interval(-np.inf, np.inf)
+X = np.linspace(-0.9, 0.9, 7)
+SMALL = jm.Toeplitz(32)
+
+
+@pytest.mark.parametrize("case", cases("densities")[:3])
+def test_references(case):
+    found = jm.decay_modes(*interval_problem(case), tol=1e-7)
+    assert found.rates == pytest.approx([case["decay_rate"]], 1e-8)
+    assert found(X).min() > 0
+
+
+def test_published_rates_and_brownian_modes():
+    cauchy = jm.decay_modes(jm.SDE(stable(1.0)), UNIT, 2, method=GRADED)
+    np.testing.assert_allclose(cauchy.rates, [1.1577738837, 2.7547547422], 1e-9)
+    found = jm.decay_modes(jm.SDE(stable(2.0)), UNIT, 2, method=GRADED)
+    exact = np.sqrt(2) * np.array([np.cos(np.pi * X / 2), np.sin(np.pi * X)])
+    np.testing.assert_allclose(found(X), exact, atol=1e-8)
+    np.testing.assert_allclose(found.argmax(), [0, 0.5], atol=1e-7)
+    assert found.on(x=X).dims == found.to_xarray().dims == ("mode", "x")
+
+
+@pytest.mark.parametrize("noise", [stable(1.5, 1.0), stable(2.0)])
+def test_a_linear_drift_has_whole_rates(noise):
+    found = jm.decay_modes(jm.SDE(noise, jnp.negative), LINE, 3)
+    np.testing.assert_allclose(found.rates, [0, 1, 2], atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:The estimated error")
+def test_equal_rates_on_a_square():
+    found = jm.decay_modes(
+        jm.SDE(jm.Independent(stable(1.0), stable(1.0))), SQUARE, 3, method=SMALL
+    )
+    first, second = 1.1577738837, 2.7547547422
+    np.testing.assert_allclose(found.rates, [2 * first, first + second, first + second], 1e-2)
+    assert found.u.dtype == found.rates.dtype == float
+    assert abs((found.u[1] * found.u[2]).mean()) < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore:The estimated error")
+def test_rotation_makes_rates_complex():
+    """On a disk, a rigid rotation adds i·m·ω to the rate of the mode with e^(imθ)."""
+    sde = jm.SDE(jm.Isotropic(2.0, normalization="stable"), lambda x, y: (-6 * y, 6 * x))
+    found = jm.decay_modes(sde, jm.Ball(), 3, method=SMALL)
+    np.testing.assert_allclose(found.rates, [5.78319, 14.682 - 6j, 14.682 + 6j], 1e-2)
+    np.testing.assert_allclose(found(0.3, 0.2)[1], found(0.3, 0.2)[2].conj(), 1e-6)
+    with pytest.raises(ValueError, match="only the first mode"):
+        jm.decay_modes(jm.SDE(jm.Isotropic(1.0)), jm.Ball(), 2, method=jm.Graded())
+
+
+def test_first_and_second_derivatives():
+    def values(p):
+        sde = jm.SDE(stable(p[0], p[1], beta=p[2]), jnp.negative)
+        found = jm.decay_modes(sde, UNIT, 2, method=jm.Graded(65))
+        return (found.rates[1] + found(0.3).sum()).real
+
+    point, gradient = np.array([1.5, 0.5, 0.0]), jax.jit(jax.value_and_grad(values))
+    exact = central_difference(lambda p: gradient(p)[0], point)
+    np.testing.assert_allclose(gradient(point)[1], exact, 1e-5)
+    exact = central_difference(lambda p: gradient(p)[1], point)
+    np.testing.assert_allclose(jax.jit(jax.hessian(values))(point), exact, atol=1e-4)
+
+
+def test_a_sweep_of_rates():
+    def rate(alpha):
+        return jm.decay_modes(jm.SDE(stable(alpha)), UNIT, tol=1e-7).rates[0]
+
+    found = jm.sweep(rate, alpha=[0.5, 1, 1.5])
+    np.testing.assert_allclose(found, [0.97016542, 1.15777388, 1.59750355], 1e-8)
+
+
+@pytest.mark.parametrize("method", [jm.Graded(33), jm.Toeplitz(512)])
+def test_every_new_question_exports_for_cuda(method):
+    def everything(lam):
+        sde = jm.SDE(stable(1.5, lam), jnp.negative)
+        moving = jm.density(sde, UNIT, 0.1, 1.0, method=method)
+        return (
+            moving.argmax()
+            + jm.stationary_density(sde, UNIT, method=method).integral(jnp.cos)
+            + jm.decay_modes(sde, UNIT, 2, method=method).rates[1].real
+            + jm.exit_time_density(sde, UNIT, 1.0, method=method)(0.0)
+            + jm.expectation(sde, UNIT, abs, 1.0, exterior=1.0, method=method)(0.0)
+        )
+
+    exported = export.export(jax.jit(jax.value_and_grad(everything)), platforms=["cuda"])(0.5)
+    targets = set(re.findall(r'custom_call @"?([\w.$]+)', exported.mlir_module()))
+    assert all(re.match("cu(solver|blas|sparse)?_", name) for name in targets), targets
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_small_eigenproblems(seed):
+    matrix = (
+        np.random.default_rng(seed).normal(size=(12, 12)) if seed else np.roll(np.eye(12), 1, 0)
+    )
+    values, vectors = jax.jit(eigenpairs)(matrix)
+    np.testing.assert_allclose(matrix @ vectors, vectors * values, atol=1e-12)
+    assert abs(np.linalg.eigvals(matrix)[:, None] - values).min(1).max() < 1e-12
