@@ -13,13 +13,13 @@ from jaxmet.special.arrays import Numbers, array_module, is_traced
 _WIDEST = 0.5  # in z; a wider spike needs no focus
 _FIXED_WIDTH = 0.02  # where the spike's is traced, and the grid may not be
 _BALL_SHARPENING = 0.25  # there the start is spread over a few cells
-_WAY = np.geomspace(1e-9, 1 - 1e-6, 2048)  # shares of the way from the start to an end
+_WAY = np.geomspace(1e-9, 1 - 1e-6, 8192)  # shares of the way from the start to an end
 
 
 def _spike(line: Line, z: Numbers, time: Numbers) -> Found:
     """With small α it has a sharp tip."""
     shares, alpha = shares_at(z), known_jumps(line.problem).on_axis(line.axis).alpha
-    sharpening = array_module(alpha).minimum(alpha, 1) ** 4
+    sharpening = array_module(alpha).minimum(alpha, 1) ** 8
     sharpening *= _BALL_SHARPENING if line.problem.domain.is_ball else 1
     width = sharpening * spread(line, line.side.position(shares), time) / line.stretch(z)
     xp = array_module(width)
@@ -35,7 +35,7 @@ def _carried(line: Line, z: Numbers, times: Numbers) -> Numbers:
     middles = (way[1:] + way[:-1]) / 2
     delays = xp.diff(way) * line.stretch(middles) / line.at(middles).fields.drift[line.axis]
     flight = xp.cumsum(xp.where(delays > 0, delays, np.inf))
-    return xp.asarray(way)[(flight < times[:, None]).sum(1)]
+    return xp.interp(times, xp.minimum(flight, 1e300), way[1:])
 
 
 def find_spikes(problem: Problem, axis: int, search: Search) -> Found:

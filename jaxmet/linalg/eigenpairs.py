@@ -102,8 +102,9 @@ def _with_derivatives_jvp(
         span = kin.vectors.at[nearest].set(flat)
         duals = _inverse_gram(span, shares) @ span.conj()
         _, defect = jax.jvp(lambda own: -_product(own, vector), (system,), (tangents[0],))
-        x = solve_for_change(_Regular(system, value, span, duals), gmres, defect, False)
+        regular = _Regular(system, value, span, duals)
+        x = solve_for_change(regular, gmres, defect, False, holds_transpose=system.transposed)
         along = duals @ x.ravel()
         return Pairs(-value * along[nearest], x - (along @ span).reshape(x.shape))
 
-    return pairs, lax.map(change, (pairs, kin.shares))
+    return pairs, jax.vmap(change)((pairs, kin.shares))

@@ -82,10 +82,19 @@ def _solve_jvp(
     return solved, Solved(dx, jnp.zeros_like(solved.residual))
 
 
-def solve_for_change(matrix: Matrix, inverse: Inverse, b: Array, transposed: bool) -> Array:
+def solve_for_change(
+    matrix: Matrix, inverse: Inverse, b: Array, transposed: bool, holds_transpose: bool = False
+) -> Array:
     """A solve that JAX knows to be linear in b, as a derivative's must be. NaN if it fails."""
+
+    def product(x: Array) -> Array:
+        """A transpose may place its rounding by x's size, which JAX could not transpose back."""
+        if not (transposed or holds_transpose):
+            return matrix(x)
+        return jax.jvp(lambda own: matrix(own, transposed), (jnp.zeros_like(x),), (x,))[1]
+
     return lax.custom_linear_solve(
-        lambda x: matrix(x, transposed),
+        product,
         b,
         lambda _, rhs: _judged(matrix, inverse, rhs, transposed, jnp.nan).x,
         lambda _, rhs: _judged(matrix, inverse, rhs, not transposed, jnp.nan).x,

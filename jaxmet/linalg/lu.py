@@ -128,7 +128,9 @@ class LU:
             return _Progress(x, abs(step).max() / abs(x).max(), previous, now.solves + 1)
 
         def gaining(now: _Progress) -> Array:
-            inexact = (now.change > _EXACT_ENOUGH / 100) & (self.rounding > _EXACT_ENOUGH)
+            # The bound on rounding does not hold for the transpose with plateaus.
+            is_doubtful = (self.rounding > _EXACT_ENOUGH) | (transposed and bool(self.plateaus))
+            inexact = (now.change > _EXACT_ENOUGH / 100) & is_doubtful
             return inexact & (now.change <= now.previous / 2) & (now.solves < _MOST_REFINEMENTS)
 
         start = _Progress(self(b, transposed), jnp.ones(()), jnp.full((), jnp.inf), jnp.asarray(1))

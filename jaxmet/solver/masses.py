@@ -11,8 +11,8 @@ from scipy.special import genlaguerre
 from jaxmet.solver.question import Posed, Values, padded
 from jaxmet.special.arrays import Points
 
-_BUMP_CELLS = 3.5
-_BUMP_ORDER = 3
+_BUMP_CELLS = 6
+_BUMP_ORDER = 4
 _NEGLIGIBLE_TAIL = 1e-6  # of the mass
 
 

@@ -79,7 +79,7 @@ def test_a_light_tail_gives_its_moments():
 
 
 def test_a_spike_is_followed_far_from_the_origin():
-    found = jm.density(jm.SDE(stable(1.0), 5.0), LINE, 300.0, [0.1, 2.0])
+    found = jm.density(jm.SDE(stable(1.0), 5.0), LINE, 300.0, [0.1, 2.0], tol=1e-6)
     assert_close(found(310 + X)[1], stats.cauchy(scale=2).pdf(X), 1e-6)
     np.testing.assert_allclose(found.argmax(), [300.5, 310], atol=1e-5)
 
@@ -102,7 +102,7 @@ def test_mass_on_a_reflecting_wall_counts():
     assert late.integral() == pytest.approx(1, abs=1e-10)
     assert late.integral(lambda x: x < 1e-6) > 0.5
     mean = jm.expectation(sde, CLOSED, lambda x: x, 50.0)(0.5)
-    assert late.integral(lambda x: x) == pytest.approx(mean, abs=1e-7)
+    assert late.integral(lambda x: x) == pytest.approx(float(mean), abs=1e-7)
 
 
 @pytest.mark.parametrize(("method", "accuracy"), [(GRADED, 1e-8), (COARSE, 1e-3)])
@@ -115,7 +115,9 @@ def test_mass_is_survival_and_adds_up_to_the_exit_time(method, accuracy):
     survival = jm.survival_probability(PULLED, UNIT, times, method=method)
     assert_close(found.integral(), survival.integral(start) / total, accuracy)
     exit_time = jm.mean_exit_time(PULLED, UNIT, method=method).integral(start) / total
-    assert found.integral() @ (weights * 15 * (nodes + 1)) == pytest.approx(exit_time, accuracy)
+    assert found.integral() @ (weights * 15 * (nodes + 1)) == pytest.approx(
+        float(exit_time), accuracy
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The estimated error")

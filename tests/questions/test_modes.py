@@ -59,7 +59,7 @@ def test_rotation_makes_rates_complex():
     np.testing.assert_allclose(found.rates, [5.78319, 14.682 - 6j, 14.682 + 6j], 1e-2)
     np.testing.assert_allclose(found(0.3, 0.2)[1], found(0.3, 0.2)[2].conj(), 1e-6)
     with pytest.raises(ValueError, match="only the first mode"):
-        jm.decay_modes(jm.SDE(jm.Isotropic(1.0)), jm.Ball(), 2, method=jm.Graded())
+        jm.decay_modes(jm.SDE(jm.Isotropic(1.5)), jm.Ball(), 2, method=jm.Graded())
 
 
 def test_first_and_second_derivatives():

@@ -87,7 +87,7 @@ def test_it_adds_up_to_the_escape_probability(sde, domain, target, method, accur
     times = 100 * ((nodes + 1) / 2) ** 2
     found = jm.exit_time_density(sde, domain, times, target=target, method=method)(*start)
     chance = jm.escape_probability(sde, domain, target, method=method)(*start)
-    assert found @ (weights * 50 * (nodes + 1)) == pytest.approx(chance, accuracy)
+    assert found @ (weights * 50 * (nodes + 1)) == pytest.approx(float(chance), accuracy)
 
 
 @pytest.mark.parametrize(("method", "accuracy"), [(GRADED, 1e-6), (COARSE, 1e-2)])
