@@ -40,9 +40,12 @@ class _Step(NamedTuple):
         lost, gained = jnp.stack([other.lost, other.gained]) @ self.matrix.T
         return _Step(self.matrix @ other.matrix, self.lost + lost, self.gained + gained)
 
-    def balanced(self) -> "_Step":
-        """Rounding in a row's sum would act as a rate of leaving, and double with each squaring."""
-        defect = jnp.where(abs(self.lost) < 0.5, 1 - self.lost - self.matrix.sum(1), 0)
+    def balanced(self, shorter: "_Step") -> "_Step":
+        """Rounding in a row's sum would act as a rate of leaving, and double with each squaring.
+
+        A shorter step says which rows keep most of their mass, so a gradient repeats no product.
+        """
+        defect = jnp.where(abs(shorter.lost) < 0.3, 1 - self.lost - self.matrix.sum(1), 0)
         return self._replace(matrix=self.matrix + jnp.eye(len(defect)) * defect[:, None])
 
 
@@ -60,7 +63,8 @@ def _short_step(matrix: Rates, source: Array, dt: Array) -> _Step:
     # Each blend's weights sum to 1, so that it is a step itself.
     c = _step_coefficients()
     late = twice.after(blend(c[2:] / c[2:].sum(), still, once, twice))
-    return once.after(blend(np.r_[c[:2], c[2:].sum()], still, once, late)).balanced()
+    whole = once.after(blend(np.r_[c[:2], c[2:].sum()], still, once, late))
+    return whole.balanced(whole)
 
 
 def _interpolated(states: Array, level: Array, position: Array) -> Array:
@@ -71,12 +75,8 @@ def _interpolated(states: Array, level: Array, position: Array) -> Array:
     stencil = sliding_stencil(position, count, _POINTS)
     exponents = jnp.maximum(decay, 0)[level, None] * (stencil.indices - position[:, None])
     weights = stencil.weights * jnp.exp(exponents)
-    rows = count * level[:, None] + stencil.indices
-    flat = states.reshape(-1, states.shape[-1])
-    return (
-        jnp.zeros((len(rows), len(flat))).at[np.arange(len(rows))[:, None], rows].set(weights)
-        @ flat
-    )
+    rows = states.reshape(-1, states.shape[-1])[count * level[:, None] + stencil.indices]
+    return (weights[..., None] * rows).sum(1)
 
 
 def _up_to(
@@ -98,11 +98,11 @@ def _up_to(
     def squared(step: _Step, states: Array) -> tuple[_Step, Array]:
         """With the states, which are columns, moved by the step. One wide product is fastest."""
         if transposed:
-            return step.after(step).balanced(), step.matrix.T @ states
+            return step.after(step).balanced(step), step.matrix.T @ states
         columns = jnp.column_stack([*step, states])
         matrix, lost, gained, moved = jnp.split(step.matrix @ columns, [n, n + 1, n + 2], 1)
         twice = _Step(matrix, step.lost + lost[:, 0], step.gained + gained[:, 0])
-        return twice.balanced(), moved + step.gained[:, None]
+        return twice.balanced(step), moved + step.gained[:, None]
 
     @jax.checkpoint  # so that a gradient stores each matrix once
     def spread(now: tuple[_Step, Array], chosen: Array) -> tuple[tuple[_Step, Array], None]:
@@ -119,7 +119,10 @@ def _up_to(
     digits = np.arange(lead + int(log2(count)))[:, None]
     chosen = (np.arange(count) << lead >> digits) % 2 == 1
     first = _short_step(matrix, source, shortest / count / 2**lead), jnp.tile(start[:, None], count)
-    _, states = lax.scan(double, lax.scan(spread, first, chosen)[0], length=doublings + 1)
+    (step, below), states = lax.scan(double, lax.scan(spread, first, chosen)[0], length=doublings)
+    # The last level needs no square.
+    above = step.matrix.T @ below if transposed else step.matrix @ below + step.gained[:, None]
+    states = jnp.concatenate([states, jnp.concatenate([below, above], 1)[None, :, kept].mT])
     level = jnp.ceil(jnp.log2(lax.stop_gradient(times) / (1.5 * shortest)))
     level = jnp.clip(level, 0, doublings).astype(int)
     return _interpolated(states, level, times / (shortest * 2.0**level) * count - kept.start)

@@ -84,7 +84,8 @@ def table_stencil(times: Numbers, size: int) -> Stencil:
 
 def timetable(stencil: Stencil, table: Array) -> Timetable:
     sizes = jnp.append(1.0, _sizes(table))
-    wanted = (stencil.weights * jnp.log(sizes)[stencil.indices]).sum(1, keepdims=True)
+    logarithms = lax.optimization_barrier(jnp.log(sizes))  # or XLA takes them for each time
+    wanted = jnp.einsum("tk,tk->t", stencil.weights, logarithms[stencil.indices])[:, None]
     # Where the table underflows, its logarithm has a kink.
     factors = jnp.minimum(jnp.exp(wanted) / sizes[stencil.indices], 1e300)
     return Timetable(jnp.asarray(stencil.indices), factors * stencil.weights)
