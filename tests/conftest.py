@@ -4,6 +4,7 @@ fresh cache.
 The manual's examples, the notebooks and the benchmarks run with XLA's usual settings.
 """
 
+import gc
 import os
 import subprocess
 import sys
@@ -12,30 +13,32 @@ import tempfile
 import pytest
 
 PLAIN = "--xla_backend_optimization_level=0"
-QUICK = PLAIN + " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+QUICK = (
+    f"{PLAIN} --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_disable_hlo_passes=simplification,post_scatter_expansion_simplification"
+)
+
+
+def xla_knows(flags):
+    """XLA aborts on a flag that it does not know, so they are tried in another process."""
+    trial = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
+    finished = subprocess.run(trial, env={**os.environ, "XLA_FLAGS": flags}, capture_output=True)
+    return finished.returncode == 0
 
 
 def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="jaxmet-tests-")
         config.add_cleanup(folder.cleanup)
-        # Idle BLAS threads would spin on the other process's core.
-        os.environ.update(
-            JAX_COMPILATION_CACHE_DIR=folder.name, OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg"
-        )
-        # XLA aborts on a flag that it does not know, so try them in another process.
-        trial = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
-        known = (
-            subprocess.run(
-                trial, env={**os.environ, "XLA_FLAGS": QUICK}, capture_output=True
-            ).returncode
-            == 0
-        )
-        os.environ.setdefault("XLA_FLAGS", QUICK if known else PLAIN)
+        os.environ.update(JAX_COMPILATION_CACHE_DIR=folder.name, MPLBACKEND="agg")
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"  # idle threads would spin on the other core
+        os.environ.setdefault("XLA_FLAGS", QUICK if xla_knows(QUICK) else PLAIN)
 
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(200_000, 50, 50)  # tracing makes millions of objects that stay
 
 
 @pytest.fixture

@@ -1,9 +1,7 @@
 """Reference cases and closed forms that several test files use."""
 
 import json
-import operator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -13,7 +11,8 @@ from scipy.special import gamma
 import jaxmet as jm
 from jaxmet.cli.formula import parse
 from jaxmet.model.checks import Checks
-from jaxmet.model.problem import Equation, checked_problem
+from jaxmet.model.problem import checked_problem
+from jaxmet.solver.pipeline import finest_posed
 
 UNIT = jm.Interval(-1, 1)
 SQUARE = jm.Box((-1, 1), (-1, 1))
@@ -47,15 +46,7 @@ def interval_problem(case, **changes):
 
 
 def operator_of(sde, domain, method):
-    problem = checked_problem(sde, domain, Checks())
-    grids, equations = method.grids(problem, Checks()), []
-    for grid in grids:
-        fields = grid.sample(problem, Checks()).fields
-        fields = jax.tree.map(partial(operator.add, np.zeros(fields.drift[0].shape)), fields)
-        equations.append(
-            Equation(problem.noise.jumps(), problem.domain, fields, None, fields.killing)
-        )
-    return method.operators(grids, equations)[0]
+    return finest_posed(checked_problem(sde, domain, Checks()), method).operator
 
 
 def stable(alpha, lam=0.0, kappa=1.0, **options):

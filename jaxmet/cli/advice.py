@@ -33,7 +33,7 @@ _SPELLINGS = (
     (r"inside\(x, y\)", "--region"),
     (r"Use Independent noise", "Use --noise tempered"),
     (r"Elsewhere, simulate (gives exit positions|takes them)\.", ""),
-    (r"; in any dimension, simulate gives exit positions", ""),
+    (r"; in any dimension, simulate (gives (exit )?positions|does)", ""),
     (r"lambda x, y: \(y > 0\) & \(x\*\*2 \+ y\*\*2 >= 1\)", "'y > 0 & r >= 1'"),
     (r"; simulate does on any Box", ""),
     (r"Interval\(a=([^,]+), b=([^)]+)\)", r"\1,\2"),
@@ -51,7 +51,8 @@ _SPELLINGS = (
         r"target must be an Interval or a Box, a Region, or a list of 1 to (\d+).*",
         r"--escape may be given up to \1 times.",
     ),
-    (r"\bk must be\b", "--moment must be"),
+    (r"\bthe order k must be\b", "--moment must be"),
+    (r"\bthe count k must be\b", "--modes must be"),
     (r"\blam_left\b", "lam-left"),
 )
 

@@ -1,4 +1,4 @@
-"""`jaxmet solve`, `jaxmet sweep` and `jaxmet paper`."""
+"""`jaxmet`, with `jaxmet solve` and `jaxmet sweep`."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ import jaxmet as jm
 from jaxmet.cli import answers, drawing, files
 from jaxmet.cli.formula import numbers
 from jaxmet.cli.options import PARAMETERS, Flags, problem_options
+from jaxmet.cli.paper import paper
 from jaxmet.cli.request import Request
 from jaxmet.results.styles import Style
 from jaxmet.special.arrays import Numbers
@@ -174,24 +175,4 @@ def sweep(**flags: Any) -> None:
         raise click.Abort(f"interrupted{where}")
 
 
-@jaxmet.command()
-@click.argument("directory", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
-def paper(directory: Path) -> None:
-    """Redraw the six figures of Zhang, Wang and Duan into DIR, and test each of their claims.
-
-    \b
-    Example:
-      jaxmet paper figures
-    """
-    from jaxmet.paper.experiments import EXPERIMENTS
-
-    directory.mkdir(parents=True, exist_ok=True)
-    paths = [directory / f"figure{number + 1}.png" for number in range(len(EXPERIMENTS))]
-    for path in paths:
-        files.checked_path("DIR", path, files.PICTURES)
-    for path, experiment in zip(paths, EXPERIMENTS):
-        about = " ".join(str(experiment.__doc__).split())
-        click.echo(f"{path}: {about}")
-        record: files.Record = {"jaxmet_version": jm.__version__, "experiment": about}
-        for claim in files.write_picture(path, experiment, record):
-            click.echo(f"  {claim}")
+jaxmet.add_command(paper)

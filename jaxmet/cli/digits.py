@@ -9,7 +9,7 @@ import numpy as np
 from jaxmet.cli.fields import Values
 from jaxmet.model.geometry import Geometry
 from jaxmet.results.solution import Solution
-from jaxmet.solver.estimate import FAR_MARGIN, MARGIN
+from jaxmet.solver.levels import FAR_MARGIN, MARGIN
 from jaxmet.special.arrays import Numbers, along, array_module, magnitude
 
 _MOST_FAR_LOSS = 1e5

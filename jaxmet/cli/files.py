@@ -7,18 +7,17 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain, count
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import Dataset
 
 Record = dict[str, object]  # what made a file
-Drawn = TypeVar("Drawn")
 DATA, PICTURES = (".csv", ".nc"), (".png", ".pdf", ".svg")
 
 
@@ -79,30 +78,34 @@ def rows(data: Dataset) -> tuple[list[str], Iterator[tuple[float, ...]]]:
     return header, zip(*(map(float, column.values.ravel()) for column in columns))
 
 
+def _attributes(record: Record) -> Record:
+    return {key: json.dumps(own) if isinstance(own, dict) else own for key, own in record.items()}
+
+
+def write_table(
+    path: Path, header: Iterable[str], body: Iterable[Iterable[object]], record: Record
+) -> None:
+    with _whole(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        file.writelines(f"# {key}: {value}\n" for key, value in _attributes(record).items())
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(header)
+        writer.writerows(body)
+
+
 def write_data(path: Path, data: Dataset, record: Record) -> None:
-    attributes = {
-        key: json.dumps(value) if isinstance(value, dict) else value
-        for key, value in record.items()
-    }
+    if path.suffix.lower() == ".csv":
+        write_table(path, *rows(data), record)
+        return
     with _whole(path) as draft:
-        if path.suffix.lower() == ".nc":
-            data.assign_attrs(attributes).to_netcdf(draft, engine="scipy")
-            return
-        header, body = rows(data)
-        with draft.open("w", newline="", encoding="utf-8") as file:
-            file.writelines(f"# {key}: {value}\n" for key, value in attributes.items())
-            writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(header)
-            writer.writerows(body)
+        data.assign_attrs(_attributes(record)).to_netcdf(draft, engine="scipy")
 
 
-def write_picture(path: Path, draw: Callable[[Figure], Drawn], record: Record) -> Drawn:
-    """`draw` fills a matplotlib figure; its result is returned."""
+def write_picture(path: Path, draw: Callable[[Figure], None], record: Record) -> None:
+    """`draw` fills a matplotlib figure."""
     from matplotlib.figure import Figure
 
     figure = Figure(layout="constrained")
-    result = draw(figure)
+    draw(figure)
     with _whole(path) as draft:
         key = "Subject" if path.suffix.lower() == ".pdf" else "Description"
         figure.savefig(draft, dpi=130, metadata={key: json.dumps(record)})
-    return result

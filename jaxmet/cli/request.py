@@ -193,12 +193,10 @@ class Request:
             texts = self.flags["focus"]
             foci = [own for t in texts for own in shapes.rows(Reader({}), "focus", t, 2, "0,1e-3")]
             return jm.Graded(self.flags["n"], foci=foci)
+        if name is None:
+            return None
         printed, plain = (self.flags[own] for own in _UNIFORM)
-        return (
-            jm.Toeplitz(self.flags["n"], as_printed=printed, extrapolate=not plain)
-            if name
-            else None
-        )
+        return jm.Toeplitz(self.flags["n"], as_printed=printed, extrapolate=not plain)
 
     def _method_for_n(self) -> str | None:
         if not self.given("n"):
@@ -221,10 +219,8 @@ class Request:
 
         is_number = "diffusion" in values
         diffusion = values["diffusion"].reshape(()) if is_number else field("diffusion", 0)
-        sde, domain = (
-            jm.SDE(noise, field("drift"), diffusion, field("amplitude")),
-            self._domain(reader),
-        )
+        sde = jm.SDE(noise, field("drift"), diffusion, field("amplitude"))
+        domain = self._domain(reader)
         given = [name for name in asking.NAMES if self.given(name)]
         ask = asking.question(self.flags, given, reader, self.dim, self.times)
         return ask(sde, domain, method=self.method, tol=self.flags["tol"])

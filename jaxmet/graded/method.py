@@ -271,9 +271,8 @@ class Graded:
         if _sizes(problem) is not _BOX or not is_known((self.foci, problem.domain.frame)):
             return started
         foci = []
-        for axis, (given, side) in enumerate(
-            zip(self._foci(problem), frozen(problem.domain.sides))
-        ):
+        sides = frozen(problem.domain.sides)
+        for axis, (given, side) in enumerate(zip(self._foci(problem), sides)):
             steps = [peek(step) for step in problem.exterior.steps_along(axis) if is_known(step)]
             width = max(tol, NARROWEST_ON_BOX / 2) * float(side.length)
             found = [(step, width) for step in np.unique(steps) if side.a < step < side.b]

@@ -17,9 +17,10 @@ _WAY = np.geomspace(1e-9, 1 - 1e-6, 8192)  # shares of the way from the start to
 
 
 def _spike(line: Line, z: Numbers, time: Numbers) -> Found:
-    """With small α it has a sharp tip."""
+    """With small α it has a sharp tip. One that moves needs nodes all along its way instead."""
     shares, alpha = shares_at(z), known_jumps(line.problem).on_axis(line.axis).alpha
-    sharpening = array_module(alpha).minimum(alpha, 1) ** 8
+    power = 8 if is_zero(line.problem.sde.drift) else 2
+    sharpening = array_module(alpha).minimum(alpha, 1) ** power
     sharpening *= _BALL_SHARPENING if line.problem.domain.is_ball else 1
     width = sharpening * spread(line, line.side.position(shares), time) / line.stretch(z)
     xp = array_module(width)
@@ -39,7 +40,7 @@ def _carried(line: Line, z: Numbers, times: Numbers) -> Numbers:
 
 
 def find_spikes(problem: Problem, axis: int, search: Search) -> Found:
-    """At the start; on an interval, also where it is at the first, a middle and the last time."""
+    """At the start; on an interval, also where it is at the first and last times, and between."""
     if problem.start is None or problem.times is None:
         return NOTHING
     line, times, z = Line(problem, axis), frozen(problem.times), np.zeros(())
@@ -50,13 +51,11 @@ def find_spikes(problem: Problem, axis: int, search: Search) -> Found:
         return NOTHING
     first, last = times.min(), times.max()
     spikes = [_spike(line, z, first)]
-    if (
-        problem.dim == 1
-        and not is_zero(problem.sde.drift)
-        and not (is_traced(spikes) and not search.may_trace)
-    ):
+    travels = problem.dim == 1 and not is_zero(problem.sde.drift)
+    if travels and (search.may_trace or not is_traced(spikes)):
         xp = array_module(times)
-        moments = xp.stack([first, xp.sqrt(first * last), last] if times.size > 1 else [last])
+        early = xp.minimum(xp.sqrt(first * last), last / 4)
+        moments = xp.stack([*[first] * (times.size > 1), early, last / 2, last])
         places = _carried(line, z, moments)
         spikes += [_spike(line, place, moment) for place, moment in zip(places, moments)]
     found = jax.tree.map(lambda *parts: array_module(parts).concatenate(parts), *spikes)

@@ -80,11 +80,8 @@ def require_moderate_growth(problem: Problem, checks: Checks) -> None:
 @np.errstate(all="ignore")
 def require_confinement(problem: Problem, checks: Checks, lacking: str) -> None:
     """Refuse a system that plainly does not bring paths back. A solve finds out the others."""
-    if (
-        varies(problem.sde.diffusion)
-        or varies(problem.sde.amplitude)
-        or (problem.dim > 1 and (varies(problem.sde.drift)))
-    ):
+    sde = problem.sde
+    if varies(sde.diffusion) or varies(sde.amplitude) or (problem.dim > 1 and varies(sde.drift)):
         return
     for ray in _rays(problem):
         inward = -ray.sign * ray.samples(held=True).fields.drift[ray.line.axis]

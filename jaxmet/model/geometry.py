@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxmet.model.checks import Checks
 from jaxmet.model.cuts import Cut, cuts_of_disk
+from jaxmet.model.functions import Field, Radial, takes
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import TOUCHING, Shares, Side
 from jaxmet.special.arrays import Numbers, Points, along, array_module, peek
@@ -84,6 +85,11 @@ class Geometry(ABC):
     @abstractmethod
     def avoids(self, box: Sequence[Side]) -> Numbers:
         """Whether a box lies outside, though it may touch. It is concrete wherever it can be."""
+
+    def scalar_field(self, field: Field) -> Field:
+        """On a ball, a function of one argument is a function of r."""
+        takes_one = callable(field) and not takes(field, self.dim) and takes(field, 1)
+        return Radial(field) if self.is_ball and takes_one else field
 
     def probes(self) -> tuple[Points, Numbers]:
         """Scattered points of its box, and which of them lie inside."""

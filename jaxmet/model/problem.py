@@ -10,7 +10,7 @@ from jaxmet.model.cuts import Cut
 from jaxmet.model.domains import Domain, checked_domain
 from jaxmet.model.exterior import ZERO, Exterior
 from jaxmet.model.fields import Coefficients, Sampler
-from jaxmet.model.functions import Field, Radial, is_zero, takes
+from jaxmet.model.functions import Field, Radial, is_zero
 from jaxmet.model.geometry import Frame, Geometry
 from jaxmet.model.jumps import Jumps
 from jaxmet.model.law import Law, checked_noise
@@ -123,17 +123,14 @@ class Problem:
         )
         return self.exterior.sample(around, checks)
 
-    def scalar_field(self, field: Field) -> Field:
-        """On a ball, a function of one argument is a function of r."""
-        takes_one = callable(field) and not takes(field, self.dim) and takes(field, 1)
-        return Radial(field) if self.domain.is_ball and takes_one else field
-
     def sample(self, points: Points, checks: Checks, inside: Numbers | None = None) -> Samples:
         sampler = Sampler(points, checks, inside)
-        killing = self.scalar_field(self.killing)
+        killing = self.domain.scalar_field(self.killing)
         fields = sampler.coefficients(self.sde, self.noise.isotropic, killing)
         sample = sampler.non_negative if self.forward else sampler.scalar
-        return Samples(fields, sample(self.source_name, self.scalar_field(self.source)), inside)
+        return Samples(
+            fields, sample(self.source_name, self.domain.scalar_field(self.source)), inside
+        )
 
     def sample_radius(self, r: Numbers, checks: Checks) -> Samples:
         """Along the first axis of a ball, after checking that other directions see the same."""
@@ -179,6 +176,6 @@ def checked_problem(sde: SDE, domain: Domain, checks: Checks) -> Problem:
         )
     geometry = checked_domain(domain, checks)
     problem = Problem(sde, checked_noise(sde.noise, geometry, checks), geometry)
-    diffusion = problem.scalar_field(sde.diffusion)
-    amplitude = problem.scalar_field(sde.amplitude)
+    diffusion = problem.domain.scalar_field(sde.diffusion)
+    amplitude = problem.domain.scalar_field(sde.amplitude)
     return replace(problem, sde=replace(sde, diffusion=diffusion, amplitude=amplitude))

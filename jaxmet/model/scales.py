@@ -84,10 +84,8 @@ def _bulk(line: Line, jumps: Jumps, at: Samples, sign: int) -> Numbers:
     problem, origin = line.problem, cast(Unbounded, line.side).origin
     if problem.times is None:
         return np.zeros(())
-    xp, duration = (
-        array_module(at, jumps, problem.times, problem.start),
-        frozen(problem.times).max(),
-    )
+    xp = array_module(at, jumps, problem.times, problem.start)
+    duration = frozen(problem.times).max()
     if problem.start is None:
         masses = xp.nan_to_num(at.source * _DISTANCES) * (_DISTANCES <= _LARGEST_SCALE)
         start = xp.asarray(_DISTANCES)[masses.argmax()]

@@ -1,1 +1,6 @@
 """The experiments of Zhang, Wang and Duan, and their radial scheme."""
+
+CITATION = (
+    'Yanjie Zhang, Xiao Wang and Jinqiao Duan, "Mean exit time for stochastic dynamical systems '
+    'driven by tempered stable Lévy fluctuations"'
+)

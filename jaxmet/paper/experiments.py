@@ -1,193 +1,160 @@
-"""One function for each figure of the paper.
-
-It fills a matplotlib figure and returns the claims that it tests.
-"""
+"""One function for each figure of the paper."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 import jaxmet as jm
-from jaxmet.model.functions import Field
 from jaxmet.paper import manufactured
+from jaxmet.paper.plates import Claim, Curve, Graph, Map, Plate
 from jaxmet.paper.radial import radial_exit_time
-from jaxmet.special.arrays import Numbers
+from jaxmet.special.arrays import mesh
 
 ALPHAS = (0.5, 1.5)
 ORDER_SLACK = 0.15  # a measured order confirms a claimed one if it is at most this much lower
+# At α = 0.5, u falls like the fourth root of the distance: it is near 0 only very near the wall.
+_RADII = np.r_[np.sin(np.linspace(0, np.pi / 2, 100)[:-1]), 1 - np.logspace(-5, -11, 7)]
+_ACROSS = np.r_[-_RADII[:0:-1], _RADII]
+_PIXELS = np.arange(-50, 51) / 50
+_MIDDLE, _NEAR_WALL = 50, 98
 
 
-@dataclass(frozen=True)
-class Claim:
-    statement: str
-    holds: bool
-    evidence: str
-
-    def __str__(self) -> str:
-        return f"{'confirmed' if self.holds else 'refuted'}: {self.statement} ({self.evidence})"
-
-
-def _panels(figure: Figure, rows: int, columns: int) -> np.ndarray:
-    figure.set_size_inches(4.6 * columns, 3.6 * rows)
-    return np.asarray(figure.subplots(rows, columns))
-
-
-def _rises(statement: str, values: Sequence[Numbers], what: str = "u(0)") -> Claim:
+def _rises(statement: str, values: Sequence[float], what: str = "u(0)") -> Claim:
     listed = ", ".join(f"{value:.4f}" for value in values)
     return Claim(statement, bool(np.all(np.diff(values) > 0)), f"{what} = {listed}")
 
 
-def _order(statement: str, claimed: float, errors: Sequence[float] | np.ndarray) -> Claim:
+def _order(statement: str, claimed: float, errors: np.ndarray) -> Claim:
     order = np.log2(errors[-2] / errors[-1])
     evidence = f"order {order:.2f} between the last two grids"
     return Claim(statement, order >= claimed - ORDER_SLACK, evidence)
 
 
-def _interval(alpha: float, lam: float, radius: float = 1, drift: Field = None) -> jm.Solution:
-    sde = jm.SDE(jm.TemperedStable(alpha, lam), drift)
-    return jm.mean_exit_time(sde, jm.Interval(-radius, radius), method=jm.Graded())
+def _centre(curve: Curve) -> float:
+    return float(curve.values[curve.x == 0][0])
 
 
-def _disk(alpha: float, lam: float) -> jm.Solution:
-    return jm.mean_exit_time(jm.SDE(jm.Isotropic(alpha, lam)), jm.Ball(), method=jm.Graded())
+def _on_interval(
+    label: str, alpha: float, lam: float = 0.01, radius: float = 1, pull: float = 0
+) -> Curve:
+    sde = jm.SDE(jm.TemperedStable(alpha, lam), lambda x: -pull * x)
+    u = jm.mean_exit_time(sde, jm.Interval(-radius, radius), method=jm.Graded())
+    return Curve(label, radius * _ACROSS, np.asarray(u(radius * _ACROSS)))
 
 
-def convergence(figure: Figure) -> list[Claim]:
+def _on_disk(alpha: float, lam: float) -> Curve:
+    u = jm.mean_exit_time(jm.SDE(jm.Isotropic(alpha, lam)), jm.Ball(), method=jm.Graded())
+    return Curve(f"λ = {lam}", _RADII, np.asarray(u(_RADII)))
+
+
+def _effect_of_tempering(graphs: Sequence[Graph]) -> list[Claim]:
+    """From one graph for each α, whose curves are in the order of λ."""
+    centres = [list(map(_centre, graph.curves)) for graph in graphs]
+    gains = [own[-1] / own[0] for own in centres]
+    statement = "tempering matters less at alpha = 1.5 than at 0.5"
+    return [*map(_rises_with_lam, ALPHAS, centres), _rises(statement, gains[::-1], "gain of u(0)")]
+
+
+def _rises_with_lam(alpha: float, centres: Sequence[float]) -> Claim:
+    return _rises(f"the exit time rises with lam at alpha = {alpha}", centres)
+
+
+def _errors_by_size(alpha: float, name: str, order: int, curves: Sequence[Curve]) -> Graph:
+    sizes, first = curves[-1].x, curves[-1].values[0]
+    guide = Curve(f"order {order}", sizes, first / 2 * (sizes[0] / sizes) ** order, is_guide=True)
+    return Graph(f"α = {alpha}", [*curves, guide], "J", name, is_logarithmic=True)
+
+
+def convergence() -> Plate:
     """The test problem u = 1 - x^2 at lam = 0.01, and its errors for J = 20 ... 320."""
-    sizes, claims = np.array([20, 40, 80, 160, 320]), []
-    for alpha, (top, bottom) in zip(ALPHAS, _panels(figure, 2, 2).T):
-        x, u, _ = manufactured.solve(alpha, 0.01, 20, True)
-        top.plot(x, 1 - x**2, label="exact")
-        top.plot(x, u, ".", label="as printed, J = 20")
-        top.set(xlabel="x", ylabel="u", title=f"α = {alpha}")
+    sizes, top, bottom, claims = 20 * 2 ** np.arange(5), [], [], []
+    for alpha in ALPHAS:
+        x, u, _ = manufactured.solve(alpha, 0.01, 20, as_printed=True)
+        curves = [Curve("exact", x, 1 - x**2), Curve("as printed, J = 20", x, u, has_markers=True)]
+        top.append(Graph(f"α = {alpha}", curves, name="u"))
+        curves = []
         for as_printed, label in ((True, "as printed"), (False, "with jaxmet's corrections")):
-            errors = [
-                float(manufactured.solve(alpha, 0.01, int(size), as_printed)[2]) for size in sizes
-            ]
-            bottom.loglog(sizes, errors, "o-", label=label)
+            trials = (manufactured.solve(alpha, 0.01, size, as_printed) for size in sizes.tolist())
+            errors = np.array([trial.error for trial in trials])
+            curves.append(Curve(label, sizes, errors, has_markers=True))
             claims.append(_order(f"the scheme, {label}, has order 2 at alpha = {alpha}", 2, errors))
-        bottom.loglog(sizes, errors[0] / 2 * (sizes[0] / sizes) ** 2, "k:", label="order 2")
-        _label_sizes(bottom, sizes, "error, 2-norm")
-        top.legend()
-    return claims
+        bottom.append(_errors_by_size(alpha, "error, 2-norm", 2, curves))
+    return Plate([*top, *bottom], claims)
 
 
-def _label_sizes(ax: Axes, sizes: np.ndarray, ylabel: str) -> None:
-    ax.set(xlabel="J", ylabel=ylabel)
-    ax.set_xticks(sizes, map(str, sizes))
-    ax.set_xticks([], minor=True)
-    ax.legend()
-
-
-def tempering(figure: Figure) -> list[Claim]:
+def tempering() -> Plate:
     """The mean exit time from (-1, 1) for lam = 0, 0.01, 0.05, 0.1."""
-    claims, gains = [], []
-    for alpha, ax in zip(ALPHAS, _panels(figure, 1, 2)):
-        solutions = {lam: _interval(alpha, lam) for lam in (0, 0.01, 0.05, 0.1)}
-        for lam, solution in solutions.items():
-            solution.plot(ax, label=f"λ = {lam}")
-        ax.set_title(f"α = {alpha}")
-        ax.legend()
-        centres = [solution(0.0) for solution in solutions.values()]
-        claims.append(_rises(f"the exit time rises with lam at alpha = {alpha}", centres))
-        gains.append(centres[-1] / centres[0])
-    return [
-        *claims,
-        _rises("tempering matters less at alpha = 1.5 than at 0.5", gains[::-1], "gain of u(0)"),
-    ]
+    graphs = []
+    for alpha in ALPHAS:
+        curves = [_on_interval(f"λ = {lam}", alpha, lam) for lam in (0, 0.01, 0.05, 0.1)]
+        graphs.append(Graph(f"α = {alpha}", curves))
+    return Plate(graphs, _effect_of_tempering(graphs))
 
 
-def domain_and_drift(figure: Figure) -> list[Claim]:
+def domain_and_drift() -> Plate:
     """The effect of the domain and of the drift -x, at lam = 0.01."""
-    top, bottom = _panels(figure, 2, 2)
-    free = {
-        (alpha, radius): _interval(alpha, 0.01, radius) for alpha in ALPHAS for radius in (1, 5)
-    }
-    centre = {key: solution(0.0) for key, solution in free.items()}
+    narrow = [_on_interval(f"α = {alpha}", alpha) for alpha in ALPHAS]
+    wide = [_on_interval(f"α = {alpha}", alpha, radius=5) for alpha in ALPHAS]
+    graphs = [Graph("D = (−1, 1)", narrow), Graph("D = (−5, 5)", wide)]
+    shorter = "on (-1, 1) the exit time is shorter at alpha = 1.5 than at 0.5"
     claims = [
-        _rises(
-            "on (-1, 1) the exit time is shorter at alpha = 1.5 than at 0.5",
-            [centre[1.5, 1], centre[0.5, 1]],
-        ),
-        _rises("on (-5, 5) the exit time rises with alpha", [centre[0.5, 5], centre[1.5, 5]]),
+        _rises(shorter, list(map(_centre, narrow[::-1]))),
+        _rises("on (-5, 5) the exit time rises with alpha", list(map(_centre, wide))),
     ]
-    for (alpha, radius), solution in free.items():
-        solution.plot(top[int(radius > 1)], label=f"α = {alpha}").set_title(
-            f"D = (−{radius}, {radius})"
-        )
-    for alpha, ax in zip(ALPHAS, bottom):
-        pulled = _interval(alpha, 0.01, drift=lambda x: -x)
-        free[alpha, 1].plot(ax, label="f = 0")
-        pulled.plot(ax, label="f = −x").set_title(f"α = {alpha}")
-        claims.append(
-            _rises(
-                f"a larger domain holds paths longer at alpha = {alpha}",
-                [centre[alpha, 1], centre[alpha, 5]],
-            )
-        )
-        claims.append(
-            _rises(
-                f"the drift -x holds paths longer at alpha = {alpha}",
-                [centre[alpha, 1], pulled(0.0)],
-            )
-        )
-    for ax in (*top, *bottom):
-        ax.legend()
-    return claims
+    for alpha, roomy in zip(ALPHAS, wide):
+        free, pulled = _on_interval("f = 0", alpha), _on_interval("f = −x", alpha, pull=1)
+        graphs.append(Graph(f"α = {alpha}", [free, pulled]))
+        for cause, held in (("a larger domain", roomy), ("the drift -x", pulled)):
+            statement = f"{cause} holds paths longer at alpha = {alpha}"
+            claims.append(_rises(statement, [_centre(free), _centre(held)]))
+    return Plate(graphs, claims)
 
 
-def square(figure: Figure) -> list[Claim]:
+def square() -> Plate:
     """Horizontal-vertical noise on the square (-1, 1)^2, for lam = 0.01, 0.1."""
-    claims, near_wall = [], []
-    for alpha, row in zip(ALPHAS, _panels(figure, 2, 2)):
+    outline = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
+    maps, claims, near_wall = [], [], []
+    for alpha in ALPHAS:
         centres = []
-        for lam, ax in zip((0.01, 0.1), row):
+        for lam in (0.01, 0.1):
             sde = jm.SDE(jm.Independent(*[jm.TemperedStable(alpha, lam)] * 2))
-            solution = jm.mean_exit_time(sde, jm.Box((-1, 1), (-1, 1)), method=jm.Graded(65))
-            solution.plot(ax).set_title(f"α = {alpha}, λ = {lam}")
-            centres.append(solution(0.0, 0.0))
-        claims.append(_rises(f"the exit time rises with lam at alpha = {alpha}", centres))
-        near_wall.append(solution(0.95, 0.0) / centres[-1])
+            u = jm.mean_exit_time(sde, jm.Box((-1, 1), (-1, 1)), method=jm.Graded(65))
+            values = np.asarray(u(*mesh([_PIXELS, _PIXELS])))
+            maps.append(Map(f"α = {alpha}, λ = {lam}", _PIXELS, values, outline))
+            centres.append(values[_MIDDLE, _MIDDLE])
+        claims.append(_rises_with_lam(alpha, centres))
+        near_wall.append(values[_NEAR_WALL, _MIDDLE] / centres[-1])
     statement = "towards the wall it decays faster at alpha = 1.5 than at 0.5"
-    return [*claims, _rises(statement, near_wall[::-1], "u(0.95, 0)/u(0, 0)")]
+    return Plate(maps, [*claims, _rises(statement, near_wall[::-1], "u(0.96, 0)/u(0, 0)")])
 
 
-def radial_order(figure: Figure) -> list[Claim]:
+def radial_order() -> Plate:
     """The error at r = 0 of the paper's radial scheme on the disk: lam = 0.01, J = 10 ... 320."""
-    sizes, claims = 10 * 2 ** np.arange(6), []
-    for alpha, ax in zip(ALPHAS, _panels(figure, 1, 2)):
+    sizes, graphs, claims = 10 * 2 ** np.arange(6), [], []
+    for alpha in ALPHAS:
         *centres, finest = (radial_exit_time(alpha, 0.01, size)[1][0] for size in (*sizes, 640))
-        errors = abs(np.array(centres) - float(_disk(alpha, 0.01)(0.0)))
+        errors = abs(np.array(centres) - _centre(_on_disk(alpha, 0.01)))
         differences = abs(np.array(centres) - finest)
-        ax.loglog(sizes, differences, "o-", label="against J = 640, as in the paper")
-        ax.loglog(sizes, errors, "s-", label="against the true value")
-        ax.loglog(sizes, errors[0] / 2 * sizes[0] / sizes, "k:", label="order 1")
-        ax.set_title(f"α = {alpha}")
-        _label_sizes(ax, sizes, "error of u(0)")
+        curves = [
+            Curve("against J = 640, as in the paper", sizes, differences, has_markers=True),
+            Curve("against the true value", sizes, errors, has_markers=True),
+        ]
+        graphs.append(_errors_by_size(alpha, "error of u(0)", 1, curves))
         claims.append(_order(f"the radial scheme has order 1 at alpha = {alpha}", 1, errors))
-    return claims
+    return Plate(graphs, claims)
 
 
-def disk(figure: Figure) -> list[Claim]:
+def disk() -> Plate:
     """Isotropic noise on the unit disk, for lam = 0.01, 0.05, 0.1."""
-    claims, gains, r = [], [], np.sin(np.linspace(0, np.pi / 2, 200))
-    for alpha, (left, right) in zip(ALPHAS, _panels(figure, 2, 2)):
-        solutions = {lam: _disk(alpha, lam) for lam in (0.01, 0.05, 0.1)}
-        solutions[0.01].plot(left).set_title(f"α = {alpha}, λ = 0.01")
-        for lam, solution in solutions.items():
-            right.plot(r, solution(r), label=f"λ = {lam}")
-        right.set(xlabel="r", ylabel="mean exit time", title=f"α = {alpha}")
-        right.legend()
-        centres = [solution(0.0) for solution in solutions.values()]
-        claims.append(_rises(f"the exit time rises with lam at alpha = {alpha}", centres))
-        gains.append(centres[-1] / centres[0])
-    return [
-        *claims,
-        _rises("tempering matters less at alpha = 1.5 than at 0.5", gains[::-1], "gain of u(0)"),
-    ]
+    angles, r = np.linspace(0, 2 * np.pi, 200), np.hypot(*mesh([_PIXELS, _PIXELS]))
+    outline, maps, graphs = np.c_[np.cos(angles), np.sin(angles)], [], []
+    for alpha in ALPHAS:
+        u = jm.mean_exit_time(jm.SDE(jm.Isotropic(alpha, 0.01)), jm.Ball(), method=jm.Graded())
+        maps.append(Map(f"α = {alpha}, λ = 0.01", _PIXELS, np.asarray(u(r)), outline))
+        graphs.append(
+            Graph(f"α = {alpha}", [_on_disk(alpha, lam) for lam in (0.01, 0.05, 0.1)], "r")
+        )
+    return Plate([*maps, *graphs], _effect_of_tempering(graphs))
 
 
 EXPERIMENTS = (convergence, tempering, domain_and_drift, square, radial_order, disk)

@@ -1,33 +1,47 @@
 """The paper's test problem, whose solution is u = (1 − x²)₊."""
 
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple, cast
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+import scipy.linalg
 
 import jaxmet as jm
+from jaxmet.model.checks import Checks
 from jaxmet.model.jumps import normalizing_constant
+from jaxmet.model.problem import checked_problem
+from jaxmet.solver.pipeline import finest_posed
+from jaxmet.special.arrays import Numbers
+from jaxmet.special.compiling import stage
 from jaxmet.special.tails import second_moment, tail
+from jaxmet.toeplitz.matrix import GridMatrix
+from jaxmet.toeplitz.operator import UniformOperator
+
+_dense = stage(GridMatrix.dense, work=lambda matrix: matrix.loss.size)
 
 
-def source(alpha: Array, lam: Array, x: Array) -> Array:
+class Trial(NamedTuple):
+    x: np.ndarray
+    u: np.ndarray
+    error: float  # in the weighted 2-norm
+
+
+def source(alpha: Numbers, lam: Numbers, x: Numbers) -> Numbers:
     """−Lu without drift or diffusion, for λ > 0."""
-    walls = jnp.stack([1 - x, 1 + x])
+    walls = np.stack([1 - x, 1 + x])
     right, left = tail(alpha - 1, lam, walls)
     inside = 2 * x * (left - right) + second_moment(alpha, lam, walls).sum(0)
     outside = (1 - x**2) * tail(alpha, lam, walls).sum(0)
     return normalizing_constant("tempered", alpha, 1) * (inside + outside)
 
 
-@partial(jax.jit, static_argnames=("half_cells", "as_printed"))
-def solve(
-    alpha: Array, lam: Array, half_cells: int, as_printed: bool
-) -> tuple[Array, Array, Array]:
-    """For the paper's J = half_cells: the nodes, the values, and their weighted 2-norm error."""
-    sde = jm.SDE(jm.TemperedStable(alpha, lam))
+def solve(alpha: float, lam: float, half_cells: int, as_printed: bool) -> Trial:
+    """For the paper's J = half_cells. At these sizes LU is done before GMRES has compiled."""
+    problem = checked_problem(jm.SDE(jm.TemperedStable(alpha, lam)), jm.Interval(-1, 1), Checks())
+    problem = replace(problem, source=partial(source, np.array(alpha), np.array(lam)))
     method = jm.Toeplitz(2 * half_cells, as_printed=as_printed, extrapolate=False)
-    solution = jm.solve(sde, jm.Interval(-1, 1), source=partial(source, alpha, lam), method=method)
-    (x,) = jax.tree.leaves(solution.x)
-    error = jnp.sqrt(((solution.u - (1 - x**2)) ** 2).sum() / half_cells)
-    return x, solution.u, error
+    posed = finest_posed(problem, method)
+    matrix = _dense(cast(UniformOperator, posed.operator).levels[0])
+    x, u = np.asarray(posed.coordinates[0]), scipy.linalg.solve(matrix, posed.source)
+    return Trial(x, u, float(np.linalg.norm(u - (1 - x**2)) / half_cells**0.5))

@@ -7,7 +7,6 @@ The order is min(1, 2 − α).
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import solve
 
@@ -60,7 +59,7 @@ def radial_exit_time(
         rates[j, others] = 2 * h * s[others] * ring_kernel(alpha, lam, s[others], r[j])
     rates[:, -1] /= 2
     rates[0, 1] /= 2  # from the centre, the rings start at h
-    strength = kappa * float(normalizing_constant("tempered", jnp.asarray(alpha, float), 2))
+    strength = kappa * float(normalizing_constant("tempered", np.array(alpha, float), 2))
     rates *= strength
 
     within_cell = float(second_moment(*np.array([alpha, lam, h])))

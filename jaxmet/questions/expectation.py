@@ -80,7 +80,7 @@ def expectation(
     """
     checks = Checks()
     problem = checked_problem(sde, domain, checks)
-    outside = checked_exterior(problem.scalar_field(exterior), checks)
+    outside = checked_exterior(problem.domain.scalar_field(exterior), checks)
     problem = replace(
         problem, source=payoff, source_name="payoff", killing=killing, exterior=outside
     )

@@ -30,6 +30,6 @@ def solve(
     """
     checks = Checks()
     problem = checked_problem(sde, domain, checks)
-    outside = checked_exterior(problem.scalar_field(exterior), checks)
+    outside = checked_exterior(problem.domain.scalar_field(exterior), checks)
     problem = replace(problem, source=source, killing=killing, exterior=outside)
     return answer(problem, Steady("solution"), method, tol, checks)

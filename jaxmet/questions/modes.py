@@ -143,8 +143,7 @@ def decay_modes(
     complex, unless the system is plainly reversible.
     """
     checks = Checks()
-    k = whole_number("k", k, 1, MOST_MODES)
-    problem = replace(
-        checked_problem(sde, domain, checks), first_mode_only=k == 1, growth=k - 1 or 1
-    )
+    k = whole_number("the count k", k, 1, MOST_MODES)
+    problem = checked_problem(sde, domain, checks)
+    problem = replace(problem, first_mode_only=k == 1, growth=max(k - 1, 1))
     return answer(problem, Modes(k), method, tol, checks)

@@ -67,7 +67,7 @@ def exit_time_moment(
 ) -> Solution:
     """E τ^k for the exit time τ: k solves that share one factorisation or preconditioner."""
     checks = Checks()
-    moment = Moment(whole_number("k", k, 1, MOST_MOMENT))
+    moment = Moment(whole_number("the order k", k, 1, MOST_MOMENT))
     question = ExitTime(moment.labels.name) if moment.k == 1 else moment
     problem = replace(checked_problem(sde, domain, checks), growth=moment.k)
     return answer(problem, question, method, tol, checks)

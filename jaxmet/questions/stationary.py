@@ -25,7 +25,7 @@ from jaxmet.solver.answer import answer
 from jaxmet.solver.causes import STATIONARY
 from jaxmet.solver.choice import AnyMethod
 from jaxmet.solver.evolving import root_weights
-from jaxmet.solver.masses import as_density, masses_of
+from jaxmet.solver.masses import as_density, masses_of, per_volume
 from jaxmet.solver.question import Posed, Question, Values, on_each_grid
 from jaxmet.special.arrays import Numbers
 
@@ -41,9 +41,8 @@ def _without_loss(posed: Posed, rate: Array) -> Values:
     spread = spectrum.envelope(posed, 4) * frozen.weights
     visits = frozen.system(_LONG * rate).transpose().solve(spread).x
     inner = reduce(jnp.multiply.outer, [jnp.minimum(*own) > 0.02 for own in posed.grid.nodes])
-    node = (np.arange(visits.size) == jnp.where(inner, visits, -np.inf).argmax()).reshape(
-        visits.shape
-    )
+    busiest = jnp.where(inner, visits, -np.inf).argmax()
+    node = np.arange(visits.size).reshape(visits.shape) == busiest
     system = operator.system(visits.size * rate * node).transpose()
     solved = system.solve(1.0 * node)
     return Values(solved.x, solved.residual, system.rounding)
@@ -61,8 +60,7 @@ def _given_survival(posed: Posed, rate: Array) -> Values:
 @on_each_grid
 def _settle(posed: Posed, rate: Array) -> Values:
     found = (_without_loss if posed.domain.is_closed else _given_survival)(posed, rate)
-    weights = posed.operator.weights
-    masses = masses_of(posed, found.u / jnp.where(weights > 0, weights, np.inf))
+    masses = masses_of(posed, per_volume(posed, found.u))
     density = replace(as_density(posed, replace(found, u=masses)), mass=jnp.ones(()))
     if posed.operator.outskirts is None:
         return density

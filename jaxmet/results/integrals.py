@@ -16,21 +16,20 @@ from scipy.special import roots_jacobi
 
 from jaxmet.model.checks import Checks, Lenient
 from jaxmet.model.fields import Sampler
-from jaxmet.model.functions import Field, Radial, takes, varies
+from jaxmet.model.functions import Field, varies
 from jaxmet.model.geometry import Geometry
 from jaxmet.model.interpolation import AxisRule
 from jaxmet.model.sides import Side
 from jaxmet.results.evaluation import Evaluator
 from jaxmet.special.arrays import Numbers, Points, along, array_module, magnitude, mesh
 from jaxmet.special.compiling import stage
+from jaxmet.special.series import beyond_reach
 from jaxmet.special.singular import nan_unless
 from jaxmet.special.stencils import BIASED, lagrange_weights
 
 _FINE_POINTS = {1: 2**17, 2: 2**10, 3: 2**7}  # an axis
 _MARGIN = 5e-3  # a share of the side: nearer to an end, the nodes crowd or the mass thins out
 _SPHERE_POINTS = 24  # an angle
-_SLOWEST_DECAY = 0.9
-_NOTICEABLE = 1e-3
 
 
 def _refined(values: Numbers, axis: int, parts: int) -> Numbers:
@@ -65,8 +64,7 @@ def _sampled(f: Field, points: Points) -> Numbers:
 
 def _sample(f: Field, domain: Geometry, radial: bool, axes: Sequence[Numbers]) -> Numbers:
     """On a radial grid, the mean over each sphere."""
-    if domain.is_ball and callable(f) and not takes(f, domain.dim) and takes(f, 1):
-        f = Radial(f)
+    f = domain.scalar_field(f)
     if not radial or not callable(f):
         return _sampled(f, mesh([side.sampled_at(x) for side, x in zip(domain.sides, axes)]))
     if domain.dim > 3:
@@ -104,17 +102,14 @@ def _integrate(evaluator: Evaluator, ok: Array, f: Numbers, fine: Numbers | None
     if not evaluator.frame.is_bounded:
         terms = lax.stop_gradient(abs(u * weights)).max(leading)
         for axis, (side, rule) in enumerate(zip(evaluator.frame.sides, rules)):
-            inner, outer = (
-                (along(zone, axis, dim) * terms).sum() for zone in _outer_zones(side, rule)
-            )
-            is_finite &= (outer < _SLOWEST_DECAY * inner) | (outer <= _NOTICEABLE * terms.sum())
+            parts = [(along(zone, axis, dim) * terms).sum() for zone in _outer_zones(side, rule)]
+            inner, outer = jnp.stack(parts) / (terms.sum() + 1e-300)
+            is_finite &= jnp.isfinite(outer) & ~beyond_reach(inner, outer).diverges
     if fine is not None:
         parts = len(fine) // (len(f) - len(BIASED) + 1)
-        cells = [_fine_volumes(rule, parts) for rule in rules]
+        volumes = reduce(jnp.multiply.outer, [_fine_volumes(rule, parts) for rule in rules])
         refine = partial(_on_fine_grid, parts=parts)
-        missed = jnp.where(jnp.isfinite(fine), fine - refine(f), 0) * reduce(
-            jnp.multiply.outer, cells
-        )
+        missed = jnp.where(jnp.isfinite(fine), fine - refine(f), 0) * volumes
         weights += jax.linear_transpose(refine, f)(missed)[0]
     value = evaluator.as_asked(jnp.tensordot(u, weights, dim))
     return Integral(nan_unless(ok & is_finite, value, evaluator.causes), is_finite | ~ok)

@@ -49,9 +49,8 @@ def _peak(evaluator: Evaluator, nodes: list[Numbers], row: Array) -> Array:
         is_peak = (jnp.diag(bend) < -1e-11).all()
         step = -_solve_small(jnp.where(is_peak, bend, -jnp.eye(len(at))), slope)
         is_uphill = is_peak & (step @ slope >= 0)
-        return jnp.clip(
-            offset + jnp.where(is_uphill, step, 0), (before - at) / span, (after - at) / span
-        )
+        moved = offset + jnp.where(is_uphill, step, 0)
+        return jnp.clip(moved, (before - at) / span, (after - at) / span)
 
     place = at + span * lax.fori_loop(0, _STEPS, climb, jnp.zeros(len(at)))
     if evaluator.radial:

@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxmet.model.sides import Side
 from jaxmet.results.styles import Style, draw_map, is_geometric
+from jaxmet.results.windows import PIXELS, along_curve, on_line, spread
 from jaxmet.special.arrays import Numbers, mesh, peek
 
 if TYPE_CHECKING:
@@ -17,10 +16,7 @@ if TYPE_CHECKING:
 
     from jaxmet.results.solution import Solution
 
-_PIXELS = 200
-_HALF_LINE_LENGTHS, _LINE_LENGTHS = 1.5, 2.0  # beyond the middle; a length is two scales
 _MOST_LABELLED_CURVES = 8
-_BULK_MARGIN = 1.5  # beyond the quartiles, in their distance
 _MODES_A_ROW = 4
 
 
@@ -44,42 +40,6 @@ def _time_count(solution: Solution) -> int:
     return 0 if times is None else times.size
 
 
-def _window(side: Side) -> tuple[float, float]:
-    """The part of a side that is drawn. Of an unbounded one, a few of its scales."""
-    reach = _HALF_LINE_LENGTHS if not all(side.infinite) else _LINE_LENGTHS
-    lower = side.middle - reach * side.length if side.infinite.left else side.a
-    upper = side.middle + reach * side.length if side.infinite.right else side.b
-    return float(lower), float(upper)
-
-
-def _bulk(solution: Solution, axis: int) -> tuple[float, float]:
-    """Where a density is not negligible, at any of its times."""
-    nodes = jax.tree.leaves(solution.x)
-    rows = np.asarray(solution.u).reshape(-1, *map(len, nodes))
-    rows = np.moveaxis(rows, 1 + axis, 1).reshape(len(rows), len(nodes[axis]), -1)
-    masses = np.cumsum(rows.max(2) * np.gradient(nodes[axis]), 1)
-    quartiles = [nodes[axis][(masses < q * masses[:, -1:]).sum(1)] for q in (0.25, 0.75)]
-    margin = _BULK_MARGIN * (quartiles[1] - quartiles[0])
-    return float((quartiles[0] - margin).min()), float((quartiles[1] + margin).max())
-
-
-def _spread(solution: Solution, axis: int, shares: np.ndarray) -> np.ndarray:
-    side = solution._domain.sides[axis]
-    lower, upper = _window(side)
-    if solution._evaluator.is_density and any(side.infinite):
-        ends = zip(side.infinite, _bulk(solution, axis), (lower, upper))
-        lower, upper = (own if infinite else wall for infinite, own, wall in ends)
-    return lower + (upper - lower) * shares
-
-
-def _along_curve(solution: Solution) -> np.ndarray:
-    """Crowded at the walls, where u is steep."""
-    share = np.sin(np.linspace(0, np.pi / 2, 2 * _PIXELS + 1)[1:-1]) ** 2
-    if solution._evaluator.radial:
-        return float(solution._domain.sides[0].b) * share
-    return _spread(solution, 0, share)
-
-
 def _coordinate(solution: Solution) -> str:
     return "r" if solution._evaluator.radial else "x"
 
@@ -93,7 +53,7 @@ def _with_path(ax: Axes, across: np.ndarray, up: np.ndarray) -> None:
 
 def _history(solution: Solution, ax: Axes, style: Style, shown: Shown) -> None:
     """A density over t and x. The first spike would leave no colours for the rest."""
-    x, times = _along_curve(solution), np.asarray(_times(solution))
+    x, times = along_curve(solution), np.asarray(_times(solution))
     times, order = np.unique(times, return_index=True)
     values = np.asarray(shown.at(x))[order]
     scale: Style = {"vmax": np.median(values.max(1)) * 1.5, "levels": 0}
@@ -107,8 +67,8 @@ def _history(solution: Solution, ax: Axes, style: Style, shown: Shown) -> None:
 def _over_time(solution: Solution, ax: Axes, style: Style, shown: Shown) -> None:
     """A density in t, from a few starts."""
     times = np.asarray(_times(solution))
-    starts, order = _along_curve(solution)[_PIXELS + np.array([-70, -1, 44])], np.argsort(times)
-    starts = np.array([float(f"{x:.2g}") if np.ptp(starts) > abs(x) / 2 else x for x in starts])
+    starts, order = on_line(solution, np.array([0.25, 0.5, 0.65])), np.argsort(times)
+    starts = starts.round(1 - int(np.floor(np.log10(np.ptp(starts))))) + 0.0
     style.pop("levels", None)
     for x, curve, dashes in zip(starts, np.asarray(shown.at(starts)).T, ("--", "-", ":")):
         defaults: Style = {"linestyle": dashes, "label": f"from {_coordinate(solution)} = {x:g}"}
@@ -121,7 +81,7 @@ def _curves(solution: Solution, ax: Axes, style: Style, shown: Shown) -> None:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
-    x = _along_curve(solution)
+    x = along_curve(solution)
     style.pop("levels", None)
     values, times = np.asarray(shown.at(x)), _times(solution)
     if times is None or times.ndim == 0:
@@ -143,8 +103,8 @@ def _map(solution: Solution, ax: Axes, style: Style, shown: Shown) -> None:
 
     domain, times = solution._domain, _times(solution)
     # The centres of the pixels, with one more beyond each wall.
-    share = (np.arange(-1, _PIXELS + 1) + 0.5) / _PIXELS
-    across, up = (_spread(solution, axis, share) for axis in range(2))
+    share = (np.arange(-1, PIXELS + 1) + 0.5) / PIXELS
+    across, up = (spread(solution, axis, share) for axis in range(2))
     x, y = mesh([across[1:-1], up[1:-1]])
     middle = [np.asarray(side.middle) for side in domain.sides[2:]]
     values = np.asarray(shown.at(x, y, *middle))
@@ -171,11 +131,8 @@ def _map(solution: Solution, ax: Axes, style: Style, shown: Shown) -> None:
         ax.contour(across, up, np.pad(inside, 1).T, [0.5], colors="black", linewidths=1)
     else:
         ax.add_patch(Polygon(outline, fill=False, clip_on=False))
-    if (
-        solution._evaluator.is_density
-        and _time_count(solution) > 2
-        and not solution._evaluator.radial
-    ):
+    has_path = solution._evaluator.is_density and _time_count(solution) > 2
+    if has_path and not solution._evaluator.radial:
         path = np.asarray(solution.argmax())[:, np.argsort(np.asarray(times))]
         _with_path(ax, path[0], path[1])
     ax.locator_params(nbins=5)

@@ -25,7 +25,7 @@ from jaxmet.results.timetable import (
 )
 from jaxmet.solver.protocol import Operator
 from jaxmet.solver.question import Posed, Question, Values
-from jaxmet.special.arrays import Numbers, array_module, is_known, peek
+from jaxmet.special.arrays import Numbers, array_module, barrier, is_known, peek
 from jaxmet.special.compiling import stage
 from jaxmet.special.singular import substitute_unless
 from jaxmet.special.stencils import Stencil
@@ -107,7 +107,8 @@ def evolved(
         found = by_solves(shifted, start / unit, source, times, pace)
         values, slope = found.values * unit, -shifted(0.0).product(start / unit) * unit
     column = times.reshape(-1, *[1] * start.ndim)
-    near_start = start + column * (slope if source is None else slope + source)
+    slope = barrier(slope if source is None else slope + source)  # or XLA forms it for each time
+    near_start = start + column * slope
     u = jnp.where(column == 0, near_start, values).reshape(schedule.times.shape + start.shape)
     return Values(u, found.residual, found.rounding, truncation=found.truncation)
 
@@ -138,7 +139,6 @@ class Evolving(Question):
         size = max(table_size(self.times, grids[0].operator.time_steps), self.least_rows)
         if self.times.size <= size:
             return self.evolve(grids, [_schedule(self.times)] * len(grids))
-        finest, *coarser = self.evolve(
-            grids, [_schedule(table_times(self.times, size))] * len(grids)
-        )
+        schedule = _schedule(table_times(self.times, size))
+        finest, *coarser = self.evolve(grids, [schedule] * len(grids))
         return [_tabulated(finest, table_stencil(self.times, size)), *coarser]

@@ -12,7 +12,8 @@ from jaxmet.model.geometry import Frame, Geometry
 from jaxmet.model.limits import Limits
 from jaxmet.model.pytree import pytree, static
 from jaxmet.results.evaluation import Evaluator
-from jaxmet.solver.estimate import Level, verdict
+from jaxmet.solver.estimate import verdict
+from jaxmet.solver.levels import Level
 from jaxmet.solver.protocol import Estimator, Grid
 from jaxmet.solver.question import Values
 from jaxmet.solver.status import About, Outcome, Status, announce
@@ -80,11 +81,8 @@ def _judge(
         outcome = announce(Status(outcome, error, alphas), standards.about).astype(outcome.dtype)
     converged = outcome == int(Outcome.SOLVED)
 
-    finest, shown, radial = (
-        Level(grids[0], masks[0], values[0], domain),
-        grids[0].shown,
-        grids[0].radial,
-    )
+    finest = Level(grids[0], masks[0], values[0], domain)
+    shown, radial = finest.grid.shown, finest.grid.radial
     if standards.estimator.extrapolates:
         second = Level(grids[1], masks[1], values[1], domain)
         finest = finest.improved(second, standards.estimator, standards.limits).with_its_mass()

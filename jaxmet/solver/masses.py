@@ -54,11 +54,16 @@ def _resolved(masses: Array, axis: int, dim: int, right: bool) -> Array:
     return jnp.expand_dims((jnp.cumsum(is_noise, -1) == 0)[..., outward], others)
 
 
+def per_volume(posed: Posed, masses: Array) -> Array:
+    weights = posed.operator.weights
+    return masses / jnp.where(weights > 0, weights, np.inf)
+
+
 def as_density(posed: Posed, masses: Values) -> Values:
-    u, weights, dim = masses.u, posed.operator.weights, posed.source.ndim
+    u, dim = masses.u, posed.source.ndim
     for axis, side in enumerate(posed.domain.sides[:dim]):
         for right, infinite in enumerate(side.infinite):
             if infinite:
                 u = jnp.where(_resolved(lax.stop_gradient(masses.u), axis, dim, bool(right)), u, 0)
-    density = u / jnp.where(weights > 0, weights, np.inf)
-    return replace(masses, u=density, mass=u.sum(tuple(range(-dim, 0))), is_spiky=True)
+    mass = u.sum(tuple(range(-dim, 0)))
+    return replace(masses, u=per_volume(posed, u), mass=mass, is_spiky=True)

@@ -68,7 +68,7 @@ def solve_with(
 ) -> Solution:
     """The answer on the method's own grid. Where `checks` fail in traced code, it is NaN."""
     grids = list(method.grids(problem, checks))
-    sampled = _sample(problem, question, method, grids, checks)
+    sampled = _sample(problem, method, grids, checks, question.needs_exit)
     inputs = sampled, question, method
     causes = tether(inputs) if is_traced(inputs) else np.zeros(())
     harmless = question
@@ -119,8 +119,16 @@ def solve_with(
     )
 
 
+def finest_posed(problem: Problem, method: Method) -> Posed:
+    """For those who want a method's matrix itself, and no answer."""
+    checks = Checks()
+    grids = list(method.grids(problem, checks))
+    sampled = _sample(problem, method, grids, checks, needs_exit=False)
+    return _pose(method, grids, sampled.noise.jumps(), sampled, problem)[0]
+
+
 def _sample(
-    problem: Problem, question: Question, method: Method, grids: list[Grid], checks: Checks
+    problem: Problem, method: Method, grids: list[Grid], checks: Checks, needs_exit: bool
 ) -> _Sampled:
     """Evaluate and check the user's functions, on every grid and beyond the walls."""
     samples = [grid.sample(problem, checks) for grid in grids]
@@ -129,7 +137,7 @@ def _sample(
     movers = (*fields.drift, *fields.diffusion, fields.killing)
     moves = reduce(or_, ((peek(field) != 0).any() for field in movers), problem.noise.has_jumps)
     checks.require(moves, NOTHING_MOVES)
-    if problem.domain.is_closed and question.needs_exit:
+    if problem.domain.is_closed and needs_exit:
         checks.require((peek(fields.killing) > 0).any(), problem.no_way_out)
     if problem.forward:
         checks.require((peek(samples[0].source) > 0).any(), NO_MASS)

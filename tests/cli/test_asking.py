@@ -44,6 +44,7 @@ def test_modes_come_with_their_rates(jaxmet):
     ("flags", "words"),
     [
         ("--density 0", "needs --times"),
+        ("--modes 0", "--modes must be"),
         ("--times 1", "--times goes with"),
         ("--stationary --modes 2", "do not go together"),
         ("--payoff x --times 1 --source 1", "do not go together"),

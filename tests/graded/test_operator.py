@@ -1,4 +1,4 @@
-"""What every operator offers besides a solve: its transpose and its nodes' weights."""
+"""What every operator offers besides a solve: its transpose, and a rule for integrals."""
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from support import operator_of, stable
 
 import jaxmet as jm
+from jaxmet.model.checks import Checks
+from jaxmet.model.problem import checked_problem
 
 SKEWED = stable(1.3, 0.5, beta=0.4)
 
@@ -27,8 +29,11 @@ def test_transposed_solves_and_weights(sde, domain, n, volume):
         system, weights = operator.system(0.3), operator.weights
         b = jnp.cos(jnp.arange(weights.size)).reshape(weights.shape) + 2
         forward, backward = system.solve(b).x, system.transpose().solve(weights).x
-        return weights.sum(), (weights * forward).sum(), (backward * b).sum()
+        return weights.min(), (weights * forward).sum(), (backward * b).sum()
 
-    total, by_solve, by_transpose = measure()
-    assert_allclose(total, volume, rtol=1e-3)
+    least, by_solve, by_transpose = measure()
+    assert least > 0
+    problem = checked_problem(sde, domain, Checks())
+    rules = jm.Graded(n).grids(problem, Checks())[0].rules(problem.domain.frame)
+    assert_allclose(np.prod([rule.volumes.sum() for rule in rules]), volume, rtol=1e-3)
     assert_allclose(by_transpose, by_solve, rtol=1e-8)

@@ -1,3 +1,4 @@
+import csv
 import re
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxmet.paper.radial import radial_exit_time
 
 @pytest.mark.parametrize("alpha", [0.5, 1.5])
 def test_second_order_on_the_manufactured_problem(alpha):
-    errors = [manufactured.solve(alpha, 0.01, size, False)[2] for size in (20, 40, 80, 160, 320)]
+    errors = [manufactured.solve(alpha, 0.01, size, False).error for size in (20, 40, 80, 160, 320)]
     assert (np.diff(errors) < 0).all() and errors[-1] < 1e-5
     assert np.log2(errors[-2] / errors[-1]) >= 1.9
 
@@ -25,10 +26,23 @@ def test_radial_scheme():
     )
 
 
+def curve_in(path, panel, label):
+    lines = path.read_text(encoding="utf-8").splitlines()
+    rows = csv.DictReader(line for line in lines if not line.startswith("#"))
+    chosen = (row for row in rows if (row["panel"], row["curve"]) == (panel, label))
+    return {float(row["x"]): float(row["value"]) for row in chosen}
+
+
 def test_the_command_draws_six_figures_and_finds_the_errata(tmp_path, capsys):
-    run(["paper", str(tmp_path / "figures")])
-    out = capsys.readouterr().out
-    assert len(list((tmp_path / "figures").glob("figure?.png"))) == 6
+    folder = tmp_path / "figures"
+    run(["paper", str(folder), "--format", "png", "--format", "pdf"])
+    out, progress = capsys.readouterr()
+    assert out.startswith("Yanjie Zhang, Xiao Wang and Jinqiao Duan") and "[6/6]" in progress
+    for kind in ("png", "pdf", "csv"):
+        assert len(list(folder.glob(f"figure?.{kind}"))) == 6
+    free, pulled = (curve_in(folder / "figure3.csv", "c", f"f = {own}") for own in ("0", "−x"))
+    assert_allclose(pulled[0.0], 2.04831198093, rtol=1e-9)
+    assert free[max(free)] < 0.01 and pulled[max(pulled)] > 1
     assert re.findall(r"refuted: (.*) \(order (\S+)", out) == [
         ("the scheme, as printed, has order 2 at alpha = 0.5", "1.46"),
         ("the scheme, as printed, has order 2 at alpha = 1.5", "1.21"),
@@ -36,7 +50,7 @@ def test_the_command_draws_six_figures_and_finds_the_errata(tmp_path, capsys):
     ]
     assert re.findall(r"confirmed.*\(order (\S+)", out) == ["1.99", "1.93", "1.00"]
     assert (out.count("confirmed"), out.count("refuted")) == (18, 3)
-    for path in (tmp_path / "figures").glob("figure?.png"):
+    for path in folder.glob("figure?.png"):
         colours = imread(path)[..., :3]
         assert (np.ptp(colours, axis=-1) > 0.2).mean() > 0.003, (
             f"{path.name} has no coloured curve or map"
