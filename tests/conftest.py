@@ -4,6 +4,7 @@ fresh cache.
 The manual's examples, the notebooks and the benchmarks run with XLA's usual settings.
 """
 
+import functools
 import gc
 import os
 import subprocess
@@ -12,11 +13,19 @@ import tempfile
 
 import pytest
 
-PLAIN = "--xla_backend_optimization_level=0"
+PLAIN = "--xla_backend_optimization_level=1"
+# Without all of its simplifying passes, XLA crashes on random numbers. These few can go.
 QUICK = (
     f"{PLAIN} --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
-    "--xla_disable_hlo_passes=simplification,post_scatter_expansion_simplification"
+    "--xla_disable_hlo_passes=reshape-mover,simplify-while-loops,while-loop-constant-sinking,"
+    "while-loop-invariant-code-motion"
 )
+ENVIRONMENT = {
+    "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
+    "MPLBACKEND": "agg",
+    "OPENBLAS_NUM_THREADS": "1",  # idle threads would spin on the other process's core
+}
 
 
 def xla_knows(flags):
@@ -30,8 +39,7 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="jaxmet-tests-")
         config.add_cleanup(folder.cleanup)
-        os.environ.update(JAX_COMPILATION_CACHE_DIR=folder.name, MPLBACKEND="agg")
-        os.environ["OPENBLAS_NUM_THREADS"] = "1"  # idle threads would spin on the other core
+        os.environ.update(ENVIRONMENT, JAX_COMPILATION_CACHE_DIR=folder.name)
         os.environ.setdefault("XLA_FLAGS", QUICK if xla_knows(QUICK) else PLAIN)
 
     import jax
@@ -39,6 +47,34 @@ def pytest_configure(config):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.set_threshold(200_000, 50, 50)  # tracing makes millions of objects that stay
+
+
+@pytest.fixture(autouse=True, scope="session")
+def optimise_what_runs_long():
+    """Paths and large grids spend their time on running, and not on compiling."""
+    import jax
+
+    from jaxmet.simulation import paths
+    from jaxmet.solver import steady
+
+    def optimised(function, runs_long):
+        @functools.wraps(function)
+        def call(*arguments):
+            jax.config.update("jax_disable_most_optimizations", not runs_long(*arguments))
+            try:
+                return function(*arguments)
+            finally:
+                jax.config.update("jax_disable_most_optimizations", True)
+
+        return call
+
+    def is_large(operators, sources, inflows):
+        return sources[0].size > 50_000
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(paths, "_run", optimised(paths._run, lambda *_: True))
+        patch.setattr(steady, "_solve", optimised(steady._solve, is_large))
+        yield
 
 
 @pytest.fixture

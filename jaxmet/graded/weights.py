@@ -14,7 +14,10 @@ from dataclasses import dataclass
 from functools import cache, reduce
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxmet.model.jumps import SIDES, AxisJumps
 from jaxmet.model.pytree import pytree
@@ -99,6 +102,23 @@ def _monomial_coefficients(x: Numbers, values: Numbers) -> Numbers:
     return xp.stack(terms, -2)
 
 
+# Transposing that rule would take longer to compile than all the rest of a gradient.
+_traced_coefficients = jax.custom_jvp(_monomial_coefficients)
+
+
+@_traced_coefficients.defjvp
+def _coefficients_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Numbers, Array]:
+    """The polynomial's change interpolates the values' change, less its slope times x's."""
+    x, _ = primals
+    coefficients, orders = _traced_coefficients(*primals), np.arange(x.shape[-2])
+    powers = jnp.cumprod(jnp.where(orders == 0, 1, x), -1)
+    slopes = (powers[..., :-1] * orders[1:]) @ coefficients[..., 1:, :]
+    inverse = _traced_coefficients(x, jnp.broadcast_to(jnp.eye(len(orders)), powers.shape))
+    return coefficients, inverse @ (tangents[1] - slopes * tangents[0])
+
+
 def _first_cell_series(gaps: Numbers) -> Numbers:
     """From the gaps to the 17 nearest nodes, in units of the gap to the next one."""
     xp = array_module(gaps)
@@ -109,7 +129,8 @@ def _first_cell_series(gaps: Numbers) -> Numbers:
     y_slope, y_rest = (gaps @ slope)[..., None, None], (gaps @ rest.T)[..., None]
     y_over_k = y_slope + _FIRST_CELL[:, None] * y_rest
     quotient = (rest - y_rest / y_slope * slope) / y_over_k**2
-    return _monomial_coefficients(xp.asarray(_FIRST_CELL[:, None] * y_over_k), quotient)
+    fit = _monomial_coefficients if xp is np else _traced_coefficients
+    return fit(xp.asarray(_FIRST_CELL[:, None] * y_over_k), quotient)
 
 
 def near_geometry(gaps: Numbers) -> Near:

@@ -126,11 +126,10 @@ class Problem:
     def sample(self, points: Points, checks: Checks, inside: Numbers | None = None) -> Samples:
         sampler = Sampler(points, checks, inside)
         killing = self.domain.scalar_field(self.killing)
+        source = self.domain.scalar_field(self.source)
         fields = sampler.coefficients(self.sde, self.noise.isotropic, killing)
         sample = sampler.non_negative if self.forward else sampler.scalar
-        return Samples(
-            fields, sample(self.source_name, self.domain.scalar_field(self.source)), inside
-        )
+        return Samples(fields, sample(self.source_name, source), inside)
 
     def sample_radius(self, r: Numbers, checks: Checks) -> Samples:
         """Along the first axis of a ball, after checking that other directions see the same."""

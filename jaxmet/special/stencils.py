@@ -42,14 +42,11 @@ def lagrange_weights(t: Numbers, nodes: range, reach: Numbers | None = None) -> 
     xp = array_module(t, reach)
     k = np.array(nodes)
 
-    def used(m: np.ndarray | int) -> Numbers | bool:
-        return True if reach is None else (-reach[..., None] < m) & (m <= reach[..., None])
-
-    weights = xp.where(used(k), 1.0, 0.0)
-    for m in nodes:
-        factor = (t[..., None] - m) * (1 / np.where(k == m, 1, k - m))
-        weights = weights * xp.where(used(m) & (k != m), factor, 1.0)
-    return weights
+    others = ~np.eye(len(k), dtype=bool)  # over (weight, factor)
+    used = np.array(True) if reach is None else (-reach[..., None] < k) & (k <= reach[..., None])
+    factors = (t[..., None, None] - k) * (1 / np.where(others, k[:, None] - k, 1))
+    counts = others & xp.expand_dims(xp.atleast_1d(used), -2)
+    return xp.where(used, xp.where(counts, factors, 1.0).prod(-1), 0.0)
 
 
 class Stencil(NamedTuple):

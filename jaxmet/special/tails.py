@@ -1,11 +1,13 @@
 """Integrals of e^(−λy) times a power of y: smooth through α = 1 and defined at λ = 0."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from math import factorial
 
 import numpy as np
 
 from jaxmet.special.arrays import Numbers, array_module, barrier, jit_if_traced, special_module
+from jaxmet.special.elementwise import elementwise
 from jaxmet.special.singular import bent, steep
 
 _SPLIT = 3.0  # power series below this argument, quadrature above
@@ -60,6 +62,7 @@ def _far_integral(alpha: Numbers, x: Numbers) -> Numbers:
     return xp.exp(-x) / x * (1 - (1 + alpha) / x * (1 - (2 + alpha) * mean))
 
 
+@elementwise
 def _exponential_integral(alpha: Numbers, x: Numbers) -> Numbers:
     """The same for any x > 0, with a series up to t = 3/x."""
     xp = array_module(alpha, x)
@@ -100,6 +103,7 @@ def density(alpha: Numbers | float, lam: Numbers | float, y: Numbers | float) ->
 
 
 @jit_if_traced
+@elementwise
 def tempering_loss(alpha: Numbers, lam: Numbers) -> Numbers:
     """∫₀¹ (e^(−λy) − 1) y^(−α) dy, for a scalar α in (−1, 2): a series to y = 3/λ, then tails."""
     xp = array_module(alpha, lam)
@@ -117,24 +121,33 @@ def second_moment(alpha: Numbers, lam: Numbers, z: Numbers) -> Numbers:
     return z ** (2 - alpha) * (tempering_loss(alpha - 1, lam * z) + 1 / (2 - alpha))
 
 
-def unit_moments(least: Numbers, count: int, z: Numbers) -> Numbers:
-    """m(s) = ∫₀¹ e^(−zy) y^(s−1) dy for s = least … least + count − 1, on a new last axis.
-
-    They obey s·m(s) = z·m(s+1) + e^(−z), which is stable downwards. The last one comes from its
-    series for a small z, and from Γ(s)/z^s less the asymptotic series of the rest for a large one.
-    """
-    xp = array_module(least, z)
-    shape, last = z.shape, least + count - 1
-    z = barrier(z.ravel())  # one long axis, which XLA vectorises
+def _last_moment(count: int, s: Numbers, z: Numbers) -> Numbers:
+    """From its series for a small z, and else from Γ(s)/z^s less the rest's asymptotic series."""
+    xp = array_module(s, z)
     small = z < _MOMENT_SPLIT
     near, far = xp.where(small, z, 0.0), xp.where(small, _MOMENT_SPLIT, z)
     decay = xp.exp(-z)
-    by_series = decay * horner(list(xp.cumprod(1 / (last + np.arange(_MOMENT_TERMS)))), near)
-    rest = decay / far * horner([1.0, *xp.cumprod(last - np.arange(1, count + 4))], 1 / far)
-    log_gamma = special_module(last).gammaln(last)
-    highest = xp.where(small, by_series, xp.exp(log_gamma - last * xp.log(far)) - rest)
-    highest, decay = barrier((highest, decay))  # or XLA repeats them for each s
-    moments = [highest]
+    by_series = decay * horner(list(xp.cumprod(1 / (s + np.arange(_MOMENT_TERMS)))), near)
+    rest = decay / far * horner([1.0, *xp.cumprod(s - np.arange(1, count + 4))], 1 / far)
+    log_gamma = special_module(s).gammaln(s)
+    return xp.where(small, by_series, xp.exp(log_gamma - s * xp.log(far)) - rest)
+
+
+@cache
+def _last_moment_of(count: int) -> Callable[..., Numbers]:
+    return elementwise(partial(_last_moment, count))
+
+
+def unit_moments(least: Numbers, count: int, z: Numbers) -> Numbers:
+    """m(s) = ∫₀¹ e^(−zy) y^(s−1) dy for s = least … least + count − 1, on a new last axis.
+
+    They obey s·m(s) = z·m(s+1) + e^(−z), which is stable downwards.
+    """
+    xp, shape = array_module(least, z), z.shape
+    z = barrier(z.ravel())  # one long axis, which XLA vectorises
+    last = _last_moment_of(count)(least + count - 1, z)
+    last, decay = barrier((last, xp.exp(-z)))  # or XLA repeats them for each s
+    moments = [last]
     for k in range(count - 2, -1, -1):
         moments.append((z * moments[-1] + decay) / (least + k))
     return xp.stack(moments[::-1], -1).reshape(*shape, count)

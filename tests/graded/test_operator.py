@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from support import operator_of, stable
 
 import jaxmet as jm
+from jaxmet.graded.weights import _traced_coefficients
 from jaxmet.model.checks import Checks
 from jaxmet.model.problem import checked_problem
 
@@ -37,3 +38,16 @@ def test_transposed_solves_and_weights(sde, domain, n, volume):
     rules = jm.Graded(n).grids(problem, Checks())[0].rules(problem.domain.frame)
     assert_allclose(np.prod([rule.volumes.sum() for rule in rules]), volume, rtol=1e-3)
     assert_allclose(by_transpose, by_solve, rtol=1e-8)
+
+
+def test_the_written_out_derivatives_of_a_polynomial_fit():
+    """Its coefficients sum to the value at 1, wherever the nodes lie."""
+
+    def at_one(p):
+        x = p[1] * np.sin(np.linspace(0, np.pi / 2, 10))[:, None] ** 2
+        return _traced_coefficients(x, jnp.exp(p[0] * x * np.array([1, -2]))).sum()
+
+    point, rates = np.array([0.1, 1.05]), np.array([1, -2])
+    gradient, hessian = jax.jit(lambda p: (jax.grad(at_one)(p), jax.hessian(at_one)(p)))(point)
+    assert_allclose(gradient, [rates @ np.exp(0.1 * rates), 0], atol=1e-8)
+    assert_allclose(hessian, np.diag([rates**2 @ np.exp(0.1 * rates), 0]), atol=1e-7)

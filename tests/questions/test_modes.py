@@ -1,6 +1,7 @@
 """The slowest modes and their rates."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -68,11 +69,18 @@ def test_first_and_second_derivatives():
         found = jm.decay_modes(sde, UNIT, 2, method=jm.Graded(65))
         return (found.rates[1] + found(0.3).sum()).real
 
-    point, gradient = np.array([1.5, 0.5, 0.0]), jax.jit(jax.value_and_grad(values))
-    exact = central_difference(lambda p: gradient(p)[0], point)
-    np.testing.assert_allclose(gradient(point)[1], exact, 1e-5)
-    exact = central_difference(lambda p: gradient(p)[1], point)
-    np.testing.assert_allclose(jax.jit(jax.hessian(values))(point), exact, atol=1e-4)
+    @jax.jit
+    @partial(jax.jacfwd, has_aux=True)
+    def curvature(p):
+        value, gradient = jax.value_and_grad(values)(p)
+        return gradient, (value, gradient)
+
+    point = np.array([1.5, 0.5, 0.0])
+    hessian, (_, gradient) = curvature(point)
+    exact = central_difference(lambda p: curvature(p)[1][0], point)
+    np.testing.assert_allclose(gradient, exact, 1e-5)
+    exact = central_difference(lambda p: curvature(p)[1][1], point)
+    np.testing.assert_allclose(hessian, exact, atol=1e-4)
 
 
 def test_a_sweep_of_rates():

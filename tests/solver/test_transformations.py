@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from functools import cache
+from functools import cache, partial
 from unittest import mock
 
 import jax
@@ -32,23 +32,31 @@ def value(method):
     return lambda p: solution_at(p, method)(p[6])
 
 
+def up_to_second_order(method):
+    """Value, gradient and Hessian. Without an outer `jit`, two calls share most of their stages."""
+
+    def gradient(p):
+        both = jax.value_and_grad(value(method))(p)
+        return both[1], both
+
+    hessian, (u, slopes) = jax.jacfwd(gradient, has_aux=True)(POINT)
+    return u, slopes, hessian
+
+
 @cache
 def dense(method):
-    """Value, gradient and Hessian, with autodiff through `jnp.linalg.solve`."""
+    """The same with autodiff through `jnp.linalg.solve`."""
 
     def solve(system, b, guess=None):
         return Solved(jnp.linalg.solve(jax.jacfwd(system.matrix)(b), b), jnp.zeros(()))
 
-    def twice(p):
-        gradient = jax.value_and_grad(value(method))(p)
-        return gradient[1], gradient
+    afresh = jax.jit(partial(inspect.unwrap(steady._solve)))  # so that no trace is reused
 
     with (
         mock.patch.object(LinearSystem, "solve", solve),
-        mock.patch.object(steady, "_solve", inspect.unwrap(steady._solve)),
+        mock.patch.object(steady, "_solve", afresh),
     ):
-        hessian, (u, gradient) = jax.jit(jax.jacfwd(twice, has_aux=True))(POINT)
-    return u, gradient, hessian
+        return up_to_second_order(method)
 
 
 @cache
@@ -81,9 +89,7 @@ def test_gradient_equals_finite_differences(method):
 
 def test_second_order(method):
     hessian = dense(method)[2]
-    assert_allclose(
-        jax.jit(jax.hessian(value(method)))(POINT), hessian, atol=1e-7 * abs(hessian).max()
-    )
+    assert_allclose(up_to_second_order(method)[2], hessian, atol=1e-7 * abs(hessian).max())
 
 
 @pytest.mark.parametrize(
