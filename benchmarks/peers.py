@@ -1,18 +1,18 @@
-"""Error against time for every solver, on the interval, the square and the disk: `python
-benchmarks/peers.py`.
-"""
+"""Error against time for every solver: `python benchmarks/peers.py [picture]`."""
 
 import importlib.util
 import sys
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import rivals
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from scipy.special import gamma
 from timing import best, machine, once
 
@@ -22,9 +22,21 @@ from jaxmet.paper.radial import radial_exit_time
 
 ALPHA = 1.5
 HAS_PYNUCLEUS = importlib.util.find_spec("PyNucleus") is not None
-Run = tuple[
-    str, str, Callable[[], Any]
-]  # solver, setting, and a call that gives u at the problem's points
+LOOKS = {
+    "Graded": ("#0072b2", "o"),
+    "Toeplitz": ("#e69f00", "s"),
+    "simulation": ("#56b4e9", "P"),
+    "dense LU": ("#000000", "^"),
+    "SciPy FFT": ("#cc79a7", "v"),
+    "solve_toeplitz": ("#999999", "X"),
+    "PyNucleus": ("#d55e00", "D"),
+}
+
+
+class Run(NamedTuple):
+    solver: str
+    setting: int  # n, paths, cells or rings
+    call: Callable[[], Any]  # gives u at the problem's points
 
 
 @dataclass(frozen=True)
@@ -34,31 +46,33 @@ class Problem:
     domain: Any
     points: np.ndarray
     exact: np.ndarray
+    pull: float = 0.0  # the drift is −pull·x
+
+    def system(self, noise: Any) -> jm.SDE:
+        return jm.SDE(noise, jm.Radial(lambda r: -self.pull * r) if self.pull else None)
+
+    def with_drift(self, n: int) -> "Problem":
+        """No formula is known, so a finer grid than any that is timed gives the truth."""
+        pulled = replace(self, pull=1.0)
+        truth = jm.mean_exit_time(pulled.system(self.noise), self.domain, method=jm.Graded(n))
+        print(f"| {self.name} | −x | the reference | {n} | {truth.error:.1e} | | |")
+        return replace(pulled, exact=np.asarray(truth(*self.points.T)))
 
 
 def getoor(dim: int, r: np.ndarray) -> np.ndarray:
-    return (
-        gamma(dim / 2)
-        * (1 - r**2) ** (ALPHA / 2)
-        / (2**ALPHA * gamma(1 + ALPHA / 2) * gamma((dim + ALPHA) / 2))
-    )
+    scale = gamma(dim / 2) / (2**ALPHA * gamma(1 + ALPHA / 2) * gamma((dim + ALPHA) / 2))
+    return scale * (1 - r**2) ** (ALPHA / 2)
 
 
 def constant(normalization: str, dim: int) -> float:
     return float(normalizing_constant(normalization, np.float64(ALPHA), dim))
 
 
-RADII = np.array([0.0, 0.5])
+RADII, ISOTROPIC = np.array([0.0, 0.5]), jm.Isotropic(ALPHA, normalization="stable")
 INTERVAL = Problem(
     "interval", jm.Stable(ALPHA), jm.Interval(-1, 1), RADII[:, None], getoor(1, RADII)
 )
-DISK = Problem(
-    "disk",
-    jm.Isotropic(ALPHA, normalization="stable"),
-    jm.Ball(),
-    np.c_[RADII, 0 * RADII],
-    getoor(2, RADII),
-)
+DISK = Problem("disk", ISOTROPIC, jm.Ball(), np.c_[RADII, 0 * RADII], getoor(2, RADII))
 SQUARE = Problem(  # the values are those of tests/data/box.json, good to 4e-8
     "square",
     jm.Independent(*[jm.TemperedStable(ALPHA, 0.1)] * 2),
@@ -68,124 +82,99 @@ SQUARE = Problem(  # the values are those of tests/data/box.json, good to 4e-8
 )
 
 
-def ours(problem: Problem, graded: list[int], toeplitz: list[int]) -> Iterator[Run]:
+def ours(problem: Problem, graded: Sequence[int], toeplitz: Sequence[int]) -> Iterator[Run]:
     @partial(jax.jit, static_argnums=1)
     def solve(noise: Any, method: Any) -> jax.Array:
-        return jm.mean_exit_time(jm.SDE(noise), problem.domain, method=method)(*problem.points.T)
+        sde = problem.system(noise)
+        return jm.mean_exit_time(sde, problem.domain, method=method)(*problem.points.T)
 
     def simulate(paths: int) -> list[jax.Array]:
-        keys = jax.random.split(jax.random.key(0), len(problem.points))
-        return [
-            jm.simulate(
-                jm.SDE(problem.noise), problem.domain, x, key=k, paths=paths, resolution=0.1
-            ).mean
-            for x, k in zip(problem.points, keys)
-        ]
+        sde, keys = problem.system(problem.noise), jax.random.split(jax.random.key(0))
+        run = partial(jm.simulate, sde, problem.domain, paths=paths, resolution=0.1)
+        return [run(x, key=key).mean for x, key in zip(problem.points, keys)]
 
-    yield from (("Graded", f"n={n}", partial(solve, problem.noise, jm.Graded(n))) for n in graded)
-    yield from (
-        ("Toeplitz", f"n={n}", partial(solve, problem.noise, jm.Toeplitz(n))) for n in toeplitz
-    )
-    yield from (
-        ("simulation", f"paths={paths}", partial(simulate, paths))
-        for paths in (1000, 10_000, 100_000)
-    )
+    for method, sizes in ((jm.Graded, graded), (jm.Toeplitz, toeplitz)):
+        for n in sizes:
+            yield Run(method.__name__, n, partial(solve, problem.noise, method(n)))
+    for paths in (1000, 10_000):
+        yield Run("simulation", paths, partial(simulate, paths))
 
 
 def theirs(
-    problem: Problem, solver: str, solve: Callable[[Any], rivals.Answer], settings: list[Any]
+    problem: Problem, solver: str, solve: Callable[[int], rivals.Answer], *settings: int
 ) -> Iterator[Run]:
     for setting in settings:
-        yield solver, str(setting), lambda setting=setting: solve(setting)(problem.points)
+        yield Run(solver, setting, lambda setting=setting: solve(setting)(problem.points))
 
 
-def interval_runs() -> Iterator[Run]:
-    line = partial(rivals.axis, ALPHA, 0, constant("stable", 1))
-    yield from ours(INTERVAL, [65, 97, 129, 161, 257], [256, 1024, 4096, 65536])
-    yield from theirs(
-        INTERVAL, "dense LU", lambda n: rivals.dense_lu(line(n)), [64, 256, 1024, 4096]
-    )
-    yield from theirs(
-        INTERVAL, "SciPy FFT", lambda n: rivals.scipy_fft(line(n)), [256, 4096, 65536]
-    )
-    yield from theirs(
-        INTERVAL, "solve_toeplitz", lambda n: rivals.levinson(line(n)), [64, 256, 1024, 4096, 16384]
-    )
+def interval_runs(problem: Problem) -> Iterator[Run]:
+    line = partial(rivals.axis, ALPHA, 0, constant("stable", 1), pull=problem.pull)
+    yield from ours(problem, [65, 97, 129, 257], [256, 4096, 65536])
+    yield from theirs(problem, "dense LU", lambda n: rivals.dense_lu(line(n)), 64, 256, 1024, 4096)
+    yield from theirs(problem, "SciPy FFT", lambda n: rivals.scipy_fft(line(n)), 256, 4096, 65536)
+    if problem.pull:
+        return
+    yield from theirs(problem, "solve_toeplitz", lambda n: rivals.levinson(line(n)), 64, 512, 4096)
     if HAS_PYNUCLEUS:
-        yield from theirs(
-            INTERVAL,
-            "PyNucleus",
-            lambda cells: rivals.pynucleus(ALPHA, 1, "P3", cells),
-            [16, 32, 64, 96, 128, 192],
-        )
+        solve = partial(rivals.pynucleus, ALPHA, 1, "P3")
+        yield from theirs(problem, "PyNucleus", solve, 16, 32, 64, 96, 128, 192)
 
 
-def square_runs() -> Iterator[Run]:
-    line = partial(rivals.axis, ALPHA, 0.1, constant("tempered", 1))
-    yield from ours(SQUARE, [33, 65, 97, 129], [64, 256, 1024])
-    yield from theirs(SQUARE, "dense LU", lambda n: rivals.dense_lu(line(n), 2), [16, 32, 64])
-    yield from theirs(SQUARE, "SciPy FFT", lambda n: rivals.scipy_fft(line(n), 2), [64, 256, 1024])
+def square_runs(problem: Problem) -> Iterator[Run]:
+    line = partial(rivals.axis, ALPHA, 0.1, constant("tempered", 1), pull=problem.pull)
+    yield from ours(problem, [33, 65, 129], [64, 256, 1024])
+    yield from theirs(problem, "dense LU", lambda n: rivals.dense_lu(line(n), 2), 16, 32, 64)
+    yield from theirs(problem, "SciPy FFT", lambda n: rivals.scipy_fft(line(n), 2), 64, 256, 1024)
 
 
-def disk_runs() -> Iterator[Run]:
+def disk_runs(problem: Problem) -> Iterator[Run]:
     def radial(n: int) -> rivals.Answer:
-        r, u = radial_exit_time(ALPHA, 0.0, n, constant("stable", 2) / constant("tempered", 2))
+        kappa = constant("stable", 2) / constant("tempered", 2)
+        r, u = radial_exit_time(ALPHA, 0.0, n, kappa, drift=lambda r: -problem.pull * r)
         return lambda points: np.interp(points[:, 0], r, u)
 
-    yield from ours(DISK, [24, 32, 48, 64], [64, 256, 1024])
-    yield from theirs(DISK, "dense LU", radial, [40, 160, 640])
-    yield from theirs(
-        DISK,
-        "SciPy FFT",
-        partial(rivals.scipy_fft_disk, ALPHA, constant("stable", 2)),
-        [64, 256, 1024],
-    )
-    if HAS_PYNUCLEUS:
-        yield from theirs(
-            DISK,
-            "PyNucleus",
-            lambda rings: rivals.pynucleus(ALPHA, 2, "P1", rings, 1.5),
-            [4, 8, 12, 16],
-        )
+    lattice = partial(rivals.scipy_fft_disk, ALPHA, constant("stable", 2), pull=problem.pull)
+    yield from ours(problem, [24, 32, 64], [64, 256, 1024])
+    yield from theirs(problem, "dense LU", radial, 40, 160, 640)
+    yield from theirs(problem, "SciPy FFT", lattice, 64, 256, 1024)
+    if HAS_PYNUCLEUS and not problem.pull:
+        solve = partial(rivals.pynucleus, ALPHA, 2, "P1", grading=1.5)
+        yield from theirs(problem, "PyNucleus", solve, 4, 8, 12)
+
+
+def measure(ax: Axes, problem: Problem, runs: Iterator[Run]) -> None:
+    curves: dict[str, list[tuple[float, float]]] = {}
+    for solver, setting, call in runs:
+        values: list[Any] = []
+        first = once(lambda call=call, values=values: values.append(np.array(call())))
+        warm = once(call)
+        warm = warm if warm > 1 else best(call, rounds=2)[0]
+        error = abs(values[0] / problem.exact - 1).max()
+        curves.setdefault(solver, []).append((warm, error))
+        names = f"{problem.name} | {'−x' if problem.pull else 0} | {solver} | {setting}"
+        print(f"| {names} | {error:.1e} | {1e3 * warm:.2f} | {first:.1f} |", flush=True)
+    for solver, curve in curves.items():
+        (colour, marker), pulled = LOOKS[solver], bool(problem.pull)
+        look = {"linestyle": "--", "markerfacecolor": "white"} if pulled else {"label": solver}
+        ax.loglog(*zip(*curve), color=colour, marker=marker, markersize=5, linewidth=1.2, **look)
 
 
 def main(picture: str) -> None:
-    print(machine() + ("" if HAS_PYNUCLEUS else "; PyNucleus is not installed"))
-    print(
-        "\n| problem | solver | setting | error | warm, ms | first call, s "
-        "|\n|---|---|---|---|---|---|"
-    )
-    figure, colours = Figure(figsize=(13, 4.4), layout="constrained"), {}
-    panels = zip(
-        figure.subplots(1, 3, sharey=True),
-        (INTERVAL, SQUARE, DISK),
-        (interval_runs, square_runs, disk_runs),
-    )
-    for ax, problem, runs in panels:
-        curves: dict[str, list[tuple[float, float]]] = {}
-        for solver, setting, run in runs():
-            first = once(run)
-            warm = once(run)
-            warm = warm if warm > 1 else best(run, rounds=2)[0]
-            error = abs(np.array(run()) / problem.exact - 1).max()
-            curves.setdefault(solver, []).append((warm, error))
-            print(
-                f"| {problem.name} | {solver} | {setting} | {error:.1e} | {1e3 * warm:.2f} | "
-                f"{first:.1f} |",
-                flush=True,
-            )
-        for solver, curve in curves.items():
-            colour = colours.setdefault(solver, f"C{len(colours)}")
-            ax.loglog(
-                *zip(*curve),
-                "o-" if solver in ("Graded", "Toeplitz") else ".--",
-                color=colour,
-                label=solver,
-            )
+    print(machine() + ("" if HAS_PYNUCLEUS else "; PyNucleus is not installed") + "\n")
+    print("| problem | drift | solver | setting | error | warm, ms | first call, s |")
+    print("|---" * 7 + "|")
+    figure = Figure(figsize=(13, 4.4), layout="constrained")
+    panels = (INTERVAL, interval_runs, 1025), (SQUARE, square_runs, 257), (DISK, disk_runs, 144)
+    for ax, (problem, runs, finest) in zip(figure.subplots(1, 3, sharey=True), panels):
+        for own in (problem, problem.with_drift(finest)):
+            measure(ax, own, runs(own))
         ax.set(title=problem.name, xlabel="seconds, warm")
         ax.grid(alpha=0.3)
     figure.axes[0].set_ylabel("relative error")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
+    kinds = {"no drift": "-", "drift −x": "--"}
+    lines = [Line2D([], [], color="grey", linestyle=own, label=name) for name, own in kinds.items()]
+    solvers = figure.axes[0].get_legend_handles_labels()[0]
+    figure.legend(handles=[*solvers, *lines], loc="outside right center")
     figure.savefig(picture, dpi=100)
 
 

@@ -80,9 +80,7 @@ def levinson(line: Axis) -> Answer:
 def _circulant_gmres(
     kernel: np.ndarray, local: Callable[[np.ndarray], np.ndarray], diagonal: float, mask: np.ndarray
 ) -> np.ndarray:
-    """`kernel` holds the rates of jumps k ≥ 0; the preconditioner is the circulant that embeds
-    them.
-    """
+    """`kernel` holds the rates of jumps k ≥ 0. The circulant that embeds them preconditions."""
     spectrum = fft.dctn(np.pad(kernel, (0, 2)), type=1)
     for a in range(kernel.ndim - 1):
         spectrum = np.concatenate(

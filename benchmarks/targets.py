@@ -21,9 +21,8 @@ from jaxmet.linalg import gmres
 
 UNIT, SQUARE = jm.Interval(-1, 1), jm.Box((-1, 1), (-1, 1))
 ALPHAS = (0.5, 1.5)
-Row = tuple[
-    str, str, list[float]
-]  # what, its target, and the figures (for α = 0.5 and 1.5 where there are two)
+# What, its target, and the figures: for α = 0.5 and 1.5 where there are two.
+Row = tuple[str, str, list[float]]
 
 
 def centre(
