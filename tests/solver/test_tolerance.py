@@ -115,6 +115,9 @@ def test_a_given_method_is_kept():
     solution = jm.mean_exit_time(sde, UNIT, method=jm.Toeplitz(), tol=5e-3)
     assert len(solution.u) == 2047 and true_error(solution, getoor(1.5, X), X) < 5e-3
     with pytest.raises(RuntimeError, match="low order"):
+        jm.mean_exit_time(sde, UNIT, method=jm.Toeplitz(extrapolate=False), tol=1e-9)
+    # Extrapolated, it ends where rounding is as large as the grid's error: either is the cause.
+    with pytest.raises(RuntimeError, match=r"Cannot meet tol=1e-09.*(low order|rounding)"):
         jm.mean_exit_time(sde, UNIT, method=jm.Toeplitz(), tol=1e-9)
 
 
