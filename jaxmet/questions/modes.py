@@ -41,7 +41,8 @@ def _normalised(posed: Posed, modes: Array, k: int) -> Array:
     weight = spectrum.envelope(posed, 2 * k + 4)
     square = posed.integral(weight * (modes.real**2 + modes.imag**2)) / posed.integral(weight)
     turn = posed.integral(weight * spectrum.probes(posed, 1)[0] * modes)
-    is_complex = (modes.imag != 0).reshape(k, -1).any(1)
+    real, imaginary = (abs(part).reshape(k, -1).max(1) for part in (modes.real, modes.imag))
+    is_complex = imaginary > 1e-12 * real  # a coarser grid's real mode has rounding there
     phase = jnp.where(is_complex, turn, 1)
     factor = abs(phase) / phase / jnp.sqrt(jnp.where(square > 0, square, 1))
     return modes * factor.reshape(-1, *[1] * posed.source.ndim)
