@@ -17,6 +17,7 @@ PLAIN = "--xla_backend_optimization_level=1"
 # Without all of its simplifying passes, XLA crashes on random numbers. These few can go.
 QUICK = (
     f"{PLAIN} --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_cpu_opt_preset=FAST_COMPILE "
     "--xla_disable_hlo_passes=reshape-mover,simplify-while-loops,while-loop-constant-sinking,"
     "while-loop-invariant-code-motion"
 )

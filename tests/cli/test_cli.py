@@ -29,6 +29,7 @@ def test_the_main_job_prints_earned_digits(jaxmet):
         assert abs(float(printed) - 2.04831198093) <= 10.0 ** (2 - len(printed))
 
 
+@pytest.mark.quick
 def test_json_gradient_and_files(jaxmet):
     case = INTERVAL_CASES[0]
     main = "solve --alpha 0.5 --lam 0.01 --method graded --gradient lam --points -0.5,0"

@@ -16,6 +16,8 @@ from jaxmet.linalg.lu import Rates, dense_system
 from jaxmet.linalg.transfer import resample
 from jaxmet.linalg.tridiagonal import solve_tridiagonal
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("shape", [(1,), (37,), (8192,), (100_003,), (5, 8)])
 def test_convolution_and_its_transpose(shape):

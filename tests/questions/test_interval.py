@@ -35,6 +35,7 @@ def met(noise, domain=UNIT, method=GRADED, **system):
 
 
 @pytest.mark.parametrize("case", INTERVAL_CASES)
+@pytest.mark.quick
 def test_reference_values_and_error_estimate(case):
     sde, domain = interval_problem(case)
     graded, x = jm.Graded(257, foci=case.get("foci", ())), np.array(case["x"])
@@ -112,6 +113,7 @@ def reference_slopes(case, method):
 
 
 @pytest.mark.parametrize("case", [case for case in INTERVAL_CASES if "dmet_dlam" in case])
+@pytest.mark.quick
 def test_reference_derivatives(case):
     for ours, name in zip(reference_slopes(case, GRADED), ("dmet_dalpha", "dmet_dlam")):
         assert_allclose(ours, case[name], atol=1e-7 * np.abs(case[name]).max())

@@ -15,6 +15,7 @@ COARSE = jm.Toeplitz(256)
 X = np.linspace(-0.9, 0.9, 7)
 
 
+@pytest.mark.quick
 def test_a_down_and_out_put():
     sde = jm.SDE(jm.CGMY(1, 9, 8, 0.5), 0.0358395468641743)
     payoff = lambda x: 100 * jnp.maximum(1 - jnp.exp(x), 0)
@@ -100,6 +101,7 @@ def test_late_times_keep_their_digits(method, accuracy):
     np.testing.assert_allclose(slopes, -1.15777388, accuracy)
 
 
+@pytest.mark.quick
 def test_a_likelihood_has_derivatives_with_traced_times():
     times, method = np.random.default_rng(0).exponential(0.5, 600), jm.Graded(65)
 

@@ -7,6 +7,8 @@ from support import GRADED, UNIT, getoor, stable
 
 import jaxmet as jm
 
+pytestmark = pytest.mark.quick
+
 
 def test_a_curve():
     solution, ax = jm.mean_exit_time(jm.SDE(stable(1)), UNIT, method=GRADED), Figure().subplots()

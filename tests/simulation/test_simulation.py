@@ -31,6 +31,7 @@ def assert_agrees(run, expected):
         jm.SDE(jm.CGMY(0.5, 1, 3, 1.3), inward, amplitude=lambda x: 1 + 0.7 * x),
     ],
 )
+@pytest.mark.quick
 def test_interval(sde):
     run = jm.simulate(sde, UNIT, 0.2, key=KEY)
     assert_agrees(run, jm.mean_exit_time(sde, UNIT, method=GRADED)(0.2))

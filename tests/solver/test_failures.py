@@ -19,6 +19,7 @@ def survival(p):
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+@pytest.mark.quick
 def test_every_derivative_of_a_bad_point_is_nan(jacobian):
     slopes = jax.jit(jacobian(survival))
     for bad in (

@@ -92,6 +92,7 @@ def test_second_tries_through_grad_and_the_users_own_jit():
         assert_allclose(found.dcentre_dlam, slope, rtol=1e-4)
 
 
+@pytest.mark.quick
 def test_each_group_of_failures_has_its_cause():
     def centre(alpha, lam):
         sde = jm.SDE(jm.TemperedStable(alpha, lam, 0.05), lambda x: -x)

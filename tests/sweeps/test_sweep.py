@@ -15,6 +15,7 @@ import jaxmet as jm
 from jaxmet.special.compiling import quick_options
 
 
+@pytest.mark.quick
 def test_values_gradients_and_failed_points():
     def centre(alpha, kappa):
         return jm.mean_exit_time(
