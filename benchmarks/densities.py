@@ -20,39 +20,57 @@ def system(p: Any) -> jm.SDE:
     return jm.SDE(jm.TemperedStable(p[0], p[1], p[2], normalization="stable"), drift=p[3])
 
 
-def log_likelihood(p: Any, times: list[np.ndarray], method: jm.Graded) -> jax.Array:
-    """Of the exit times to the left and to the right."""
-    densities = (
-        jm.exit_time_density(system(p), UNIT, own, target=side, method=method)(START)
-        for own, side in zip(times, SIDES)
-    )
-    return sum(jnp.log(own).sum() for own in densities)
+def log_density(p: Any, times: np.ndarray, side: jm.Interval, n: int) -> jax.Array:
+    found = jm.exit_time_density(system(p), UNIT, times, target=side, method=jm.Graded(n))
+    return jnp.log(found(START))
+
+
+def simulated(seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """10⁴ exit times, and whether each was to the right."""
+    run = jm.simulate(system(TRUTH), UNIT, START, key=jax.random.key(seed), resolution=0.02)
+    return np.asarray(run.times), np.ravel(run.positions) > 0
 
 
 def likelihood() -> None:
-    run = jm.simulate(system(TRUTH), UNIT, START, key=jax.random.key(0), resolution=0.02)
-    rightward = np.ravel(run.positions) > 0
-    times = [np.asarray(run.times)[own] for own in (~rightward, rightward)]
-    ours, finer = (
-        jax.jit(jax.value_and_grad(partial(log_likelihood, times=times, method=jm.Graded(n))))
-        for n in (129, 385)
-    )
+    all_times, rightward = simulated(0)
+    times = [all_times[own] for own in (~rightward, rightward)]
+
+    def log_likelihood(p: Any, n: int) -> jax.Array:
+        return sum(log_density(p, own, side, n).sum() for own, side in zip(times, SIDES))
+
+    ours, finer = (jax.jit(jax.value_and_grad(partial(log_likelihood, n=n))) for n in (129, 385))
     away = 1.1 * TRUTH  # where the gradient is not small
-    errors = jax.tree.map(lambda a, b: abs(a - b).max() / abs(b).max(), ours(away), finer(away))
-    print(f"| its error, and its gradient's | ≤ 1e-6 | {errors[0]:.1e}, {errors[1]:.1e} |")
     unit = jax.jit(lambda p: jm.mean_exit_time(system(p), UNIT, method=jm.Graded(129))(START))
     cost = np.divide(*best(partial(ours, away), partial(unit, away)))
     print(f"| likelihood of 10⁴ times and its gradient, in solves | ≤ 60 | {cost:.0f} |")
+    errors = jax.tree.map(lambda a, b: abs(a - b).max() / abs(b).max(), ours(away), finer(away))
+    print(f"| its error, and its gradient's | ≤ 1e-6 | {errors[0]:.1e}, {errors[1]:.1e} |")
 
-    def loss(p: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = ours(p)
-        return -float(value), -np.asarray(gradient)
 
+@jax.jit
+@jax.value_and_grad
+def loss(p: Any, times: np.ndarray, rightward: np.ndarray) -> jax.Array:
+    """Both sides at every time, so that all data sets have one shape."""
+    left, right = (log_density(p, times, side, 129) for side in SIDES)
+    return -jnp.where(rightward, right, left).sum()
+
+
+def scores(seed: int) -> np.ndarray:
+    """By how many of its own standard errors a fit misses each true value."""
+    data = simulated(seed)
     bounds = [(0.3, 1.95), (0.01, 20), (0.05, 10), (-5, 5)]
-    fit = minimize(loss, [1.0, 0.5, 1.0, 0.0], jac=True, bounds=bounds, tol=1e-12).x
-    hessian = jax.hessian(partial(log_likelihood, times=times, method=jm.Graded(129)))(fit)
-    scores = (fit - TRUTH) / np.sqrt(np.diag(np.linalg.inv(-hessian)))
-    print(f"| the fit's α and λ, in standard errors | within | {scores[0]:.1f}, {scores[1]:.1f} |")
+    fit = minimize(loss, [1.0, 0.5, 1.0, 0.0], data, jac=True, bounds=bounds, tol=1e-12).x
+    step = 1e-4
+    changes = [loss(fit + move, *data)[1] - loss(fit - move, *data)[1] for move in step * np.eye(4)]
+    covariance = np.linalg.inv(np.array(changes) / (2 * step))
+    return (fit - TRUTH) / np.sqrt(np.diag(covariance))
+
+
+def fits(count: int = 20) -> None:
+    misses = np.array([scores(seed) for seed in range(count)])
+    alpha, lam, *_ = np.sqrt((misses**2).mean(0))
+    name = f"rms miss of α and λ in {count} fits, in standard errors"
+    print(f"| {name} | ≈ 1 | {alpha:.2f}, {lam:.2f} |")
 
 
 def spiral() -> None:
@@ -74,4 +92,5 @@ def spiral() -> None:
 if __name__ == "__main__":
     print(f"{machine()}\n\n| | target | measured |\n|---|---|---|")
     likelihood()
+    fits()
     spiral()
