@@ -10,7 +10,7 @@ import click
 import numpy as np
 
 import jaxmet as jm
-from jaxmet.cli import answers, drawing, files
+from jaxmet.cli import answers, drawing, files, records
 from jaxmet.cli.formula import numbers
 from jaxmet.cli.options import PARAMETERS, Flags, problem_options
 from jaxmet.cli.paper import paper
@@ -77,8 +77,8 @@ def solve(**flags: Any) -> None:
     answer = answers.with_gradients(request, request.parameters)
     on_grid = {name: np.asarray(values) for name, values in answer.on_grid.items()}
     error, quantity = float(answer.solution.error), answer.solution._labels.name
-    used = request.used(answer.solution)
-    record = request.record() | {"quantity": quantity, "error": error, "used": used}
+    used = records.as_used(request, answer.solution)
+    record = records.as_given(request) | {"quantity": quantity, "error": error, "used": used}
     answers.warn_of_missing_derivatives(on_grid)
     data = answers.as_dataset(request, {}, answer.at_points)
     if output and flags["only_points"]:
@@ -145,7 +145,8 @@ def sweep(**flags: Any) -> None:
     def at(**point: Numbers) -> dict[str, Numbers]:
         answer = answers.with_gradients(request, {**request.parameters, **point})
         if not about:  # at the first try
-            about.update(quantity=answer.solution._labels.name, used=request.used(answer.solution))
+            used = records.as_used(request, answer.solution)
+            about.update(quantity=answer.solution._labels.name, used=used)
         spreads = {_SPREAD + name: own for name, own in answer.uncertainty.items()}
         return {**answer.at_points, "error": answer.solution.error, **spreads}
 
@@ -160,7 +161,7 @@ def sweep(**flags: Any) -> None:
     spreads = [name for name in swept if name.startswith(_SPREAD)]
     uncertainty = {name.removeprefix(_SPREAD): swept.pop(name) for name in spreads}
     answers.warn_of_missing_derivatives(swept)
-    data, record = answers.as_dataset(request, axes, swept), {**request.record(), **about}
+    data, record = answers.as_dataset(request, axes, swept), records.as_given(request) | about
     if output:
         files.write_data(output, data, record)
     if plot:

@@ -37,8 +37,8 @@ def draw_solution(figure: Figure, answer: Answer, style: Style) -> None:
 def draw_sweep(
     figure: Figure, data: Dataset, quantity: str, logarithmic: Collection[str], style: Style
 ) -> None:
-    names = [str(name) for name in data.data_vars if name != "error" and "_imag" not in str(name)]
-    names = [name for name in names if "rate" in name] or names  # a sweep of modes shows those
+    shown = "rate" if "rate" in data.data_vars else "u"  # a sweep of modes shows their rates
+    names = [shown, *(str(own) for own in data.data_vars if str(own).startswith(f"d{shown}_d"))]
     for ax, name in zip(_panels(figure, len(names)), names):
         values = data[name].assign_attrs(long_name=quantity if name == "u" else symbol(name))
         of_sweeps.draw(values, ax, style, logarithmic)

@@ -28,7 +28,7 @@ _TAKEN = {
 }
 
 
-def named_parameters(texts: tuple[str, ...]) -> dict[str, str]:
+def named_parameters(texts: tuple[str, ...], also_taken: tuple[str, ...]) -> dict[str, str]:
     """From each NAME=VALUES to the text of its values."""
     named: dict[str, str] = {}
     for text in texts:
@@ -36,7 +36,8 @@ def named_parameters(texts: tuple[str, ...]) -> dict[str, str]:
         if not (equals and re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII)):
             raise ValueError(f"--param must be NAME=VALUES, as in a=0.5:2:16; got {text!r}.")
         lower = name.lower()  # as formulas are read
-        if lower in _TAKEN or keyword.iskeyword(lower) or lower in map(str.lower, named):
+        taken = *_TAKEN, *also_taken, *map(str.lower, named)
+        if lower in taken or keyword.iskeyword(lower):
             raise ValueError(f"--param {name} has a name that is taken. Choose another.")
         numbers(f"--param {name}", values)
         named[name] = values

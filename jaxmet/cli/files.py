@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import Dataset
 
+FORMAT_VERSION = 1
 Record = dict[str, object]  # what made a file
 DATA, PICTURES = (".csv", ".nc"), (".png", ".pdf", ".svg")
 

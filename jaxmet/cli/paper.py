@@ -48,7 +48,11 @@ def paper(directory: Path, formats: tuple[str, ...]) -> None:
         record: files.Record = {"jaxmet_version": jm.__version__, "experiment": about}
         for kind in formats:
             files.write_picture(stem.with_suffix(f".{kind}"), partial(drawing.draw, plate), record)
-        record |= {"format_version": 1, "paper": CITATION, "panels": plate.legend}
+        record |= {
+            "format_version": files.FORMAT_VERSION,
+            "paper": CITATION,
+            "panels": plate.legend,
+        }
         files.write_table(stem.with_suffix(".csv"), plates.COLUMNS, plate.rows(), record)
         for claim in plate.claims:
             click.echo(f"  {claim}")

@@ -8,7 +8,6 @@ import numpy as np
 import jaxmet as jm
 from jaxmet.cli import asking, shapes
 from jaxmet.cli.fields import Reader, Values, named_parameters
-from jaxmet.cli.files import Record
 from jaxmet.cli.formula import numbers
 from jaxmet.cli.options import PARAMETERS, Flags, flag
 from jaxmet.model.checks import Checks
@@ -23,10 +22,9 @@ _DEFAULTS = {"lam": 0.0, "kappa": 1.0, "beta": 0.0, "scale": 1.0, "diffusion": 0
 _FORMULAS = ("drift", "diffusion", "amplitude", "source", "exterior", "killing", "region")
 _WITH_PARAMETERS = (*_FORMULAS, "domain", "ball", "payoff", "density")
 _KINDS = {"tempered": jm.TemperedStable, "stable": jm.Stable, "isotropic": jm.Isotropic}
-_UNIFORM = ("as_printed", "no_extrapolate")
-_RECORDED = ("region", "reflect", "escape", "moment", "survival", "tol", "focus", *_UNIFORM)
-_ALSO_RECORDED = ("density", "stationary", "exit_density", "payoff", "times", "modes")
-_READS = {
+_OF_MODES = ("mode", "rate", "u_imag", "rate_imag")  # columns of the answer
+UNIFORM = ("as_printed", "no_extrapolate")
+NOISE_FLAGS = {
     "tempered": ("alpha", "lam", "kappa", "beta", "lam_left", "normalization"),
     "stable": ("alpha", "beta", "scale"),
     "cgmy": ("alpha", "lam", "kappa", "lam_left"),
@@ -52,7 +50,8 @@ class Request:
     def named(self) -> dict[str, str]:
         """The text of each --param, and of each range for the domain's size."""
         ranges = shapes.name_the_ranges(self.flags)[1]
-        return named_parameters((*self.flags["param"], *map("=".join, ranges.items())))
+        texts = *self.flags["param"], *map("=".join, ranges.items())
+        return named_parameters(texts, _OF_MODES if self.given("modes") else ())
 
     def text(self, parameter: str) -> str:
         return self.named.get(parameter) or self.flags[parameter]
@@ -76,13 +75,13 @@ class Request:
         return shapes.domain(reader, shapes.name_the_ranges(self.flags)[0])
 
     @cached_property
-    def _geometries(self) -> list[Geometry]:
+    def geometries(self) -> list[Geometry]:
         """At the first values of the named parameters, and at the last."""
         return [checked_domain(self._domain(self._reader_at(i)), Checks()) for i in (0, -1)]
 
     @property
     def dim(self) -> int:
-        return self._geometries[0].dim
+        return self.geometries[0].dim
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -91,7 +90,7 @@ class Request:
             example = "'" + ",".join("0" * self.dim) + "'"
             rows = shapes.rows(Reader({}), "points", self.flags["points"], self.dim, example)
             return np.array(rows)
-        first, last = ([side.middle for side in own.sides] for own in self._geometries)
+        first, last = ([side.middle for side in own.sides] for own in self.geometries)
         if first != last:
             raise ValueError("The middle of the domain moves in this sweep. Give --points.")
         return np.array([first])
@@ -99,9 +98,9 @@ class Request:
     @property
     def noise_kind(self) -> str:
         kind = self.flags["noise"] or ("isotropic" if self.given("ball") else "tempered")
-        for name in {*_READS["tempered"], "scale"} - set(_READS[kind]):
+        for name in {*NOISE_FLAGS["tempered"], "scale"} - set(NOISE_FLAGS[kind]):
             if self.given(name) or name.replace("_", "-") in self.flags["gradient"]:
-                reads = ", ".join(map(flag, _READS[kind])) or "none of the noise's flags"
+                reads = ", ".join(map(flag, NOISE_FLAGS[kind])) or "none of the noise's flags"
                 raise ValueError(f"--noise {kind} has no {flag(name)}. It reads {reads}.")
         if kind != "none" and not self.given("alpha"):
             raise ValueError("Missing option '--alpha'.")
@@ -180,8 +179,8 @@ class Request:
 
     @cached_property
     def method(self) -> AnyMethod | None:
-        self._refuse_together("focus", _UNIFORM)
-        implied = "toeplitz" if any(map(self.given, _UNIFORM)) else None
+        self._refuse_together("focus", UNIFORM)
+        implied = "toeplitz" if any(map(self.given, UNIFORM)) else None
         implied = "graded" if self.given("focus") else implied
         name = self.flags["method"] or implied or self._method_for_n()
         if implied not in (None, name):
@@ -195,13 +194,13 @@ class Request:
             return jm.Graded(self.flags["n"], foci=foci)
         if name is None:
             return None
-        printed, plain = (self.flags[own] for own in _UNIFORM)
+        printed, plain = (self.flags[own] for own in UNIFORM)
         return jm.Toeplitz(self.flags["n"], as_printed=printed, extrapolate=not plain)
 
     def _method_for_n(self) -> str | None:
         if not self.given("n"):
             return None
-        domain = self._geometries[0]
+        domain = self.geometries[0]
         return "toeplitz" if domain.is_bounded and not domain.reflects else "graded"
 
     @cached_property
@@ -224,52 +223,3 @@ class Request:
         given = [name for name in asking.NAMES if self.given(name)]
         ask = asking.question(self.flags, given, reader, self.dim, self.times)
         return ask(sde, domain, method=self.method, tol=self.flags["tol"])
-
-    def record(self) -> Record:
-        """What a file needs to be made again."""
-        silent = ("as_json", "output", "plot")
-        given = {
-            k: list(v) if isinstance(v, tuple) else v
-            for k, v in self.flags.items()
-            if self.given(k) and k not in silent
-        }
-        return {"jaxmet_version": jm.__version__, "format_version": 1, "parameters": given}
-
-    def used(self, solution: jm.Solution) -> Record:
-        """The value of everything that decides the numbers, defaults included."""
-        used: Record = {"noise": self.noise_kind}
-        for name in _READS[self.noise_kind]:
-            if name == "normalization":
-                used[name] = self.flags[name] or "tempered"
-            else:
-                used[name] = _number_or_list(self.value(name, self.parameters))
-        if self.given("diffusion") and "diffusion" not in self.parameters:
-            used["diffusion"] = self.flags["diffusion"]
-        else:
-            used["diffusion"] = _number_or_list(self.value("diffusion", self.parameters))
-        used["drift"] = self.flags["drift"] or "0"
-        used["amplitude"] = self.flags["amplitude"] or "1"
-        used |= self._used_domain()
-        if any(map(self.given, asking.GENERAL)):
-            fields = asking.GENERAL[self.given("payoff") :]
-            used |= {name: self.flags[name] or "0" for name in fields}
-        used |= {name: self.flags[name] for name in _RECORDED if self.given(name)}
-        made = solution._provenance
-        used |= {"method": made.method.lower(), "n": made.n, "points": self.points.tolist()}
-        used |= {name: self.flags[name] for name in _ALSO_RECORDED if self.given(name)}
-        if self.named:
-            used["param"] = {name: _number_or_list(self.parameters[name]) for name in self.named}
-        return used
-
-    def _used_domain(self) -> Record:
-        """As numbers, with "inf" for JSON's sake; or as its formula, if its size is swept."""
-        first, last = ([[float(s.a), float(s.b)] for s in own.sides] for own in self._geometries)
-        flags = shapes.name_the_ranges(self.flags)[0]
-        if self.given("ball"):
-            return {"ball": first[0][1] if first == last else flags["ball"], "dim": self.dim}
-        ends = [[end if np.isfinite(end) else str(end) for end in side] for side in first]
-        return {"domain": ends if first == last else flags["domain"]}
-
-
-def _number_or_list(values: Numbers) -> float | list[float]:
-    return values.item() if values.size == 1 else values.tolist()

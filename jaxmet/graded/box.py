@@ -1,4 +1,4 @@
-"""The graded scheme on an interval (dense LU) and on a 2D box (matrix products and GMRES)."""
+"""The graded grid on an interval or a 2D box, and the assembly of its operator."""
 
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmet.graded.axis import (
     Axis,
@@ -23,11 +23,9 @@ from jaxmet.graded.axis import (
 )
 from jaxmet.graded.ends import Closed, Lines, close_ends, closed_matrix, needs_closing
 from jaxmet.graded.interpolant import GradedInterpolant, spoilt
-from jaxmet.graded.tensor import CrossTerm, TensorMatrix, line_preconditioner
-from jaxmet.linalg.gmres import Gmres
-from jaxmet.linalg.implicit import LinearSystem, rounding_bound
-from jaxmet.linalg.lapack import mapped
-from jaxmet.linalg.lu import Plateau, Rates, dense_system, without_diagonal
+from jaxmet.graded.operators import BoxOperator, IntervalOperator
+from jaxmet.graded.tensor import CrossTerm, TensorMatrix
+from jaxmet.linalg.lu import Plateau
 from jaxmet.model.checks import Checks
 from jaxmet.model.geometry import Frame
 from jaxmet.model.interpolation import AxisRule, at_nodes
@@ -35,7 +33,7 @@ from jaxmet.model.jumps import AxisJumps
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
-from jaxmet.model.walls import Kernel, Outskirts, Terms
+from jaxmet.model.walls import Outskirts
 from jaxmet.special.arrays import Numbers, array_module, mesh
 from jaxmet.special.compiling import stage
 
@@ -46,78 +44,6 @@ class _UnitAxis(NamedTuple):
     jumps: AxisJumps  # with an amplitude, they lead with (the other axis, this axis)
     flow: Flow
     diffusion: Numbers
-
-
-@dataclass(frozen=True)
-class _Walled:
-    """What the operators on an interval and on a box share."""
-
-    to_walls: tuple[Numbers, ...]  # on each axis: right, then left, in lengths of the side
-    jumps: tuple[AxisJumps, ...]
-    weights: Numbers
-    outskirts: Outskirts | None
-    time_steps: int = static()
-
-    def guess(self, coarser: Array) -> None:
-        return None
-
-    def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Array:
-        """Σ_q weights[q]·rate·kernel(α, λ, distance to the wall + offsets[q])."""
-        jumps = self.jumps[axis].scaled(0.5)  # in lengths of the side
-        distances = self.to_walls[axis][:, side, None] + terms.offsets
-        lam = jumps.lam[..., side, None]
-
-        def on_line(lam: Numbers, weights: Numbers) -> Array:
-            return jnp.matmul(kernel(jumps.alpha, lam, distances), weights)
-
-        if lam.ndim == 3:  # every line has its own tempering
-            values = mapped(lambda line: on_line(*line), (lam, terms.weights.T), at_once=64)
-        else:
-            values = on_line(lam, terms.weights).T
-        return jnp.moveaxis(jumps.rate[..., side] * values, -1, axis)
-
-
-@pytree
-@dataclass(frozen=True, kw_only=True)
-class IntervalOperator(_Walled):
-    matrix: Numbers  # L, with a column for each wall
-    killing: Numbers
-    plateaus: tuple[Plateau, ...]
-
-    def system(self, shift: Array | float) -> LinearSystem:
-        leaving = self.matrix[:, 0] + self.matrix[:, -1]
-        return dense_system(self.matrix[:, 1:-1], leaving + self.killing + shift, self.plateaus)
-
-    def as_rates(self) -> Rates | None:
-        leaving = self.matrix[:, 0] + self.matrix[:, -1]
-        whole = without_diagonal(self.matrix[:, 1:-1], leaving + self.killing)
-        return None if self.plateaus else whole
-
-    def from_walls(self, padded: Array) -> Array:
-        return padded[0] * self.matrix[:, 0] + padded[-1] * self.matrix[:, -1]
-
-
-@pytree
-@dataclass(frozen=True, kw_only=True)
-class BoxOperator(_Walled):
-    matrix: TensorMatrix
-    inner: Numbers | None  # the nodes short of the far zones; None if there are none
-
-    def system(self, shift: Array | float) -> LinearSystem:
-        matrix = replace(self.matrix, killing=self.matrix.killing + shift)
-        preconditioner, row_sizes = line_preconditioner(lax.stop_gradient(matrix))
-        sizes = None
-        if self.inner is not None:  # far out, u may be as large as the time to come back
-            times = abs(preconditioner(jnp.ones_like(row_sizes)))
-            sizes = jnp.maximum(times / jnp.where(self.inner, times, 0).max(), 1)
-        gmres = Gmres(preconditioner, tol=1e-10, restart=60, sizes=sizes)
-        return LinearSystem(matrix, gmres, rounding_bound(preconditioner, row_sizes))
-
-    def as_rates(self) -> None:
-        return None
-
-    def from_walls(self, padded: Array) -> Array:
-        return self.matrix.generator(padded)
 
 
 class _Line(NamedTuple):

@@ -11,9 +11,10 @@ from jax import Array
 
 from jaxmet.graded.axis import Axis, build_axis
 from jaxmet.graded.ball import BallGrid, BallOperator, build_ball
-from jaxmet.graded.box import BoxGrid, BoxOperator, IntervalOperator
+from jaxmet.graded.box import BoxGrid
 from jaxmet.graded.features import NARROWEST_ON_BOX, with_features
 from jaxmet.graded.mapping import Foci
+from jaxmet.graded.operators import BoxOperator, IntervalOperator
 from jaxmet.graded.spacing import diameter_spacing, spacing_for
 from jaxmet.model.checks import Checks, is_finite, real_array, whole_number
 from jaxmet.model.exterior import ZERO

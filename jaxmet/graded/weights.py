@@ -109,7 +109,7 @@ _traced_coefficients = jax.custom_jvp(_monomial_coefficients)
 @_traced_coefficients.defjvp
 def _coefficients_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Numbers, Array]:
+) -> tuple[Numbers, Numbers]:
     """The polynomial's change interpolates the values' change, less its slope times x's."""
     x, _ = primals
     coefficients, orders = _traced_coefficients(*primals), np.arange(x.shape[-2])

@@ -17,6 +17,7 @@ from jax.scipy.sparse import linalg
 
 from jaxmet.linalg.implicit import Matrix, Solved
 from jaxmet.linalg.lapack import looped_on_cpu
+from jaxmet.linalg.norms import norms
 
 _MOST_CYCLES = 12
 
@@ -27,12 +28,6 @@ class _Progress(NamedTuple):
     scale: Array
     cycles: Array
     going: Array
-
-
-def _norm(x: Array) -> Array:
-    # Scaled first: squares of very small or large rates leave the range of floats.
-    size = abs(x).max()
-    return size * jnp.linalg.norm(x.ravel() / jnp.where(size == 0, 1.0, size))
 
 
 def _on_krylov_vectors(operator: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -93,9 +88,9 @@ class Gmres:
         def cycle(now: _Progress) -> _Progress:
             """Judge x, and improve it if that is needed and promising."""
             remaining = correction(b, now.x)
-            size, first = _norm(remaining), now.cycles == 0
+            size, first = norms(remaining.ravel()), now.cycles == 0
             # Against x and against the first estimate: a poor preconditioner may understate either.
-            estimate = _norm(now.x + first * remaining)
+            estimate = norms((now.x + first * remaining).ravel())
             scale = jnp.where(first, estimate, now.scale)
             residual = size / jnp.minimum(estimate, scale)
             gaining = (now.cycles < 2) | (residual < now.residual / 2)

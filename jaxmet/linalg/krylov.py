@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxmet.linalg import lapack
 from jaxmet.linalg.arnoldi import orthonormalised
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
+from jaxmet.linalg.norms import norms
 from jaxmet.linalg.stepping import POLES, RESIDUES, Evolved, Shifted, Solver
 from jaxmet.special.stencils import sliding_stencil
 
@@ -59,12 +60,6 @@ class _March(NamedTuple):
     largest: Array  # norm at a requested time
     lost: Array  # the relative error of x
     found: Evolved
-
-
-def norms(rows: Array) -> Array:
-    """Scaled first, since the squares of a decayed solution underflow."""
-    size = abs(rows).max(-1, keepdims=True)
-    return size[..., 0] * jnp.linalg.norm(rows / jnp.where(size > 0, size, 1), axis=-1)
 
 
 def _extended(space: _Space, system: Solver, shift: Array, start: Array) -> _Space:

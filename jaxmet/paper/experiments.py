@@ -146,7 +146,7 @@ def radial_order() -> Plate:
 
 def disk() -> Plate:
     """Isotropic noise on the unit disk, for lam = 0.01, 0.05, 0.1."""
-    angles, r = np.linspace(0, 2 * np.pi, 200), np.hypot(*mesh([_PIXELS, _PIXELS]))
+    angles, r = np.linspace(0, 2 * np.pi, 200), np.hypot.outer(_PIXELS, _PIXELS)
     outline, maps, graphs = np.c_[np.cos(angles), np.sin(angles)], [], []
     for alpha in ALPHAS:
         u = jm.mean_exit_time(jm.SDE(jm.Isotropic(alpha, 0.01)), jm.Ball(), method=jm.Graded())

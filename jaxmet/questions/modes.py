@@ -22,6 +22,7 @@ from jaxmet.results.labels import Labels
 from jaxmet.results.solution import Solution
 from jaxmet.solver import spectrum
 from jaxmet.solver.answer import answer
+from jaxmet.solver.causes import MODE
 from jaxmet.solver.choice import AnyMethod
 from jaxmet.solver.evolving import root_weights
 from jaxmet.solver.question import Posed, Question, Values, padded
@@ -110,7 +111,7 @@ class Modes(Question):
 
     @property
     def labels(self) -> Labels:
-        return Labels("decay mode", modes=self.k)
+        return Labels(MODE, modes=self.k)
 
     def check(self, problem: Problem, checks: Checks) -> None:
         require_confinement(problem, checks, "separate modes")

@@ -102,8 +102,8 @@ def _integrate(evaluator: Evaluator, ok: Array, f: Numbers, fine: Numbers | None
     if not evaluator.frame.is_bounded:
         terms = lax.stop_gradient(abs(u * weights)).max(leading)
         for axis, (side, rule) in enumerate(zip(evaluator.frame.sides, rules)):
-            parts = [(along(zone, axis, dim) * terms).sum() for zone in _outer_zones(side, rule)]
-            inner, outer = jnp.stack(parts) / (terms.sum() + 1e-300)
+            zones = [(along(zone, axis, dim) * terms).sum() for zone in _outer_zones(side, rule)]
+            inner, outer = jnp.stack(zones) / (terms.sum() + 1e-300)
             is_finite &= jnp.isfinite(outer) & ~beyond_reach(inner, outer).diverges
     if fine is not None:
         parts = len(fine) // (len(f) - len(BIASED) + 1)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmet.linalg.krylov import norms
+from jaxmet.linalg.norms import norms
 from jaxmet.model.pytree import pytree
 from jaxmet.special.arrays import Numbers, array_module, is_known, peek, without_derivatives
 from jaxmet.special.stencils import Stencil, sliding_stencil

@@ -9,12 +9,12 @@ _SLOWEST_DECAY = 0.9  # from one zone to the next; slower counts as divergence
 _NOTICEABLE = 1e-3
 
 
-class Beyond(NamedTuple):
+class Remainder(NamedTuple):
     error: Array
     diverges: Array
 
 
-def beyond_reach(inner: Array, outer: Array) -> Beyond:
+def beyond_reach(inner: Array, outer: Array) -> Remainder:
     """Continue the two zones' shares of the answer as a geometric series."""
     ratio = jnp.where(outer < _SLOWEST_DECAY * inner, outer / inner, _SLOWEST_DECAY)
-    return Beyond(outer * ratio / (1 - ratio), (ratio == _SLOWEST_DECAY) & (outer > _NOTICEABLE))
+    return Remainder(outer * ratio / (1 - ratio), (ratio == _SLOWEST_DECAY) & (outer > _NOTICEABLE))

@@ -53,8 +53,8 @@ def _series(first: int, offset: Numbers, x: Numbers) -> Numbers:
 def _far_integral(alpha: Numbers, x: Numbers) -> Numbers:
     """∫₁^∞ e^(−xt) t^(−1−α) dt for x ≥ 3 and α > −2.
 
-    Two terms of its asymptotic series leave the mean of 1/(x + t) over the gamma law of shape 3 +
-    α.
+    Two terms of its asymptotic series leave the mean of 1/(x + t) over the gamma law of
+    shape 3 + α.
     """
     xp = array_module(alpha, x)
     weights = _WEIGHTS * xp.exp((2 + alpha) * _LOG_NODES)

@@ -6,9 +6,9 @@ from math import prod
 import numpy as np
 
 from jaxmet.solver.causes import WARNING_LEVEL
+from jaxmet.sweeps.labels import Axes
 from jaxmet.sweeps.tries import Table
 
-Axes = dict[str, np.ndarray]
 _MOST_NAMED = 5
 _NO_DERIVATIVE = (
     "no solve has failed, so it comes from the function or from a derivative. (At lam=0 with "

@@ -20,7 +20,7 @@ _COARSE = 3.0  # from this μ on, the ζ expansion in μ is useless and the head
 
 
 @dataclass(frozen=True)
-class AxisRule:
+class TrapezoidRule:
     """Rates on the interior nodes of one axis."""
 
     weights: Numbers  # of the jumps k = 2−n … n−2, less the nearest neighbours
@@ -71,19 +71,19 @@ def _extend(head: Numbers, power: Numbers, mu: Numbers, g: Numbers) -> Numbers:
     return xp.concatenate([head, head[:, -1:] + excess[:, 1:] - excess[:, :1]], 1)
 
 
-def axis_rules(jumps: AxisJumps, sizes: Sequence[int], as_printed: bool) -> list[AxisRule]:
+def axis_rules(jumps: AxisJumps, sizes: Sequence[int], as_printed: bool) -> list[TrapezoidRule]:
     """The rule on each number of cells. `jumps` leads with an axis over those grids."""
     xp, alpha = array_module(jumps), jumps.alpha
     head = _head(alpha, jumps.lam, as_printed)
 
-    def rule(level: int, n: int) -> AxisRule:
+    def rule(level: int, n: int) -> TrapezoidRule:
         m = xp.arange(1.0, n)
         rate, mu = jumps.rate[level, :, None], jumps.lam[level, :, None]
         w = density(alpha, mu, m)
         total = rate * (_extend(head.total[level], 1 + alpha, mu, w) - w[:, :1])
         surplus = rate * SIDES[:, None] * _extend(-head.defect[level], alpha, mu, w * m)
         far = (rate * w * (m > 1))[:, :-1]
-        return AxisRule(
+        return TrapezoidRule(
             weights=xp.concatenate([far[1, ::-1], xp.zeros(1), far[0]]),
             neighbours=(rate * w)[:, 0] + rate[:, 0] @ head.extra[level],
             total=total[0, ::-1] + total[1],

@@ -4,8 +4,11 @@ import json
 
 import numpy as np
 import xarray
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from support import cases, getoor
+
+from jaxmet.cli.drawing import draw_sweep
 
 CAUCHY = "--alpha 1 --normalization stable"
 
@@ -42,10 +45,22 @@ def test_a_parameter_of_a_formula(jaxmet):
     assert_allclose(np.ravel(result["u"]), (1 + np.square(result["c"])) ** -0.5, rtol=1e-4)
 
 
+def test_a_parameter_s_name_does_not_choose_the_panels():
+    for names, labels in {
+        ("u", "du_drate", "error"): ["exit time", "du/drate"],
+        ("u", "du_dlam", "rate", "drate_dlam", "rate_imag"): ["rate", "drate/dλ"],
+    }.items():
+        data = xarray.Dataset({name: ("a", [1.0, 2.0]) for name in names}, {"a": [0.0, 1.0]})
+        figure = Figure()
+        draw_sweep(figure, data, "exit time", (), {})
+        assert [ax.get_ylabel() for ax in figure.axes] == labels
+
+
 def test_bad_parameters(jaxmet):
     for flags, words in {
         "--param a": "NAME=VALUES",
         "--param x=1 --drift x": "taken",
+        "--param mode=1 --drift mode --modes 2": "taken",
         "--param a=1": "appears in no formula",
         "--param a=1,2 --drift a": "use jaxmet sweep",
         "--gradient b": "not one of",

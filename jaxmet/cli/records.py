@@ -1,0 +1,64 @@
+"""What a file says of the request that made it. The order of the keys is part of the format."""
+
+import numpy as np
+
+import jaxmet as jm
+from jaxmet.cli import asking, shapes
+from jaxmet.cli.files import FORMAT_VERSION, Record
+from jaxmet.cli.request import NOISE_FLAGS, UNIFORM, Request
+from jaxmet.special.arrays import Numbers
+
+_BEFORE_METHOD = ("region", "reflect", "escape", "moment", "survival", "tol", "focus", *UNIFORM)
+_AFTER_METHOD = ("density", "stationary", "exit_density", "payoff", "times", "modes")
+
+
+def as_given(request: Request) -> Record:
+    """What a file needs to be made again."""
+    silent = ("as_json", "output", "plot")
+    given = {
+        k: list(v) if isinstance(v, tuple) else v
+        for k, v in request.flags.items()
+        if request.given(k) and k not in silent
+    }
+    return {"jaxmet_version": jm.__version__, "format_version": FORMAT_VERSION, "parameters": given}
+
+
+def as_used(request: Request, solution: jm.Solution) -> Record:
+    """The value of everything that decides the numbers, defaults included."""
+    used: Record = {"noise": request.noise_kind}
+    for name in NOISE_FLAGS[request.noise_kind]:
+        if name == "normalization":
+            used[name] = request.flags[name] or "tempered"
+        else:
+            used[name] = _number_or_list(request.value(name, request.parameters))
+    if request.given("diffusion") and "diffusion" not in request.parameters:
+        used["diffusion"] = request.flags["diffusion"]
+    else:
+        used["diffusion"] = _number_or_list(request.value("diffusion", request.parameters))
+    used["drift"] = request.flags["drift"] or "0"
+    used["amplitude"] = request.flags["amplitude"] or "1"
+    used |= _used_domain(request)
+    if any(map(request.given, asking.GENERAL)):
+        fields = asking.GENERAL[request.given("payoff") :]
+        used |= {name: request.flags[name] or "0" for name in fields}
+    used |= {name: request.flags[name] for name in _BEFORE_METHOD if request.given(name)}
+    made = solution._provenance
+    used |= {"method": made.method.lower(), "n": made.n, "points": request.points.tolist()}
+    used |= {name: request.flags[name] for name in _AFTER_METHOD if request.given(name)}
+    if request.named:
+        used["param"] = {name: _number_or_list(request.parameters[name]) for name in request.named}
+    return used
+
+
+def _used_domain(request: Request) -> Record:
+    """As numbers, with "inf" for JSON's sake; or as its formula, if its size is swept."""
+    first, last = ([[float(s.a), float(s.b)] for s in own.sides] for own in request.geometries)
+    flags = shapes.name_the_ranges(request.flags)[0]
+    if request.given("ball"):
+        return {"ball": first[0][1] if first == last else flags["ball"], "dim": request.dim}
+    ends = [[end if np.isfinite(end) else str(end) for end in side] for side in first]
+    return {"domain": ends if first == last else flags["domain"]}
+
+
+def _number_or_list(values: Numbers) -> float | list[float]:
+    return values.item() if values.size == 1 else values.tolist()
