@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -17,10 +18,10 @@ PLAIN = "--xla_backend_optimization_level=1"
 # Without all of its simplifying passes, XLA crashes on random numbers. These few can go.
 QUICK = (
     f"{PLAIN} --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
-    "--xla_cpu_opt_preset=FAST_COMPILE "
     "--xla_disable_hlo_passes=reshape-mover,simplify-while-loops,while-loop-constant-sinking,"
     "while-loop-invariant-code-motion"
 )
+MOST_MAPS = 40_000  # at the start of a file; the usual limit is 65530
 ENVIRONMENT = {
     "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
@@ -52,11 +53,11 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True, scope="session")
 def optimise_what_runs_long():
-    """Paths and large grids spend their time on running, and not on compiling."""
+    """Paths, and densities on fine grids, spend their time on running and not on compiling."""
     import jax
 
+    from jaxmet.questions import density
     from jaxmet.simulation import paths
-    from jaxmet.solver import steady
 
     def optimised(function, runs_long):
         @functools.wraps(function)
@@ -69,13 +70,24 @@ def optimise_what_runs_long():
 
         return call
 
-    def is_large(operators, sources, inflows):
-        return sources[0].size > 50_000
+    def is_fine(grids, schedules, points):
+        return len(grids[0].source) > 1000
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(paths, "_run", optimised(paths._run, lambda *_: True))
-        patch.setattr(steady, "_solve", optimised(steady._solve, is_large))
+        patch.setattr(density, "_spread", optimised(density._spread, is_fine))
         yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def leave_room_for_programs():
+    """A compiled program holds up to thousands of memory maps, and XLA aborts at Linux's limit."""
+    import jax
+
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
