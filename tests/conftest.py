@@ -4,7 +4,6 @@ fresh cache.
 The manual's examples, the notebooks and the benchmarks run with XLA's usual settings.
 """
 
-import functools
 import gc
 import os
 import subprocess
@@ -52,30 +51,21 @@ def pytest_configure(config):
 
 
 @pytest.fixture(autouse=True, scope="session")
-def optimise_what_runs_long():
-    """Paths, and densities on fine grids, spend their time on running and not on compiling."""
+def optimise_paths():
+    """They spend their time on running, and not on compiling."""
     import jax
 
-    from jaxmet.questions import density
     from jaxmet.simulation import paths
 
-    def optimised(function, runs_long):
-        @functools.wraps(function)
-        def call(*arguments):
-            jax.config.update("jax_disable_most_optimizations", not runs_long(*arguments))
-            try:
-                return function(*arguments)
-            finally:
-                jax.config.update("jax_disable_most_optimizations", True)
-
-        return call
-
-    def is_fine(grids, schedules, points):
-        return len(grids[0].source) > 1000
+    def optimised(*arguments, run=paths._run):
+        jax.config.update("jax_disable_most_optimizations", False)
+        try:
+            return run(*arguments)
+        finally:
+            jax.config.update("jax_disable_most_optimizations", True)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(paths, "_run", optimised(paths._run, lambda *_: True))
-        patch.setattr(density, "_spread", optimised(density._spread, is_fine))
+        patch.setattr(paths, "_run", optimised)
         yield
 
 

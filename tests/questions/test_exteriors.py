@@ -141,16 +141,17 @@ def test_escape_has_derivatives_in_the_noise_the_radius_and_the_target():
         return jm.escape_probability(sde, jm.Ball(p[2]), target, method=SMALL)(0.2, 0.1)
 
     point = np.array([1.2, 0.3, 1.0, 1.37, 0.52])
-    gradient = jax.jit(jax.grad(chance))(point)
+    gradient = jax.grad(chance)(point)
     np.testing.assert_allclose(gradient, central_difference(chance, point), rtol=2e-3)
 
 
 def test_an_overlap_under_vmap_spoils_only_its_own_point():
-    def chance(c):
-        return jm.escape_probability(isotropic(1.2), DISK, beyond(c), method=SMALL)(0.0, 0.0)
+    def chance(c, radius):
+        disk = jm.Ball(radius)
+        return jm.escape_probability(isotropic(1.2), disk, beyond(c), method=SMALL)(0.0, 0.0)
 
-    good, bad = jax.vmap(chance)(jnp.array([1.5, 0.5]))
-    np.testing.assert_allclose(good, chance(1.5), rtol=1e-9)
+    good, bad = jax.jit(jax.vmap(chance, (0, None)))(jnp.array([1.5, 0.5]), 1.0)
+    np.testing.assert_allclose(good, chance(1.5, 1.0), rtol=1e-9)
     assert np.isnan(bad)
 
 
