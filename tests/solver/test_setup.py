@@ -6,10 +6,10 @@ import pytest
 
 import jaxmet as jm
 
+pytestmark = pytest.mark.quick
+
 PROGRAM = """
 import sys, jax, jaxmet as jm
-
-pytestmark = pytest.mark.quick
 assert jax.numpy.ones(1).dtype == "float32"  # importing changes nothing, and this compiles
 jm.setup({})
 assert jax.numpy.ones(3).dtype == "float64"
