@@ -107,9 +107,9 @@ def small_sweep():
 
     def centre(alpha, lam):
         sde = jm.SDE(stable(alpha, lam), lambda x: -x)
-        return jm.mean_exit_time(sde, UNIT, method=jm.Toeplitz(64), tol=2e-2)(0)
+        return jm.mean_exit_time(sde, UNIT, method=jm.Toeplitz(64), tol=1.2e-2)(0)
 
-    return jm.sweep(centre, batch_size=8, alpha=[0.8, 1.2, 1.5], lam=np.linspace(0, 1, 7))
+    return jm.sweep(centre, batch_size=8, alpha=[1.0, 1.2, 1.5], lam=np.linspace(0, 1, 7))
 
 
 @pytest.mark.parametrize("hosts", [1, 2])
