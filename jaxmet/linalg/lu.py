@@ -76,10 +76,12 @@ def _factor(entries: Array) -> tuple[Array, Array]:
 
 
 def _substitute(factors: Array, b: Array, transposed: bool) -> Array:
+    # Fused with the reshape, the transpose becomes a copy at each solve of a loop.
+    square = lax.optimization_barrier(factors.reshape(len(b), -1))
     x = b[:, None]
     for lower in (True, False) if transposed else (False, True):
         x = lax.linalg.triangular_solve(
-            factors.reshape(len(b), -1).T,
+            square.T,
             x,
             left_side=True,
             lower=lower,
