@@ -50,9 +50,9 @@ def timed_sweep(function: Callable[..., Any], lams: np.ndarray) -> Run:
         compiled_at.append(time.perf_counter())
         return program
 
-    def batches(function: Any, axes: Any, points: np.ndarray, size: int) -> Iterator[Any]:
+    def batches(function: Any, axes: Any, points: np.ndarray, *rest: Any) -> Iterator[Any]:
         counts.append(len(points))
-        yield from real_batches(function, axes, points, size)
+        yield from real_batches(function, axes, points, *rest)
         seconds.append(time.perf_counter() - compiled_at[-1])
 
     with (

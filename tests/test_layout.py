@@ -18,6 +18,7 @@ ROWS = [
     {"solver"},
     {"results"},
     {"toeplitz", "graded"},
+    {"mesh"},
     {"model"},
     {"linalg"},
     {"special"},

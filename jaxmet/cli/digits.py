@@ -9,7 +9,7 @@ import numpy as np
 from jaxmet.cli.fields import Values
 from jaxmet.model.geometry import Geometry
 from jaxmet.results.solution import Solution
-from jaxmet.solver.levels import FAR_MARGIN, MARGIN
+from jaxmet.solver.levels import MARGIN, SPIKE_MARGIN, end_margins
 from jaxmet.special.arrays import Numbers, along, array_module, magnitude
 
 _MOST_FAR_LOSS = 1e5
@@ -22,11 +22,10 @@ def _largest(solution: Solution, on_grid: Numbers) -> Numbers:
     axes = jax.tree.leaves(solution.x)
     is_spiky = solution._evaluator.is_density or solution._labels.is_over_time
     for axis, (side, x) in enumerate(zip(solution._domain.sides, axes)):
-        for infinite, share in zip(side.infinite, side.locate(x)):
-            if infinite or is_spiky:
-                margin = MARGIN if infinite else FAR_MARGIN
-                sizes = xp.where(along(share >= margin, axis, len(axes)), sizes, 0)
-    return sizes.max()
+        margins = end_margins(side, SPIKE_MARGIN * is_spiky, bulk=True)
+        for margin, share in zip(margins, side.locate(x)):
+            sizes = xp.where(along(share >= margin, axis, len(axes)), sizes, 0)
+    return xp.nanmax(sizes)
 
 
 def _loss_at(points: np.ndarray, domain: Geometry) -> Numbers:
@@ -40,9 +39,10 @@ def _loss_at(points: np.ndarray, domain: Geometry) -> Numbers:
         return xp.where(share > 0, xp.maximum(1, MARGIN / share), 0)
     losses = []
     for side, x in zip(domain.sides, points.T):
-        for reflects, infinite, share in zip(side.reflects, side.infinite, side.locate(x)):
+        ends = side.reflects, side.infinite, end_margins(side, MARGIN), side.locate(x)
+        for reflects, infinite, margin, share in zip(*ends):
             most = _MOST_FAR_LOSS if infinite else 100 if reflects else np.inf
-            losses.append(xp.clip((FAR_MARGIN if infinite else MARGIN) / share, 1, most))
+            losses.append(xp.clip(margin / share, 1, most))
     return xp.where(domain.frame.contains(tuple(points.T)), reduce(xp.maximum, losses), 0)
 
 

@@ -1,5 +1,7 @@
 """From flags to a domain or a target."""
 
+import re
+import warnings
 from math import inf
 from typing import Any
 
@@ -21,9 +23,30 @@ def rows(reader: Reader, name: str, text: str, width: int, example: str) -> list
     return [row[first : first + width] for row in lists for first in range(0, len(row), width)]
 
 
+def _beware_of_decimal_commas(name: str, text: str) -> None:
+    """Four whole numbers may be the ends of two sides, or two ends with decimal commas."""
+    for row in text.split(";"):
+        found = re.fullmatch(r"\s*([-+]?\d+),(\d+)\s*,\s*([-+]?\d+),(\d+)\s*", row)
+        if found is None:
+            continue
+        a, b, c, d = found.groups()
+        if float(f"{a}.{b}") >= float(f"{c}.{d}"):
+            continue
+        choice = f"Write {a}.{b},{c}.{d} for one side, or '{a},{b};{c},{d}' for two."
+        is_box = int(a) < int(b) and int(c) < int(d)
+        # Nobody writes a whole number as -0 or 05.
+        if not is_box or any(re.fullmatch(r"-0|0\d+", number) for number in (a, b, c, d)):
+            raise ValueError(f"{flag(name)} {row.strip()} seems to have decimal commas. {choice}")
+        message = (
+            f"{flag(name)} {row.strip()} is read as two sides, not as decimal commas. {choice}"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+
 def box(
     reader: Reader, name: str, text: str, reflecting: tuple[str, ...] = ()
 ) -> jm.Interval | jm.Box:
+    _beware_of_decimal_commas(name, text)
     sides = rows(reader, name, text, 2, "-1,1 or '-1,1;0,2'")
     for wall in set(reflecting):
         axis, end = divmod(WALLS.index(wall), 2)

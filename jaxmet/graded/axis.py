@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmet.graded.mapping import Foci, Mapping, mapping_for, padded_foci
+from jaxmet.graded.mapping import Mapping, UnitFoci, mapping_for, padded_foci
 from jaxmet.graded.spacing import Spacing
 from jaxmet.graded.weights import (
     BAND,
@@ -30,11 +30,10 @@ from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
 from jaxmet.special.arrays import Numbers, array_module, barrier, magnitude, without_derivatives
 from jaxmet.special.stencils import HALF_WIDTH, basis
-from jaxmet.special.tails import power_integral, tail, tempering_loss, unit_moments
+from jaxmet.special.tails import tail, unit_moments
 
 GHOSTS = NEAR
 _MOST_WEIGHTING = 0.7  # of log u a node; more would cost the stencil its accuracy
-_NO_JUMPS = 50.0  # tempering lengths, beyond which the first moment no longer grows
 
 
 @pytree
@@ -57,7 +56,7 @@ def _to_edges(mapping: Mapping, s: Numbers, rule_ends: Numbers) -> Numbers:
     return magnitude(mapping.gap(s[:, None], edges))
 
 
-def build_axis(spacing: Spacing, foci: Foci) -> Axis:
+def build_axis(spacing: Spacing, foci: UnitFoci) -> Axis:
     """Everything about the nodes that the equation does not enter."""
     mapping = mapping_for(spacing, foci)
     xp, n, extra = array_module(mapping), spacing.n, SURROUNDING[-1]
@@ -183,24 +182,12 @@ def band_matrix(
     return xp.concatenate([to_left[:, None], inner, to_right[:, None]], 1)
 
 
-def jump_velocity(axis: Axis, jumps: AxisJumps) -> Numbers:
-    """The drift that goes with a compensator that is tempered, and cut at one cell width."""
-    xp = array_module(axis, jumps)
-    width = axis.near.width[:, None]
-    tempered = jumps.lam * width > _NO_JUMPS
-    cut = xp.where(tempered, _NO_JUMPS / xp.where(tempered, jumps.lam, 1.0), width)
-    log_cut = xp.log(cut)
-    loss = xp.exp((1 - jumps.alpha) * log_cut) * tempering_loss(jumps.alpha, jumps.lam * cut)
-    moment = loss + power_integral(jumps.alpha, log_cut)
-    return jumps.drift + (SIDES * jumps.rate * moment).sum(-1)
-
-
 def jumping_out(axis: Axis, jumps: AxisJumps) -> Numbers:
     """The rates of passing the right edge and the left one."""
     return jumps.rate * tail(jumps.alpha, jumps.lam, axis.edges)
 
 
 def generator(axis: Axis, jumps: AxisJumps, band: Numbers | float = 0.0) -> Numbers:
-    """The jumps, without `jump_velocity`, plus a band. `jumps` may differ from row to row."""
+    """The jumps, less their `velocity` at the cell widths, plus a band. They may differ by row."""
     near = band + near_rates(jumps, axis.near)
     return band_matrix(axis, near, far_rates(jumps, axis.far), jumping_out(axis, jumps))

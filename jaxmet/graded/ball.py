@@ -12,10 +12,12 @@ from jaxmet.graded.axis import Axis, band_matrix, build_axis, first_derivative, 
 from jaxmet.graded.chords import Chords, build_chords, radial_rates
 from jaxmet.graded.closure import EndRows, at_fading_wall, outskirts
 from jaxmet.graded.interpolant import GradedInterpolant, spoilt
-from jaxmet.graded.mapping import Foci, mapping_for
+from jaxmet.graded.mapping import UnitFoci, mapping_for
 from jaxmet.graded.spacing import diameter_spacing
 from jaxmet.linalg.implicit import LinearSystem
 from jaxmet.linalg.lu import Rates, dense_system, without_diagonal
+from jaxmet.mesh.averages import with_averages
+from jaxmet.mesh.lines import at_any_shape
 from jaxmet.model.checks import Checks
 from jaxmet.model.geometry import Frame
 from jaxmet.model.interpolation import AxisRule, at_nodes
@@ -27,6 +29,8 @@ from jaxmet.model.walls import Inflow, Outskirts
 from jaxmet.special.arrays import Numbers, array_module
 from jaxmet.special.compiling import stage
 from jaxmet.special.stencils import BIASED, basis
+
+_PARTS = 128  # points in each cell at which functions are sampled
 
 
 @pytree
@@ -80,7 +84,14 @@ class BallGrid:
 
     def sample(self, problem: Problem, checks: Checks) -> Samples:
         r = problem.domain.sides[0].position(self.nodes[0])
-        return problem.sample_radius(r * (np.arange(self.size) > 0), checks)
+        r = r * (np.arange(self.size) > 0)
+
+        def between(x: Numbers) -> Samples:
+            return at_any_shape(problem, (x, *[0 * x] * (self.dim - 1)))
+
+        return with_averages(
+            problem, problem.sample_radius(r, checks), r, between, _PARTS, high_order=False
+        )
 
     @stage
     def operator(self, equation: Equation) -> BallOperator:
@@ -156,10 +167,10 @@ class BallGrid:
         return GradedInterpolant(mirrored, (self.diameter.mapping,), (self._volumes(),))
 
 
-def build_ball(n: int, dim: int, peaked: bool, foci: Foci) -> BallGrid:
+def build_ball(n: int, dim: int, peaked: bool, foci: UnitFoci) -> BallGrid:
     """`peaked` if the answer may have a narrow peak at the centre, as a density does."""
     xp = array_module(foci)
-    mirrored = Foci(xp.concatenate([foci.position, -foci.position]), xp.tile(foci.sharpness, 2))
+    mirrored = UnitFoci(xp.concatenate([foci.position, -foci.position]), xp.tile(foci.sharpness, 2))
     spacing = diameter_spacing(n)
     chords = build_chords(mapping_for(spacing, mirrored), n, dim, peaked)
     return BallGrid(build_axis(spacing, mirrored), chords, dim)

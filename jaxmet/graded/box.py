@@ -1,7 +1,8 @@
 """The graded grid on an interval or a 2D box, and the assembly of its operator."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -16,7 +17,6 @@ from jaxmet.graded.axis import (
     cell_speed,
     first_derivative,
     generator,
-    jump_velocity,
     jumping_out,
     split,
     transport,
@@ -25,7 +25,11 @@ from jaxmet.graded.ends import Closed, Lines, close_ends, closed_matrix, needs_c
 from jaxmet.graded.interpolant import GradedInterpolant, spoilt
 from jaxmet.graded.operators import BoxOperator, IntervalOperator
 from jaxmet.graded.tensor import CrossTerm, TensorMatrix
+from jaxmet.graded.tilting import Mixture, mixture, tilted_fields
 from jaxmet.linalg.lu import Plateau
+from jaxmet.mesh.averages import with_averages
+from jaxmet.mesh.defects import with_defects
+from jaxmet.mesh.lines import at_any_shape
 from jaxmet.model.checks import Checks
 from jaxmet.model.geometry import Frame
 from jaxmet.model.interpolation import AxisRule, at_nodes
@@ -34,16 +38,26 @@ from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
 from jaxmet.model.walls import Outskirts
-from jaxmet.special.arrays import Numbers, array_module, mesh
+from jaxmet.special.arrays import Numbers, Points, array_module, mesh
 from jaxmet.special.compiling import stage
+from jaxmet.special.stencils import BIASED
+
+# Points in each cell at which functions are sampled. Far out they are 1/1000 of the distance apart.
+_PARTS, _UNBOUNDED_PARTS = 64, 256
 
 
 class _UnitAxis(NamedTuple):
     """One axis's part of the equation, on (−1, 1)."""
 
     jumps: AxisJumps  # with an amplitude, they lead with (the other axis, this axis)
+    mixture: Mixture | None  # the tilted jumps that act in their place, if the side has a weight
     flow: Flow
     diffusion: Numbers
+    gain: Numbers | float  # the rate at which the jumps make the weight grow
+
+    def of_jumps(self, linear: Callable[[AxisJumps], Numbers]) -> Numbers:
+        """Evaluate a linear function of the jumps, with the nodes on its last axis but one."""
+        return linear(self.jumps) if self.mixture is None else self.mixture.sum(linear, 1)
 
 
 class _Line(NamedTuple):
@@ -112,8 +126,20 @@ class BoxGrid:
     def sample(self, problem: Problem, checks: Checks) -> Samples:
         sides = problem.domain.sides
         nodes = [side.position(own) for side, own in zip(sides, self.nodes)]
-        points = [side.sampled_at(x, self.caution) for side, x in zip(sides, nodes)]
-        samples = problem.sample(mesh(points), checks)
+
+        def held(*axes: Numbers) -> Points:
+            points = tuple(side.sampled_at(x, self.caution) for side, x in zip(sides, axes))
+            return points if len(axes) == 1 else mesh(points)
+
+        def between(*axes: Numbers) -> Samples:
+            return at_any_shape(problem, held(*axes))
+
+        samples = problem.sample(held(*nodes), checks)
+        if len(nodes) == 1:
+            parts = _PARTS if problem.domain.is_bounded else _UNBOUNDED_PARTS
+            samples = with_averages(problem, samples, nodes[0], between, parts, high_order=True)
+        elif self.caution == 1:  # the finest grid
+            samples = with_defects(problem, samples, self.nodes, between, BIASED)
         if problem.domain.is_bounded:
             return samples
         growths = mesh([side.drift_growth(x, self.caution) for side, x in zip(sides, nodes)])
@@ -121,7 +147,10 @@ class BoxGrid:
         return replace(samples, fields=replace(samples.fields, drift=drift))
 
     def operator(self, equation: Equation) -> IntervalOperator | BoxOperator:
+        equation = replace(equation, fields=tilted_fields(equation, self.nodes))
         parts = [self._on_unit_axis(equation, number) for number in range(len(self.axes))]
+        killing = equation.fields.killing - sum(part.gain for part in parts)
+        equation = replace(equation, fields=replace(equation.fields, killing=killing))
         radii = equation.domain.lengths / 2
         widths = [radius * axis.width for radius, axis in zip(radii, self.axes)]
         weights = reduce(array_module(widths).outer, widths)
@@ -135,10 +164,11 @@ class BoxGrid:
             return BoxOperator(*shared, outskirts, time_steps=steps, matrix=tensor, inner=inner)
 
         (axis,), (part,) = self.axes, parts
-        matrix = generator(axis, part.jumps, transport(axis, part.flow, part.diffusion))
+        local = transport(axis, part.flow, part.diffusion)
+        matrix = part.of_jumps(lambda jumps: generator(axis, jumps, local))
         line = _Line(matrix, equation.fields.killing, None)
         if needs_closing(axis, equation.fading):
-            line = _closed_line(axis, equation, matrix, jumping_out(axis, part.jumps))
+            line = _closed_line(axis, equation, matrix, part.of_jumps(partial(jumping_out, axis)))
         return IntervalOperator(
             *shared,
             line.outskirts,
@@ -164,7 +194,8 @@ class BoxGrid:
         for number, (axis, side) in enumerate(zip(self.axes, equation.domain.sides)):
             if needs_closing(axis, equation.fading):
                 source = jnp.moveaxis(equation.source, number, -1)
-                jumping = jumping_out(axis, parts[number].jumps) + jnp.zeros((*source.shape, 2))
+                jumping = parts[number].of_jumps(partial(jumping_out, axis))
+                jumping += jnp.zeros((*source.shape, 2))
                 killing = jnp.moveaxis(equation.fields.killing, number, -1)
                 lines = Lines(tensor.on_lines(number), jnp.asarray(jumping), source, killing)
                 closed = closures[number] = close_ends(axis, side, lines, equation.fading)
@@ -179,12 +210,19 @@ class BoxGrid:
         amplitude = xp.moveaxis(fields.amplitude[number], number, -1) if fields.amplitude else 1.0
         jumps = equation.jumps.on_axis(number).scaled(amplitude / radius)
         drift = xp.moveaxis(fields.drift[number], number, -1) / radius
-        velocity = xp.moveaxis(drift + jump_velocity(self.axes[number], jumps), -1, number)
+        axis = self.axes[number]
+        tilted = mixture(jumps, equation.domain.sides[number], axis.nodes)
+        if tilted is None:
+            by_jumps, gain = jumps.velocity(axis.near.width), 0.0
+        else:
+            by_jumps = tilted.sum(lambda own: own.velocity(axis.near.width), 0)
+            gain = xp.moveaxis(tilted.cumulant() + xp.zeros(drift.shape), -1, number)
+        velocity = xp.moveaxis(drift + by_jumps, -1, number)
         diffusion, blur = fields.diffusion[number] / radius**2, None
         if equation.forward:
-            blur = cell_speed(self.axes[number], jumps, xp.moveaxis(diffusion, number, -1))
+            blur = cell_speed(axis, jumps, xp.moveaxis(diffusion, number, -1))
             blur = 2 * xp.moveaxis(blur, -1, number)
-        return _UnitAxis(jumps, split(velocity, blur), diffusion)
+        return _UnitAxis(jumps, tilted, split(velocity, blur), diffusion, gain)
 
     def _tensor(self, equation: Equation, parts: list[_UnitAxis]) -> TensorMatrix:
         def jump_matrices(axis: Axis, jumps: AxisJumps) -> Array:
@@ -211,7 +249,10 @@ class BoxGrid:
             ]
             cross = CrossTerm(rate, *derivatives)
         return TensorMatrix(
-            jumps=tuple(jump_matrices(axis, part.jumps) for axis, part in zip(self.axes, parts)),
+            jumps=tuple(
+                jnp.asarray(part.of_jumps(partial(jump_matrices, axis)))
+                for axis, part in zip(self.axes, parts)
+            ),
             stencils=tuple(map(stencils, self.axes)),
             factors=tuple(map(factors, parts)),
             cross=cross,

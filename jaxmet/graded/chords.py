@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxmet.graded.axis import GHOSTS
-from jaxmet.graded.mapping import Foci, Mapping
+from jaxmet.graded.mapping import Mapping, UnitFoci
 from jaxmet.graded.weights import (
     NEAR,
     SURROUNDING,
@@ -78,7 +78,7 @@ def _chord_mapping(radius: Mapping, half: Numbers, miss: Numbers) -> Mapping:
     # The radius crowds its nodes around the complex points r = focus + i/sharpness.
     on_radius = magnitude(radius.foci.position) + 1j / radius.foci.sharpness
     on_chord = xp.sqrt(on_radius**2 - miss[..., None] ** 2) / half[..., None]
-    foci = Foci(xp.sign(radius.foci.position) * on_chord.real, 1 / abs(on_chord.imag))
+    foci = UnitFoci(xp.sign(radius.foci.position) * on_chord.real, 1 / abs(on_chord.imag))
     return Mapping(radius.core * half, foci, 0.0, radius.step)
 
 

@@ -13,23 +13,38 @@ from jax import lax
 from jaxmet.graded.spacing import Spacing
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Ends
-from jaxmet.special.arrays import Numbers, array_module, is_traced, repeat
+from jaxmet.special.arrays import Numbers, array_module, is_traced, joined, repeat
 
 _TABLE = np.sinh(np.linspace(-5.6, 5.6, 129))  # of s
+_FOCI_AT_ONCE = 16  # the most that the planner gives a bounded side
+_MIDDLE_CORE = 3.0  # the middle's claim on spare nodes, beside the cores of the foci
 _THINNING_WIDTH = 1.0  # in s, of the change to the far step
 
 
-class Foci(NamedTuple):
-    """In z = tanh s. The foci run along the last axis."""
+def _sech_squared(x: Numbers) -> Numbers:
+    """Return 1/cosh²x, without overflow in it or its derivatives."""
+    xp = array_module(x)
+    return xp.cosh(xp.clip(x, -50, 50)) ** -2
+
+
+class UnitFoci(NamedTuple):
+    """Foci in z = tanh s on a bounded side, and in s on an unbounded one, along the last axis.
+
+    Far out z has too few digits left, and a focus in z would draw nodes all the way there.
+    """
 
     position: Numbers
     sharpness: Numbers  # 1 / width; 0 for an idle one
+    core: Numbers | float = 0.0  # this and the next only on an unbounded side
+    span: Numbers | float = 1.0
 
 
 @pytree
 @dataclass(frozen=True)
 class Mapping:
-    """t = s + core·tanh(s/core_width) + Σ asinh((z − focus)·sharpness) − thinning·far(s).
+    """t = s + core·tanh(s/core_width) + Σ (asinh ξ + the focus's core·tanh ξ) − thinning·far(s).
+
+    ξ = sharpness·(z − focus), or on an unbounded side sharpness·span·tanh((s − focus)/span).
 
     Node j lies at t = start + j·step. The first term crowds nodes geometrically at the walls, the
     second spreads them over the middle, and each of the next crowds them at a focus. far(s) is a
@@ -37,7 +52,7 @@ class Mapping:
     """
 
     core: Numbers | float
-    foci: Foci
+    foci: UnitFoci
     start: Numbers | float = 0.0
     step: Numbers | float = 1.0
     thinning: Numbers | float = 0.0
@@ -45,8 +60,27 @@ class Mapping:
     far_start: float = static(default=0.0)
     infinite: Ends = static(default=Ends())
 
-    def _offsets(self, z: Numbers) -> Numbers:
-        return (z[..., None] - self.foci.position) * self.foci.sharpness
+    def _offsets(self, s: Numbers) -> Numbers:
+        """Return ξ for each focus, on a new last axis."""
+        xp, foci = array_module(self, s), self.foci
+        if not any(self.infinite):
+            return (xp.tanh(s)[..., None] - foci.position) * foci.sharpness
+        return foci.sharpness * foci.span * xp.tanh((s[..., None] - foci.position) / foci.span)
+
+    def _crowding(self, s: Numbers) -> Numbers:
+        """Return the foci's part of t."""
+        xp, offsets = array_module(self, s), self._offsets(s)
+        if not any(self.infinite):
+            return xp.arcsinh(offsets).sum(-1)
+        return (xp.arcsinh(offsets) + self.foci.core * xp.tanh(offsets)).sum(-1)
+
+    def _crowding_slope(self, s: Numbers) -> Numbers:
+        xp, foci, offsets = array_module(self, s), self.foci, self._offsets(s)
+        if not any(self.infinite):
+            return (foci.sharpness / xp.hypot(1, offsets)).sum(-1) / xp.cosh(s) ** 2
+        in_offset = 1 / xp.hypot(1, offsets) + foci.core * _sech_squared(offsets)
+        in_s = foci.sharpness * _sech_squared((s[..., None] - foci.position) / foci.span)
+        return (in_offset * in_s).sum(-1)
 
     def _ramps(self, s: Numbers) -> list[tuple[int, Numbers]]:
         """For each infinite end, its direction and how far s is up its ramp."""
@@ -59,18 +93,16 @@ class Mapping:
 
     def t(self, s: Numbers) -> Numbers:
         xp = array_module(self, s)
-        z = xp.tanh(xp.asarray(s))
-        crowding = xp.arcsinh(self._offsets(z)).sum(-1)
+        crowding = self._crowding(xp.asarray(s))
         spread = self.core * xp.tanh(s / self.core_width)
         return s + spread + crowding - self.thinning * self.far(s)
 
     def slope(self, s: Numbers) -> Numbers:
         """dt/ds."""
         xp = array_module(self, s)
-        crowding = (self.foci.sharpness / xp.hypot(1, self._offsets(xp.tanh(s)))).sum(-1)
         thinned = sum((1 + xp.tanh(up / 2)) / 2 for _, up in self._ramps(s))
         spread = self.core / self.core_width / xp.cosh(s / self.core_width) ** 2
-        return 1 + spread + crowding / xp.cosh(s) ** 2 - self.thinning * thinned
+        return 1 + spread + self._crowding_slope(s) - self.thinning * thinned
 
     def index(self, s: Numbers) -> Numbers:
         return (self.t(s) - self.start) / self.step
@@ -115,9 +147,15 @@ class Mapping:
     def _from_table(self, t: Numbers) -> Numbers:
         """The table follows each term on its own scale, so that Newton's method converges."""
         xp, sharpness = array_module(self, t), self.foci.sharpness[:, None] + 1
-        offsets = xp.sinh(np.linspace(-1, 1, 65) * xp.arcsinh(2 * sharpness)) / sharpness
-        z = xp.clip(self.foci.position[:, None] + offsets, -1 + 1e-15, 1 - 1e-15)
-        table = xp.sort(xp.concatenate([_TABLE, xp.arctanh(z).ravel()]))
+        if any(self.infinite):
+            reach = 4 * xp.asarray(self.foci.span)[..., None]
+            offsets = xp.sinh(np.linspace(-1, 1, 97) * xp.arcsinh(reach * sharpness)) / sharpness
+            around = self.foci.position[:, None] + offsets
+        else:
+            offsets = xp.sinh(np.linspace(-1, 1, 65) * xp.arcsinh(2 * sharpness)) / sharpness
+            z = xp.clip(self.foci.position[:, None] + offsets, -1 + 1e-15, 1 - 1e-15)
+            around = xp.arctanh(z)
+        table = xp.sort(xp.concatenate([_TABLE, around.ravel()]))
         return repeat(lambda s: self._newton(s, t), xp.interp(t, self.t(table), table), 4)
 
     def _newton(self, s: Numbers, t: Numbers) -> Numbers:
@@ -134,21 +172,34 @@ class Mapping:
         return s
 
 
-def mapping_for(spacing: Spacing, foci: Foci) -> Mapping:
-    """What the ends and the foci leave over goes into the core; if nothing, the step grows."""
-    xp, ends = array_module(foci), np.array(spacing.ends)
+def _bare(spacing: Spacing, foci: UnitFoci) -> Mapping:
+    """Return the mapping without a core, and without nodes in the far zones."""
     bare = Mapping(0.0, foci, thinning=1.0, far_start=spacing.far_start, infinite=spacing.infinite)
-    bare = replace(bare, core_width=spacing.core_width)
-    far_cells = np.ptp(bare.far(ends)) / spacing.far_step
-    cells, needed = spacing.n - 1 - far_cells, xp.ptp(bare.t(ends))
-    core = xp.maximum(0.0, (cells * spacing.step - needed) / 2)
-    step = (needed + core * np.ptp(np.tanh(ends / spacing.core_width))) / cells
-    mapping = replace(bare, core=core, step=step, thinning=1 - step / spacing.far_step)
+    return replace(bare, core_width=spacing.core_width)
+
+
+def inner_extent(spacing: Spacing) -> tuple[float, float]:
+    """Return the cells short of the far zones, and the length in t that they span without foci."""
+    bare, ends = _bare(spacing, UnitFoci(np.zeros(0), np.zeros(0))), np.array(spacing.ends)
+    return spacing.n - 1 - np.ptp(bare.far(ends)) / spacing.far_step, np.ptp(bare.t(ends))
+
+
+def mapping_for(spacing: Spacing, foci: UnitFoci) -> Mapping:
+    """What the ends and the foci leave over goes into the cores; if nothing, the step grows."""
+    xp, ends = array_module(foci), np.array(spacing.ends)
+    bare, (cells, _) = _bare(spacing, foci), inner_extent(spacing)
+    spare = xp.maximum(0.0, (cells * spacing.step - xp.ptp(bare.t(ends))) / 2)
+    gain = spare / (_MIDDLE_CORE + xp.sum(foci.core))
+    bare = replace(bare, core=gain * _MIDDLE_CORE, foci=foci._replace(core=foci.core * (1 + gain)))
+    step = xp.ptp(bare.t(ends)) / cells
+    mapping = replace(bare, step=step, thinning=1 - step / spacing.far_step)
     return replace(mapping, start=mapping.t(ends[0]))
 
 
 def padded_foci(mapping: Mapping) -> Mapping:
-    """With idle foci up to a multiple of four, so that most grids of one size share a program."""
+    """Add idle foci up to a fixed number, so that grids of one size share a program."""
     xp, count = array_module(mapping), len(mapping.foci.position)
-    spare = -count % 4 if count else 4
-    return replace(mapping, foci=Foci(*(xp.pad(part, (0, spare)) for part in mapping.foci)))
+    spare = -count % _FOCI_AT_ONCE if count else _FOCI_AT_ONCE
+    idle = UnitFoci(np.zeros(spare), np.zeros(spare), np.zeros(spare), np.ones(spare))
+    whole = UnitFoci(*(xp.broadcast_to(part, count) for part in mapping.foci))
+    return replace(mapping, foci=joined([whole, idle]))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
@@ -12,31 +12,30 @@ from jax import Array
 from jaxmet.graded.axis import Axis, build_axis
 from jaxmet.graded.ball import BallGrid, BallOperator, build_ball
 from jaxmet.graded.box import BoxGrid
-from jaxmet.graded.features import NARROWEST_ON_BOX, with_features
-from jaxmet.graded.mapping import Foci
+from jaxmet.graded.foci import unit_foci
+from jaxmet.graded.mapping import UnitFoci
 from jaxmet.graded.operators import BoxOperator, IntervalOperator
 from jaxmet.graded.spacing import diameter_spacing, spacing_for
+from jaxmet.mesh.foci import NO_FOCI, Foci, foci_at
+from jaxmet.mesh.lines import frozen
+from jaxmet.mesh.plan import NARROWEST_ON_BOX, plan
+from jaxmet.mesh.survey import surveyed
 from jaxmet.model.checks import Checks, is_finite, real_array, whole_number
 from jaxmet.model.exterior import ZERO
+from jaxmet.model.functions import varies
 from jaxmet.model.limits import Limits
-from jaxmet.model.probes import frozen
-from jaxmet.model.problem import Equation, Problem, Samples
+from jaxmet.model.problem import Equation, NotRadial, Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Side
 from jaxmet.model.walls import Everywhere, Outside
 from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced, jit_if_traced, peek
+from jaxmet.special.contexts import on_each_device
 
 Built = TypeVar("Built")
 MOST_FOCI = 32
-_DENSITY_MARGIN = 1e-3
-_OFF_CENTRE = (
-    "On a Ball, Graded needs a start at the centre, or a density that depends on r alone. In 2D, "
-    "Toeplitz takes any; in any dimension, simulate does."
-)
-_FADING_BALL = (
-    "On a Ball whose noise vanishes at the wall, Graded gives no density. In 2D, Toeplitz does; "
-    "in any dimension, simulate gives positions."
-)
+_ROUGH_MARGIN = 1e-3
+_OFF_CENTRE = "On a Ball, Graded needs a start at the centre, or a density that depends on r alone."
+_FADING_BALL = "On a Ball whose noise vanishes at the wall, Graded gives no density."
 
 
 class _Sizes(NamedTuple):
@@ -69,24 +68,35 @@ def _starts_at_centre(problem: Problem) -> Numbers:
     return peek(sum(peek(x) != 0 for x in problem.start or ()) == 0)
 
 
+def _asymmetry(problem: Problem) -> str | None:
+    """Say so if a ball's functions are known not to depend on r alone."""
+    radii = problem.domain.sides[0].b * np.linspace(0.01, 0.99, 50)
+    try:
+        problem.sample_radius(radii, Checks())
+    except NotRadial as error:
+        return str(error)
+    return None
+
+
 @lru_cache(maxsize=16)
 def _remembered(
     build: Callable[..., Built], settings: tuple[Hashable, ...], foci: tuple[tuple[float, ...], ...]
 ) -> Built:
-    return build(*settings, Foci(*map(np.array, foci)))
+    return build(*settings, UnitFoci(*map(np.array, foci)))
 
 
-def _geometry(build: Callable[..., Built], settings: tuple[Hashable, ...], foci: Foci) -> Built:
+def _geometry(build: Callable[..., Built], settings: tuple[Hashable, ...], foci: UnitFoci) -> Built:
     """Built once in NumPy, unless the foci move with a traced number."""
     if is_traced(foci):
-        return jax.jit(build, static_argnums=range(len(settings)))(*settings, foci)
-    return _remembered(build, settings, tuple(map(tuple, foci)))
+        compiled = jax.jit(build, static_argnums=range(len(settings)))
+        return on_each_device(partial(compiled, *settings))(foci)
+    return _remembered(build, settings, tuple(tuple(np.ravel(part)) for part in foci))
 
 
-def _unit_foci(pairs: Numbers, side: Side, checks: Checks) -> Foci:
+def _checked_foci(pairs: Numbers, side: Side, checks: Checks) -> Foci:
     """From (position, width) rows on a side."""
     if len(pairs) == 0:
-        return Foci(np.zeros(0), np.zeros(0))
+        return NO_FOCI
     position, width = pairs[:, 0], pairs[:, 1]
     inside = (peek(side.a) <= peek(position)) & (peek(position) <= peek(side.b))
     fine = inside & is_finite(peek(width)) & (peek(width) >= 1e-14 * peek(side.length))
@@ -99,8 +109,7 @@ def _unit_foci(pairs: Numbers, side: Side, checks: Checks) -> Foci:
     )
     xp = array_module(pairs, side)
     position, width = xp.where(fine, position, side.middle), xp.where(fine, width, side.length)
-    shares = side.locate(position)
-    return Foci(shares.left - shares.right, side.stretch(shares) / width)
+    return foci_at(position, width, np.array(True))
 
 
 @jit_if_traced
@@ -152,54 +161,31 @@ class Graded:
     def refusal(self, problem: Problem) -> str | None:
         if problem.has_axes and problem.dim <= 2:
             return None
-        if not problem.domain.is_bounded:
-            return (
-                "Infinite ends need an Interval, or Independent noise on a 2D Box. "
-                "Elsewhere, simulate takes them."
-            )
-        if problem.domain.reflects:
-            return (
-                "Reflecting ends need an Interval, or Independent noise on a 2D Box. "
-                "Elsewhere, simulate takes them."
-            )
+        if not problem.domain.is_bounded or problem.domain.reflects:
+            kind = "Reflecting" if problem.domain.is_bounded else "Infinite"
+            return f"{kind} ends need an Interval, or Independent noise on a 2D Box."
         if not (problem.domain.is_ball and problem.noise.isotropic):
             return (
                 "Graded takes an Interval, Independent noise on a 2D Box, or Isotropic noise on a "
-                "Ball. Use Toeplitz for a 3D Box and for any other 2D problem."
+                "Ball."
             )
         if problem.exterior.constant is None:
-            return (
-                "On a Ball, Graded takes no target, and only a number as the exterior. In 2D, "
-                "Toeplitz takes any; in any dimension, simulate gives exit positions."
-            )
+            return "On a Ball, Graded takes no target, and only a number as the exterior."
         if not problem.first_mode_only:
             return (
-                "On a Ball, Graded finds only the first mode, since the next ones are not radial. "
-                "In 2D, Toeplitz finds them all."
+                "On a Ball, Graded finds only the first mode, since the next ones are not radial."
             )
         if is_known(problem.start) and not _starts_at_centre(problem):
             return _OFF_CENTRE
         if problem.forward and is_known(problem.fading) and problem.fading:
             return _FADING_BALL
         if not problem.has_radial_drift:
-            return (
-                "On a Ball, Graded needs no drift or drift=Radial(f). "
-                "In 2D, Toeplitz takes any drift."
-            )
-        return None
+            return "On a Ball, Graded needs no drift or drift=Radial(f)."
+        return _asymmetry(problem)
 
     def suits(self, problem: Problem) -> bool:
-        if self.refusal(problem):
-            return False
-        if problem.domain.is_ball:
-            if not is_known(problem.start) and problem.dim == 2:
-                return False
-            radii = problem.domain.sides[0].b * np.linspace(0.01, 0.99, 50)
-            try:
-                problem.sample_radius(radii, Checks())
-            except ValueError:
-                return False
-        return True
+        is_unsure = problem.domain.is_ball and problem.dim == 2 and not is_known(problem.start)
+        return self.refusal(problem) is None and not is_unsure
 
     def may_fail(self, problem: Problem) -> bool:
         return False
@@ -224,25 +210,24 @@ class Graded:
         return lists
 
     def grids(self, problem: Problem, checks: Checks) -> list[BoxGrid] | list[BallGrid]:
-        n = self.size(problem)
+        problem, n = surveyed(problem), self.size(problem)
         sizes = n, 2 * n // 3
-        given = zip(self._foci(problem), problem.domain.sides)
-        foci = [_unit_foci(pairs, side, checks) for pairs, side in given]
+        sides = problem.domain.sides
+        given = [_checked_foci(*pair, checks) for pair in zip(self._foci(problem), sides)]
+        meshes = [plan(problem, axis, n, own) for axis, own in enumerate(given)]
         if problem.domain.is_ball:
             checks.require(_starts_at_centre(problem), _OFF_CENTRE)
             if problem.forward:
                 checks.require(~peek(problem.fading), _FADING_BALL)
-            radial = with_features(problem, 0, foci[0], diameter_spacing(n), n)
+            radial = unit_foci(given[0], meshes[0], diameter_spacing(n), copies=2)
             peaked = problem.forward and len(radial.position) > 0
             return [_geometry(build_ball, (size, problem.dim, peaked), radial) for size in sizes]
 
-        def axis(size: int, side: Side, own: Foci) -> Axis:
+        def axis(size: int, side: Side, own: UnitFoci) -> Axis:
             return _geometry(build_axis, (spacing_for(size, side, problem),), own)
 
-        sides = problem.domain.sides
-        for number, side in enumerate(sides):
-            spacing = spacing_for(n, side, problem)
-            foci[number] = with_features(problem, number, foci[number], spacing, n)
+        spacings = [spacing_for(n, side, problem) for side in sides]
+        foci = list(map(unit_foci, given, meshes, spacings))
         # The coarser grid holds the coefficients sooner, so that the estimate sees a horizon.
         return [
             BoxGrid(tuple(axis(size, *pair) for pair in zip(sides, foci)), caution)
@@ -275,7 +260,7 @@ class Graded:
         sides = frozen(problem.domain.sides)
         for axis, (given, side) in enumerate(zip(self._foci(problem), sides)):
             steps = [peek(step) for step in problem.exterior.steps_along(axis) if is_known(step)]
-            width = max(tol, NARROWEST_ON_BOX / 2) * float(side.length)
+            width = max(tol, NARROWEST_ON_BOX) * float(side.length)
             found = [(step, width) for step in np.unique(steps) if side.a < step < side.b]
             foci.append([*peek(given).tolist(), *found][:MOST_FOCI])
         return replace(started, foci=foci)
@@ -284,8 +269,9 @@ class Graded:
         return self._starting(problem, tol, _sizes(problem).ladder[0])
 
     def sized_for(self, problem: Problem, tol: float) -> Self:
-        # The tables are for exit times, which are smoother than a density.
-        aim = tol * (_DENSITY_MARGIN if problem.forward and problem.dim == 1 else 1)
+        # The tables are for exit times. A density is rougher, and so is a source far out.
+        is_rough = problem.forward or (varies(problem.source) and not problem.domain.is_bounded)
+        aim = tol * (_ROUGH_MARGIN if is_rough and problem.dim == 1 else 1)
         fitting = min(n for least, n in _sizes(problem).for_tol.items() if aim >= least)
         return self._starting(problem, tol, fitting)
 

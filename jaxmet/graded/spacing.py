@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxmet.mesh.lines import frozen
 from jaxmet.model.functions import varies
-from jaxmet.model.probes import frozen
 from jaxmet.model.problem import Problem
 from jaxmet.model.sides import Ends, Side
 from jaxmet.special.arrays import is_known

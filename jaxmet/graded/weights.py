@@ -22,6 +22,7 @@ from jax import Array
 from jaxmet.model.jumps import SIDES, AxisJumps
 from jaxmet.model.pytree import pytree
 from jaxmet.special.arrays import Numbers, array_module, barrier, row_product
+from jaxmet.special.contexts import broadcasting
 from jaxmet.special.stencils import BIASED, CENTRED, HALF_WIDTH, basis
 from jaxmet.special.tails import unit_moments
 
@@ -107,6 +108,7 @@ _traced_coefficients = jax.custom_jvp(_monomial_coefficients)
 
 
 @_traced_coefficients.defjvp
+@broadcasting
 def _coefficients_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Numbers, Numbers]:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxmet.linalg import lapack
 from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import LinearSystem, solve_for_change
+from jaxmet.special.contexts import broadcasting
 
 
 class Pairs(NamedTuple):
@@ -87,6 +88,7 @@ def with_derivatives(system: LinearSystem, pairs: Pairs, kin: Kin) -> Pairs:
 
 
 @with_derivatives.defjvp
+@broadcasting
 def _with_derivatives_jvp(
     primals: tuple[LinearSystem, Pairs, Kin], tangents: tuple[LinearSystem, Pairs, Kin]
 ) -> tuple[Pairs, Pairs]:

@@ -19,6 +19,7 @@ from jaxmet.linalg.krylov import Aim, by_krylov
 from jaxmet.linalg.lu import Rates
 from jaxmet.linalg.squaring import by_squaring
 from jaxmet.linalg.stepping import Evolved, Shifted, Solver, by_steps
+from jaxmet.special.contexts import broadcasting
 
 MOST_SQUARED = 520  # unknowns
 
@@ -40,6 +41,7 @@ def _evolve(pace: Pace, shifted: Shifted, start: Array, times: Array) -> Evolved
 
 
 @_evolve.defjvp
+@broadcasting
 def _evolve_jvp(
     pace: Pace, primals: tuple[Shifted, Array, Array], tangents: tuple[Shifted, Array, Array]
 ) -> tuple[Evolved, Evolved]:

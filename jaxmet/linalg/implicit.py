@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmet.special.arrays import Numbers
+from jaxmet.special.contexts import broadcasting
 
 ACCEPTED_RESIDUAL = 1e-6
 
@@ -64,6 +65,7 @@ def _solve(
 
 
 @_solve.defjvp
+@broadcasting
 def _solve_jvp(
     transposed: bool,
     primals: tuple[Matrix, Inverse, Array, Array | None],

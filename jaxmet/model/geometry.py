@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add, and_, or_
 from typing import ClassVar
@@ -16,7 +16,7 @@ from jaxmet.model.checks import Checks
 from jaxmet.model.cuts import Cut, cuts_of_disk
 from jaxmet.model.functions import Field, Radial, takes
 from jaxmet.model.pytree import pytree, static
-from jaxmet.model.sides import TOUCHING, Shares, Side
+from jaxmet.model.sides import TOUCHING, Shares, Side, Unbounded
 from jaxmet.special.arrays import Numbers, Points, along, array_module, peek
 
 _PROBES = 2**14
@@ -86,6 +86,20 @@ class Geometry(ABC):
     def avoids(self, box: Sequence[Side]) -> Numbers:
         """Whether a box lies outside, though it may touch. It is concrete wherever it can be."""
 
+    @property
+    def has_weight(self) -> bool:
+        """Whether the answer is computed as u/W. See `Growth`."""
+        return any(isinstance(side, Unbounded) and side.growth is not None for side in self.sides)
+
+    def in_thin_front(self, points: Points) -> Numbers:
+        return reduce(or_, (side.in_thin_front(x) for side, x in zip(self.sides, points)))
+
+    def log_weight(self, points: Points) -> Numbers | None:
+        """Return the logarithm of the product of the sides' weights; None if none has one."""
+        parts = [side.log_weight(x) for side, x in zip(self.sides, points)]
+        given = [part for part in parts if part is not None]
+        return reduce(add, given) if given else None
+
     def scalar_field(self, field: Field) -> Field:
         """On a ball, a function of one argument is a function of r."""
         takes_one = callable(field) and not takes(field, self.dim) and takes(field, 1)
@@ -137,6 +151,9 @@ class Frame(Geometry):
         """How roughly `clearance` knows the wall; None if it is exact."""
         return None
 
+    def without_weight(self) -> "Frame":
+        return self
+
     def held(self, x: Array) -> Array:
         """x, stopped at any reflecting end."""
         if not self.reflects:
@@ -186,6 +203,12 @@ class Cuboid(Frame):
 
     def harmless(self) -> "Cuboid":
         return Cuboid(tuple(side.harmless() for side in self.sides))
+
+    def without_weight(self) -> "Cuboid":
+        sides = (
+            replace(own, growth=None) if isinstance(own, Unbounded) else own for own in self.axes
+        )
+        return Cuboid(tuple(sides))
 
     def _to_ends(self, x: Array) -> tuple[Array, Array]:
         below = jnp.stack([own - side.a for side, own in zip(self.sides, x)])

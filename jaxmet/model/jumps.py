@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxmet.model.pytree import pytree, static
 from jaxmet.special.arrays import Numbers, array_module, special_module, without_derivatives
-from jaxmet.special.tails import power_integral
+from jaxmet.special.tails import power_integral, tail, tempering_loss
 
 SIDES = np.array([1.0, -1.0])  # every per-side array is ordered right, left
+_NO_JUMPS = 50.0  # tempering lengths, beyond which the first moment no longer grows
 NORMALIZATIONS = ("tempered", "stable", "unit")
 
 
@@ -58,6 +59,40 @@ class AxisJumps:
         recut = (rate[..., 1] - rate[..., 0]) * power_integral(self.alpha, log_factor)
         lam = _stretched(self.alpha, self.lam, factor[..., None])
         return AxisJumps(self.alpha, rate, lam, factor * self.drift + recut)
+
+    def velocity(self, cut: Numbers) -> Numbers:
+        """Return the drift that goes with a tempered compensator that is cut at these lengths."""
+        return self.drift + (SIDES * self.rate * self.first_moments(cut)).sum(-1)
+
+    def first_moments(self, cut: Numbers) -> Numbers:
+        """Return what each side adds to that drift, for a unit rate."""
+        xp, cut = array_module(self, cut), cut[..., None]
+        tempered = self.lam * cut > _NO_JUMPS
+        cut = xp.where(tempered, _NO_JUMPS / xp.where(tempered, self.lam, 1.0), cut)
+        log_cut = xp.log(cut)
+        loss = xp.exp((1 - self.alpha) * log_cut) * tempering_loss(self.alpha, self.lam * cut)
+        return loss + power_integral(self.alpha, log_cut)
+
+    def tilted(self, theta: Numbers) -> "AxisJumps":
+        """Return the jumps with the density e^(θy)·ν(y), for a θ at which `cumulant` is finite.
+
+        L(e^(θx)·w) = e^(θx)·(the tilted L + the cumulant)·w.
+        """
+        lam = self.lam - SIDES * theta
+        return replace(self, lam=array_module(lam).where(lam >= 0, lam, 0.0))
+
+    def cumulant(self, theta: Numbers) -> Numbers:
+        """Return log E e^(θL₁), where that is finite."""
+
+        def integral(lam: Numbers) -> Numbers:
+            """∫₀^∞ (e^(−λy) − 1 + λy·1{y < 1}) y^(−1−α) dy, integrated by parts below 1."""
+            near = array_module(lam).exp(-lam) + lam * (1 + tempering_loss(self.alpha, lam))
+            return tail(self.alpha, lam, np.ones(())) - near / self.alpha
+
+        is_tilted = theta != 0  # else an infinite slope in λ would meet its opposite
+        xp = array_module(self, theta)
+        tilted, plain = (xp.where(is_tilted, own.lam, 1.0) for own in (self.tilted(theta), self))
+        return self.drift * theta + (self.rate * (integral(tilted) - integral(plain))).sum(-1)
 
     def steep_only_in_first(self) -> "AxisJumps":
         """Of several copies, only the first keeps an infinite slope in λ: two may give ∞ − ∞."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from jaxmet.model.cuts import Cut
 from jaxmet.model.domains import Domain, checked_domain
 from jaxmet.model.exterior import ZERO, Exterior
 from jaxmet.model.fields import Coefficients, Sampler
-from jaxmet.model.functions import Field, Radial, is_zero
+from jaxmet.model.functions import Field, Radial, is_zero, varies
 from jaxmet.model.geometry import Frame, Geometry
 from jaxmet.model.jumps import Jumps
 from jaxmet.model.law import Law, checked_noise
@@ -19,7 +20,7 @@ from jaxmet.model.quadrature import Surroundings
 from jaxmet.model.sides import Shares
 from jaxmet.model.system import SDE
 from jaxmet.model.walls import Outside
-from jaxmet.special.arrays import Numbers, Points, is_known, magnitude, peek
+from jaxmet.special.arrays import Numbers, Points, array_module, is_known, magnitude, peek
 
 NOTHING_MOVES = (
     "There is no noise and no drift, so nothing ever leaves. "
@@ -31,6 +32,18 @@ NO_MASS = (
 )
 
 
+class NotRadial(ValueError):
+    """A function on a ball depends on more than the radius."""
+
+
+class Unresolved(NamedTuple):
+    """At each node, the error that the parts of the functions between the nodes may cause."""
+
+    absolute: Numbers
+    relative: Numbers  # to the answer's size
+    barrier: Numbers | None  # in 1D: the extra share of u's change across the cell
+
+
 @pytree
 @dataclass(frozen=True)
 class Samples:
@@ -40,6 +53,34 @@ class Samples:
     source: Numbers
     inside: Numbers | None  # which of the points count; None if all do
     cuts: tuple[Cut, ...] = ()  # of that mask, on each axis; empty for a staircase
+    projected_source: Numbers | None = None  # more accurate than `source`, but it may change sign
+    unresolved: Unresolved | None = None
+
+    def of(self, name: str) -> list[Numbers]:
+        """Return the components of the field that `Problem.functions` calls so."""
+        fields = self.fields
+        return {
+            "drift": [*fields.drift],
+            "diffusion": [*fields.diffusion[: None if fields.cross else 1], *fields.cross],
+            "amplitude": [*fields.amplitude],
+            "source": [self.source],
+            "killing": [fields.killing],
+        }[name]
+
+    def with_fields(self, values: dict[str, Numbers]) -> "Samples":
+        """Return the samples with these values for the first axis's components."""
+
+        def first(name: str, components: tuple[Numbers, ...]) -> tuple[Numbers, ...]:
+            return (values[name], *components[1:]) if name in values else components
+
+        fields = replace(
+            self.fields,
+            drift=first("drift", self.fields.drift),
+            diffusion=first("diffusion", self.fields.diffusion),
+            amplitude=first("amplitude", self.fields.amplitude),
+            killing=values.get("killing", self.fields.killing),
+        )
+        return replace(self, fields=fields, source=values.get("source", self.source))
 
 
 @pytree
@@ -70,7 +111,7 @@ class Problem:
     source: Field = 1.0
     killing: Field = 0.0
     exterior: Exterior = ZERO
-    fading: Numbers | bool = False  # see `fading.py`
+    fading: Numbers | bool = False  # see `mesh/fading.py`
     source_name: str = "source"
     times: Numbers | None = None  # that the answer is wanted at
     forward: bool = False  # whether the answer is a density, which the transpose moves
@@ -107,6 +148,18 @@ class Problem:
         )
 
     @property
+    def functions(self) -> dict[str, Field]:
+        """The fields inside the domain, by name, whether they are functions or numbers."""
+        sde = self.sde
+        coefficients = {"drift": sde.drift, "diffusion": sde.diffusion, "amplitude": sde.amplitude}
+        return coefficients | {"source": self.source, "killing": self.killing}
+
+    @property
+    def function_names(self) -> list[str]:
+        """Of the fields that vary."""
+        return [name for name, field in self.functions.items() if varies(field)]
+
+    @property
     def has_radial_drift(self) -> bool:
         return isinstance(self.sde.drift, Radial) or is_zero(self.sde.drift)
 
@@ -129,7 +182,10 @@ class Problem:
         source = self.domain.scalar_field(self.source)
         fields = sampler.coefficients(self.sde, self.noise.isotropic, killing)
         sample = sampler.non_negative if self.forward else sampler.scalar
-        return Samples(fields, sample(self.source_name, source), inside)
+        values, log_weight = sample(self.source_name, source), self.domain.log_weight(points)
+        if log_weight is not None:
+            values = values * array_module(log_weight).exp(-log_weight)
+        return Samples(fields, values, inside)
 
     def sample_radius(self, r: Numbers, checks: Checks) -> Samples:
         """Along the first axis of a ball, after checking that other directions see the same."""
@@ -138,12 +194,14 @@ class Problem:
             return self.sample(tuple(r * component for component in direction), checks)
 
         def require_equal(ours: Numbers, theirs: Numbers) -> None:
-            checks.require(
-                magnitude(peek(ours) - peek(theirs)) <= 1e-10 * magnitude(peek(ours)).max(),
+            is_equal = magnitude(peek(ours) - peek(theirs)) <= 1e-10 * magnitude(peek(ours)).max()
+            message = (
                 "On a Ball, Graded needs a scalar diffusion, and diffusion, amplitude, "
-                f"{self.source_name} and killing that depend on r alone. "
-                "In 2D, Toeplitz takes any.",
+                f"{self.source_name} and killing that depend on r alone."
             )
+            if is_known(is_equal) and not is_equal.all():
+                raise NotRadial(message)
+            checks.require(is_equal, message)
 
         samples = along(np.eye(self.dim)[0])
         if samples.fields.cross:

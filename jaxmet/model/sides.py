@@ -1,15 +1,17 @@
 """One axis of a domain, and the map between its points and the shares that grids work in."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from jaxmet.model.pytree import pytree, static
-from jaxmet.special.arrays import Numbers, array_module, magnitude
+from jaxmet.special.arrays import Numbers, array_module, magnitude, without_derivatives
 
 TOUCHING = 8 * np.finfo(float).eps  # ends this close count as equal, as 0.1 + 0.2 and 0.3 do
 NO_HORIZON = 1e150
+_MOST_EXPONENT = 200.0
 _ON_WALL = 1e-100  # stands for the share 0, whose logarithm a grid may take
 
 
@@ -38,6 +40,40 @@ class Horizon(NamedTuple):
     drift_power: Numbers  # of the distance, with which the drift is continued beyond it
 
 
+class Coverage(NamedTuple):
+    """What `error` speaks for on an unbounded side. The pairs are shares at its two ends."""
+
+    wall: Numbers  # the factor on the margin at its wall, if it has one
+    bulk: Numbers  # the largest |u| is sought up to here; farther out, u may grow without bound
+    far: Numbers  # the estimate looks this far
+    thin_fronts: (
+        Numbers  # over (front, end): the stretches that they spoil; empty ones fill the shape
+    )
+
+
+# On a half-line these shares lie 19 and 999 scales out.
+DEFAULT_COVERAGE = Coverage(np.ones(()), np.full(2, 0.05), np.full(2, 1e-3), np.zeros((4, 2)))
+
+
+class Growth(NamedTuple):
+    """The weight W = 1 + Σ e^(∓rate·(x − onset)), with a term for each end whose rate is not 0.
+
+    An answer that grows exponentially is computed as u/W.
+    """
+
+    rates: Numbers  # leftward and rightward
+    onsets: Numbers
+
+    def exponents(self, x: Numbers) -> Numbers:
+        """Return the logarithms of W's three terms, on a new first axis."""
+        xp = array_module(self, x)
+        left, right = (
+            xp.where(rate > 0, sign * rate * (x - onset), -np.inf)
+            for sign, rate, onset in zip((-1, 1), self.rates, self.onsets)
+        )
+        return xp.stack([xp.zeros_like(left), left, right])
+
+
 @pytree
 @dataclass(frozen=True)
 class Side:
@@ -52,6 +88,10 @@ class Side:
     def exits(self) -> Ends:
         """Where a path can leave."""
         return Ends(*(not (held or far) for held, far in zip(self.reflects, self.infinite)))
+
+    @property
+    def infinite_directions(self) -> list[int]:
+        return [sign for sign, infinite in zip((-1, 1), self.infinite) if infinite]
 
     @property
     def length(self) -> Numbers:
@@ -95,6 +135,18 @@ class Side:
         """dx/dz, for z = left share − right share."""
         return self.length / 2
 
+    def unit(self, x: Numbers) -> Numbers:
+        """Return the length next to x that a grid without foci spends a few cells on."""
+        return self.length / 2 + np.zeros(x.shape)
+
+    def in_thin_front(self, x: Numbers) -> Numbers:
+        """Return whether x lies on the way of a front that is too thin for any grid."""
+        return np.zeros(x.shape, bool)
+
+    def log_weight(self, x: Numbers) -> Numbers | None:
+        """Return log W, or None where the answer is computed as it is. See `Growth`."""
+        return None
+
     def sampled_at(self, x: Numbers, caution: float = 1.0) -> Numbers:
         """Where a user's function is asked for its value at x."""
         return x
@@ -120,6 +172,8 @@ class Unbounded(Side):
     centre: Numbers
     scale: Numbers
     horizons: tuple[Horizon, Horizon]  # leftward and rightward
+    coverage: Coverage = DEFAULT_COVERAGE
+    growth: Growth | None = None
 
     @property
     def origin(self) -> Numbers:
@@ -161,6 +215,20 @@ class Unbounded(Side):
             return self.scale * (shares.left**-2 + shares.right**-2) / 8
         return self.scale / (2 * (shares.right if self.infinite.right else shares.left) ** 2)
 
+    def unit(self, x: Numbers) -> Numbers:
+        """Return dx/ds, where s is half the logarithm of q."""
+        distance = 2 * magnitude(x - self.origin)
+        return array_module(self, x).hypot(distance, self.scale) if all(self.infinite) else distance
+
+    def in_thin_front(self, x: Numbers) -> Numbers:
+        lower, upper = self.coverage.thin_fronts.T
+        return ((lower < x[..., None]) & (x[..., None] < upper)).any(-1)
+
+    def log_weight(self, x: Numbers) -> Numbers | None:
+        if self.growth is None:
+            return None
+        return reduce(array_module(self, x).logaddexp, self.growth.exponents(x))
+
     def sampled_at(self, x: Numbers, caution: float = 1.0) -> Numbers:
         """Within the horizon over `caution`, and off the wall by more than rounding."""
         xp = array_module(self, x)
@@ -177,6 +245,16 @@ class Unbounded(Side):
         beyond = xp.maximum(magnitude(offset) * caution / horizon.distance, 1)
         return beyond**horizon.drift_power
 
+    def held_before_overflow(self) -> Self:
+        """Return it with horizons at which a product of three weights is still a float."""
+        if self.growth is None:
+            return self
+        xp, horizons = array_module(self), []
+        for sign, horizon, rate, onset in zip((-1, 1), self.horizons, *self.growth):
+            distance = sign * (onset - without_derivatives(self.origin)) + _MOST_EXPONENT / rate
+            horizons.append(horizon._replace(distance=xp.minimum(horizon.distance, distance)))
+        return replace(self, horizons=(horizons[0], horizons[1]))
+
     def harmless(self) -> Self:
         a = np.array(-np.inf if self.infinite.left else -1.0)
         b = np.array(np.inf if self.infinite.right else 1.0)
@@ -184,7 +262,7 @@ class Unbounded(Side):
 
 
 def side_between(a: Numbers, b: Numbers, reflects: Ends, infinite: Ends) -> Side:
-    """An unbounded one has the scale 1 until `scales.py` fits it to a problem."""
+    """An unbounded one has the scale 1 until `mesh/` fits it to a problem."""
     if not any(infinite):
         return Side(a, b, reflects)
     horizon = Horizon(np.array(NO_HORIZON), np.zeros(()))

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmet.mesh.growth import require_moderate_growth
 from jaxmet.model.checks import Checks
 from jaxmet.model.domains import Domain
 from jaxmet.model.exterior import checked_exterior
-from jaxmet.model.far import require_moderate_growth
 from jaxmet.model.functions import Field
 from jaxmet.model.limits import Limits, range_of
 from jaxmet.model.problem import Problem, Samples, checked_problem

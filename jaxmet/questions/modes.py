@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmet.mesh.growth import require_confinement
+from jaxmet.mesh.rates import typical_rate
 from jaxmet.model.checks import Checks, whole_number
 from jaxmet.model.domains import Domain
-from jaxmet.model.far import require_confinement
 from jaxmet.model.functions import is_zero, varies
 from jaxmet.model.limits import NON_NEGATIVE, UNLIMITED, Limits
-from jaxmet.model.paces import typical_rate
 from jaxmet.model.problem import Problem, Samples, checked_problem
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.system import SDE

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmet.mesh.growth import require_confinement
+from jaxmet.mesh.rates import typical_rate
 from jaxmet.model.checks import Checks
 from jaxmet.model.domains import Domain
-from jaxmet.model.far import require_confinement
 from jaxmet.model.limits import NON_NEGATIVE, Limits
-from jaxmet.model.paces import typical_rate
 from jaxmet.model.problem import Problem, Samples, checked_problem
 from jaxmet.model.pytree import pytree
 from jaxmet.model.system import SDE

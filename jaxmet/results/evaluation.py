@@ -11,10 +11,35 @@ from jaxmet.model.geometry import Frame
 from jaxmet.model.interpolation import AxisRule, Interpolant, interpolate
 from jaxmet.model.limits import Limits
 from jaxmet.model.pytree import pytree, static
+from jaxmet.model.sides import Shares
 from jaxmet.results.timetable import Timetable
 from jaxmet.special.arrays import Numbers, Points, distance_from_origin
 from jaxmet.special.compiling import stage
 from jaxmet.special.singular import nan_unless, substitute_unless
+
+_LARGEST_EXPONENT = 700.0  # whose exponential is a float
+
+
+def times_weight(values: Array, log_weight: Numbers | None) -> Array:
+    """Return u from u/W. Where that is no float it is infinite, without harm to any derivative."""
+    if log_weight is None:
+        return values
+    product = values * jnp.exp(jnp.minimum(log_weight, _LARGEST_EXPONENT))
+    overflows = (log_weight > _LARGEST_EXPONENT) & (values != 0)
+    return jnp.where(overflows, jnp.copysign(np.inf, lax.stop_gradient(values)), product)
+
+
+@pytree
+@dataclass(frozen=True)
+class FarField:
+    """What the error estimate's coarser grid says of the answer towards an infinite end."""
+
+    nodes: tuple[Shares, ...]  # of that grid
+    gaps: Array  # the two grids' |difference| there
+    trusted: Array  # over (axis, end): up to where it is within `error` or `tol`
+    skips_fronts: Array  # whether `tol` was met only off the ways of thin fronts
+    # Whether traced code gives NaN beyond. Else it need not solve on the coarser grid at all.
+    is_enforced: bool = static()
 
 
 @pytree
@@ -26,6 +51,7 @@ class Evaluator:
     limits: Limits
     causes: Numbers  # a `tether` to every number that the answer was computed from
     timetable: Timetable | None
+    far_field: FarField | None  # None on a bounded domain
     radial: bool = static()  # the interpolant's one axis is a ball's diameter
     is_complex: bool = static()  # the interpolant's first axis is (real, imaginary)
     is_density: bool = static()
@@ -70,7 +96,10 @@ class Evaluator:
             for side, x in zip(self.frame.sides, points)
         ]
         values = interpolate(self.interpolant, places)
-        return values.reshape(values.shape[:-1] + inside.shape)
+        values = values.reshape(values.shape[:-1] + inside.shape)
+        return times_weight(
+            values, self.frame.log_weight(tuple(jnp.where(inside, x, 0) for x in points))
+        )
 
     def _by_radius(self, points: Points, inside: Numbers) -> Array:
         """|x| has no derivatives at the centre. There Σ u(x_i) − (N−1)u(0) has the right ones."""

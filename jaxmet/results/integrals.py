@@ -1,10 +1,10 @@
 """∫ f·u over the domain, by the grid's own rule. So mass that sits on a wall counts.
 
-f may have a step that the nodes do not resolve. What its interpolant misses is integrated on a
-finer grid, and for a smooth f that is nothing.
+f may have steps and waves that the nodes do not resolve. So it is sampled between them as well,
+and there multiplied by the interpolant of u.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -14,35 +14,63 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import roots_jacobi
 
+from jaxmet.mesh.kinks import kinks
+from jaxmet.mesh.lines import frozen
+from jaxmet.mesh.subgrid import (
+    cardinal_functions,
+    has_whole_stencil,
+    in_cells,
+    in_one_row,
+    interpolated,
+    points_between,
+    stencil_nodes,
+    trapezoid,
+    weights_at_steps,
+)
 from jaxmet.model.checks import Checks, Lenient
 from jaxmet.model.fields import Sampler
 from jaxmet.model.functions import Field, varies
 from jaxmet.model.geometry import Geometry
-from jaxmet.model.interpolation import AxisRule
-from jaxmet.model.sides import Side
-from jaxmet.results.evaluation import Evaluator
-from jaxmet.special.arrays import Numbers, Points, along, array_module, magnitude, mesh
+from jaxmet.results.evaluation import Evaluator, times_weight
+from jaxmet.results.tails import diverges, tails
+from jaxmet.special.arrays import Numbers, Points, array_module, is_traced, magnitude, mesh
 from jaxmet.special.compiling import stage
-from jaxmet.special.series import beyond_reach
 from jaxmet.special.singular import nan_unless
-from jaxmet.special.stencils import BIASED, lagrange_weights
+from jaxmet.special.stencils import BIASED
+
+Sample = Callable[[Sequence[Numbers]], Numbers]  # f on the outer grid of each axis's points
 
 _FINE_POINTS = {1: 2**17, 2: 2**10, 3: 2**7}  # an axis
+_LINES = 16  # along each axis of a box, on which steps are located
 _MARGIN = 5e-3  # a share of the side: nearer to an end, the nodes crowd or the mass thins out
 _SPHERE_POINTS = 24  # an angle
+_MOST_ERROR = 1e-4  # of ∫|f·u|, from an infinite end
+_LARGEST = 1e250  # stands for an f that overflows, so that its product with a volume is a float
 
 
-def _refined(values: Numbers, axis: int, parts: int) -> Numbers:
-    """At `parts` points in each cell that has a whole stencil."""
-    xp, values = array_module(values), array_module(values).moveaxis(values, axis, -1)
-    weights = lagrange_weights((np.arange(parts) + 0.5) / parts, BIASED)
-    cells = np.arange(values.shape[-1] - len(BIASED) + 1)
-    fine = values[..., cells[:, None] + np.arange(len(BIASED))] @ weights.T
-    return xp.moveaxis(fine.reshape(*values.shape[:-1], -1), -1, axis)
+class _Subgrid(NamedTuple):
+    """f between the nodes. Each axis runs over its cells, and within each over its points."""
+
+    f: Numbers
+    weights: list[Numbers]  # on each axis, over (cell, point), in cells
 
 
-def _on_fine_grid(values: Numbers, parts: int) -> Numbers:
-    return reduce(lambda own, axis: _refined(own, axis, parts), range(values.ndim), values)
+def _between(values: Numbers, weights: Sequence[Numbers]) -> Numbers:
+    """Interpolate from the nodes to a subgrid's points."""
+    for own in weights:
+        moved = array_module(values).moveaxis(values, 0, -1)
+        values = interpolated(moved, own.shape[1] - 1).reshape(*moved.shape[:-1], -1)
+    return values
+
+
+def _outer(factors: Sequence[Numbers]) -> Array:
+    return reduce(jnp.multiply.outer, [jnp.ravel(factor) for factor in factors])
+
+
+def _to_nodes(values: Array, weights: Sequence[Numbers]) -> Array:
+    """The transpose of `_between`."""
+    nodal = jax.ShapeDtypeStruct(tuple(len(own) + 1 for own in weights), float)
+    return jax.linear_transpose(partial(_between, weights=weights), nodal)(values)[0]
 
 
 def _sphere(dim: int) -> tuple[np.ndarray, np.ndarray]:
@@ -73,59 +101,157 @@ def _sample(f: Field, domain: Geometry, radial: bool, axes: Sequence[Numbers]) -
     return _sampled(f, tuple(magnitude(axes[0])[:, None] * own for own in directions)) @ weights
 
 
-def _fine_volumes(rule: AxisRule, parts: int) -> Array:
-    is_inner = jnp.minimum(*(_refined(share, 0, parts) for share in rule.nodes)) > _MARGIN
-    return jnp.where(is_inner, _refined(rule.volumes, 0, parts) / parts, 0)
+def _subgrid(sample: Sample, axes: Sequence[Numbers], parts: int) -> _Subgrid:
+    """A step that lies across an axis is located. An oblique one's errors largely cancel."""
+    points = [points_between(x, parts) for x in axes]
+    f = sample([x.ravel() for x in points])
+    xp, weights = array_module(f), []
+    for axis, x in enumerate(points):
+        strides = [slice(None, None, own.size // _LINES) for own in points]
+        strides[axis] = slice(None)
+        lines = [frozen(own.ravel()[stride]) for own, stride in zip(points, strides)]
+
+        def as_curves(values: Numbers, shape: tuple[int, ...], axis: int = axis) -> Numbers:
+            own = array_module(frozen(values))
+            finite = own.nan_to_num(frozen(values), posinf=0, neginf=0)
+            return own.moveaxis(finite, axis, -1).reshape(-1, *shape)
+
+        def curves(at: Numbers, axis: int = axis, lines: list[Numbers] = lines) -> Numbers:
+            values = sample([*lines[:axis], at.ravel(), *lines[axis + 1 :]])
+            return as_curves(values, at.shape, axis)
+
+        on_lines = as_curves(f[tuple(strides)], x.shape)
+        weights.append(weights_at_steps(curves, x, on_lines, has_whole_stencil(len(x) + 1)))
+    if len(axes) == 1:
+        finite = xp.where(xp.isfinite(f), f, 0).reshape(points[0].shape)
+        f = f + in_cells(kinks(in_one_row(finite), np.zeros(())).correction, parts).ravel()
+    return _Subgrid(f, weights)
 
 
-class Integral(NamedTuple):
+class _Integral(NamedTuple):
     value: Array
     is_finite: Array
+    is_accurate: Array
 
 
-def _outer_zones(side: Side, rule: AxisRule) -> Array:
-    """The last two quarters of the way to the infinite ends, in the logarithm of the distance."""
-    way = jnp.log(rule.nodes.left / rule.nodes.right)
-    shares = [way / way[end] for end, infinite in zip((0, -1), side.infinite) if infinite]
-    share = reduce(jnp.maximum, shares, 0 * way)
-    return jnp.stack([(share > 0.5) & (share <= 0.75), share > 0.75])
+def _on_bounded(evaluator: Evaluator, f: Numbers, fine: _Subgrid | None) -> _Integral:
+    """Add what f's interpolant misses to the nodes' rule. For a smooth f that is nothing."""
+    u, rules = evaluator.interpolant.nodal, evaluator.rules
+    is_defined = jnp.isfinite(f)
+    f = jnp.where(is_defined, f, 0)
+    weights = f * _outer([rule.volumes for rule in rules])
+    if fine is not None:
+        volumes = []
+        for rule, own in zip(rules, fine.weights):
+            is_inner = (jnp.minimum(*rule.nodes)[1:] > _MARGIN) & has_whole_stencil(len(own) + 1)
+            between = interpolated(rule.volumes, own.shape[1] - 1)
+            volumes.append(jnp.where(is_inner[:, None], own * between, 0))
+        missed = jnp.where(jnp.isfinite(fine.f), fine.f - _between(f, fine.weights), 0)
+        weights += _to_nodes(missed * _outer(volumes), fine.weights)
+    is_finite = (is_defined | (u == 0).all(tuple(range(u.ndim - f.ndim)))).all()
+    return _Integral(jnp.tensordot(u, weights, f.ndim), is_finite, jnp.array(True))
+
+
+def _aliasing(terms: Array, parts: int) -> Array:
+    """Return the noise in a 1D sum from waves that are too short for its points.
+
+    They make every quarter of a cell rough, as a step does not.
+    """
+    quarters = terms.reshape(-1, parts + 1)[:, : parts // 4 * 4].reshape(-1, 4, parts // 4)
+    variances = (jnp.diff(quarters, 4) ** 2).mean(-1).min(-1) / 70  # Σ (4 choose k)² = 70
+    return jnp.sqrt(parts * variances.sum())
+
+
+def _end_weights(shape: tuple[int, ...], parts: int) -> Array:
+    """Return the part of each node's weight that no cell with a whole stencil takes."""
+    in_cell, taken = trapezoid(parts) @ cardinal_functions(parts), []
+    for n in shape:
+        nodes = stencil_nodes(n)[has_whole_stencil(n)]
+        share = np.bincount(nodes.ravel(), np.tile(in_cell, len(nodes)), n)
+        taken.append(np.where(abs(share - 1) < 1e-12, 1, share))
+    return 1 - _outer(taken)
+
+
+def _on_unbounded(evaluator: Evaluator, f: Numbers, fine: _Subgrid | None) -> _Integral:
+    """f is never interpolated, since far out it may grow by many orders of magnitude a node."""
+    rules, sides, far_field = evaluator.rules, evaluator.frame.sides, evaluator.far_field
+    assert far_field is not None
+    nodes, volumes = [rule.nodes for rule in rules], _outer([rule.volumes for rule in rules])
+    is_defined = ~jnp.isnan(f)
+
+    def with_weight(values: Numbers, axes: Sequence[Numbers]) -> Array:
+        weighted = times_weight(jnp.asarray(values), evaluator.frame.log_weight(mesh(axes)))
+        return jnp.where(abs(weighted) < _LARGEST, weighted, _LARGEST)
+
+    axes = [side.position(own) for side, own in zip(sides, nodes)]
+    f = with_weight(f, axes)
+    if fine is not None:
+        parts = fine.weights[0].shape[1] - 1
+        f_between = with_weight(fine.f, [points_between(x, parts).ravel() for x in axes])
+
+    def of_row(row: tuple[Array, Array]) -> _Integral:
+        u, gaps = row
+        kept, errors = tails(*lax.stop_gradient((u, gaps, far_field, sides, nodes)))
+        terms = jnp.where(_outer(kept), f, 0) * (u * volumes)
+        value, noise = terms.sum(), jnp.zeros(())
+        if fine is not None:
+            cells = [own[1:] & own[:-1] & has_whole_stencil(len(own)) for own in kept]
+            weights = _outer([own * counts[:, None] for own, counts in zip(fine.weights, cells)])
+            between = jnp.where(weights != 0, f_between, 0) * _between(u * volumes, fine.weights)
+            value = (weights * between).sum() + (_end_weights(u.shape, parts) * terms).sum()
+            if u.ndim == 1 and parts >= 32:
+                noise = _aliasing(lax.stop_gradient(between), parts) / parts
+
+        u, terms, sizes = lax.stop_gradient((u, abs(terms), abs(f)))
+        sizes = jnp.where(is_defined, sizes, 0)
+        doubts = errors * volumes * sizes
+        # A coarse grid's error is no reason to refuse, as long as f does not magnify it.
+        usual = (errors * volumes).sum() / (abs(u) * volumes).sum()
+        is_bounded = sizes.max() <= 10 * sizes.ravel()[(terms + doubts).argmax()]
+        allowed = jnp.fmax(_MOST_ERROR, 30 * usual * (usual < 0.1)) * terms.sum()
+        is_accurate = (is_bounded | (doubts.sum() <= allowed)) & (noise <= 2 * allowed)
+        is_finite = ~diverges(terms, sides, nodes) & (is_defined | (terms == 0)).all()
+        return _Integral(value, is_finite, is_accurate)
+
+    u = evaluator.interpolant.nodal
+    rows = u.reshape(-1, *f.shape), far_field.gaps.reshape(-1, *far_field.gaps.shape[-f.ndim :])
+    found = lax.map(of_row, rows)
+    value = found.value.reshape(u.shape[: -f.ndim])
+    return _Integral(value, found.is_finite.all(), found.is_accurate.all())
 
 
 @stage
-def _integrate(evaluator: Evaluator, ok: Array, f: Numbers, fine: Numbers | None) -> Integral:
-    u, rules = evaluator.interpolant.nodal, evaluator.rules
-    dim, leading = len(rules), tuple(range(u.ndim - len(rules)))
-    is_defined = jnp.isfinite(f)
-    f = jnp.where(is_defined, f, 0)
-    weights = f * reduce(jnp.multiply.outer, [rule.volumes for rule in rules])
-    is_finite = (is_defined | (u == 0).all(leading)).all()
-    if not evaluator.frame.is_bounded:
-        terms = lax.stop_gradient(abs(u * weights)).max(leading)
-        for axis, (side, rule) in enumerate(zip(evaluator.frame.sides, rules)):
-            zones = [(along(zone, axis, dim) * terms).sum() for zone in _outer_zones(side, rule)]
-            inner, outer = jnp.stack(zones) / (terms.sum() + 1e-300)
-            is_finite &= jnp.isfinite(outer) & ~beyond_reach(inner, outer).diverges
-    if fine is not None:
-        parts = len(fine) // (len(f) - len(BIASED) + 1)
-        volumes = reduce(jnp.multiply.outer, [_fine_volumes(rule, parts) for rule in rules])
-        refine = partial(_on_fine_grid, parts=parts)
-        missed = jnp.where(jnp.isfinite(fine), fine - refine(f), 0) * volumes
-        weights += jax.linear_transpose(refine, f)(missed)[0]
-    value = evaluator.as_asked(jnp.tensordot(u, weights, dim))
-    return Integral(nan_unless(ok & is_finite, value, evaluator.causes), is_finite | ~ok)
+def _integrate(evaluator: Evaluator, ok: Array, f: Numbers, fine: _Subgrid | None) -> _Integral:
+    found = (_on_bounded if evaluator.frame.is_bounded else _on_unbounded)(evaluator, f, fine)
+    value = evaluator.as_asked(found.value)
+    value = nan_unless(ok & found.is_finite & found.is_accurate, value, evaluator.causes)
+    return _Integral(value, found.is_finite | ~ok, found.is_accurate | ~ok)
 
 
+@np.errstate(all="ignore")
 def integral(evaluator: Evaluator, domain: Geometry, ok: Array, f: Field) -> Array:
-    axes = [side.position(rule.nodes) for side, rule in zip(domain.sides, evaluator.rules)]
+    """Return ∫ f·u. Where that is infinite or out of reach, raise; or if traced, return NaN."""
+    rules, sides = jax.tree.map(_in_numpy, (evaluator.rules, domain.sides))
+    axes = [side.position(rule.nodes) for side, rule in zip(sides, rules)]
     sample = partial(_sample, 1.0 if f is None else f, domain, evaluator.radial)
     points = _FINE_POINTS[len(axes)] // (32 if evaluator.radial and callable(f) else 1)
     parts, fine = points // len(axes[0]), None
     if varies(f) and parts > 1 and len(axes[0]) > len(BIASED):
-        fine = sample([_refined(x, 0, parts) for x in axes])
+        fine = _subgrid(sample, axes, parts)
     found = _integrate(evaluator, ok, sample(axes), fine)
     Checks().require(
         found.is_finite,
         "This integral is not finite: f is NaN or infinite inside the domain, or f·u does not die "
         "away towards an infinite end.",
     )
+    Checks().require(
+        found.is_accurate,
+        "This integral is not finite, or comes from so far out that the solution has no digits "
+        "left there: f grows or oscillates too fast. Pass a smaller tol=, or for the mean of f "
+        "under a density, give f to expectation as the payoff.",
+    )
     return found.value
+
+
+def _in_numpy(leaf: Numbers) -> Numbers:
+    return leaf if is_traced(leaf) else np.asarray(leaf)

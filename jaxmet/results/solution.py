@@ -19,7 +19,9 @@ from jaxmet.results import data, integrals, peaks, pictures
 from jaxmet.results.evaluation import Evaluator
 from jaxmet.results.gridded import Dimension, Gridded, dimension
 from jaxmet.results.labels import Labels, Provenance
+from jaxmet.results.reach import within_reach
 from jaxmet.special.arrays import Points, array_module, is_known, mesh, peek
+from jaxmet.special.contexts import broadcasting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,23 +103,8 @@ class Solution:
     def _at(self, points: Points) -> Array:
         mask = self._domain.mask(points)
         outside = self._exterior.at(self._domain, points)
-        return self._evaluator.at(self.converged, self._in_reach(points), mask, outside)
-
-    def _in_reach(self, points: Points) -> Points:
-        """Past the last node of an infinite end, a point is refused; if traced, it becomes NaN."""
-        if self._domain.is_bounded:
-            return points
-        kept = []
-        for side, nodes, x in zip(self._domain.sides, jax.tree.leaves(self.x), points):
-            first, last, seen = peek(nodes)[0], peek(nodes)[-1], peek(x)
-            too_far = (side.infinite.left & (seen < first)) | (side.infinite.right & (seen > last))
-            if is_known(too_far) and too_far.any():
-                raise ValueError(
-                    f"This solution reaches from {first:.3g} to {last:.3g}; got "
-                    f"{seen[too_far][0]:g}. A larger n reaches farther."
-                )
-            kept.append(x if is_known(too_far) else jax.numpy.where(too_far, np.nan, x))
-        return tuple(kept)
+        points = within_reach(self._evaluator, jax.tree.leaves(self.x), points)
+        return self._evaluator.at(self.converged, points, mask, outside)
 
     def on(self, **axes: Any) -> Gridded:
         """The values on the outer grid of `x`, `y` and `z` (or `r`), with their coordinates.
@@ -169,6 +156,7 @@ class Solution:
 
         return self._over_batch(peak)
 
+    @broadcasting
     def _over_batch(self, function: Callable[[Solution], Result]) -> Result:
         """A solution that `vmap` returned has batch axes in front."""
         for _ in range(np.ndim(self.converged)):
@@ -204,7 +192,7 @@ class Solution:
         if good.size == 0:
             return f"Solution({name}, shape={shape}, converged=False)"
         batch = f", converged={converged.sum()}/{converged.size}" if converged.ndim else ""
-        size = f"max={good.real.max():.6g}"
+        size = f"max={np.nanmax(good.real):.6g}"
         if self._rates is not None and not converged.ndim:
             size = "rates=" + np.array2string(np.asarray(self._rates), precision=6, separator=", ")
         figures = f"{size}, error={error[converged].max():.1e}"

@@ -59,11 +59,11 @@ def _operations(jaxpr: Jaxpr) -> Hashable:
     return steps, tuple(var.aval for var in defined), tuple(place[var] for var in jaxpr.outvars)
 
 
-def freeze(function: Callable[[Array], Result], shape: tuple[int, ...]) -> Frozen[Result]:
-    """For a function of one float array of this shape."""
+def freeze(function: Callable[[Array], Result], like: Array | np.ndarray) -> Frozen[Result]:
+    """For a function of one float array of the same type as `like`."""
     # A new lambda, because make_jaxpr also remembers functions by their identity.
     trace = jax.make_jaxpr(lambda points: function(points), return_shape=True)
-    traced, result = trace(np.zeros(shape))
+    traced, result = trace(like)
     variables, numbers = list(traced.jaxpr.constvars), list(traced.consts)
 
     def lifted(atom: Var | Literal) -> Var:

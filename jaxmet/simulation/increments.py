@@ -9,6 +9,7 @@ from math import factorial
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import gammaln
 
 from jaxmet.model.jumps import SIDES, Jumps, sphere_area
 from jaxmet.simulation.system import Local
@@ -43,6 +44,8 @@ class Channels:
     rate: Array
     lam: Array
     drift: Array
+    whole_moment: Array  # what all tempered jumps add to the velocity
+    whole_variance: Array
     isotropic: bool
     dim: int
 
@@ -61,17 +64,21 @@ class Channels:
         distance = jnp.fmin(self.cut_at(1 / time), jnp.sqrt(variance * time))
         return jnp.where(self.rate.sum(1) > 0, distance, 0)
 
-    def split(self, cut: Array) -> Split:
-        cut = jnp.clip(cut, _LEAST_CUT, _MOST_TEMPERING / self.lam.max(1))[:, None]
+    def split(self, cut: Array, short: Array) -> Split:
+        """Split at the cut. On a side whose tempering length is `short`, no jump is drawn."""
+        cut = jnp.clip(cut[:, None], _LEAST_CUT, _MOST_TEMPERING / self.lam)
         log_cut, x = jnp.log(cut), self.lam * cut
         mass = self.rate * jnp.exp(-self.alpha * log_cut)
         series = [1 / (factorial(k) * (k + 1 - self.alpha)) for k in range(1, _TERMS)]
         first = -x * horner(series, -x)
         second = horner([1 / (factorial(k) * (k + 2 - self.alpha)) for k in range(_TERMS)], -x)
         moment = mass * cut * first + self.rate * power_integral(self.alpha, log_cut)
-        variance = (mass * cut**2 * second).sum(1) / (self.dim if self.isotropic else 1)
+        is_gaussian = self.lam * short[:, None] > 1
+        moment = jnp.where(is_gaussian, self.whole_moment, moment)
+        variance = jnp.where(is_gaussian, self.whole_variance, mass * cut**2 * second).sum(1)
         velocity = self.drift + (SIDES[:, None] * moment).sum(1)
-        return Split(velocity, variance, mass / self.alpha, cut)
+        proposals = jnp.where(is_gaussian, 0, mass / self.alpha)
+        return Split(velocity, variance / (self.dim if self.isotropic else 1), proposals, cut)
 
     def jump(self, split: Split, uniforms: Array, direction: Array) -> Array:
         """One proposal for each path, from three uniforms.
@@ -92,4 +99,15 @@ def channels(jumps: Jumps, dim: int) -> Channels:
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts)[..., None], *jumps.axes)
     # Each side of an isotropic jump stands for half of the directions.
     rate = stacked.rate * (sphere_area(dim) / 2 if jumps.isotropic else 1)
-    return Channels(stacked.alpha[:, None], rate, stacked.lam, stacked.drift, jumps.isotropic, dim)
+    alpha, lam = stacked.alpha[:, None], jnp.where(stacked.lam > 0, stacked.lam, 1.0)
+    moments = jnp.stack([own.first_moments(jnp.array(jnp.inf)) for own in jumps.axes])[..., None]
+    return Channels(
+        alpha=alpha,
+        rate=rate,
+        lam=stacked.lam,
+        drift=stacked.drift,
+        whole_moment=rate * moments,
+        whole_variance=rate * jnp.exp(gammaln(2 - alpha)) * lam ** (alpha - 2),
+        isotropic=jumps.isotropic,
+        dim=dim,
+    )

@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmet.mesh.scales import with_scales
 from jaxmet.model.checks import Checks, is_finite, real_array, refuse_derivative, whole_number
 from jaxmet.model.domains import Domain
 from jaxmet.model.functions import is_zero
 from jaxmet.model.jumps import Jumps
 from jaxmet.model.problem import NOTHING_MOVES, checked_problem
 from jaxmet.model.pytree import pytree
-from jaxmet.model.scales import with_scales
 from jaxmet.model.system import SDE
 from jaxmet.simulation.increments import channels
 from jaxmet.simulation.step import Stepper
-from jaxmet.simulation.system import System, frozen_system
+from jaxmet.simulation.system import System, frozen_system, probed
 from jaxmet.special.arrays import is_known, peek
+from jaxmet.special.contexts import broadcasting, varying, varying_axes
 
 MOST_PATHS = 10**8
 _LANES = 1024  # paths in flight; a lane whose path has ended starts the next one
@@ -95,7 +96,7 @@ def _run(
 
     def fresh(numbers: Array) -> _Lanes:
         zeros = jnp.zeros(width)
-        return _Lanes(start, zeros, steps=zeros.astype(int), lost=zeros.astype(bool), path=numbers)
+        return _Lanes(start, zeros, steps=zeros, lost=zeros.astype(bool), path=numbers)
 
     def running(lanes: _Lanes) -> Array:
         within_limits = (lanes.time < limits.time) & (lanes.steps < limits.steps) & ~lanes.lost
@@ -107,7 +108,8 @@ def _run(
         live = running(lanes)
         step = stepper(jnp.where(live, lanes.x, start), lanes.time, limits.time - lanes.time, key)
         position = jnp.where(step.lost, lanes.x, step.position)
-        moved = _Lanes(position, lanes.time + step.duration, lanes.steps + 1, step.lost, lanes.path)
+        time, steps = lanes.time + step.duration, lanes.steps + step.count
+        moved = _Lanes(position, time, steps, step.lost, lanes.path)
         return jax.tree.map(partial(jnp.where, live), moved, lanes), step.valid | ~live.any()
 
     def one_round(state: _State) -> _State:
@@ -140,7 +142,7 @@ def _run(
     def unfinished_paths(state: _State) -> Array:
         return (state.lanes.path < paths).any() & state.valid
 
-    last = lax.while_loop(unfinished_paths, one_round, first)
+    last = lax.while_loop(unfinished_paths, one_round, varying(first, varying_axes(start)))
     times = jnp.where(last.valid, last.times, jnp.nan)
     positions = jnp.where(last.valid, last.positions[:, 0] if dim == 1 else last.positions, jnp.nan)
     unfinished = (times == jnp.inf).sum()
@@ -167,7 +169,7 @@ def _warn_of_unfinished(run: _Run, paths: int, bounded: bool) -> None:
         )
     if notes:
         notes.append("Their times are inf and the mean is NaN.")
-        warnings.warn(" ".join(notes), RuntimeWarning, stacklevel=3)
+        warnings.warn(" ".join(notes), RuntimeWarning, stacklevel=4)
 
 
 def _checked_key(key: Any) -> Array:
@@ -178,6 +180,7 @@ def _checked_key(key: Any) -> Array:
     return key
 
 
+@broadcasting
 def simulate(
     sde: SDE,
     domain: Domain,
@@ -222,8 +225,13 @@ def simulate(
     paths, key = whole_number("paths", paths, 2, MOST_PATHS), _checked_key(key)
     problem = with_scales(problem)
     jumps = problem.noise.jumps()
-    system = frozen_system(problem, jumps, min(paths, _LANES))
-    run = _run(system, jumps, start, key, checks.valid, share, limits, paths)
+    inputs = jumps, start, key, checks.valid, share, limits
+    # Under `shard_map`, paths differ between devices if anything that moves them does.
+    axes = varying_axes(inputs, problem.domain.sides, probed(problem))
+    system = frozen_system(
+        problem, jumps, varying(np.zeros((problem.dim, min(paths, _LANES))), axes), share
+    )
+    run = _run(system, *varying(inputs, axes), paths)
     checks.require(
         run.valid,
         "A path met a drift, diffusion or amplitude that is not finite or has the wrong sign.",

@@ -1,7 +1,8 @@
 """How long a step may last, and which jumps it must draw one by one.
 
-Three things set the scale at a path's position: the distance to the wall, the length over which the
-noise's strength changes, and the time in which the drift changes. Arrays are over (axis, path).
+Four things set the scale at a path's position: the distance to the wall, the length over which the
+noise's strength changes, the time in which the drift changes, and the distance to a narrow feature.
+Arrays are over (axis, path).
 """
 
 from dataclasses import dataclass
@@ -15,11 +16,13 @@ from jaxmet.simulation.system import Local, System
 
 # How far the coefficients are probed, in rooms (the resolution times the distance to the wall).
 _PROBES = (5.0, -5.0, 4e-4)  # as far as a step goes, and next to the path
-_NOISE_PROBES = (0.7, -0.7)  # these close in on a step in the noise's strength
 _STRIDE = 4.0  # rooms, for the standard deviation of a step's Gaussian
 # Within this share of the shortest length, times the resolution, steps stop shrinking.
 _LAST_LAYER = 0.04
 _STEEPEST_PROBE = 10.0  # in rates of crossing a room
+_TEMPERING_LENGTHS = 2.5  # jumps cut at so many have the third moment of all tempered ones
+_NO_JUMP_OUT = 10.0  # tempering lengths to the wall, which e^(−10) of the jumps exceed
+_LEAST_COUNT = 0.02  # so that `max_steps` still ends every path
 _JUMPS_A_STEP = 1.5  # of the drift
 
 
@@ -28,6 +31,7 @@ class Scales:
     split: Split
     longest_step: Array  # in time, for each path
     noise_length: Array  # over which the noise's strength changes by its own size
+    count: Array  # towards `max_steps`: less than 1 for a step that a narrow feature has shortened
 
 
 def _variation(
@@ -45,7 +49,7 @@ def _variation(
         return velocity_change, abs(spread(there) - spread(here))
 
     # Over (probe, axis moved, component, path).
-    probes = jnp.array(_PROBES + _NOISE_PROBES * system.noise_varies)
+    probes = jnp.array(_PROBES)
     lengths = probes[:, None, None, None] * room[:, None]
     velocity_change, spread_change = jax.vmap(jax.vmap(probe))(lengths * jnp.eye(dim)[..., None])
     widths = system.frame.lengths[:, None]
@@ -69,7 +73,8 @@ def local_scales(
     system: System, noise: Channels, x: Array, here: Local, resolution: Array, start: Array
 ) -> Scales:
     clearance = system.frame.clearance(x)
-    nominal = noise.split(noise.cut_for(resolution * clearance, here.amplitude))
+    nominal_cut = noise.cut_for(resolution * clearance, here.amplitude)
+    nominal = noise.split(nominal_cut, nominal_cut / _TEMPERING_LENGTHS)
     stiffness, noise_length = _variation(system, nominal, x, here, resolution * clearance)
 
     # Next to a wall that looks the same on all finer scales, steps need not shrink for ever.
@@ -82,15 +87,26 @@ def local_scales(
     # The bound from below lets a path cross a point where the diffusion vanishes.
     even_length = jnp.maximum(noise_length, _LAST_LAYER * resolution * distance)
     room = resolution * jnp.minimum(even_length, distance)
+    stride = jnp.inf if system.strides is None else system.strides.at(x)
+    shortening = jnp.minimum(stride / _STRIDE / room, 1)
+    room *= shortening
+    run = jnp.minimum(2 * resolution * distance, stride)  # how far the drift may carry a step
 
     # Jumps are short enough for the Gaussian only if they come more often than the drift's steps.
     # Else weak noise would spread too fast, and leave a repelling point too soon.
-    drift_pace = jnp.maximum((velocity / distance).max(0), stiffness) / (2 * resolution)
+    drift_pace = jnp.maximum((velocity / run).max(0), stiffness / (2 * resolution))
     often_enough = noise.cut_at(_JUMPS_A_STEP * drift_pace)
-    split = noise.split(jnp.minimum(noise.cut_for(room, here.amplitude), often_enough))
-    pace = abs(split.total_velocity(here)) / (2 * resolution * distance)
+    cut = jnp.minimum(noise.cut_for(room, here.amplitude), often_enough)
+    # Strongly tempered jumps are all short, even where the wall is the nearest thing.
+    smooth_room = jnp.maximum(room, jnp.minimum(resolution * shortest, stride / _STRIDE))
+    smooth_room = jnp.minimum(smooth_room, _TEMPERING_LENGTHS * distance / _NO_JUMP_OUT)
+    smooth_cut = jnp.minimum(noise.cut_for(smooth_room, here.amplitude), often_enough)
+    split = noise.split(cut, smooth_cut / _TEMPERING_LENGTHS)
+    pace = abs(split.total_velocity(here)) / run
     # Skewed jumps leave a fast velocity, which must cancel against them to many digits where the
     # amplitude varies.
     pace += abs(here.amplitude * split.velocity) / (2 * resolution * even_length)
     pace += split.total_variance(here) / (_STRIDE * room) ** 2
-    return Scales(split, 1 / jnp.maximum(pace.max(0), stiffness / (2 * resolution)), noise_length)
+    longest_step = 1 / jnp.maximum(pace.max(0), stiffness / (2 * resolution))
+    count = jnp.maximum(shortening.min(0) ** 2, _LEAST_COUNT)
+    return Scales(split, longest_step, noise_length, count)

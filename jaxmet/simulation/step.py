@@ -23,6 +23,7 @@ from jaxmet.simulation.system import Local, System
 class Step:
     position: Array
     duration: Array
+    count: Array  # see `Scales`
     lost: Array  # see `Shortcut`
     valid: Array  # whether the user's functions gave valid values
 
@@ -111,6 +112,7 @@ class Stepper:
         return Step(
             position=jnp.where(shortcut.taken, shortcut.position, moved),
             duration=jnp.where(shortcut.taken, 0, jnp.where(left_early, half, dt)),
+            count=scales.count,
             lost=shortcut.lost,
             valid=here.valid & there.valid,
         )

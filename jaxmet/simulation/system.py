@@ -6,10 +6,12 @@ Positions are arrays over (axis, path).
 from dataclasses import dataclass
 from itertools import combinations
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmet.mesh.lines import at_any_shape
 from jaxmet.model.checks import Checks
 from jaxmet.model.fields import Sampler
 from jaxmet.model.functions import varies
@@ -19,6 +21,7 @@ from jaxmet.model.problem import Problem
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.system import SDE
 from jaxmet.simulation.frozen import Frozen, freeze
+from jaxmet.simulation.strides import Strides, strides_for
 from jaxmet.special.arrays import Numbers
 
 _RUN_OFF = 1e60  # lengths of a side
@@ -57,6 +60,7 @@ class System:
     frame: Frame
     membership: Frozen[Array]
     coefficients: Frozen[Local]
+    strides: Strides | None
     noise_varies: bool = static()
 
     def contains(self, x: Array) -> Array:
@@ -73,9 +77,17 @@ class System:
         return self.coefficients.evaluate(jnp.where(self.contains(x), self.frame.held(x), fallback))
 
 
-def frozen_system(problem: Problem, jumps: Jumps, lanes: int) -> System:
-    """With the user's functions as they are now, for this many paths at a time."""
-    sde, domain, shape = problem.sde, problem.domain, (problem.dim, lanes)
+def probed(problem: Problem) -> object:
+    """Return values of every function that paths meet. Only under `shard_map` are they needed."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return None
+    points = tuple(side.middle[None] for side in problem.domain.sides)
+    return at_any_shape(problem, points), problem.domain.contains(points)
+
+
+def frozen_system(problem: Problem, jumps: Jumps, points: Numbers, resolution: Numbers) -> System:
+    """With the user's functions as they are now, for arrays of positions like `points`."""
+    sde, domain, lanes = problem.sde, problem.domain, points.shape[1]
     sides = domain.sides
     fields = {"drift": sde.drift, "diffusion": sde.diffusion, "amplitude": sde.amplitude}
     constants = {name: field for name, field in fields.items() if not varies(field)}
@@ -105,7 +117,8 @@ def frozen_system(problem: Problem, jumps: Jumps, lanes: int) -> System:
 
     return System(
         frame=domain.for_paths(),
-        membership=freeze(lambda x: jnp.asarray(domain.contains(tuple(x))), shape),
-        coefficients=freeze(local, shape),
+        membership=freeze(lambda x: jnp.asarray(domain.contains(tuple(x))), points),
+        coefficients=freeze(local, points),
+        strides=strides_for(problem, resolution),
         noise_varies=varies(sde.diffusion) or varies(sde.amplitude),
     )

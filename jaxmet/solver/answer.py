@@ -5,10 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
+from jaxmet.mesh.survey import surveyed
 from jaxmet.model.checks import Checks
-from jaxmet.model.fading import with_fading
 from jaxmet.model.problem import Problem
-from jaxmet.model.scales import with_scales
 from jaxmet.results.solution import Solution
 from jaxmet.solver import causes
 from jaxmet.solver.choice import candidates
@@ -16,14 +15,16 @@ from jaxmet.solver.pipeline import solve_with
 from jaxmet.solver.question import Question
 from jaxmet.solver.refinement import refine, refuse_divergence
 from jaxmet.special.arrays import is_known, peek
+from jaxmet.special.contexts import broadcasting
 
 LEAST_TOL = 1e-14
 _LOOSE_TOL = 1e-4  # from here on, the uniform grid is a way out of a rough problem
 
 
+@broadcasting
 def answer(problem: Problem, question: Question, method: Any, tol: Any, checks: Checks) -> Solution:
     """With `tol`, meet it or fail. Else solve once, and raise or warn if that shows cause."""
-    problem = with_fading(with_scales(replace(problem, times=question.labels.times)))
+    problem = surveyed(replace(problem, times=question.labels.times))
     question.check(problem, checks)
     question = question.fitted(problem)
     best, *others = candidates(problem, method, by_accuracy=tol is not None)
@@ -61,5 +62,5 @@ def _raise_or_warn(problem: Problem, solution: Solution) -> None:
             f"The estimated error of this {name} is {error:.2g} of its largest value. "
             "Pass tol=, or a method with a larger n.",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=5,
         )

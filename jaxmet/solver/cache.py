@@ -3,13 +3,17 @@
 import os
 import re
 import tempfile
+import zlib
 from contextlib import suppress
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 MOST_BYTES = 500 * 2**20
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"  # its first bytes
 _COMPLAINT = re.compile(
     r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'"
 )
@@ -45,6 +49,8 @@ def enable() -> None:
         with suppress(OSError):  # no usable folder: compile each time
             _use(folder)
             prune(folder, MOST_BYTES)
+    if in_use := jax.config.values["jax_compilation_cache_dir"]:
+        remove_truncated(Path(in_use))
 
 
 def enable_in(folder: Path) -> None:
@@ -53,6 +59,37 @@ def enable_in(folder: Path) -> None:
         _use(folder)
     except OSError as error:
         raise ValueError(f"Cannot use cache={str(folder)!r}: {error.strerror}.") from None
+    remove_truncated(folder)
+
+
+def _is_whole(entry: bytes) -> bool:
+    """JAX compresses with Zstandard where it can, and else with zlib."""
+    if not entry.startswith(_ZSTANDARD):
+        reader = zlib.decompressobj()
+    elif find_spec("compression") is not None:
+        reader = import_module("compression.zstd").ZstdDecompressor()
+    elif find_spec("zstandard") is not None:
+        reader = import_module("zstandard").ZstdDecompressor().decompressobj()
+    else:
+        return True  # another environment wrote it
+    with suppress(Exception):  # each library has an error of its own
+        reader.decompress(entry)
+    return reader.eof
+
+
+def remove_truncated(folder: Path) -> None:
+    """Remove the entries that a killed process has left unfinished, which JAX never overwrites.
+
+    Only those that have changed since the last check are read.
+    """
+    stamp = folder / "checked"
+    with suppress(OSError):
+        since = stamp.stat().st_mtime if stamp.exists() else 0.0
+        stamp.touch()
+        for path in folder.glob("*-cache"):
+            with suppress(OSError):  # another process may have removed it
+                if path.stat().st_ctime >= since and not _is_whole(path.read_bytes()):
+                    path.unlink()
 
 
 def prune(folder: Path, most_bytes: int) -> None:

@@ -19,8 +19,22 @@ def candidates(problem: Problem, method: Any, by_accuracy: bool) -> list[Method]
         first, second = sorted(order, key=lambda own: own.may_fail(problem))
         if first.suits(problem):
             return [first, second]
-        # If only the first takes this kind of problem, its own checks say what is wrong.
-        method = first if second.refusal(problem) and not first.refusal(problem) else second
+        if second.refusal(problem) is None:
+            return [second]
+        if first.refusal(problem) is None:  # its own checks say what is wrong, once that is known
+            return [first]
+        method = second
     if refusal := method.refusal(problem):
-        raise ValueError(refusal)
+        raise ValueError(f"{refusal} {_remedy(problem, method)}")
     return [method]
+
+
+def _remedy(problem: Problem, refusing: Method) -> str:
+    """Name what takes this very problem, or else say why the other method does not."""
+    methods: list[Method] = [Toeplitz(), Graded()]
+    refusals = {type(method).__name__: method.refusal(problem) for method in methods}
+    for name, refusal in refusals.items():
+        if refusal is None:
+            return f"Use method={name}()."
+    (other,) = (own for name, own in refusals.items() if name != type(refusing).__name__)
+    return f"{other} For this problem, simulate gives exit positions and times."

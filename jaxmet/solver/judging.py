@@ -10,16 +10,19 @@ from jax import Array, lax
 
 from jaxmet.model.geometry import Frame, Geometry
 from jaxmet.model.limits import Limits
+from jaxmet.model.problem import Unresolved
 from jaxmet.model.pytree import pytree, static
-from jaxmet.results.evaluation import Evaluator
-from jaxmet.solver.estimate import verdict
+from jaxmet.results.evaluation import Evaluator, FarField, times_weight
+from jaxmet.solver.estimate import gives_up_fronts, node_gaps, trusted_ranges, verdict
 from jaxmet.solver.levels import Level
 from jaxmet.solver.protocol import Estimator, Grid
 from jaxmet.solver.question import Values
 from jaxmet.solver.status import About, Outcome, Status, announce
-from jaxmet.special.arrays import Numbers
+from jaxmet.special.arrays import Numbers, mesh
 from jaxmet.special.compiling import stage
 from jaxmet.special.singular import nan_unless
+
+_FAR_TOL = 1e-6  # beyond what `error` covers, if no `tol` is given
 
 
 @pytree
@@ -32,7 +35,9 @@ class Standards:
     causes: Numbers  # a `tether` to the input
     limits: Limits
     estimator: Estimator
-    tol: Numbers | None
+    tol: Numbers | None  # in traced code
+    unresolved: Unresolved
+    aim: Numbers | None  # on an unbounded domain, `tol` in plain calls too
     # For a sweep: see `Status`.
     about: About | None = static(default=None)
     alphas: Sequence[Numbers] = ()
@@ -73,7 +78,13 @@ def _judge(
     standards: Standards,
 ) -> Judged:
     unmoved = [Level(*own, domain) for own in lax.stop_gradient(list(zip(grids, masks, values)))]
-    found = verdict(unmoved, standards.limits, standards.estimator, standards.tol)
+    skips_fronts = jnp.array(False)
+    if standards.aim is not None:
+        skips_fronts = gives_up_fronts(unmoved, standards.aim)
+        unmoved = [replace(level, skips_fronts=skips_fronts) for level in unmoved]
+    found = verdict(
+        unmoved, standards.limits, standards.estimator, standards.tol, standards.unresolved
+    )
     outcome = jnp.where(standards.valid, found.outcome, int(Outcome.INVALID) + standards.passed)
     error = lax.stop_gradient(found.error)
     if standards.about is not None:
@@ -93,8 +104,21 @@ def _judge(
         finest = replace(finest, values=_in_order(finest.values, len(shown)))
     answer, is_density = finest.values, finest.values.mass is not None
     u = answer.u[(..., *np.ix_(*finest.grid.unspoilt))] if is_density else answer.u
+    u = times_weight(u, domain.log_weight(mesh(finest.coordinates)))
+    if standards.aim is not None:
+        u = jnp.where(skips_fronts & unmoved[0].in_thin_front, np.nan, u)
     u = standards.limits.clip(u[(..., *shown)])
     interpolant = finest.grid.interpolant(finest.padded, finest.inside)
+    far_field = None
+    if not domain.is_bounded:
+        far_tol = _FAR_TOL if standards.aim is None else standards.aim
+        far_field = FarField(
+            nodes=tuple(unmoved[1].grid.nodes),
+            gaps=node_gaps(*unmoved[:2]),
+            trusted=trusted_ranges(unmoved, jnp.maximum(3 * error, far_tol)),
+            skips_fronts=skips_fronts,
+            is_enforced=standards.tol is not None or domain.has_weight,
+        )
     evaluator = Evaluator(
         interpolant=interpolant,
         frame=domain,
@@ -102,6 +126,7 @@ def _judge(
         limits=standards.limits,
         causes=standards.causes,
         timetable=answer.timetable,
+        far_field=far_field,
         radial=radial,
         is_complex=answer.is_complex,
         is_density=is_density,

@@ -11,13 +11,24 @@ from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
 from jaxmet.model.geometry import Frame
 from jaxmet.model.interpolation import integrate
 from jaxmet.model.limits import Limits
+from jaxmet.model.sides import Side, Unbounded
 from jaxmet.solver.protocol import Estimator, Grid
 from jaxmet.solver.question import Values, padded
-from jaxmet.special.arrays import Numbers, along
+from jaxmet.special.arrays import Numbers, along, mesh
 
 MARGIN = 0.05  # of the width: `error` ignores what is nearer to a wall
-FAR_MARGIN = 1e-3  # the same share at an infinite end: it lies 1000 scales out
+SPIKE_MARGIN = 1e-3  # a density may be unbounded nearer to a wall
+_LARGEST_EXPONENT = 600.0  # of a weight, so that its product with a value is still a float
 TINY = np.finfo(float).tiny
+
+
+def end_margins(side: Side, margin: float, bulk: bool = False) -> list[Numbers | float]:
+    """Return the share that is left out at each end: a wall's margin, or what is not covered."""
+    if not isinstance(side, Unbounded):
+        return [margin, margin]
+    ends = side.coverage.bulk if bulk else side.coverage.far
+    wall = margin * side.coverage.wall
+    return [end if infinite else wall for end, infinite in zip(ends, side.infinite)]
 
 
 @dataclass(frozen=True)
@@ -26,11 +37,31 @@ class Level:
     inside: Numbers | None
     values: Values
     domain: Frame
+    skips_fronts: Numbers | bool = False  # whether `error` leaves out the ways of thin fronts
 
     @property
     def padded(self) -> Array:
         bare = padded(self.values.u, len(self.grid.nodes))
         return bare if self.values.walls is None else bare + self.values.walls
+
+    @property
+    def coordinates(self) -> list[Numbers]:
+        return [side.position(nodes) for side, nodes in zip(self.domain.sides, self.grid.nodes)]
+
+    @property
+    def in_thin_front(self) -> Numbers:
+        return self.domain.in_thin_front(mesh(self.coordinates))
+
+    def weighted(self, values: Numbers) -> Array:
+        """Return values at the nodes in the units of the answer, which may be computed as u/W."""
+        log_weight = self.domain.log_weight(mesh(self.coordinates))
+        if log_weight is None:
+            return jnp.asarray(values)
+        return jnp.asarray(values) * jnp.exp(jnp.minimum(log_weight, _LARGEST_EXPONENT))
+
+    @property
+    def u(self) -> Array:
+        return self.weighted(self.values.u)
 
     @property
     def cells(self) -> int:
@@ -67,29 +98,46 @@ class Level:
         u *= factor.reshape(factor.shape + (1,) * len(self.grid.nodes))
         return replace(self, values=replace(self.values, u=u))
 
-    def within(self, values: Array, margin: float, far_margin: float, otherwise: float) -> Array:
-        """Values at the nodes, with `otherwise` within a margin of a wall or an infinite end."""
-        nodes = self.grid.nodes
-        for axis, (own, side) in enumerate(zip(nodes, self.domain.sides)):
-            left, right = (far_margin if infinite else margin for infinite in side.infinite)
-            if left or right:
-                away = (own.left >= left - 1e-12) & (own.right >= right - 1e-12)
-                values = jnp.where(along(away, axis, len(nodes)), values, otherwise)
+    def covers(self, axis: int, margin: float, bulk: bool = False) -> Numbers:
+        """Return which nodes lie off the walls by a margin, and within the side's coverage."""
+        nodes, side = self.grid.nodes[axis], self.domain.sides[axis]
+        margins = end_margins(side, margin, bulk)
+        is_skipped = self.skips_fronts & side.in_thin_front(self.coordinates[axis])
+        return (
+            ~is_skipped
+            & (nodes.left >= margins[0] * (1 - 1e-11))
+            & (nodes.right >= margins[1] * (1 - 1e-11))
+        )
+
+    def within(self, values: Array, margin: float, otherwise: float, bulk: bool = False) -> Array:
+        """Return values at the nodes, with `otherwise` at those that it does not cover."""
+        dim = len(self.grid.nodes)
+        for axis, side in enumerate(self.domain.sides[:dim]):
+            if margin or any(side.infinite):
+                values = jnp.where(
+                    along(self.covers(axis, margin, bulk), axis, dim), values, otherwise
+                )
         return values
 
     def off_the_walls(self, values: Array, otherwise: float) -> Array:
         """Where `error` looks."""
-        return self.within(values, MARGIN, FAR_MARGIN, otherwise)
+        return self.within(values, MARGIN, otherwise)
 
     def size(self) -> Array:
         """The largest |u|, short of where u may grow without bound."""
-        sizes = jnp.maximum(abs(self.values.u), TINY)
+        sizes = jnp.maximum(abs(self.u), TINY)
         if self.values.is_spiky:  # what lies nearer to a wall counts only if nothing else does
             axes = tuple(range(-len(self.grid.nodes), 0))
-            least_peak = self.within(sizes, 1e-3, FAR_MARGIN, 0).max(axes).min()
+            least_peak = self.within(sizes, SPIKE_MARGIN, 0).max(axes).min()
             return jnp.maximum(self.off_the_walls(sizes, 0).max(), 1e-2 * least_peak)
-        largest = self.within(sizes, 0, MARGIN, 0).max()
+        largest = self.within(sizes, 0, 0, bulk=True).max()
         if self.values.remote is None:
             return largest
-        inner = self.within(sizes, MARGIN, MARGIN, 0).max()
+        inner = self.within(sizes, MARGIN, 0, bulk=True).max()
         return jnp.where((self.values.remote != 0).any(), inner, largest)
+
+    def against_growth(self, errors: Numbers) -> Array:
+        """Far out, where u outgrows its `size`, an error counts in proportion to u."""
+        if self.domain.is_bounded:
+            return jnp.asarray(errors)
+        return self.weighted(errors) / jnp.maximum(abs(self.u) / self.size(), 1)

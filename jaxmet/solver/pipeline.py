@@ -4,6 +4,7 @@ Users' functions are sampled in Python, and only arrays enter the compiled stage
 separately, so the costly ones serve every kind of noise and every right-hand side.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
@@ -13,19 +14,20 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxmet.mesh.survey import surveyed
 from jaxmet.model.checks import Checks
 from jaxmet.model.exterior import ZERO
 from jaxmet.model.geometry import Frame
 from jaxmet.model.jumps import Jumps
 from jaxmet.model.law import Law
-from jaxmet.model.problem import NO_MASS, NOTHING_MOVES, Equation, Problem, Samples
+from jaxmet.model.problem import NO_MASS, NOTHING_MOVES, Equation, Problem, Samples, Unresolved
 from jaxmet.model.pytree import pytree
 from jaxmet.model.walls import Outside
 from jaxmet.results.labels import Provenance
 from jaxmet.results.solution import Solution
 from jaxmet.solver.cusps import diffusion_cusp
 from jaxmet.solver.judging import Standards, coordinates, judge
-from jaxmet.solver.protocol import Grid, Method
+from jaxmet.solver.protocol import Grid, Method, Operator
 from jaxmet.solver.question import Posed, Question
 from jaxmet.solver.status import About, effort
 from jaxmet.special.arrays import (
@@ -36,6 +38,7 @@ from jaxmet.special.arrays import (
     peek,
     without_derivatives,
 )
+from jaxmet.special.contexts import on_each_device
 from jaxmet.special.singular import substitute_unless, tether
 
 _MOST_STORED = 10**7  # values
@@ -64,11 +67,12 @@ def solve_with(
     question: Question,
     method: Method,
     checks: Checks,
+    tol: float | None = None,
     demand: Demand | None = None,
 ) -> Solution:
     """The answer on the method's own grid. Where `checks` fail in traced code, it is NaN."""
     grids = list(method.grids(problem, checks))
-    sampled = _sample(problem, method, grids, checks, question.needs_exit)
+    sampled, unresolved = _sample(problem, method, grids, checks, question.needs_exit)
     inputs = sampled, question, method
     causes = tether(inputs) if is_traced(inputs) else np.zeros(())
     harmless = question
@@ -90,11 +94,20 @@ def solve_with(
         limits=lax.stop_gradient(question.limits(finest, sampled.outside[0])),
         estimator=method.estimator(problem),
         tol=None if demand is None else np.array(demand.tol),
+        unresolved=unresolved or _nothing_unresolved(grids[0]),
+        aim=None if tol is None or problem.domain.is_bounded else np.array(tol),
     )
     if effort() is not None:
-        tol, can_refine = demand or (None, False)
+        can_refine = demand is not None and demand.can_refine
         name, endless = question.labels.name, problem.may_be_endless
-        about = About(name, tol, str(provenance), can_refine, endless, tuple(checks.messages))
+        about = About(
+            name,
+            demand and demand.tol,
+            str(provenance),
+            can_refine,
+            endless,
+            tuple(checks.messages),
+        )
         standards = replace(standards, about=about, alphas=problem.noise.alphas_with_pole)
     masks = [own.inside for own in sampled.samples]
     judged = judge(grids, sampled.domain, masks, values, standards)
@@ -119,17 +132,24 @@ def solve_with(
     )
 
 
+def _nothing_unresolved(grid: Grid) -> Unresolved:
+    """Zeros, so that smooth and rough functions share a program."""
+    if len(grid.nodes) > 1:
+        return Unresolved(np.zeros(()), np.zeros(()), None)
+    return Unresolved(*np.zeros((3, len(grid.nodes[0].left))))
+
+
 def finest_posed(problem: Problem, method: Method) -> Posed:
     """For those who want a method's matrix itself, and no answer."""
-    checks = Checks()
+    problem, checks = surveyed(problem), Checks()
     grids = list(method.grids(problem, checks))
-    sampled = _sample(problem, method, grids, checks, needs_exit=False)
+    sampled, _ = _sample(problem, method, grids, checks, needs_exit=False)
     return _pose(method, grids, sampled.noise.jumps(), sampled, problem)[0]
 
 
 def _sample(
     problem: Problem, method: Method, grids: list[Grid], checks: Checks, needs_exit: bool
-) -> _Sampled:
+) -> tuple[_Sampled, Unresolved | None]:
     """Evaluate and check the user's functions, on every grid and beyond the walls."""
     samples = [grid.sample(problem, checks) for grid in grids]
     problem.domain.check_mask(samples[0].inside, checks)
@@ -144,9 +164,12 @@ def _sample(
     outside = list(method.outsides(problem, grids, samples, checks))
     if outside[0] is not None:
         problem.exterior.require_seen(outside[0].limits, checks)
-    return _Sampled(problem.noise, problem.domain.frame, samples, outside)
+    # It goes around the solve, whose program then does not depend on whether there is any.
+    unresolved, samples = samples[0].unresolved, [replace(own, unresolved=None) for own in samples]
+    return _Sampled(problem.noise, problem.domain.frame, samples, outside), unresolved
 
 
+@on_each_device
 @jax.jit
 def _made_harmless(valid: Array, sampled: _Sampled) -> _Sampled:
     """An invalid point gets harmless numbers, so that no NaN reaches a gradient that it shares."""
@@ -163,13 +186,21 @@ def _pose(
 ) -> list[Posed]:
     """Build each grid's operator, once. The last grid only serves the error estimate."""
     equations = [_equation(jumps, sampled.domain, own) for own in sampled.samples]
-    sources = [cast(Array, own.source) for own in equations]
+    sources = [
+        cast(Array, equation.source if own.projected_source is None else own.projected_source)
+        for equation, own in zip(equations, sampled.samples)
+    ]
     equations = [
         replace(own, fading=problem.may_fade, forward=problem.forward) for own in equations
     ]
     if problem.forward:  # as for survival, a path that passes the last node waits there
         equations = [replace(own, source=np.ones(own.source.shape)) for own in equations]
-    operators = method.operators(grids, [*equations[:-1], without_derivatives(equations[-1])])
+    equations[-1] = without_derivatives(equations[-1])
+    operators = method.operators(grids, equations)
+    unweighted: Sequence[Operator | None] = [None] * len(grids)
+    if sampled.domain.has_weight and sampled.outside[0] is not None:
+        plain = [replace(own, domain=own.domain.without_weight()) for own in equations]
+        unweighted = method.operators(grids, plain)
     return [
         Posed(
             grid=grid,
@@ -179,6 +210,7 @@ def _pose(
             domain=sampled.domain,
             coordinates=coordinates(grid, sampled.domain),
             outside=sampled.outside[number],
+            unweighted=unweighted[number],
         )
         for number, grid in enumerate(grids)
     ]

@@ -20,7 +20,7 @@ from jaxmet.model.walls import Inflow, Outside
 from jaxmet.results.labels import Labels
 from jaxmet.results.timetable import Timetable
 from jaxmet.solver.protocol import Grid, Operator
-from jaxmet.special.arrays import Numbers
+from jaxmet.special.arrays import Numbers, mesh
 from jaxmet.special.compiling import stage
 from jaxmet.special.singular import substitute_unless
 
@@ -39,10 +39,17 @@ class Posed:
     domain: Frame
     coordinates: list[Numbers]  # of the nodes, on each axis
     outside: Outside | None  # None where the exterior is zero
+    unweighted: Operator | None = None  # if the unknown is u/W and there is an exterior: that of u
 
     def inflow(self) -> Inflow:
         assert self.outside is not None
-        return self.outside.inflow(self.operator, self.domain.sides, self.coordinates)
+        operator = self.unweighted or self.operator
+        inflow = self.outside.inflow(operator, self.domain.sides, self.coordinates)
+        log_weight = self.domain.log_weight(mesh(self.coordinates))
+        if log_weight is None:
+            return inflow
+        factor = jnp.exp(-log_weight)
+        return Inflow(inflow.rate * factor, inflow.padded * jnp.pad(factor, 1, mode="edge"))
 
     def integral(self, values: Array) -> Array:
         """Over the domain, of values at the nodes."""

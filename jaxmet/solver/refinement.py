@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxmet.mesh.lines import is_concrete
 from jaxmet.model.checks import Checks
-from jaxmet.model.probes import is_concrete
 from jaxmet.model.problem import Problem
 from jaxmet.results.solution import Solution
 from jaxmet.solver import causes
@@ -29,7 +29,7 @@ def _in_one_try(
     for _ in range(effort() or 0):
         method = method.finer(problem, _SWEEP_EXCESS) or method
     can_refine = method.finer(problem, _SWEEP_EXCESS) is not None
-    return solve_with(problem, question, method, checks, Demand(tol, can_refine))
+    return solve_with(problem, question, method, checks, tol, Demand(tol, can_refine))
 
 
 def _obstacle(solution: Solution, tol: float) -> str:
@@ -43,7 +43,7 @@ def _obstacle(solution: Solution, tol: float) -> str:
     return (
         f"{grid} is too coarse, and refinement stops there. Toeplitz has a low order; Graded is "
         "slowed by a layer, kink or singularity, and by a very long exit time (the largest value "
-        f"is {magnitude(peek(solution._u)).max():.1e})"
+        f"is {np.nanmax(magnitude(peek(solution._u))):.1e})"
     )
 
 
@@ -59,7 +59,7 @@ def refine(
         method: Method | None = family.first(problem, tol)
         previous = 0.0
         while method is not None:
-            solution = solve_with(problem, question, method, checks)
+            solution = solve_with(problem, question, method, checks, tol)
             if not is_known(solution.error):  # an exterior closes over a traced number
                 return _in_one_try(problem, question, family, tol, checks)
             refuse_divergence(solution)

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jax import Array, lax
 
+from jaxmet.mesh.growth import require_moments
+from jaxmet.model.checks import Checks
 from jaxmet.model.limits import ZERO_RANGE, Limits, maximum_principle
-from jaxmet.model.problem import Samples
+from jaxmet.model.problem import Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.walls import Outside
 from jaxmet.results.labels import Labels
@@ -50,6 +52,9 @@ class Steady(Question):
     @property
     def labels(self) -> Labels:
         return Labels(self.name)
+
+    def check(self, problem: Problem, checks: Checks) -> None:
+        require_moments(problem, checks)
 
     def limits(self, samples: Samples, outside: Outside | None) -> Limits:
         return maximum_principle(samples.source, ZERO_RANGE if outside is None else outside.limits)

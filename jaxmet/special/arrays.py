@@ -12,6 +12,8 @@ import numpy as np
 import scipy.special
 from jax.typing import ArrayLike
 
+from jaxmet.special.contexts import on_each_device, varying, varying_axes
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 State = TypeVar("State")
@@ -52,7 +54,7 @@ def jit_if_traced(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
     Assembly is hundreds of small operations, which take seconds to compile and a moment to run.
     """
-    compiled = jax.jit(function)
+    compiled = on_each_device(jax.jit(function))
 
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
@@ -98,13 +100,52 @@ def distance_from_origin(points: Points) -> Numbers:
     return xp.where(square == 0, 0.0, xp.sqrt(xp.where(square == 0, 1.0, square)))
 
 
+def _as_carried(step: Callable[[State], State], state: State) -> State:
+    """Under `shard_map`, a loop's state must differ between devices as its steps make it."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return state
+    return varying(state, varying_axes(state, step(state)))
+
+
 def repeat(step: Callable[[State], State], state: State, count: int) -> State:
     """A loop in Python, unless the state is traced."""
     if is_traced(state):
-        return jax.lax.fori_loop(0, count, lambda _, own: step(own), state)
+        return jax.lax.fori_loop(0, count, lambda _, own: step(own), _as_carried(step, state))
     for _ in range(count):
         state = step(state)
     return state
+
+
+def repeat_while(
+    goes_on: Callable[[State], ArrayLike], step: Callable[[State], State], state: State, most: int
+) -> State:
+    """Take steps while `goes_on` holds, up to `most`. The loop is Python's unless it is traced."""
+    if is_traced(state):
+        return jax.lax.while_loop(
+            lambda now: jnp.logical_and(goes_on(now[0]), now[1] < most),
+            lambda now: (step(now[0]), now[1] + 1),
+            (_as_carried(step, state), 0),
+        )[0]
+    for _ in range(most):
+        if not goes_on(state):
+            break
+        state = step(state)
+    return state
+
+
+def joined(trees: Sequence[State], axis: int = 0) -> State:
+    """Concatenate arrays, or records of arrays field by field."""
+    return jax.tree.map(lambda *parts: array_module(parts).concatenate(parts, axis), *trees)
+
+
+def largest(values: Numbers, count: int) -> Numbers:
+    """Return the indices of the largest values, in order, as single precision ranks them.
+
+    XLA selects far faster in that precision. Of equal values the first comes first.
+    """
+    if is_traced(values):
+        return jax.lax.top_k(values.astype(np.float32), count)[1]
+    return np.argsort(-values.astype(np.float32), kind="stable")[:count]
 
 
 def placed(values: Numbers, indices: tuple[Numbers, ...], shape: tuple[int, ...]) -> Numbers:

@@ -7,6 +7,7 @@ from typing import ParamSpec, TypeVar
 import jax
 
 from jaxmet.special.arrays import is_traced
+from jaxmet.special.contexts import on_each_device
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -15,18 +16,23 @@ _LITTLE = 10_000  # numbers
 
 @cache
 def quick_options(optimised: bool = True) -> dict[str, str | bool]:
-    """XLA's older CPU code generator compiles a quarter faster. Empty where it is unknown.
+    """XLA's older CPU code generator compiles a quarter faster. An unknown option is left out.
 
     Without optimisation, code compiles in half the time and runs at half the speed.
     """
     options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
     if not optimised and jax.default_backend() == "cpu":
         options["xla_backend_optimization_level"] = "0"
+    return {name: value for name, value in options.items() if _is_accepted(name, value)}
+
+
+@cache
+def _is_accepted(name: str, value: str | bool) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(options)
+        jax.jit(lambda: None).lower().compile({name: value})
     except RuntimeError:
-        return {}
-    return options
+        return False
+    return True
 
 
 def stage(
@@ -40,7 +46,7 @@ def stage(
     @cache
     def compiled(outermost: bool, optimised: bool) -> Callable[..., Result]:
         options = quick_options(optimised) if outermost else {}
-        return jax.jit(function, compiler_options=options or None)
+        return on_each_device(jax.jit(function, compiler_options=options or None))
 
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:

@@ -13,6 +13,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmet.special.arrays import Numbers, is_traced
+from jaxmet.special.contexts import broadcasting, on_each_device
 
 
 def elementwise(function: Callable[..., Numbers]) -> Callable[..., Numbers]:
@@ -32,10 +33,10 @@ def elementwise(function: Callable[..., Numbers]) -> Callable[..., Numbers]:
         terms = (partial_derivative(arguments, i) * changes[i] for i in moving)
         return value, sum(terms, jnp.zeros_like(value))
 
-    traced.defjvp(rule, symbolic_zeros=True)
+    traced.defjvp(broadcasting(rule), symbolic_zeros=True)
 
     @wraps(function)
     def call(*arguments: Numbers) -> Numbers:
-        return traced(*arguments) if is_traced(arguments) else function(*arguments)
+        return on_each_device(traced)(*arguments) if is_traced(arguments) else function(*arguments)
 
     return call

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmet.special.arrays import Numbers, is_traced
+from jaxmet.special.contexts import broadcasting, on_each_device
 
 
 def _scale_nonzero(factor: Numbers | float, tangent: Array) -> Array:
@@ -32,7 +33,7 @@ def _zero_with_slope(slope: Callable[[Array, Array], Array]) -> Callable[[Number
         return 0 * x  # not a constant, which vmap would leave unbatched beside a batched tangent
 
     zero.defjvp(lambda primals, tangents: (zero(*primals), slope(*primals, *tangents)))
-    return lambda x: zero(x) if is_traced(x) else np.zeros(np.shape(x))
+    return lambda x: on_each_device(zero)(x) if is_traced(x) else np.zeros(np.shape(x))
 
 
 # What x^p is at x = 0: for 0 < p < 1 it has slope +∞, and for 1 < p < 2 curvature +∞.
@@ -41,17 +42,23 @@ bent = _zero_with_slope(lambda x, change: change * steep(x))
 slopeless = _zero_with_slope(lambda _, change: _scale_nonzero(jnp.nan, change))
 
 
-@jax.custom_jvp
-def substitute_unless(ok: Array, x: Array, substitute: Numbers | float) -> Array:
+@on_each_device
+def substitute_unless(ok: Numbers | bool, x: Numbers, substitute: Numbers | float) -> Array:
     """x where ok. Derivatives pass to x everywhere, so that a NaN from `nan_unless` reaches it."""
+    return _substitute_unless(ok, x, substitute)
+
+
+@jax.custom_jvp
+def _substitute_unless(ok: Array, x: Array, substitute: Numbers | float) -> Array:
     return jnp.where(ok, x, substitute)
 
 
-@substitute_unless.defjvp
+@_substitute_unless.defjvp
+@broadcasting
 def _substitute_unless_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
-    return substitute_unless(*primals), tangents[1]
+    return _substitute_unless(*primals), tangents[1]
 
 
 def clip_value(x: Array, lower: Numbers | float, upper: Numbers | float) -> Array:
@@ -70,6 +77,7 @@ def tether(tree: object) -> Array:
     return jnp.expm1(total)
 
 
+@on_each_device
 def nan_unless(ok: Numbers, x: Array, causes: Numbers | float = 0.0) -> Array:
     """x where ok. Elsewhere NaN, as is every derivative in x and in the `tether` `causes`."""
     return _nan_unless(ok, x + jnp.where(ok, 0.0, causes))
@@ -81,6 +89,7 @@ def _nan_unless(ok: Array, x: Array) -> Array:
 
 
 @_nan_unless.defjvp
+@broadcasting
 def _nan_unless_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:

@@ -35,21 +35,38 @@ def _largest_array(jaxpr: Jaxpr) -> int:
     return max(sizes, default=1)
 
 
-def _free_bytes() -> int:
+def chosen_devices() -> list[jax.Device]:
+    """Return those of the mesh that is set, or else the default device if one is set, or all."""
+    mesh = jax.sharding.get_mesh() if hasattr(jax.sharding, "get_mesh") else None
+    if mesh is not None and not mesh.empty:
+        return list(mesh.devices.flat)
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.devices(default) if default is None or isinstance(default, str) else [default]
+
+
+def without_mesh() -> AbstractContextManager[object]:
+    """Set aside the caller's mesh, if there is one."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return nullcontext()
+    use_mesh = jax.set_mesh if hasattr(jax, "set_mesh") else jax.sharding.use_mesh  # type: ignore[attr-defined]
+    return use_mesh(Mesh(np.empty((), object), ()))
+
+
+def _free_bytes(devices: Sequence[jax.Device]) -> int:
     """On the fullest device. Hosts must agree on a batch's size, so there only the limit counts."""
     free = []
-    for device in jax.local_devices():
+    for device in (own for own in devices if own.process_index == jax.process_index()):
         statistics = device.memory_stats() or {}
         used = statistics.get("bytes_in_use", 0) if jax.process_count() == 1 else 0
         free.append(statistics.get("bytes_limit", _ASSUMED_BYTES) - used)
     return min(free)
 
 
-def fitting_size(jaxpr: Jaxpr) -> int:
+def fitting_size(jaxpr: Jaxpr, devices: Sequence[jax.Device]) -> int:
     """Points in a batch, on all devices together."""
-    on_cpu = jax.default_backend() == "cpu"
-    numbers = _CPU_NUMBERS if on_cpu else _free_bytes() // (8 * _LIVE_ARRAYS)
-    return jax.device_count() * int(np.clip(numbers // _largest_array(jaxpr), 1, _MOST_BATCH))
+    on_cpu = devices[0].platform == "cpu"
+    numbers = _CPU_NUMBERS if on_cpu else _free_bytes(devices) // (8 * _LIVE_ARRAYS)
+    return len(devices) * int(np.clip(numbers // _largest_array(jaxpr), 1, _MOST_BATCH))
 
 
 def _cores() -> int:
@@ -70,9 +87,10 @@ def _equal_batches(
     axes: Sequence[np.ndarray],
     points: np.ndarray,
     size: int,
+    devices: Sequence[jax.Device],
 ) -> Iterator[Batch]:
     """In order. The last batch repeats its last point."""
-    mesh = Mesh(np.array(jax.devices()), ("points",))
+    mesh = Mesh(np.array(devices), ("points",))
     spec = PartitionSpec("points")
     mapped = jax.vmap(function)
     if mesh.size > 1:  # each device loops until its own points have converged
@@ -95,7 +113,7 @@ def _equal_batches(
 
     # One batch keeps about one core busy. Batches that communicate must run in the same order
     # everywhere.
-    alone_on_cpu = mesh.size == 1 and jax.default_backend() == "cpu"
+    alone_on_cpu = mesh.size == 1 and devices[0].platform == "cpu"
     workers = min(_cores(), 8, -(-len(points) // size)) if alone_on_cpu else 1
     with _one_blas_thread(workers > 1), ThreadPoolExecutor(workers) as pool:
         pending: deque[Future[Batch]] = deque()
@@ -118,18 +136,18 @@ def batches(
     axes: Sequence[np.ndarray],
     points: np.ndarray,
     most: int,
+    devices: Sequence[jax.Device],
 ) -> Iterator[Batch]:
     """Of at most about `most` points, and half as many whenever memory runs out."""
-    devices = jax.device_count()
     while len(points):
         count = -(-len(points) // most)
-        size = -(-len(points) // (count * devices)) * devices
+        size = -(-len(points) // (count * len(devices))) * len(devices)
         try:
-            for batch in _equal_batches(function, axes, points, size):
+            for batch in _equal_batches(function, axes, points, size, devices):
                 points = points[len(batch.points) :]
                 yield batch
         except (RuntimeError, MemoryError) as error:
             # One host cannot tell the others that it has run out.
-            if not _is_out_of_memory(error) or size <= devices or jax.process_count() > 1:
+            if not _is_out_of_memory(error) or size <= len(devices) or jax.process_count() > 1:
                 raise
             most = size // 2

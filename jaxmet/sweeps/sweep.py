@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from jaxmet.model.checks import real_array, require_x64, whole_number
 from jaxmet.special.arrays import is_known
-from jaxmet.sweeps.batches import MOST_POINTS
+from jaxmet.sweeps.batches import MOST_POINTS, chosen_devices, without_mesh
 from jaxmet.sweeps.calling import Result, named_results
 from jaxmet.sweeps.labels import Axes, labelled, refuse_clashes
 from jaxmet.sweeps.report import report
@@ -88,16 +88,18 @@ def sweep(
     def at_point(*point: jax.Array) -> list[Result]:
         return named_results(fn, axes | dict(zip(varied, point)))
 
-    first = trace(at_point, len(varied), effort=0)
-    refuse_clashes(first.results, values)
-    table = empty_table(first, points)
-    try:
-        with _progress_bar(points, progress) as bar:
-            fill(table, at_point, first, list(varied.values()), batch_size, bar)
-    except KeyboardInterrupt:
-        if table.done == 0:
-            raise
-        table.interrupted = table.done < points or bool(table.again.any())
+    devices = chosen_devices()
+    with without_mesh():  # the batches have a mesh of their own
+        first = trace(at_point, len(varied), effort=0)
+        refuse_clashes(first.results, values)
+        table = empty_table(first, points)
+        try:
+            with _progress_bar(points, progress) as bar:
+                fill(table, at_point, first, list(varied.values()), batch_size, devices, bar)
+        except KeyboardInterrupt:
+            if table.done == 0:
+                raise
+            table.interrupted = table.done < points or bool(table.again.any())
     report(table, varied)
     data = labelled(table.results, varied, fixed)
     if table.interrupted:

@@ -120,15 +120,16 @@ def fill(
     first: Traced,
     axes: Sequence[np.ndarray],
     batch_size: int | None,
+    devices: Sequence[jax.Device],
     bar: tqdm,
 ) -> None:
     """The table holds what has been finished, whenever this is interrupted."""
     traced, effort, points = first, 0, np.arange(prod(map(len, axes)))
     while True:
-        size = fitting_size(traced.program.jaxpr)
+        size = fitting_size(traced.program.jaxpr, devices)
         if batch_size is not None:
             size = min(batch_size, size) if effort else batch_size
-        for batch in batches(traced.run, axes, points, size):
+        for batch in batches(traced.run, axes, points, size, devices):
             table.record(batch, traced.solves)
             table.done = max(table.done, int(batch.points[-1]) + 1)
             bar.update(len(batch.points))

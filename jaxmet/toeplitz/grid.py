@@ -8,6 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxmet.linalg.transfer import on_coarser
+from jaxmet.mesh.averages import with_averages
+from jaxmet.mesh.defects import with_defects
+from jaxmet.mesh.lines import at_any_shape
 from jaxmet.model.checks import Checks
 from jaxmet.model.geometry import Frame
 from jaxmet.model.interpolation import AxisRule
@@ -17,11 +20,15 @@ from jaxmet.model.sides import Shares
 from jaxmet.special.arrays import Numbers, mesh
 from jaxmet.toeplitz.interpolant import UniformInterpolant
 
+_POINTS = 2**14  # at least, at which an interval's functions are sampled
+_STENCIL = range(-2, 4)  # its error is far below the scheme's own
+
 
 @dataclass(frozen=True)
 class Plan:
     """What the grids of one call share."""
 
+    finest: int  # cells an axis
     as_printed: bool
     extrapolates: bool  # from the first two grids, which takes cut cells
     square: bool  # the cells are known to be
@@ -61,8 +68,18 @@ class UniformGrid:
 
     def sample(self, problem: Problem, checks: Checks) -> Samples:
         domain, nodes = problem.domain, self.nodes
-        points = mesh([side.position(own) for side, own in zip(domain.sides, nodes)])
+        axes = [side.position(own) for side, own in zip(domain.sides, nodes)]
+        points = mesh(axes)
         samples = problem.sample(points, checks, domain.node_mask(nodes, points))
+
+        def between(*own: Numbers) -> Samples:
+            return at_any_shape(problem, own if self.dim == 1 else mesh(own))
+
+        if self.dim == 1 and self.cells <= _POINTS:
+            parts = max(_POINTS // self.cells, 8)
+            samples = with_averages(problem, samples, axes[0], between, parts, high_order=False)
+        elif self.dim > 1 and self.cells == self.plan.finest:
+            samples = with_defects(problem, samples, nodes, between, _STENCIL)
         if samples.inside is None or not self.plan.extrapolates:
             return samples
         return replace(samples, cuts=domain.cuts(samples.inside))

@@ -54,27 +54,21 @@ class Toeplitz:
     def refusal(self, problem: Problem) -> str | None:
         if problem.domain.reflects or not problem.domain.is_bounded:
             kind = "reflecting" if problem.domain.reflects else "infinite"
-            return (
-                f"Toeplitz takes no {kind} end. Graded does, on an Interval and with "
-                "Independent noise on a 2D Box; simulate does on any Box."
-            )
+            return f"Toeplitz takes no {kind} end."
         if problem.dim > (3 if problem.has_axes else 2):
             return (
                 f"Toeplitz cannot do this in {problem.dim} dimensions: it takes Independent noise "
-                "on a Box up to 3D, and anything else in 2D. Graded takes Isotropic noise on a "
-                "Ball in any dimension."
+                "on a Box up to 3D, and anything else in 2D."
             )
         if self.as_printed and problem.noise.isotropic:
-            return (
-                "The paper has no lattice scheme for Isotropic noise. Use Toeplitz() or Graded()."
-            )
+            return "The paper has no lattice scheme for Isotropic noise."
+        try:
+            self._check(problem, Checks())
+        except ValueError as error:
+            return str(error)
         return None
 
     def suits(self, problem: Problem) -> bool:
-        try:
-            self._check(problem, Checks())
-        except ValueError:
-            return False
         return self.refusal(problem) is None
 
     def may_fail(self, problem: Problem) -> bool:
@@ -87,14 +81,12 @@ class Toeplitz:
         if varies(problem.sde.amplitude):
             checks.require(
                 problem.noise.is_untempered,
-                "With an amplitude that varies, the matrix is Toeplitz only at lam=0. "
-                "Use method=Graded().",
+                "With an amplitude that varies, the matrix is Toeplitz only at lam=0.",
             )
         if self.as_printed:
             checks.require(
                 problem.noise.is_symmetric,
-                "as_printed=True needs symmetric noise (beta=0, lam_left=lam), as the paper does. "
-                "Use Toeplitz().",
+                "as_printed=True needs symmetric noise (beta=0, lam_left=lam), as the paper does.",
             )
         if problem.noise.isotropic:
             x, y = (peek(side.length) for side in problem.domain.sides[:2])
@@ -112,7 +104,7 @@ class Toeplitz:
         n, dim = self.size(problem), problem.dim
         self._check(problem, checks)
         coarser = [n // 4, n // 16] if n >= 256 else [n // 2, n // 4][: 1 + (n >= _THREE_GRIDS)]
-        plan = Plan(bool(self.as_printed), self._extrapolates(problem), problem.domain.is_ball)
+        plan = Plan(n, bool(self.as_printed), self._extrapolates(problem), problem.domain.is_ball)
         return [UniformGrid(levels, dim, plan) for levels in cycles([n, *coarser], dim)]
 
     def outsides(

@@ -262,3 +262,10 @@ def test_escape_into_an_inequality_and_the_plain_scheme(jaxmet):
         status, out, _ = jaxmet(line + flags)
         assert status == 0
         assert_allclose(np.ravel(json.loads(out)["u"]), 0.5, atol=2e-3)
+
+
+def test_ends_that_may_have_decimal_commas(jaxmet):
+    status, _, errors = jaxmet("solve --alpha 1.5 --domain -0,5,0,5")
+    assert status == 2 and "Write -0.5,0.5 for one side" in errors
+    status, _, errors = jaxmet("solve --alpha 1.5 --n 64 --domain -1,1,0,2")
+    assert status == 0 and "is read as two sides" in errors

@@ -172,7 +172,7 @@ def test_tempering_tames_an_exterior_that_overflows():
         (ELL, jm.Box((-0.1, 1), (0, 1)), None, "overlaps"),
         (DISK, jm.Region(lambda x, y: x > 0, PLANE), None, "overlaps"),
         (DISK, outside_disk(lambda x, y: x > x + 1), SMALL, "No jump of this grid lands"),
-        (DISK, beyond(1), jm.Graded(), "In 2D, Toeplitz takes any"),
+        (DISK, beyond(1), jm.Graded(), "no target.*Use method=Toeplitz"),
         (jm.Ball(1, 3), jm.Box((1, 2), (0, 1), (0, 1)), None, "simulate gives exit positions"),
     ],
 )

@@ -97,7 +97,7 @@ def test_paths_agree(case):
     [
         (lambda sde: jm.mean_exit_time(sde, CLOSED), "no path ever leaves"),
         (lambda sde: jm.simulate(sde, CLOSED, 0.5, key=jax.random.key(0)), "no path ever leaves"),
-        (lambda sde: jm.mean_exit_time(sde, HALF, method=jm.Toeplitz()), "Graded does"),
+        (lambda sde: jm.mean_exit_time(sde, HALF, method=jm.Toeplitz()), "Use method=Graded"),
         (lambda sde: jm.mean_exit_time(sde, jm.Box(HALF, HALF, HALF)), "simulate"),
         (lambda sde: jm.escape_probability(sde, jm.Interval(-2, -1), HALF), "target cannot"),
         (

@@ -233,3 +233,25 @@ def test_bad_input(changes, message):
                 **changes,
             }
         )
+
+
+def test_a_narrow_barrier():
+    """The exit time is ∫₀¹ e^V ∫ 2e^(−V), where V rises from 0 to 3.2 across the band."""
+    x = np.linspace(0, 1, 100_001)
+    potential = 32 * np.clip(x - 0.45, 0, 0.1)
+    exact = np.trapezoid(np.exp(potential) * np.cumsum(2e-5 * np.exp(-potential)), x)
+    sde = jm.SDE(None, lambda x: jnp.where(abs(abs(x) - 0.5) < 0.05, -16 * jnp.sign(x), 0), 1)
+    assert_agrees(jm.simulate(sde, UNIT, 0, key=KEY, paths=3000), exact)
+
+
+def test_a_band_of_weak_diffusion():
+    """The exit time from 0 is ∫ (1 − |x|)/d(x) dx."""
+    sde = jm.SDE(None, 0, lambda x: jnp.where(abs(x - 0.2) < 0.02, 0.05, 1.0))
+    assert_agrees(jm.simulate(sde, UNIT, 0, key=KEY, paths=3000), 1 + 0.04 * 0.8 * 19)
+
+
+@pytest.mark.parametrize(("alpha", "lam"), [(0.5, 1e3), (1.5, 1e6), (0.5, 60)])
+def test_strongly_tempered_jumps_are_a_gaussian(alpha, lam):
+    sde = jm.SDE(jm.TemperedStable(alpha, lam, lam ** (2 - alpha), beta=0.5))
+    expected = jm.mean_exit_time(sde, UNIT, method=GRADED)(0.0)
+    assert_agrees(jm.simulate(sde, UNIT, 0, key=KEY, paths=3000), expected)

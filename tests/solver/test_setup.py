@@ -32,3 +32,14 @@ def test_a_bad_cache_is_refused(tmp_path):
     for cache, message in ((3, "True, False or a folder"), (tmp_path / "file", "Cannot use")):
         with pytest.raises(ValueError, match=message):
             jm.setup(cache=cache)
+
+
+def test_a_truncated_entry_is_written_again(tmp_path):
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX")}
+    command = [sys.executable, "-W", "error", "-c", PROGRAM.format("cache='mine'")]
+    subprocess.run(command, env=environment, cwd=tmp_path, check=True)
+    entries = sorted(tmp_path.glob("mine/*-cache"))
+    for path in entries:
+        path.write_bytes(path.read_bytes()[:20])
+    subprocess.run(command, env=environment, cwd=tmp_path, check=True)
+    assert entries and min(path.stat().st_size for path in entries) > 20

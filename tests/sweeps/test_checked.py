@@ -173,26 +173,28 @@ def test_float_gets_a_hint():
         jm.sweep(lambda a: float(a), a=[1, 2])
 
 
-def test_batches_fit_the_devices_memory(monkeypatch):
+def test_batches_fit_the_devices_memory():
     def size_with(free):
         device = SimpleNamespace(
-            memory_stats=lambda: {"bytes_limit": 2 * free, "bytes_in_use": free}
+            platform="gpu",
+            process_index=0,
+            memory_stats=lambda: {"bytes_limit": 2 * free, "bytes_in_use": free},
         )
-        monkeypatch.setattr(jax, "local_devices", lambda: [device])
-        return batches.fitting_size(jax.make_jaxpr(lambda a: a * jnp.ones(2**16))(1.0).jaxpr)
+        return batches.fitting_size(
+            jax.make_jaxpr(lambda a: a * jnp.ones(2**16))(1.0).jaxpr, [device]
+        )
 
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert size_with(2**33) == 8 * size_with(2**30) > 8
 
 
 def test_batches_halve_when_memory_runs_out(monkeypatch):
     sizes, real = [], batches._equal_batches
 
-    def limited(function, axes, points, size):
+    def limited(function, axes, points, size, devices):
         sizes.append(size)
         if size > 4:
             raise RuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return real(function, axes, points, size)
+        return real(function, axes, points, size, devices)
 
     monkeypatch.setattr(batches, "_equal_batches", limited)
     assert_allclose(jm.sweep(lambda a: 2 * a, a=np.arange(16)), 2 * np.arange(16))

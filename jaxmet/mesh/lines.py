@@ -1,6 +1,7 @@
 """Looking at a problem's coefficients before there is a grid. Nothing here has a derivative."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -8,12 +9,13 @@ import jax
 import numpy as np
 
 from jaxmet.model.checks import Lenient
-from jaxmet.model.functions import varies
 from jaxmet.model.jumps import Jumps
 from jaxmet.model.problem import Problem, Samples
 from jaxmet.model.sides import Shares, Side
+from jaxmet.model.system import SDE
 from jaxmet.special.arrays import (
     Numbers,
+    Points,
     array_module,
     is_known,
     is_traced,
@@ -29,10 +31,18 @@ def frozen(tree: Tree) -> Tree:
     return without_derivatives(jax.tree.map(peek, tree))
 
 
-def known_if_possible(compute: Callable[[], Tree]) -> Tree:
-    """Under `jit` too, what depends on no traced number is computed now."""
-    with jax.ensure_compile_time_eval():
-        return frozen(compute())
+def with_known_values(sample: Callable[..., Tree], *axes: Numbers) -> Tree:
+    """Call `sample`. Under `jit` too, what depends on no traced number is computed now."""
+    with nullcontext() if is_traced(axes) else jax.ensure_compile_time_eval():
+        return sample(*axes)
+
+
+def at_any_shape(problem: Problem, points: Points) -> Samples:
+    """Sample without checks, and give every field the points' shape."""
+    shape, size = points[0].shape, points[0].size
+    with np.errstate(all="ignore"):
+        found = problem.sample(tuple(x.ravel() for x in points), Lenient())
+    return jax.tree.map(lambda own: array_module(own).broadcast_to(own, size).reshape(shape), found)
 
 
 def known_jumps(problem: Problem) -> Jumps:
@@ -46,18 +56,15 @@ def is_concrete(problem: Problem) -> bool:
     return is_known((numbers, jax.device_put(0.0)))
 
 
-def only_functions(problem: Problem) -> Problem:
-    """Without the fields that are numbers, which have no shape to find, though they be traced."""
-    sde = problem.sde
-    sde = replace(
-        sde,
-        drift=sde.drift if varies(sde.drift) else None,
-        diffusion=sde.diffusion if varies(sde.diffusion) else 0.0,
-        amplitude=sde.amplitude if varies(sde.amplitude) else None,
+def only(problem: Problem, names: Collection[str]) -> Problem:
+    """Return the problem without its other fields, which may be traced or costly to evaluate."""
+    kept = {name: field for name, field in problem.functions.items() if name in names}
+    sde = SDE(
+        problem.sde.noise, kept.get("drift"), kept.get("diffusion", 0.0), kept.get("amplitude")
     )
-    source = problem.source if varies(problem.source) else 0.0
-    killing = problem.killing if varies(problem.killing) else 0.0
-    return replace(problem, sde=sde, source=source, killing=killing)
+    return replace(
+        problem, sde=sde, source=kept.get("source", 0.0), killing=kept.get("killing", 0.0)
+    )
 
 
 def shares_at(z: Numbers) -> Shares:
@@ -81,17 +88,13 @@ class Line:
         across = Shares(np.array(self.share), np.array(1 - self.share))
         others = [side.position(across) for side in frozen(self.problem.domain.sides)]
         coordinates = [x if axis == self.axis else own for axis, own in enumerate(others)]
-        points = tuple(array_module(own).broadcast_to(own, x.shape).ravel() for own in coordinates)
+        points = [array_module(own).broadcast_to(own, x.shape) for own in coordinates]
+        return frozen(with_known_values(lambda *own: at_any_shape(self.problem, own), *points))
 
-        def sample() -> Samples:
-            with np.errstate(all="ignore"):
-                return self.problem.sample(points, Lenient())
-
-        def shaped(values: Numbers) -> Numbers:
-            return array_module(values).broadcast_to(values, (x.size,)).reshape(x.shape)
-
-        found = frozen(sample()) if is_traced(points) else known_if_possible(sample)
-        return jax.tree.map(shaped, found)
+    def curves(self, name: str, x: Numbers) -> Numbers:
+        """Return the components of one field, on a new first axis."""
+        components = replace(self, problem=only(self.problem, [name])).samples(x).of(name)
+        return array_module(components).stack(components)
 
     def at(self, z: Numbers) -> Samples:
         """At z = left share − right share."""

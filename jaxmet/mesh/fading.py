@@ -6,8 +6,8 @@ from operator import or_
 
 import numpy as np
 
+from jaxmet.mesh.lines import Line, only
 from jaxmet.model.functions import is_zero, varies
-from jaxmet.model.probes import Line, only_functions
 from jaxmet.model.problem import Problem
 from jaxmet.model.sides import Shares
 from jaxmet.special.arrays import Numbers, is_known, magnitude
@@ -37,7 +37,7 @@ def with_fading(problem: Problem) -> Problem:
     if problem.dim == 1 and is_known(jumps) and not jumps and is_zero(sde.diffusion):
         return replace(problem, fading=np.array(True))  # a drift alone may come to rest at a wall
 
-    shapes = only_functions(replace(problem, source=0.0, killing=0.0))
+    shapes = only(problem, set(problem.function_names) - {"source", "killing"})
     walls = Shares(_DEPTHS, 1 - _DEPTHS), Shares(1 - _DEPTHS, _DEPTHS)
     share = 0.5 if domain.is_ball else 0.382
     signs = [

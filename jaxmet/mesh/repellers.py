@@ -5,17 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmet.graded.breaks import NOTHING, Found, Search, strongest
+from jaxmet.mesh.foci import NO_FOCI, Foci, foci_at
+from jaxmet.mesh.lines import Line, frozen, known_jumps, only, shares_at
 from jaxmet.model.jumps import AxisJumps
-from jaxmet.model.probes import Line, frozen, known_jumps, only_functions
-from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced, repeat
+from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced, largest, repeat
 
 Curve = Callable[[Numbers], Numbers]  # of z
 
+_POINTS = 2**13  # two zeros that are closer together leave no layer that a grid could miss
+_FAR_END = 0.95  # in z, towards an infinite end: 39 scales, and the scale covers the first zeros
 _SECTIONS = np.linspace(0, 1, 33)
-_ROUNDS = 7
-_WIDEST_LAYER = 0.15  # in z; a wider one needs no focus
-_FIXED_WIDTH = 1e-4  # where the layer's is traced, and the grid may not be
+_ROUNDS = 7  # 32⁷ takes the spacing down to rounding
+_WIDEST_LAYER = 0.15  # in z; the even cells of the middle resolve a wider one
+_FIXED_WIDTH = 1e-4  # in z, where the layer's is traced and the grid may not be
 
 
 class _Bracket(NamedTuple):
@@ -33,7 +35,9 @@ def _skew_velocity(jumps: AxisJumps, steepness: Numbers, length: Numbers) -> Num
 
 
 def _drift(line: Line) -> Curve:
-    shapes = Line(only_functions(line.problem), line.axis, line.share)
+    shapes = Line(
+        only(line.problem, {"drift"} & set(line.problem.function_names)), line.axis, line.share
+    )
     return lambda z: shapes.at(z).fields.drift[line.axis]
 
 
@@ -49,7 +53,7 @@ def _skewed_velocity(line: Line, drifts: Numbers) -> Curve:
     return velocity
 
 
-def _layer(line: Line, z: Numbers, slope: Numbers, search: Search) -> Found:
+def _layer(line: Line, z: Numbers, slope: Numbers, resolution: float) -> Foci:
     """The width in z within which noise beats a velocity of this slope, and its focus."""
     jumps = known_jumps(line.problem)
     at, own = line.at(z), jumps.on_axis(line.axis)
@@ -62,30 +66,38 @@ def _layer(line: Line, z: Numbers, slope: Numbers, search: Search) -> Found:
     tempered = xp.sqrt((own.rate * own.lam ** (own.alpha - 2)).sum() / ((2 - own.alpha) * rate))
     by_jumps = line.amplitude(at) * xp.fmin(untempered, tempered) / stretch
     # With small α the layer has no one scale, and more digits need more of what lies below it.
-    depth = xp.minimum(1.2 * own.alpha**2 * search.resolution**0.25 / 1e-2, 1)
+    depth = xp.minimum(1.2 * own.alpha**2 * resolution**0.25 / 1e-2, 1)
     layer = xp.maximum(by_jumps, by_diffusion)
     width = xp.maximum(depth * by_jumps, by_diffusion)
-    return Found(z, xp.maximum(width, 2e-12), layer < _WIDEST_LAYER)
+    position = line.side.position(shares_at(z))
+    return foci_at(position, xp.maximum(width, 2e-12) * stretch, layer < _WIDEST_LAYER)
 
 
-def find_repellers(line: Line, z: np.ndarray, drift: Numbers, search: Search, sign: int) -> Found:
-    """Of sign·drift, from the scan z. If the search may not trace, only what can be known now."""
-    may_trace, noise = search.may_trace, frozen(line.problem.noise)
+def repellers(line: Line, sign: int, resolution: float, room: int, may_trace: bool) -> Foci:
+    """Return foci at the `room` steepest zeros at which sign·drift repels.
+
+    If nodes may not be traced, it finds only what can be known now.
+    """
+    lower, upper = (_FAR_END if infinite else 1 for infinite in line.side.infinite)
+    z = -lower + (lower + upper) * (np.arange(_POINTS) + 0.5) / _POINTS
+    drift, noise = _drift(line)(z), frozen(line.problem.noise)
     is_plain = not is_traced(drift) and line.problem.sde.amplitude is None
     if is_plain and (sign * np.diff(drift) <= 0).all():
-        return NOTHING  # no constant velocity can make it repel
+        return NO_FOCI  # no constant velocity can make it repel
     symmetric = is_known(noise.is_symmetric) and noise.is_symmetric
     skewed = not symmetric and (may_trace or not is_traced(noise))
     velocity = _skewed_velocity(line, drift[abs(z) < 0.9]) if skewed else _drift(line)
     values = sign * (velocity(z) if skewed else drift)
     if is_traced(values) and not may_trace:
-        return NOTHING
+        return NO_FOCI
 
     xp, spacing = array_module(values), z[1] - z[0]
     slopes = xp.where((values[:-1] <= 0) & (values[1:] > 0), xp.diff(values) / spacing, 0)
-    cells = strongest(slopes, search.room)
+    cells = largest(slopes / slopes.max(initial=1e-300), room)
+    if xp is np:
+        cells = cells[slopes[cells] > 0]
     if len(cells) == 0:
-        return NOTHING
+        return NO_FOCI
 
     def narrow(now: _Bracket) -> _Bracket:
         rightward = sign * velocity(now.lower[:, None] + now.width[:, None] * _SECTIONS) > 0
@@ -94,7 +106,8 @@ def find_repellers(line: Line, z: np.ndarray, drift: Numbers, search: Search, si
 
     start = _Bracket(xp.asarray(z)[cells], xp.full(len(cells), spacing))
     zeros, real = repeat(narrow, start, _ROUNDS).lower, slopes[cells] > 0
-    layer = _layer(line, zeros, xp.where(real, slopes[cells], 1.0), search)
+    layer = _layer(line, zeros, xp.where(real, slopes[cells], 1.0), resolution)
     if is_traced(layer) and not may_trace:
-        return Found(zeros, np.full(len(zeros), _FIXED_WIDTH), real)
-    return layer._replace(real=layer.real & real)
+        position = line.side.position(shares_at(zeros))
+        return foci_at(position, _FIXED_WIDTH * line.stretch(zeros), real)
+    return layer._replace(is_real=layer.is_real & real)

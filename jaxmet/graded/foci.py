@@ -1,0 +1,86 @@
+"""From foci in the units of x to those of a mapping, widened to what a grid can afford."""
+
+from functools import partial
+
+import jax
+import numpy as np
+
+from jaxmet.graded.mapping import UnitFoci, inner_extent
+from jaxmet.graded.spacing import Spacing
+from jaxmet.mesh.foci import Foci
+from jaxmet.mesh.lines import frozen
+from jaxmet.mesh.plan import Mesh
+from jaxmet.model.checks import is_finite
+from jaxmet.model.sides import Side
+from jaxmet.special.arrays import Numbers, array_module, is_traced, joined, without_derivatives
+from jaxmet.special.singular import substitute_unless
+
+_LONGEST_STEP = 0.4  # in t, that foci may force on a bounded side
+_LEAST_COST = 3.0  # a focus keeps a sharpness of 10 while cores can shrink
+_LONGEST_UNBOUNDED = 0.22  # or twice the usual step; x grows by e^(2·step) a node there
+
+
+def _coordinate(side: Side, x: Numbers) -> Numbers:
+    shares = side.locate(x)
+    if any(side.infinite):
+        return array_module(shares).log(shares.left / shares.right) / 2
+    return shares.left - shares.right
+
+
+def _in_units(foci: Foci, side: Side) -> UnitFoci:
+    xp = array_module(foci, side)
+    x, width = xp.where(foci.is_real, foci.position, side.middle), foci.width
+    if any(side.exits) or any(side.reflects):
+        # On a half-line the wall lies at s = −∞, and the grid is geometric there already.
+        nearest = xp.where(foci.is_real, width, 0) * any(side.infinite) / 4
+        x = xp.clip(x, side.a + nearest, side.b - nearest)
+    unit = side.unit(x)
+    sharpness = xp.where(foci.is_real, unit / xp.where(foci.is_real, width, 1), 0)
+    if not any(side.infinite):
+        return UnitFoci(_coordinate(side, x), sharpness, np.zeros(len(x)), np.ones(len(x)))
+    span = xp.where(foci.is_real & (foci.span < np.inf), foci.span, unit) / unit
+    span = xp.minimum(span, xp.maximum(1, 3 / xp.maximum(sharpness, 0.5)))
+    return UnitFoci(_coordinate(side, x), sharpness, xp.where(foci.is_real, foci.core, 0), span)
+
+
+def _affordable(foci: UnitFoci, spacing: Spacing, copies: int) -> UnitFoci:
+    """A focus takes 2·(asinh(sharpness·span) + core) of t. If the grid is too small, they widen."""
+    xp, (cells, needed) = array_module(foci), inner_extent(spacing)
+    longest = _LONGEST_STEP
+    if any(spacing.infinite):
+        longest = max(_LONGEST_UNBOUNDED, min(2 * spacing.step, _LONGEST_STEP))
+    spare = max(0.0, cells * longest - needed) / (2 * copies)
+    if not any(spacing.infinite):
+        most = xp.minimum(spare / xp.maximum((foci.sharpness > 0).sum(), 1), 40)
+        return foci._replace(sharpness=xp.minimum(foci.sharpness, xp.sinh(most)))
+    # The narrow foci widen by a common factor first, then the cores shrink, and then all widen.
+    costs = xp.arcsinh(foci.sharpness * foci.span)
+    room = xp.where(foci.core == 0, xp.maximum(costs - _LEAST_COST, 0), 0)
+    costs -= room * xp.clip((costs.sum() + xp.sum(foci.core) - spare) / (room.sum() + 1e-9), 0, 1)
+    left_over = xp.maximum(spare - costs.sum(), spare / 4)
+    core = foci.core * xp.minimum(left_over / (xp.sum(foci.core) + 1e-9), 1)
+    costs *= xp.minimum(spare / (costs.sum() + 1e-9), 1)
+    return foci._replace(sharpness=xp.sinh(costs) / foci.span, core=core)
+
+
+def _fixed_in_x(foci: UnitFoci, x: Numbers, side: Side) -> UnitFoci:
+    """When an end moves, a step stays where it is. So must its focus, or the slope is wrong."""
+    if not is_traced(side):
+        return foci
+    usable = (side.length > 0) & is_finite(side.length + side.middle)
+    side = jax.tree.map(partial(substitute_unless, usable), side, side.harmless())
+    is_inside = usable & (foci.sharpness > 0) & (side.a < x) & (x < side.b)
+    place = _coordinate(side, array_module(side).where(is_inside, x, side.middle))
+    return foci._replace(position=foci.position + (place - without_derivatives(place)))
+
+
+@np.errstate(all="ignore")
+def unit_foci(given: Foci, mesh: Mesh, spacing: Spacing, copies: int = 1) -> UnitFoci:
+    """Return the user's foci as they are, and then the planned ones. A ball has two copies."""
+    parts = [UnitFoci(*[np.zeros(0)] * 4)]
+    if len(given.position):
+        parts.append(_in_units(given, mesh.side))
+    if len(mesh.foci.position):
+        planned = _affordable(_in_units(mesh.foci, frozen(mesh.side)), spacing, copies)
+        parts.append(_fixed_in_x(planned, mesh.foci.position, mesh.side))
+    return joined(parts)

@@ -1,0 +1,221 @@
+"""Steps, kinks and narrow bumps of a problem's functions: found by a scan, then located closely."""
+
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+
+from jaxmet.mesh.lines import Line
+from jaxmet.mesh.scan import EPSILON, LEAST_ROUGHNESS, ORDER, Blocks, rough_blocks, scan_points
+from jaxmet.model.problem import Problem
+from jaxmet.model.sides import Side, Unbounded
+from jaxmet.special.arrays import (
+    Numbers,
+    array_module,
+    is_traced,
+    jit_if_traced,
+    joined,
+    largest,
+    magnitude,
+    repeat_while,
+)
+
+Curves = Callable[[Numbers], Numbers]  # x ↦ values over (curve, *x.shape)
+
+MOST_FEATURES = 12  # of one function; no graded grid can afford more foci
+SIGNIFICANT = 1e-5  # a roughness that no rounding has, but every step, kink and bump
+BOX_LINES = (0.382, 0.723)  # shares of the other side, off any axis of symmetry
+_WINDOW = np.linspace(-8, 8, 128)  # in spacings; it holds a block with its stencils
+_SHRINKING = _WINDOW[1] - _WINDOW[0]
+_WIDE_WINDOW = _SHRINKING * np.arange(-224, 225)  # 28 spacings, within which two peaks may merge
+_MOST_ZOOMS = 14  # 8¹⁴ takes the coarsest spacing down to rounding
+_FINEST = 2e-13  # of the distance from 0, where the rounding of x starts to show
+_SMOOTH_FALL = _SHRINKING**4.5  # a zoom lowers a smooth function's roughness by the sixth power
+
+
+class Features(NamedTuple):
+    """Arrays with one entry for each feature. Those with the strength 0 only fill the shape."""
+
+    position: Numbers
+    width: Numbers  # of a smooth bump; for a step or a kink, as small as rounding allows
+    slope_length: Numbers  # the function's size over its change of slope; 0 at a step
+    strength: Numbers  # the scan's sixth difference over the function's size
+    is_in_source: Numbers
+    is_one_of_many: Numbers  # whether its function has more features than are listed
+
+
+NO_FEATURES = Features(*(np.zeros(0, kind) for kind in (float,) * 4 + (bool,) * 2))
+
+
+class Scan(NamedTuple):
+    """What the scan of one axis has shown."""
+
+    features: Features
+    is_smooth: bool  # whether every function is known to be, at every point
+
+
+class _Spots(NamedTuple):
+    position: Numbers
+    spacing: Numbers  # of the points that gave the height
+    height: Numbers  # their largest sixth difference, over the function's size
+    is_open: Numbers  # whether a closer look may tell more
+
+
+@jit_if_traced
+def _roughest(levels: list[Blocks], side: Side) -> tuple[_Spots, Numbers, Numbers]:
+    """Return the roughest peaks, each curve's size next to them, and whether there are more.
+
+    On an unbounded side the size is taken within two scales of the origin. It is discounted
+    nearer in, where a function that is proportional to x is small but not negligible.
+    """
+    xp, blocks = array_module(levels, side), joined(levels, axis=-1)
+    nearness: Numbers = np.ones(())
+    if any(side.infinite):
+        nearness = magnitude(blocks.position - cast(Unbounded, side).origin) / side.length
+    is_near = (nearness <= 1) & (blocks.size < np.inf)
+    size = xp.where(is_near, blocks.size, 0).max((1, 2), keepdims=True)
+    discounted = size * xp.minimum(nearness, 1)
+    heights = blocks.roughness / xp.maximum(blocks.size, discounted)
+    # The rounding of a difference such as 1 − cos x looks like steps of the size eps.
+    counts = blocks.is_peak & (blocks.roughness > 2**ORDER * 8 * EPSILON * size)
+    heights = xp.where(counts & (heights > LEAST_ROUGHNESS), heights, 0).ravel()
+
+    order = largest(heights, MOST_FEATURES + 1)
+    chosen, first_left_out = order[:-1], order[-1]
+    position, spacing = (part.ravel()[chosen] for part in (blocks.position, blocks.spacing))
+    spots = _Spots(position, spacing, heights[chosen], heights[chosen] > 0)
+    discount = xp.broadcast_to(xp.minimum(nearness, 1), blocks.size.shape).ravel()[chosen]
+    return spots, size[:, 0] * discount, heights[first_left_out] > SIGNIFICANT
+
+
+def _roughness(curves: Curves, spots: _Spots, window: np.ndarray, sizes: Numbers) -> Numbers:
+    """Return the relative sixth differences around each spot, summed over the curves."""
+    values = curves(spots.position[:, None] + spots.spacing[:, None] * window)
+    xp = array_module(values, sizes)
+    return xp.nan_to_num(magnitude(xp.diff(values, ORDER)) / sizes[..., None], posinf=0).sum(0)
+
+
+def _with_twins(curves: Curves, spots: _Spots, sizes: Numbers) -> tuple[_Spots, Numbers]:
+    """Add the second edge of each band that is too narrow to show as two peaks in the scan."""
+    roughness = _roughness(curves, spots, _WIDE_WINDOW, sizes)
+    xp, offsets = array_module(roughness), _WIDE_WINDOW[ORDER // 2 : -ORDER // 2]
+    own = xp.asarray(offsets)[xp.where(abs(offsets) < _WINDOW[-1], roughness, 0).argmax(1)]
+    elsewhere = xp.where(magnitude(offsets - own[:, None]) > ORDER * _SHRINKING, roughness, 0)
+    other = xp.asarray(offsets)[elsewhere.argmax(1)]
+    first = spots._replace(position=spots.position + spots.spacing * own)
+    second = spots._replace(position=spots.position + spots.spacing * other)
+    # A smooth bump's roughness has no gaps, and an edge may be a peak of its own.
+    is_twin = elsewhere.max(1) > 1e3 * xp.median(roughness, axis=1) + 1e-3 * roughness.max(1)
+    is_twin &= (roughness > 1e-3 * roughness.max(1, keepdims=True)).sum(1) <= 3 * ORDER
+    apart = magnitude(second.position[:, None] - first.position) / spots.spacing[:, None]
+    is_twin &= ~((apart < ORDER * _SHRINKING) & spots.is_open).any(1) & spots.is_open
+    # Each is closed in on from a window that no longer holds the other.
+    spacing = xp.where(is_twin, xp.minimum(magnitude(other - own) / 16, 1), 1) * spots.spacing
+    height = xp.where(is_twin, elsewhere.max(1), 0)
+    first = first._replace(
+        spacing=spacing, height=xp.where(is_twin, roughness.max(1), spots.height)
+    )
+    both = joined([first, _Spots(second.position, spacing, height, is_twin)])
+    kept = largest(both.height, len(spots.height))
+    return jax.tree.map(lambda part: part[kept], both), joined([sizes, sizes], 1)[:, kept]
+
+
+def _closed_in(curves: Curves, spots: _Spots, sizes: Numbers, finest: Numbers) -> _Spots:
+    """Zoom in on each spot, until its function looks smooth or rounding takes over."""
+    xp = array_module(spots, sizes, finest)
+
+    def zoom(now: _Spots) -> _Spots:
+        roughness = _roughness(curves, now, _WINDOW, sizes)
+        offset = xp.asarray(_WINDOW)[ORDER // 2 + roughness.argmax(1)]
+        position, spacing = now.position + now.spacing * offset, now.spacing * _SHRINKING
+        height = roughness.max(1)
+        is_above_rounding = spacing > xp.maximum(_FINEST * magnitude(position), finest)
+        is_rough = height > xp.maximum(_SMOOTH_FALL * now.height, LEAST_ROUGHNESS / 100)
+        closer = _Spots(position, spacing, height, is_above_rounding)
+        kept = now._replace(is_open=xp.zeros_like(now.is_open))
+        return jax.tree.map(lambda *pair: xp.where(now.is_open & is_rough, *pair), closer, kept)
+
+    return repeat_while(lambda now: now.is_open.any(), zoom, spots, _MOST_ZOOMS)
+
+
+def _at_origin(curves: Curves, side: Unbounded) -> tuple[_Spots, Numbers]:
+    """The rays of a line meet at its origin, so neither shows a kink there."""
+    spacing = side.scale[None] / 512  # where what varies on the scale has a roughness of 1e-15
+    x = side.origin + side.scale * np.r_[_WINDOW / _SHRINKING / 512, -1, 1]
+    values = curves(x)
+    xp = array_module(values)
+    sizes = magnitude(xp.nan_to_num(values)).max(1, keepdims=True)
+    roughness = (magnitude(xp.diff(values[:, :-2], ORDER)) / (sizes + 1e-300)).sum(0)
+    height = roughness[len(roughness) // 2 - ORDER : len(roughness) // 2 + ORDER].max()[None]
+    height = xp.where(height > LEAST_ROUGHNESS, height, 0)
+    return _Spots(side.origin[None], spacing, height, height > 0), sizes
+
+
+def _of_function(line: Line, name: str) -> Scan:
+    side, x = line.side, scan_points(line.side, line.problem.dim)
+
+    def curves(points: Numbers) -> Numbers:
+        # A window next to a wall must not reach past it.
+        xp = array_module(points, x)
+        return line.curves(name, xp.clip(points, x[:, [0, -1]].min(), x[:, [0, -1]].max()))
+
+    levels = rough_blocks(x, line.curves(name, x))
+    is_known = not is_traced(levels)
+    is_smooth = is_known and not levels[0].roughness.any()
+    if is_known and not all(side.infinite) and not any(level.is_peak.any() for level in levels):
+        return Scan(NO_FEATURES, is_smooth)
+    spots, sizes, are_many = _roughest(levels, side)
+    if all(side.infinite):
+        at_origin, sizes_there = _at_origin(curves, cast(Unbounded, side))
+        spots, sizes = joined([spots, at_origin]), joined([sizes, sizes_there], axis=1)
+    if not is_traced(spots) and not spots.height.any():
+        return Scan(NO_FEATURES, is_smooth)
+
+    around = curves(spots.position[:, None] + spots.spacing[:, None] * _WINDOW)
+    xp = array_module(spots, around)
+    sizes = xp.maximum(magnitude(xp.nan_to_num(around, posinf=0, neginf=0)).max(-1), sizes) + 1e-300
+    spots, sizes = _with_twins(curves, spots, sizes)
+    finest = _FINEST * (spots.spacing if any(side.infinite) else side.length)
+    last = _closed_in(curves, spots, sizes, finest)
+    # A smooth bump of width w has sixth differences of about 50·(spacing/w)⁶.
+    spacings = xp.maximum((50 / xp.maximum(last.height, 1e-12)) ** (1 / ORDER) / 4, 2)
+    features = Features(
+        position=last.position,
+        width=spacings * last.spacing,
+        slope_length=last.spacing / xp.maximum(last.height, 1e-12),
+        strength=spots.height,
+        is_in_source=np.full(len(spacings), name == "source"),
+        is_one_of_many=xp.broadcast_to(are_many, spacings.shape),
+    )
+    return Scan(features if xp is not np else chosen(features, spots.height > 0), False)
+
+
+def chosen(features: Features, which: Numbers) -> Features:
+    """Return the features with these indices, or with this mask if it is known."""
+    return Features(*(array_module(part, which).asarray(part)[which] for part in features))
+
+
+def _along(line: Line, may_trace: bool) -> Scan:
+    scans = [_of_function(line, name) for name in line.problem.function_names]
+    usable = [scan.features for scan in scans if may_trace or not is_traced(scan.features)]
+    return Scan(joined([NO_FEATURES, *usable]), all(scan.is_smooth for scan in scans))
+
+
+@np.errstate(all="ignore")
+def scan_axis(problem: Problem, axis: int, may_trace: bool) -> Scan:
+    """Find the features along an interval, a ball's radius or one axis of a box.
+
+    Nodes can crowd only along straight lines of a box. So there a feature counts if it shows at
+    the same place on two lines.
+    """
+    if problem.dim == 1 or problem.domain.is_ball:
+        features, is_smooth = _along(Line(problem, 0), may_trace)
+        if problem.dim > 1:
+            features = chosen(features, features.position > -features.width)
+            features = features._replace(position=magnitude(features.position))
+        return Scan(features, is_smooth)
+    first, second = (_along(Line(problem, axis, share), may_trace).features for share in BOX_LINES)
+    apart = magnitude(first.position[:, None] - second.position)
+    is_same = (apart < 4 * (first.width[:, None] + second.width)) & (second.strength > 0)
+    return Scan(first._replace(strength=first.strength * is_same.any(1)), False)

@@ -1,0 +1,144 @@
+"""How values at t = 0 move: the noise widens a spike, step or kink, and the drift carries it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmet.mesh.foci import NO_FOCI, Foci, foci_at
+from jaxmet.mesh.lines import Line, frozen, known_jumps
+from jaxmet.mesh.rates import mean_velocity, spread
+from jaxmet.model.functions import is_zero
+from jaxmet.special.arrays import Numbers, array_module, is_traced, joined, magnitude
+
+SMOOTH_CORE = 1.5  # a Gaussian's flanks need even cells over a few widths
+_FIXED_WIDTH = 0.01  # of the side, where a spike's is traced and the grid may not be
+_BALL_SHARPENING = 0.25  # there the start is spread over a few cells
+_FARTHEST = 100  # times the distance from the origin plus a scale; an outward drift has no end
+_SHARES = np.r_[0, np.geomspace(1e-9, 1 - 1e-6, 4096)]  # of the way from a start to an end
+_CORE_PER_WIDTH = 0.3  # for each width that a front travels; it gives 3 cells a width at n = 513
+_MOST_WIDTHS = 1000  # the largest grid has two cells for each
+_THIN_WIDTHS = 16  # a thinner front is smeared over that share of its way
+_LEAST_WIDTHS = 2.0  # a front that travels less stays within the focus at its start
+
+
+def sharpening(line: Line) -> Numbers:
+    """Return the share of its spread at which a front still has structure.
+
+    Jumps with a small α leave a sharp tip. One that moves needs nodes all along its way instead.
+    """
+    alpha = known_jumps(line.problem).on_axis(line.axis).alpha
+    power = 8 if is_zero(line.problem.sde.drift) else 2
+    return array_module(alpha).minimum(alpha, 1) ** power
+
+
+def _carried(line: Line, starts: Numbers, times: Numbers) -> Numbers:
+    """Return where fronts are at these times, over (start, time), by the time of flight ∫ dx/f.
+
+    A density moves with the drift, and the values of a backward equation move against it.
+    """
+    side, sign = line.side, 1 if line.problem.forward else -1
+    by_jumps = mean_velocity(line, starts, times.max())
+
+    def velocity(x: Numbers) -> Numbers:
+        at = line.samples(side.sampled_at(x))
+        return sign * (at.fields.drift[line.axis] + line.amplitude(at) * by_jumps[:, None])
+
+    first = velocity(starts[:, None])
+    xp = array_module(first, starts, times, side)
+    farthest = _FARTHEST * (magnitude(starts - side.middle) + side.length)[:, None]
+    ends = xp.clip(starts[:, None] + xp.where(first > 0, farthest, -farthest), side.a, side.b)
+    way = starts[:, None] + (ends - starts[:, None]) * _SHARES
+    delays = xp.diff(way) / velocity((way[:, 1:] + way[:, :-1]) / 2)
+    flight = xp.minimum(xp.cumsum(xp.where(delays >= 0, delays, np.inf), 1), 1e300)
+    before = xp.clip((flight[:, None] < times[:, None]).sum(-1), 1, flight.shape[1] - 1)
+    earlier, later = (xp.take_along_axis(flight, before + k, 1) for k in (-1, 0))
+    nearer, farther = (xp.take_along_axis(way, before + k, 1) for k in (0, 1))
+    share = xp.clip(xp.nan_to_num((times - earlier) / (later - earlier)), 0, 1)
+    return nearer + share * (farther - nearer)
+
+
+def _spikes_at(line: Line, x: Numbers, times: Numbers) -> Foci:
+    share = sharpening(line) * (_BALL_SHARPENING if line.problem.domain.is_ball else 1)
+    width = array_module(x, share, times, line.side).maximum(
+        share * spread(line, x, times), 1e-11 * line.side.unit(x)
+    )
+    return foci_at(x, width, width < line.side.unit(x))
+
+
+def spikes(line: Line, has_way: Numbers, may_trace: bool) -> Foci:
+    """Follow a density from a point: its start, and on an interval where it is at a few times."""
+    problem = line.problem
+    if problem.start is None or problem.times is None:
+        return NO_FOCI
+    times = frozen(problem.times)
+    start = np.zeros(1) if problem.domain.is_ball else frozen(problem.start[line.axis])[None]
+    if is_traced(start) and not may_trace:
+        return NO_FOCI
+    first, last = times.min(), times.max()
+    found = _spikes_at(line, start, first[None])
+    if is_traced(found) and not may_trace:
+        return foci_at(start, _FIXED_WIDTH * line.side.length, np.array(True))
+    if problem.dim > 1 or is_zero(problem.sde.drift):
+        return found
+    xp = array_module(times)
+    early = xp.minimum(xp.sqrt(first * last), last / 4)
+    moments = xp.stack([*[first] * (times.size > 1), early, last / 2, last])
+    later = _spikes_at(line, _carried(line, start, moments)[0], moments)
+    # Even cells along its way serve a smooth spike better.
+    later = later._replace(is_real=later.is_real & ~(has_way & (sharpening(line) == 1)))
+    return found if is_traced(later) and not may_trace else joined([found, later])
+
+
+class Ways(NamedTuple):
+    """The stretches that fronts travel, up to the first time, a middle one and the last."""
+
+    foci: Foci
+    start: Numbers
+    end: Numbers
+    is_thin: Numbers  # whether the front travels more of its widths than any grid can follow
+
+
+NO_WAYS = Ways(NO_FOCI, np.zeros(0), np.zeros(0), np.zeros(0, bool))
+
+
+def _ways_until(line: Line, starts: Numbers, widths: Numbers, time: Numbers) -> Ways:
+    """Cells should be even in the time of flight, since a drift that speeds up stretches a front.
+
+    So the focus lies where the front is at 0.75 of the time, and is as wide as it would travel in
+    that time at the speed it has there.
+    """
+    places = _carried(line, starts, time * np.array([0.7, 0.8, 1]))
+    xp = array_module(places)
+    position = (places[:, 0] + places[:, 1]) / 2
+    length = 10 * magnitude(places[:, 1] - places[:, 0])
+    # A front that has left by a wall or come to rest is slow at that time, and needs no way.
+    count = length / xp.maximum(spread(line, position, time), widths)
+    is_real, is_thin = count > _LEAST_WIDTHS, count > _MOST_WIDTHS
+    count = xp.where(is_thin, _THIN_WIDTHS, count)
+    overlap = xp.exp(-((2 * (position[:, None] - position) / length[:, None]) ** 2))
+    overlap = xp.where(is_real, overlap * xp.minimum(length[:, None] / length, 1), 0)
+    core = xp.where(is_real, _CORE_PER_WIDTH * count / xp.maximum(overlap.sum(1), 1), 0)
+    foci = foci_at(position, 0.7 * length, is_real, core)
+    return Ways(foci._replace(span=2 * length), starts, places[:, 2], is_thin)
+
+
+def ways(line: Line, starts: Numbers, widths: Numbers) -> Ways:
+    """Find the ways of fronts that begin with these widths. One of infinite width is no front."""
+    problem, noise = line.problem, frozen(line.problem.noise)
+    is_still = is_zero(problem.sde.drift) and not is_traced(noise) and noise.is_symmetric
+    if problem.times is None or len(starts) == 0 or is_still:
+        return NO_WAYS
+    times = frozen(problem.times)
+    first, last = times.min(), times.max()
+    moments = [last] if times.size == 1 else [last, (first * last) ** 0.5, first]
+    return joined([_ways_until(line, starts, widths, time) for time in moments])
+
+
+def smeared_widths(found: Ways, starts: Numbers) -> Numbers:
+    """Return the width that the grid gives a front that is thin at every time; else 0."""
+    if len(found.start) == 0:
+        return np.zeros(())
+    xp = array_module(found, starts)
+    widths = xp.where(found.is_thin, magnitude(found.end - found.start) / _THIN_WIDTHS, 0)
+    least = xp.where(found.start == starts[:, None], widths, np.inf).min(1)
+    return xp.where(least < np.inf, least, 0)

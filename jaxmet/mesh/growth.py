@@ -1,0 +1,205 @@
+"""What a problem does towards an infinite end: how its source grows, and whether it may."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from jaxmet.mesh.lines import Line, known_jumps, only
+from jaxmet.mesh.scales import DISTANCES, OVERFLOW, ray, with_side
+from jaxmet.model.checks import Checks
+from jaxmet.model.functions import varies
+from jaxmet.model.problem import Problem, Samples
+from jaxmet.model.sides import Growth, Unbounded
+from jaxmet.special.arrays import Numbers, array_module, is_traced, magnitude, peek
+
+_SCALES = np.array([1e7, 1e9])  # beyond every feature that `error` covers
+_POINTS = 8  # around each of those, so that a wave shows its height
+_HIGHEST_POWER = 20  # the longest cells then span a factor of e¹²
+_STEADY_RATE = 0.05  # the change of rate between two distances that a power before e^(θx) causes
+_ONSET_POINTS = 512  # about one for each e-fold before an overflow
+
+
+class _Ray(NamedTuple):
+    line: Line
+    sign: int
+    distances: Numbers  # over (nearer or farther, point)
+
+    def samples(self, held: bool) -> Samples:
+        """`held` keeps them within the horizon."""
+        side = cast(Unbounded, self.line.side)
+        x = side.origin + self.sign * self.distances
+        return self.line.samples(side.sampled_at(x) if held else x)
+
+    @property
+    def where(self) -> str:
+        return f"as {'xyz'[self.line.axis]} → {'-' * (self.sign < 0)}inf"
+
+
+def _rays(problem: Problem) -> Iterator[_Ray]:
+    for axis in range(problem.dim):
+        line = Line(problem, axis, 0.382)
+        distances = line.side.length * np.outer(_SCALES, np.geomspace(1, 1.7, _POINTS))
+        for sign, infinite in zip((-1, 1), line.side.infinite):
+            if infinite:
+                yield _Ray(line, sign, distances)
+
+
+def _power(values: Numbers) -> Numbers:
+    """Of the distance, with which they grow; ∞ if they overflow."""
+    xp = array_module(values)
+    nearer, farther = xp.log(magnitude(values).max(1) + 1e-300)
+    return xp.where(farther < np.inf, (farther - nearer) / np.log(_SCALES[1] / _SCALES[0]), np.inf)
+
+
+def _exponential(line: Line, sign: int) -> tuple[Numbers, Numbers]:
+    """Return the rate θ at which the source grows along a ray, or 0, and where that sets in."""
+    side = cast(Unbounded, line.side)
+    if sign not in side.infinite_directions:
+        return np.zeros(()), np.zeros(())
+    logarithms = _log_sizes(line, ray(side, sign))
+    xp = array_module(logarithms)
+    overflows = ~(logarithms < np.log(OVERFLOW)) & (1e-9 * side.size < DISTANCES)
+    last = xp.maximum(overflows.argmax() - 1, 2)
+    earlier, rate = (xp.diff(logarithms) / np.diff(DISTANCES))[last - np.array([2, 1])]
+    distance = xp.asarray(DISTANCES)[last]
+    is_steady = magnitude(rate - earlier) < _STEADY_RATE * rate
+    grows = overflows.any() & is_steady & (rate * distance > 2 * _HIGHEST_POWER)
+    if not is_traced(grows) and not grows:
+        return np.zeros(()), np.zeros(())
+
+    distances = distance * np.arange(1, _ONSET_POINTS + 1) / _ONSET_POINTS
+    slopes = xp.diff(_log_sizes(line, side.origin + sign * distances)) / xp.diff(distances)
+    onset = xp.where(slopes > rate / 2, 0, distances[1:]).max()
+    return xp.where(grows, rate, 0), xp.where(grows, side.origin + sign * onset, 0)
+
+
+def _log_sizes(line: Line, x: Numbers) -> Numbers:
+    values = line.curves("source", x)[0]
+    return array_module(values).log(magnitude(values))
+
+
+def _outgrows_the_grid(line: Line) -> bool:
+    """Return whether the answer is known to grow faster than |x|, which long cells cannot follow.
+
+    A steady answer may grow by one power more than its source.
+    """
+    side, power = cast(Unbounded, line.side), 0.5 if line.problem.times is None else 1.25
+    for sign in side.infinite_directions:
+        x = side.origin + sign * np.array([1e26, 1e30])
+        logarithms = _log_sizes(line, x if side.growth is None else side.sampled_at(x))
+        if not is_traced(logarithms) and logarithms[1] > logarithms[0] + power * np.log(1e4):
+            return True
+    return False
+
+
+def _returns_slowly(problem: Problem) -> bool:
+    """Return whether the drift is known to level off, so that the way back takes a time like |x|.
+
+    A stationary density's rounding far out is multiplied by that time, so its grid must end sooner.
+    """
+    if problem.dim > 1 or problem.times is not None:
+        return False
+    speeds = [far.samples(held=True).fields.drift[0] for far in _rays(only(problem, ["drift"]))]
+    return not is_traced(speeds) and any(magnitude(_power(speed)) < 0.75 for speed in speeds)
+
+
+@np.errstate(all="ignore")
+def with_growth(problem: Problem) -> Problem:
+    """Return the problem with a weight on each side along which its source may grow like e^(θx)."""
+    if problem.forward:
+        return replace(problem, growth=2) if _returns_slowly(problem) else problem
+    if not varies(problem.source):
+        return problem
+    unweighted = problem
+    for axis, side in enumerate(problem.domain.sides):
+        if not isinstance(side, Unbounded):
+            continue
+        ends = [_exponential(Line(unweighted, axis, 0.382), sign) for sign in (-1, 1)]
+        growth = Growth(*(array_module(ends).stack(pair) for pair in zip(*ends)))
+        if is_traced(growth) or growth.rates.any():
+            problem = with_side(problem, axis, replace(side, growth=growth).held_before_overflow())
+        if _outgrows_the_grid(Line(problem, axis, 0.382)):
+            problem = replace(problem, growth=max(problem.growth, 2))
+    return problem
+
+
+@np.errstate(all="ignore")
+def require_moments(problem: Problem, checks: Checks) -> None:
+    """Refuse a source or payoff that grows like e^(θx) where the answer is then infinite."""
+    name = problem.source_name
+    for far in _rays(problem):
+        growth, axis = cast(Unbounded, far.line.side).growth, far.line.axis
+        if growth is None:
+            continue
+        at, jumps = far.samples(held=True), known_jumps(problem)
+        rate, amplitude = growth.rates[int(far.sign > 0)], far.line.amplitude(at)[-1, -1]
+        scaled, side = jumps.on_axis(axis).scaled(amplitude), int(far.sign < 0)
+        checks.require(
+            (scaled.rate[side] == 0) | (rate <= scaled.lam[side] * (1 + 1e-9)),
+            lambda far=far, rate=rate, lam=scaled.lam[side]: (  # type: ignore[misc]
+                f"{name} grows faster than the jumps allow {far.where}, so its expectation is "
+                "infinite. Growth like exp(θ·|x|) needs jumps that way to be tempered by "
+                f"lam >= θ; got θ={_shown(rate)} and lam={_shown(lam)}. Bound it, or raise lam."
+            ),
+        )
+        if problem.times is None:
+            theta = far.sign * rate
+            diffusion = at.fields.diffusion[axis] + jumps.diffusion(axis, at.fields.amplitude)
+            local = theta * at.fields.drift[axis] + theta**2 / 2 * diffusion - at.fields.killing
+            checks.require(
+                (rate == 0) | (local[-1, -1] + scaled.cumulant(theta) < 0),
+                f"{name} grows exponentially {far.where}, and its mean along the paths does not "
+                "decay, so the answer is infinite. Add killing, or a drift that brings paths back.",
+            )
+
+
+def _shown(number: Numbers) -> str:
+    return "?" if is_traced(number) else f"{float(number):.6g}"
+
+
+@np.errstate(all="ignore")
+def require_moderate_growth(problem: Problem, checks: Checks) -> None:
+    """Of the values at t = 0. Untempered jumps have moments below α, plus what a drift adds."""
+    if not varies(problem.source):
+        return
+    require_moments(problem, checks)
+    name = problem.source_name
+    for far in _rays(problem):
+        at, jumps = far.samples(held=False), known_jumps(problem).on_axis(far.line.axis)
+        xp, side = array_module(at, jumps), int(far.sign < 0)
+        growth = cast(Unbounded, far.line.side).growth
+        is_weighted = False if growth is None else growth.rates[int(far.sign > 0)] > 0
+        power = xp.where(xp.isinf(at.source).any(), np.inf, _power(xp.nan_to_num(at.source)))
+        power = array_module(power, is_weighted).where(is_weighted, 0, power)
+        inward = xp.maximum(-far.sign * at.fields.drift[far.line.axis], 0)
+        allowed = jumps.alpha + xp.maximum(_power(inward) - 1, 0)
+        is_heavy = (jumps.rate[side] > 0) & (jumps.lam[side] == 0)
+        checks.require(
+            ~is_heavy | (power < allowed - 1e-4),
+            f"{name} grows faster than the jumps allow {far.where}, so its expectation is "
+            "infinite. Untempered jumps need a power of the distance below alpha: bound it, or "
+            "give lam > 0.",
+        )
+        checks.require(
+            power < _HIGHEST_POWER,
+            f"{name} grows faster than any grid can follow {far.where}: it must grow like a power, "
+            "or like exp(θ·|x|). End the domain where paths hardly go, and give the "
+            f"{name} as the exterior there.",
+        )
+
+
+@np.errstate(all="ignore")
+def require_confinement(problem: Problem, checks: Checks, lacking: str) -> None:
+    """Refuse a system that plainly does not bring paths back. A solve finds out the others."""
+    sde = problem.sde
+    if varies(sde.diffusion) or varies(sde.amplitude) or (problem.dim > 1 and varies(sde.drift)):
+        return
+    for far in _rays(problem):
+        inward = -far.sign * far.samples(held=True).fields.drift[far.line.axis]
+        checks.require(
+            ~peek(problem.noise.is_symmetric) | (inward > 0).any(),
+            f"This system has no {lacking}: no drift brings paths back {far.where}, so they "
+            "spread for ever. Add such a drift, or make that end finite.",
+        )

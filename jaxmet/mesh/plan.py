@@ -1,0 +1,173 @@
+"""The mesh planner: the centre, the scale and the foci of one axis, for a grid of a given size.
+
+Plain and traced calls run the same steps. Entries that are known to be idle are dropped early. That
+changes no node, and leaves a mesh that no traced number moves in NumPy. A mesh has no derivative.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmet.mesh.features import BOX_LINES, SIGNIFICANT, Features
+from jaxmet.mesh.foci import NO_FOCI, Foci, foci_at
+from jaxmet.mesh.fronts import SMOOTH_CORE, Ways, sharpening, smeared_widths, spikes
+from jaxmet.mesh.lines import Line, frozen
+from jaxmet.mesh.rates import crossed_quickly, spread
+from jaxmet.mesh.repellers import repellers
+from jaxmet.mesh.survey import Surveyed, surveyed
+from jaxmet.model.problem import Problem
+from jaxmet.model.sides import Side, Unbounded
+from jaxmet.special.arrays import array_module, is_traced, joined, largest, magnitude
+
+NARROWEST_ON_BOX = (
+    1e-6  # of a side; narrower foci cost a box too many nodes, and digits to rounding
+)
+_WIDEST_AT_KINK = 2e-3  # of the side's unit; about the spacing of a scan's blocks
+_AVERAGING_GAIN = 1e3  # by which the cell means at a step beat its samples, next to a focus
+_NARROWEST = 4e-12  # of the side's unit; the gaps between nodes then keep three digits
+_NEAR = 4  # widths, within which a focus serves a wider feature too
+
+
+class Mesh(NamedTuple):
+    side: Side  # with its centre and scale, if it is unbounded
+    foci: Foci
+
+
+def _cells(problem: Problem, n: int) -> int:
+    return 2 * n if problem.domain.is_ball else n - 1
+
+
+def _resolution(problem: Problem, n: int) -> float:
+    """Return the relative error that a feature may cause. It follows that of the graded scheme."""
+    doublings = np.log2(_cells(problem, n) / 256)
+    return float(np.clip(1e-8 * 100.0**-doublings, 1e-12, 1e-3))
+
+
+def most_foci(problem: Problem, n: int) -> int:
+    """Return how many places may get a focus. A step takes some 64 cells of an interval."""
+    least = 4 if problem.dim == 1 and problem.domain.is_bounded else 8
+    for_spikes = 4 if problem.forward else 0
+    return int(np.clip(_cells(problem, n) // 64, least, 12)) + for_spikes
+
+
+def _at_features(line: Line, features: Features, ways: Ways, resolution: float, room: int) -> Foci:
+    """A step needs cells of the error's size, and a kink cells of its square root."""
+    problem, side, x = line.problem, line.side, features.position
+    xp, unit = array_module(features, side), side.unit(x)
+    at_kink = 4 * xp.sqrt(0.02 * resolution * unit * features.slope_length)
+    width = xp.maximum(xp.minimum(at_kink, _WIDEST_AT_KINK * unit), resolution * unit)
+    width = xp.maximum(width, features.width)
+    is_real, core = features.strength > 0, np.zeros(())
+    is_initial = features.is_in_source & (problem.times is not None)
+    if problem.dim == 1:
+        # Foci at only some of many steps would take nodes from the others.
+        are_too_many = ((features.strength > SIGNIFICANT) & ~is_initial).sum() > room
+        is_real &= ~features.is_one_of_many & (is_initial | ~are_too_many)
+    else:
+        width = xp.maximum(width, NARROWEST_ON_BOX * 2 * unit)
+    # The noise allows wider foci. On a bounded side it is left out, so that a sweep shares a grid.
+    if any(side.infinite) and problem.dim == 1:
+        by_noise = crossed_quickly(line, x, _AVERAGING_GAIN * resolution)
+        if problem.times is not None:
+            smoothed = sharpening(line) * spread(line, x, frozen(problem.times).min())
+            by_noise = array_module(smoothed).where(is_initial, smoothed, by_noise)
+        xp = array_module(width, by_noise, ways)
+        by_noise = xp.maximum(by_noise, xp.where(is_initial, smeared_widths(ways, x), 0))
+        is_smooth = is_initial | (features.width > by_noise)
+        width, core = xp.maximum(width, by_noise), xp.where(is_smooth, SMOOTH_CORE, 0)
+    return foci_at(x, width, is_real, core)
+
+
+def _at_zeros(problem: Surveyed, axis: int, resolution: float, room: int) -> Foci:
+    """Weak noise leaves a layer where the drift repels, and a density a peak where it attracts."""
+    if "drift" not in problem.function_names and "amplitude" not in problem.function_names:
+        return NO_FOCI
+
+    def on(line: Line) -> Foci:
+        signs = (1, -1) if problem.forward else (1,)
+        return joined(
+            [repellers(line, sign, resolution, room, problem.may_trace()) for sign in signs]
+        )
+
+    if problem.dim == 1 or problem.domain.is_ball:
+        found = on(Line(problem, 0))
+        return found._replace(position=magnitude(found.position)) if problem.dim > 1 else found
+    first, second = (on(Line(problem, axis, share)) for share in BOX_LINES)
+    apart = magnitude(first.position[:, None] - second.position)
+    is_same = (apart < _NEAR * (first.width[:, None] + second.width)) & second.is_real
+    least = NARROWEST_ON_BOX * Line(problem, axis).side.length
+    width = array_module(first, least).maximum(first.width, least)
+    return first._replace(width=width, is_real=first.is_real & is_same.any(1))
+
+
+def _at_onsets(side: Side) -> Foci:
+    """The weight of an exponential growth turns from flat to steep within a few e-folds."""
+    if not isinstance(side, Unbounded) or side.growth is None:
+        return NO_FOCI
+    rates = side.growth.rates
+    return foci_at(side.growth.onsets, 3 / rates, rates > 0, SMOOTH_CORE)
+
+
+def _at_origin(features: Features, natural: Side) -> Foci:
+    """Far features take the spare nodes, but the system's own scale needs even cells too."""
+    if not isinstance(natural, Unbounded):
+        return NO_FOCI
+    is_far = magnitude(features.position - natural.origin) > _NEAR * natural.scale
+    is_real = array_module(is_far).any(is_far & (features.strength > SIGNIFICANT))
+    return foci_at(natural.middle[None], natural.scale, is_real, SMOOTH_CORE)
+
+
+def _without_idle(foci: Foci) -> Foci:
+    return foci if is_traced(foci.is_real) else jax.tree.map(lambda part: part[foci.is_real], foci)
+
+
+def _needed(found: Foci, given: Foci, side: Side, room: int) -> Foci:
+    """Keep the narrowest. One serves the wider ones around it, and a given one those it fits."""
+    xp, unit = array_module(found, given, side), side.unit(found.position)
+    # In powers of two, so that rounding changes no choice and nearby problems share a grid.
+    width = xp.maximum(found.width, _NARROWEST * unit * (1 + 3 * any(side.infinite)))
+    width = side.length * 2 ** xp.floor(xp.log2(width / side.length) + 1e-3)
+    found = found._replace(width=width)
+    is_real = found.is_real & xp.isfinite(found.position + width) & (width <= unit)
+    order = np.arange(len(width))
+    apart = magnitude(found.position[:, None] - found.position)
+    is_before = (width < width[:, None]) | ((width == width[:, None]) & (order < order[:, None]))
+    # An even core serves only what is about as wide as itself.
+    serves = (found.core[:, None] == 0) | (_NEAR * width >= width[:, None])
+    reach = xp.where(found.core > 0, 1, _NEAR) * width
+    is_real &= ~((apart <= reach[:, None]) & is_before & is_real & serves).any(1)
+    is_within = magnitude(found.position[:, None] - given.position) <= given.width
+    is_real &= ~(is_within & (100 * width[:, None] >= given.width)).any(1)
+    # Beyond a narrower neighbour, that one's cells are fine enough.
+    span = 3 * xp.where(is_before & is_real, apart, np.inf).min(1)
+    found = found._replace(is_real=is_real, span=xp.maximum(span, _NEAR * width))
+    kept = largest(xp.where(is_real, unit / width, 0), min(room, len(order)))
+    return _without_idle(jax.tree.map(lambda part: xp.asarray(part)[kept], found))
+
+
+@np.errstate(all="ignore")
+def plan(unsurveyed: Problem, axis: int, n: int, given: Foci) -> Mesh:
+    """Plan one axis of a graded grid with n nodes; on a ball, the radius.
+
+    The foci that the user has `given` are not repeated in the result.
+    """
+    problem = surveyed(unsurveyed)
+    line, resolution, room = Line(problem, axis), _resolution(problem, n), most_foci(problem, n)
+    features, at_zeros = problem.scan(axis).features, _at_zeros(problem, axis, resolution, room)
+    if problem.dim == 1:  # a table needs even cells everywhere, more than it needs its layers
+        is_table = (features.is_one_of_many & ~features.is_in_source).any()
+        at_zeros = at_zeros._replace(is_real=at_zeros.is_real & ~is_table)
+    parts = [at_zeros, _at_onsets(line.side)]
+    if len(features.position):
+        parts.append(_at_features(line, features, problem.ways[axis], resolution, room))
+        parts.append(_at_origin(features, frozen(problem.natural[axis])))
+    if problem.start is not None:
+        parts.append(
+            spikes(line, problem.ways[axis].foci.is_real.any(keepdims=True), problem.may_trace())
+        )
+    found = joined([_without_idle(part) for part in parts])
+    if len(found.position):
+        found = _needed(found, frozen(given), line.side, room)
+    foci = joined([found, _without_idle(problem.ways[axis].foci)])
+    return Mesh(problem.domain.sides[axis], foci if len(foci.position) else NO_FOCI)

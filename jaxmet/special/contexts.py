@@ -1,0 +1,90 @@
+"""Working under the JAX settings that a caller may have chosen: `shard_map`, and rank promotion."""
+
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+Tree = TypeVar("Tree")
+
+
+def broadcasting(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Allow NumPy's broadcasting in an entry point, or in a derivative rule, which runs later."""
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*arguments, **keywords)
+
+    return call
+
+
+def _axes_of(aval: Any) -> frozenset[str]:
+    return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma
+
+
+def _with_axes(aval: Any, *, axes: frozenset[str], before: frozenset[str]) -> Any:
+    if aval.sharding.mesh.empty:  # as a constant's is
+        aval = aval.update(sharding=aval.sharding.update(mesh=jax.sharding.get_abstract_mesh()))
+    if hasattr(aval, "manual_axis_type"):
+        return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
+    return aval.update(vma=axes)
+
+
+# The identity, which changes only the mesh axes that a value's type says it varies over.
+_relabel = Primitive("jaxmet_relabel")
+_relabel.def_impl(lambda x, **_: x)
+_relabel.def_abstract_eval(_with_axes)
+mlir.register_lowering(_relabel, lambda context, x, **_: [x])
+batching.defvectorized(_relabel)
+ad.deflinear(_relabel, lambda x, *, axes, before: [_relabel.bind(x, axes=before, before=axes)])
+
+
+def varying_axes(*trees: object) -> frozenset[str]:
+    """Return the axes of a `shard_map` along which anything in the trees differs."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    tracers = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.core.Tracer))
+    return frozenset().union(*(_axes_of(jax.typeof(leaf)) for leaf in tracers))
+
+
+def varying(tree: Tree, axes: frozenset[str]) -> Tree:
+    """Return the tree with every leaf marked as differing along these axes."""
+    lax: Any = jax.lax  # older versions have only `pvary`
+    mark = partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else lax.pvary
+
+    def marked(leaf: Any) -> Any:
+        return mark(leaf, tuple(axes - varying_axes(leaf)))
+
+    return jax.tree.map(marked, tree) if axes else tree
+
+
+def on_each_device(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Let a function of arrays, which does not communicate, run under `shard_map` as it stands.
+
+    There each value's type says whether it differs between devices, and a loop may not change
+    that. JAX's own GMRES does. So the function sees plain values, and all that it returns differs.
+    """
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        axes, none = varying_axes(arguments, keywords), frozenset[str]()
+        if not axes:
+            return function(*arguments, **keywords)
+
+        def plain(leaf: Any) -> Any:
+            if not isinstance(leaf, jax.core.Tracer):
+                return leaf
+            # Marking a shared value first makes its gradient the sum over the devices.
+            return _relabel.bind(varying(leaf, axes), axes=none, before=axes)
+
+        inputs, named = jax.tree.map(plain, (arguments, keywords))
+        result = function(*inputs, **named)
+        return jax.tree.map(lambda leaf: _relabel.bind(leaf, axes=axes, before=none), result)
+
+    return call

@@ -1,0 +1,91 @@
+"""Functions that the nodes do not resolve: tables, and features between two nodes."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import cumulative_simpson
+from support import SQUARE, UNIT
+
+import jaxmet as jm
+from jaxmet.mesh.kinks import kinks
+from jaxmet.mesh.subgrid import points_between, weights_at_steps
+
+PIECES = 60
+KNOTS, RANDOM = np.linspace(0, 1, PIECES + 1), np.random.default_rng(0)
+SLOPES, LEVELS = (
+    3 * RANDOM.normal(size=PIECES + 1),
+    0.2 * np.exp(RANDOM.normal(size=PIECES + 1) / 2),
+)
+WALLED = jm.Interval(jm.Reflecting(0), 1)
+
+
+def steps(table):
+    return lambda x: table[np.clip((x * PIECES).astype(int), 0, PIECES - 1)]
+
+
+def kinked(table):
+    return lambda x: np.interp(x, KNOTS, table)
+
+
+def from_the_wall(drift, diffusion):
+    """The exit time ∫ e^(−V) ∫ (2/d)·e^V with V′ = 2f/d, by Simpson's rule on each piece."""
+    x = KNOTS[:-1, None] + np.linspace(1e-13, 1 / PIECES - 1e-13, 201)
+
+    def running(values):
+        within = cumulative_simpson(values, x=x, initial=0)
+        return within + np.r_[0, np.cumsum(within[:-1, -1])][:, None]
+
+    potential = running(2 * drift(x) / diffusion(x))
+    return running(np.exp(-potential) * running(2 / diffusion(x) * np.exp(potential)))[-1, -1]
+
+
+@pytest.mark.parametrize(
+    ("drift", "diffusion"),
+    [
+        (steps(SLOPES), lambda x: 0.2 + 0 * x),
+        (kinked(SLOPES), kinked(LEVELS)),
+        (steps(SLOPES / 3), steps(LEVELS)),
+    ],
+)
+def test_tabulated_coefficients(drift, diffusion):
+    sde, exact = jm.SDE(None, drift, diffusion), from_the_wall(drift, diffusion)
+    found = jm.mean_exit_time(sde, WALLED, tol=1e-4)
+    assert found(0.0) == pytest.approx(exact, min(1e-4, 3 * float(found.error)))
+
+
+@pytest.mark.parametrize("method", [jm.Toeplitz(256), jm.Graded(257)])
+@pytest.mark.quick
+def test_more_narrow_bands_of_source_than_foci(method):
+    places, width = np.linspace(-0.8, 0.8, 20) + 1e-3, 1e-3
+    source = lambda x: (abs(x[..., None] - places) < width / 2).sum(-1)
+    found = jm.solve(jm.SDE(None, 0, 1), UNIT, source=source, method=method)
+    exact = width * (1 - abs(places)).sum()  # Green's function from 0
+    assert abs(found(0.0) / exact - 1) < min(3 * found.error, 1e-3)
+
+
+def test_a_barrier_between_two_nodes_counts_in_the_error():
+    """Its drift has the mean 0, so no grid of that size feels it."""
+    barrier = lambda x: -2e4 * np.sign(0.301 - x) * (abs(x - 0.301) < 2e-4)
+    with pytest.warns(RuntimeWarning, match="estimated error"):
+        jm.mean_exit_time(jm.SDE(None, barrier, 1), UNIT, method=jm.Toeplitz(256))
+
+
+@pytest.mark.parametrize("method", [jm.Toeplitz(64), jm.Graded(65)])
+def test_a_spot_between_the_nodes_of_a_square_counts_in_the_error(method):
+    source = lambda x, y: 1 + 1e4 * (np.hypot(x - 0.265, y - 0.14) < 0.006)
+    with pytest.warns(RuntimeWarning, match="estimated error"):
+        jm.solve(jm.SDE(None, None, 1), SQUARE, source=source, method=method)
+
+
+@pytest.mark.parametrize("place", [0.5, 0.4321, 0.71])
+def test_the_quadrature_is_third_order_at_a_step_and_at_a_kink(place):
+    x = points_between(np.linspace(0, 1, 11), 100)
+    step = lambda x: (np.cos(x) * (x > place + 2e-3))[None]
+    weights = weights_at_steps(step, x, step(x), np.ones(10, bool))
+    ends = (0 - np.sin(1)) / 12e6  # the trapezoid rule's own error
+    assert (weights * step(x)).sum() / 10 - ends == pytest.approx(
+        np.sin(1) - np.sin(place + 2e-3), abs=1e-9
+    )
+    ramp = np.maximum(np.linspace(0, 1, 1001) - place, 0)
+    corrected = ramp + kinks(ramp, np.zeros(())).correction
+    assert_allclose(np.trapezoid(corrected) / 1000 - 1 / 12e6, (1 - place) ** 2 / 2, atol=1e-13)

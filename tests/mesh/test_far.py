@@ -1,0 +1,160 @@
+"""Payoffs, sources and features of the drift that lie far out on an unbounded domain."""
+
+import runpy
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import ndtr
+from scipy.stats import norm
+
+import jaxmet as jm
+from jaxmet.mesh.foci import NO_FOCI
+from jaxmet.mesh.plan import plan
+from jaxmet.model.checks import Checks
+from jaxmet.model.problem import checked_problem
+from jaxmet.special.arrays import is_traced
+
+LINE, HALF_LINE = jm.Interval(-np.inf, np.inf), jm.Interval(0, np.inf)
+FREE = jm.SDE(None, 0, 1)
+MARKET = jm.SDE(None, lambda s: 0.05 * s, lambda s: (0.2 * s) ** 2)
+FAR = runpy.run_path(Path(__file__).parents[2] / "benchmarks" / "far.py")
+
+
+def black_scholes_at_the_money(strike, time, sign):
+    """For a call with the sign 1, and a put with −1."""
+    d = np.array([0.07, 0.03]) * time**0.5 / 0.2
+    return sign * strike * ndtr(sign * d) @ [1, -np.exp(-0.05 * time)]
+
+
+@pytest.mark.parametrize(
+    ("wall", "strike", "time", "sign"),
+    [(1, 100, 0.02, -1), (0, 100, 1, -1), (0, 100, 1, 1), (0, 5000, 1, -1), (0, 1e-9, 1, 1)],
+)
+def test_black_scholes(wall, strike, time, sign):
+    payoff = lambda s: np.maximum(sign * (s - strike), 0)
+    found = jm.expectation(MARKET, jm.Interval(wall, np.inf), payoff, time, killing=0.05, tol=1e-6)
+    assert found(strike) == pytest.approx(black_scholes_at_the_money(strike, time, sign), 1e-6)
+
+
+def test_a_put_under_jumps_with_a_distant_barrier():
+    """The value without a barrier, by Fourier inversion; the barrier changes it by 1e-8."""
+    market = jm.SDE(jm.CGMY(1, 9, 8, 0.5), 0.0358395468641743)
+    put = lambda x: 100 * np.maximum(1 - np.exp(x), 0)
+    found = jm.expectation(market, jm.Interval(-2, np.inf), put, 0.1, killing=0.07231)
+    assert found(0.0) == pytest.approx(2.407135, 1e-6)
+
+
+def test_a_put_under_constant_elasticity_of_variance():
+    """The value is that of the model's closed form in noncentral chi-squared laws."""
+    sde, put = jm.SDE(None, 0, lambda x: 0.75**2 * x**1.8), lambda x: np.maximum(2.3 - x, 0)
+    found = jm.expectation(sde, HALF_LINE, put, 1, exterior=2.3, tol=1e-6)
+    assert found(2.1) == pytest.approx(0.7014654, 1e-6)
+
+
+def test_a_front_too_thin_for_any_grid_is_left_out_and_refused():
+    put, below = lambda x: np.maximum(105 - 100 * np.exp(x), 0), jm.Interval(-np.inf, np.log(1.07))
+    sde = jm.SDE(None, 0.02, 1e-14)
+    found = jm.expectation(sde, below, put, 1, exterior=4, killing=0.03, tol=1e-8)
+    assert found(0.0) == pytest.approx(np.exp(-0.03) * put(0.02), 1e-8)
+    with pytest.raises(RuntimeError, match="too thin for any grid"):
+        found(0.047)
+    assert np.isnan(jax.jit(found.__call__)(0.047))
+    assert np.isnan(found.u[abs(found.x - 0.047).argmin()])
+
+
+@pytest.mark.quick
+def test_a_step_is_followed_where_the_drift_carries_it():
+    x = np.array([-110, -100, -90])
+    found = jm.expectation(jm.SDE(None, 10, 1), LINE, lambda x: x > 0, 10)
+    assert_allclose(found(x), ndtr((x + 100) / 10**0.5), atol=1e-5)
+
+
+@pytest.mark.quick
+def test_bands_of_payoff_and_of_source():
+    band = lambda x: abs(x - 100) < 1
+    assert jm.expectation(FREE, LINE, band, 1, tol=1e-6)(100) == pytest.approx(
+        2 * ndtr(1) - 1, 1e-6
+    )
+    # A path that does not leave spends the band's width over its speed there.
+    gathered = jm.solve(jm.SDE(None, 1, 1), HALF_LINE, source=band)
+    assert gathered(5) == pytest.approx(-2 * np.expm1(-10), 1e-6)
+
+
+def test_a_slow_zone():
+    """u′ relaxes from 1 towards 10 at the rate 2 within the zone, and back at the rate 20."""
+    sde = jm.SDE(None, lambda x: np.where(abs(x - 100) < 1, -0.1, -1), 0.1)
+    exact = 218 + 9 * np.expm1(-4) * (1 / 2 - 1 / 20)
+    assert jm.mean_exit_time(sde, HALF_LINE)(200) == pytest.approx(exact, 1e-6)
+
+
+def test_a_start_with_two_distant_bumps():
+    start, x = lambda x: norm.pdf(x, 0, 0.3) + norm.pdf(x, 300, 0.3), np.array([0, 1, 299, 300])
+    exact = (norm.pdf(x, 0, 1.09**0.5) + norm.pdf(x, 300, 1.09**0.5)) / 2
+    assert_allclose(jm.density(FREE, LINE, start, 1)(x), exact, 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_seeded_problems(seed):
+    family = list(FAR["FAMILIES"].values())[seed % len(FAR["FAMILIES"])]
+    case = FAR["random_case"](seed)
+    x = np.asarray(family.points(case))
+    found, exact = family.solve(case), family.exact(case, x)
+    assert abs(found(x) - exact).max() <= min(1e-4, 10 * found.error) * abs(exact).max()
+
+
+@pytest.mark.quick
+def test_traced_calls_get_the_same_mesh():
+    def gathered(place):
+        band = lambda x: abs(x - place) < 1
+        return jm.solve(FREE, HALF_LINE, source=band, killing=0.5, method=jm.Graded(257))
+
+    places = np.array([7.0, 900.0])
+    batch = jax.jit(jax.vmap(gathered))(places)
+    for number, place in enumerate(places):
+        assert_allclose(batch.x[number], gathered(place).x, 1e-9)
+        assert batch(place)[number] == pytest.approx(-2 * np.expm1(-1), 1e-4)
+
+
+def test_a_mesh_that_no_traced_number_moves_is_shared():
+    def planned(alpha):
+        sde, checks = jm.SDE(jm.Stable(alpha), lambda x: -jnp.sign(x - 0.2)), Checks()
+        problem = checked_problem(sde, jm.Interval(-1, 1), checks)
+        assert_allclose(plan(problem, 0, 257, NO_FOCI).foci.position, [0.2], 1e-9)
+        assert not is_traced(jm.Graded(257).grids(problem, checks))
+
+    jax.eval_shape(planned, 1.5)
+
+
+def test_derivatives_in_a_strike():
+    def value(strike):
+        put = lambda x: jnp.maximum(strike - x, 0)
+        return jm.expectation(FREE, LINE, put, 1, method=jm.Graded(129))(0.3)
+
+    slope, curvature = jax.jvp(jax.grad(value), (0.5,), (1.0,))
+    assert_allclose([slope, curvature], [ndtr(0.2), norm.pdf(0.2)], 1e-4)
+
+
+def test_a_point_beyond_what_the_error_covers_gets_a_warning():
+    found = jm.expectation(jm.SDE(None, np.negative, 2), LINE, np.exp, 1)
+    with pytest.warns(RuntimeWarning, match="fewer digits"):
+        found(100.0)
+    assert np.isnan(jax.jit(found.__call__)(100.0))
+
+
+def test_a_stationary_law_under_a_drift_that_levels_off():
+    x = np.array([297, 299.5, 301])
+    late = jm.stationary_density(jm.SDE(None, lambda x: -np.sign(x - 300), 2), LINE)
+    assert_allclose(late(x), np.exp(-abs(x - 300)) / 2, 1e-6)
+
+
+def test_a_source_that_no_sample_of_a_plane_finds_gets_a_warning():
+    plane, spot = (
+        jm.Box((-np.inf, np.inf), (-np.inf, np.inf)),
+        lambda x, y: np.hypot(x - 1e4, y) < 1,
+    )
+    with pytest.warns(RuntimeWarning, match="estimated error"):
+        jm.solve(jm.SDE(None, None, 1), plane, source=spot, killing=1, method=jm.Graded(65))
