@@ -1,11 +1,15 @@
-"""The true error over the estimated one, on seeded random systems: `python benchmarks/honesty.py`.
+"""The true error over the estimated one, on seeded random problems: `python benchmarks/honesty.py`.
 
-The truth is the solution on 1025 nodes, whose own estimate must be a tenth of the error at most.
+For random systems the truth is the solution on 1025 nodes, whose own estimate must be a tenth of
+the error at most. The problems of `far.py` have closed forms. The argument `systems` or `far`
+gives one of the two tables.
 """
 
+import sys
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 import jaxmet as jm
@@ -71,8 +75,38 @@ def understatement(system: System, n: int) -> float | None:
     return error / float(found.error)
 
 
-if __name__ == "__main__":
-    jm.setup(cache=False)
+def far_errors(family: Any, cases: list[Any], mapped: bool) -> np.ndarray:
+    """Over (true or estimated, case). The true error is relative to the largest value compared."""
+
+    def solve(case: Any) -> tuple[Any, Any]:
+        solution = family.solve(case)
+        return solution(family.points(case)), solution.error
+
+    if mapped:
+        batch = jax.tree.map(lambda *numbers: np.array(numbers), *cases)
+        found = list(zip(*jax.jit(jax.vmap(solve))(batch)))
+    else:
+        found = list(map(solve, cases))
+    exact = [family.exact(case, np.asarray(family.points(case))) for case in cases]
+    errors = [abs(u - truth).max() / abs(truth).max() for (u, _), truth in zip(found, exact)]
+    return np.array([errors, [estimate for _, estimate in found]])
+
+
+def far_table() -> None:
+    from far import FAMILIES, random_case
+
+    print("| problem | call | within 1e-4 | worst error | true error over `error`: median, worst |")
+    print("|---" * 5 + "|")
+    for first, (name, family) in enumerate(FAMILIES.items()):
+        cases = [random_case(seed) for seed in range(first, SYSTEMS, len(FAMILIES))]
+        for call in ("plain", "vmap"):
+            errors, estimates = far_errors(family, cases, mapped=call == "vmap")
+            ratios, count = errors / estimates, f"{(errors <= 1e-4).sum()} of {len(cases)}"
+            figures = f"{errors.max():.0e} | {np.median(ratios):.2g}, {ratios.max():.2g}"
+            print(f"| {name} | {call} | {count} | {figures} |", flush=True)
+
+
+def systems_table() -> None:
     print("| ends | n | compared | true error over `error`: median, worst |\n|---|---|---|---|")
     for first, ends in enumerate(ENDS):
         systems = [random_system(seed) for seed in range(first, SYSTEMS, len(ENDS))]
@@ -81,3 +115,9 @@ if __name__ == "__main__":
             known = [ratio for ratio in ratios if ratio is not None]
             figures = f"{np.median(known):.2g}, {max(known):.2g}"
             print(f"| {ends} | {n} | {len(known)} of {len(ratios)} | {figures} |", flush=True)
+
+
+if __name__ == "__main__":
+    jm.setup(cache=False)
+    for table in sys.argv[1:] or ("systems", "far"):
+        {"systems": systems_table, "far": far_table}[table]()

@@ -16,7 +16,7 @@ from jaxmet.model.sides import Ends
 from jaxmet.special.arrays import Numbers, array_module, is_traced, joined, repeat
 
 _TABLE = np.sinh(np.linspace(-5.6, 5.6, 129))  # of s
-_FOCI_AT_ONCE = 16  # the most that the planner gives a bounded side
+_FOCI_AT_ONCE = 16, 24  # the most that the planner gives a bounded side, and an unbounded one
 _MIDDLE_CORE = 3.0  # the middle's claim on spare nodes, beside the cores of the foci
 _THINNING_WIDTH = 1.0  # in s, of the change to the far step
 
@@ -199,7 +199,8 @@ def mapping_for(spacing: Spacing, foci: UnitFoci) -> Mapping:
 def padded_foci(mapping: Mapping) -> Mapping:
     """Add idle foci up to a fixed number, so that grids of one size share a program."""
     xp, count = array_module(mapping), len(mapping.foci.position)
-    spare = -count % _FOCI_AT_ONCE if count else _FOCI_AT_ONCE
+    at_once = _FOCI_AT_ONCE[any(mapping.infinite)]
+    spare = -count % at_once if count else at_once
     idle = UnitFoci(np.zeros(spare), np.zeros(spare), np.zeros(spare), np.ones(spare))
     whole = UnitFoci(*(xp.broadcast_to(part, count) for part in mapping.foci))
     return replace(mapping, foci=joined([whole, idle]))

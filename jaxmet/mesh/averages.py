@@ -60,7 +60,7 @@ def _hat_means(nodal: Numbers, found: Examined, rule: _Rule) -> Numbers:
     left, right = weights * (1 - rising), weights * rising
     gains = (
         xp.where(rule.is_rough, (hat * (values - own[:, None])).sum(1), 0)
-        for hat, own in ((left, values[:, 0]), (right, values[:, -1]))
+        for hat, own in ((left, nodal[:-1]), (right, nodal[1:]))
     )
     means = nodal + on_nodes(*gains) / on_nodes(left.sum(1), right.sum(1))
     fixed = without_derivatives(means)

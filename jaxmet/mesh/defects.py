@@ -10,7 +10,7 @@ from functools import reduce
 
 import numpy as np
 
-from jaxmet.mesh.lines import frozen, with_known_values
+from jaxmet.mesh.lines import Line, frozen, with_known_values
 from jaxmet.mesh.rates import typical_rate
 from jaxmet.mesh.subgrid import cardinal_functions, has_whole_stencil, stencil_nodes
 from jaxmet.model.problem import Problem, Samples, Unresolved
@@ -64,7 +64,13 @@ def with_defects(
     stencil: range,
 ) -> Samples:
     """Add the estimate to the samples. `sample` takes each axis's points, and does not check."""
-    n, names, sides = len(nodes[0].left), problem.function_names, frozen(problem.domain.sides)
+    n, sides = len(nodes[0].left), frozen(problem.domain.sides)
+    lines = [Line(problem, axis) for axis in range(problem.dim)]
+    names = [
+        name
+        for name in problem.function_names
+        if not all(line.is_polynomial(name) for line in lines)
+    ]
     points = _POINTS[problem.dim] if problem.domain.is_bounded else _UNBOUNDED_POINTS
     if not names or n >= points or n < 2 * len(stencil):
         return samples

@@ -153,6 +153,10 @@ def _at_origin(curves: Curves, side: Unbounded) -> tuple[_Spots, Numbers]:
 
 
 def _of_function(line: Line, name: str) -> Scan:
+    # A scan is long on a ray, and if traced it runs at every point of a sweep.
+    probe = line.curves(name, line.side.middle + np.zeros(3))
+    if (any(line.side.infinite) or is_traced(probe)) and line.is_polynomial(name):
+        return Scan(NO_FEATURES, True)
     side, x = line.side, scan_points(line.side, line.problem.dim)
 
     def curves(points: Numbers) -> Numbers:

@@ -116,9 +116,11 @@ def with_growth(problem: Problem) -> Problem:
     for axis, side in enumerate(problem.domain.sides):
         if not isinstance(side, Unbounded):
             continue
-        ends = [_exponential(Line(unweighted, axis, 0.382), sign) for sign in (-1, 1)]
+        line = Line(unweighted, axis, 0.382)
+        ends = [_exponential(line, sign) for sign in (-1, 1)]
         growth = Growth(*(array_module(ends).stack(pair) for pair in zip(*ends)))
-        if is_traced(growth) or growth.rates.any():
+        may_grow = not line.is_polynomial("source") if is_traced(growth) else growth.rates.any()
+        if may_grow:
             problem = with_side(problem, axis, replace(side, growth=growth).held_before_overflow())
         if _outgrows_the_grid(Line(problem, axis, 0.382)):
             problem = replace(problem, growth=max(problem.growth, 2))

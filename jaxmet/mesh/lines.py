@@ -22,8 +22,10 @@ from jaxmet.special.arrays import (
     peek,
     without_derivatives,
 )
+from jaxmet.special.polynomials import polynomial_degree
 
 Tree = TypeVar("Tree")
+_HIGHEST_DEGREE = 8  # a higher power is steep enough to pass for a step
 
 
 def frozen(tree: Tree) -> Tree:
@@ -95,6 +97,13 @@ class Line:
         """Return the components of one field, on a new first axis."""
         components = replace(self, problem=only(self.problem, [name])).samples(x).of(name)
         return array_module(components).stack(components)
+
+    def is_polynomial(self, name: str) -> bool:
+        """Return whether a field is one of low degree, which has no features to find."""
+        try:
+            return polynomial_degree(lambda x: self.curves(name, x)) <= _HIGHEST_DEGREE
+        except Exception:  # JAX cannot trace it; if it fails on numbers too, the scan says so
+            return False
 
     def at(self, z: Numbers) -> Samples:
         """At z = left share − right share."""

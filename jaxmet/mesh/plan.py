@@ -18,11 +18,10 @@ from jaxmet.mesh.repellers import repellers
 from jaxmet.mesh.survey import Surveyed, surveyed
 from jaxmet.model.problem import Problem
 from jaxmet.model.sides import Side, Unbounded
-from jaxmet.special.arrays import array_module, is_traced, joined, largest, magnitude
+from jaxmet.special.arrays import Numbers, array_module, is_traced, joined, largest, magnitude
 
-NARROWEST_ON_BOX = (
-    1e-6  # of a side; narrower foci cost a box too many nodes, and digits to rounding
-)
+NARROWEST_ON_BOX = 1e-6  # of a side; narrower foci cost too many nodes, and digits to rounding
+_MOST_WAYS = 8  # two fronts or so, at three times
 _WIDEST_AT_KINK = 2e-3  # of the side's unit; about the spacing of a scan's blocks
 _AVERAGING_GAIN = 1e3  # by which the cell means at a step beat its samples, next to a focus
 _NARROWEST = 4e-12  # of the side's unit; the gaps between nodes then keep three digits
@@ -85,10 +84,8 @@ def _at_zeros(problem: Surveyed, axis: int, resolution: float, room: int) -> Foc
         return NO_FOCI
 
     def on(line: Line) -> Foci:
-        signs = (1, -1) if problem.forward else (1,)
-        return joined(
-            [repellers(line, sign, resolution, room, problem.may_trace()) for sign in signs]
-        )
+        signs, may_trace = (1, -1) if problem.forward else (1,), problem.may_trace()
+        return joined([repellers(line, sign, resolution, room, may_trace) for sign in signs])
 
     if problem.dim == 1 or problem.domain.is_ball:
         found = on(Line(problem, 0))
@@ -122,6 +119,12 @@ def _without_idle(foci: Foci) -> Foci:
     return foci if is_traced(foci.is_real) else jax.tree.map(lambda part: part[foci.is_real], foci)
 
 
+def _foremost(foci: Foci, priorities: Numbers, room: int) -> Foci:
+    xp = array_module(foci, priorities)
+    kept = largest(xp.where(foci.is_real, priorities, 0), min(room, len(priorities)))
+    return _without_idle(jax.tree.map(lambda part: xp.asarray(part)[kept], foci))
+
+
 def _needed(found: Foci, given: Foci, side: Side, room: int) -> Foci:
     """Keep the narrowest. One serves the wider ones around it, and a given one those it fits."""
     xp, unit = array_module(found, given, side), side.unit(found.position)
@@ -142,8 +145,7 @@ def _needed(found: Foci, given: Foci, side: Side, room: int) -> Foci:
     # Beyond a narrower neighbour, that one's cells are fine enough.
     span = 3 * xp.where(is_before & is_real, apart, np.inf).min(1)
     found = found._replace(is_real=is_real, span=xp.maximum(span, _NEAR * width))
-    kept = largest(xp.where(is_real, unit / width, 0), min(room, len(order)))
-    return _without_idle(jax.tree.map(lambda part: xp.asarray(part)[kept], found))
+    return _foremost(found, unit / width, room)
 
 
 @np.errstate(all="ignore")
@@ -158,16 +160,15 @@ def plan(unsurveyed: Problem, axis: int, n: int, given: Foci) -> Mesh:
     if problem.dim == 1:  # a table needs even cells everywhere, more than it needs its layers
         is_table = (features.is_one_of_many & ~features.is_in_source).any()
         at_zeros = at_zeros._replace(is_real=at_zeros.is_real & ~is_table)
-    parts = [at_zeros, _at_onsets(line.side)]
+    ways, parts = problem.ways[axis], [at_zeros, _at_onsets(line.side)]
     if len(features.position):
-        parts.append(_at_features(line, features, problem.ways[axis], resolution, room))
+        parts.append(_at_features(line, features, ways, resolution, room))
         parts.append(_at_origin(features, frozen(problem.natural[axis])))
     if problem.start is not None:
-        parts.append(
-            spikes(line, problem.ways[axis].foci.is_real.any(keepdims=True), problem.may_trace())
-        )
+        has_way = ways.foci.is_real.any(keepdims=True)
+        parts.append(spikes(line, has_way, problem.may_trace()))
     found = joined([_without_idle(part) for part in parts])
     if len(found.position):
         found = _needed(found, frozen(given), line.side, room)
-    foci = joined([found, _without_idle(problem.ways[axis].foci)])
+    foci = joined([found, _foremost(ways.foci, ways.foci.core, _MOST_WAYS)])
     return Mesh(problem.domain.sides[axis], foci if len(foci.position) else NO_FOCI)

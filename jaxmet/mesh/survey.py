@@ -75,9 +75,8 @@ def surveyed(problem: Problem) -> Surveyed:
     for axis, side in enumerate(problem.domain.sides):
         if isinstance(side, Unbounded):
             features = scan(axis).features
-            natural[axis] = centred = centred_on_features(
-                Line(problem, axis, BOX_LINES[0]), features
-            )
+            centred = centred_on_features(Line(problem, axis, BOX_LINES[0]), features)
+            natural[axis] = centred
             scaled = around_features(centred, features)
             line = Line(with_side(problem, axis, scaled), axis)
             found[axis] = ways(line, *_fronts(line, features))

@@ -7,11 +7,7 @@ from jaxmet.mesh.cells import Examined, off_polynomial, on_nodes
 from jaxmet.mesh.lines import Line, frozen, known_jumps
 from jaxmet.mesh.rates import noise_rate
 from jaxmet.model.problem import Samples, Unresolved
-from jaxmet.special.arrays import (
-    Numbers,
-    array_module,
-    magnitude,
-)
+from jaxmet.special.arrays import Numbers, array_module, magnitude
 
 _MARGIN = 4.0  # measured on tables of steps, whose error two grids largely share
 _NYQUIST_DECAY = 4.0  # the shortest wave of a grid decays this much faster than `noise_rate`
@@ -58,8 +54,7 @@ def unresolved(line: Line, fine: Samples, x: Numbers, found: dict[str, Examined]
         close = width[:, 0] / parts
         speeds = magnitude(found["drift"].values) + (close * by_noise(close))[:, None]
         slowness = xp.clip(speeds[:, [0, -1]].min(1, keepdims=True) / speeds - 1, 0, 1e6).mean(1)
-        barrier = xp.where(
-            found["drift"].is_rough, _MARGIN * (xp.expm1(peclet) - peclet) + slowness, 0
-        )
+        delay = _MARGIN * (xp.expm1(peclet) - peclet) + slowness
+        barrier = xp.where(found["drift"].is_rough, delay, 0)
     terms = (xp.nan_to_num(term) for term in (absolute, relative, barrier))
     return Unresolved(*(on_nodes(term, term) / 2 for term in terms))

@@ -126,7 +126,8 @@ def _point_by_point(name: str, function: Function, points: Points, cause: Except
             ) from cause
     try:
         rows = _looped(function, points)
-        return jax.tree.map(lambda *parts: _shaped(np.stack(parts, -1), points), *rows)
+        columns = jax.tree.map(lambda *parts: np.moveaxis(np.array(parts), 0, -1), *rows)
+        return jax.tree.map(lambda part: _shaped(part, points), columns)
     except _WRONG_KIND as error:
         raise ValueError(
             f"{name} must work elementwise on arrays, or on one point. It raised: {error}"

@@ -31,6 +31,9 @@ _SPLITS = {1: 40, 2: 16, 3: 0}  # by dimension; each cuts one panel into four
 # hold φ constant sooner, so that a divergent integral shows as a large error.
 _FINE_POINTS, _COARSE_POINTS = 10, 7
 _COARSE_REACH = 1e25
+_SCAN = np.linspace(-9, 9, 2**15)  # logarithms of offsets, beyond the wall of an interval
+_APART = 64  # points; a narrower bump is isolated, and the panels see a wider one
+_SCANNED_FEATURES = 8
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,21 @@ def _roughness(
     return weight * np.where(rough > 1e-14 * abs(values).max((1, 2)), rough, 0)
 
 
+def _at_narrow_features(values_at: Callable[[np.ndarray], Numbers]) -> np.ndarray:
+    """Return edges around the highest steps and bumps of φ, which a panel's points may all miss."""
+    with jax.ensure_compile_time_eval():
+        seen = peek(values_at(np.exp(_SCAN)))
+    if not is_known(seen):
+        return np.zeros(0)
+    with np.errstate(all="ignore"):
+        rough = np.nan_to_num(abs(np.diff(seen, 4)), posinf=0)
+    around = np.minimum(np.roll(rough, _APART), np.roll(rough, -_APART))
+    is_peak = (rough > np.roll(rough, 1)) & (rough >= np.roll(rough, -1)) & (rough > 1e3 * around)
+    heights = np.where(is_peak & (rough > 1e-9 * abs(seen[2:-2])), rough, 0)[_APART:-_APART]
+    highest = np.argsort(-heights)[: min(np.count_nonzero(heights), _SCANNED_FEATURES)]
+    return _SCAN[(highest[:, None] + _APART + 2 + np.arange(-1, 2)).ravel()]
+
+
 def _adapted_edges(field: Field, ray: _Ray, nodes: Sequence[Numbers]) -> np.ndarray:
     """Split the roughest panel again and again. Traced values leave the panels as they are."""
 
@@ -102,7 +120,7 @@ def _adapted_edges(field: Field, ray: _Ray, nodes: Sequence[Numbers]) -> np.ndar
 
     splits = _SPLITS[len(nodes)]
     most_edges = len(_EDGES) + 3 * splits
-    edges = _EDGES
+    edges = np.union1d(_EDGES, _at_narrow_features(values_at)) if len(nodes) == 1 else _EDGES
     rough = _roughness(values_at, edges, ray.decay) if splits else None
     while rough is not None and rough.max() > 0 and len(edges) < most_edges:
         worst = rough.argmax()

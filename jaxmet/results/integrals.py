@@ -42,9 +42,10 @@ Sample = Callable[[Sequence[Numbers]], Numbers]  # f on the outer grid of each a
 
 _FINE_POINTS = {1: 2**17, 2: 2**10, 3: 2**7}  # an axis
 _LINES = 16  # along each axis of a box, on which steps are located
-_MARGIN = 5e-3  # a share of the side: nearer to an end, the nodes crowd or the mass thins out
+_MARGIN = 1e-8  # a share of the side; nearer to a wall, a density's values feel the grid's end
 _SPHERE_POINTS = 24  # an angle
 _MOST_ERROR = 1e-4  # of ∫|f·u|, from an infinite end
+_LEVEL = 10  # an f that varies by less, as an indicator does, magnifies no error
 _LARGEST = 1e250  # stands for an f that overflows, so that its product with a volume is a float
 
 
@@ -101,27 +102,29 @@ def _sample(f: Field, domain: Geometry, radial: bool, axes: Sequence[Numbers]) -
     return _sampled(f, tuple(magnitude(axes[0])[:, None] * own for own in directions)) @ weights
 
 
+def _weights_along(sample: Sample, points: list[Numbers], f: Numbers, axis: int) -> Numbers:
+    """Locate the steps that lie across an axis, on a few lines. An oblique one's errors cancel."""
+    strides = [slice(None, None, x.size // _LINES) for x in points]
+    strides[axis] = slice(None)
+    lines = [frozen(x.ravel()[stride]) for x, stride in zip(points, strides)]
+
+    def as_curves(values: Numbers, shape: tuple[int, ...]) -> Numbers:
+        xp = array_module(values)
+        return xp.moveaxis(xp.nan_to_num(values, posinf=0, neginf=0), axis, -1).reshape(-1, *shape)
+
+    def curves(x: Numbers) -> Numbers:
+        return as_curves(frozen(sample([*lines[:axis], x.ravel(), *lines[axis + 1 :]])), x.shape)
+
+    x = points[axis]
+    on_lines = as_curves(frozen(f[tuple(strides)]), x.shape)
+    return weights_at_steps(curves, x, on_lines, has_whole_stencil(len(x) + 1))
+
+
 def _subgrid(sample: Sample, axes: Sequence[Numbers], parts: int) -> _Subgrid:
-    """A step that lies across an axis is located. An oblique one's errors largely cancel."""
     points = [points_between(x, parts) for x in axes]
     f = sample([x.ravel() for x in points])
-    xp, weights = array_module(f), []
-    for axis, x in enumerate(points):
-        strides = [slice(None, None, own.size // _LINES) for own in points]
-        strides[axis] = slice(None)
-        lines = [frozen(own.ravel()[stride]) for own, stride in zip(points, strides)]
-
-        def as_curves(values: Numbers, shape: tuple[int, ...], axis: int = axis) -> Numbers:
-            own = array_module(frozen(values))
-            finite = own.nan_to_num(frozen(values), posinf=0, neginf=0)
-            return own.moveaxis(finite, axis, -1).reshape(-1, *shape)
-
-        def curves(at: Numbers, axis: int = axis, lines: list[Numbers] = lines) -> Numbers:
-            values = sample([*lines[:axis], at.ravel(), *lines[axis + 1 :]])
-            return as_curves(values, at.shape, axis)
-
-        on_lines = as_curves(f[tuple(strides)], x.shape)
-        weights.append(weights_at_steps(curves, x, on_lines, has_whole_stencil(len(x) + 1)))
+    xp = array_module(f)
+    weights = [_weights_along(sample, points, f, axis) for axis in range(f.ndim)]
     if len(axes) == 1:
         finite = xp.where(xp.isfinite(f), f, 0).reshape(points[0].shape)
         f = f + in_cells(kinks(in_one_row(finite), np.zeros(())).correction, parts).ravel()
@@ -189,9 +192,14 @@ def _on_unbounded(evaluator: Evaluator, f: Numbers, fine: _Subgrid | None) -> _I
         parts = fine.weights[0].shape[1] - 1
         f_between = with_weight(fine.f, [points_between(x, parts).ravel() for x in axes])
 
+    sizes = jnp.where(is_defined, abs(lax.stop_gradient(f)), 0)
+    least = jnp.where(sizes > 0, sizes, np.inf).min()
+    is_level = (sizes.max() <= _LEVEL * least) & (sizes.max() < _LARGEST)
+
     def of_row(row: tuple[Array, Array]) -> _Integral:
         u, gaps = row
-        kept, errors = tails(*lax.stop_gradient((u, gaps, far_field, sides, nodes)))
+        falling = jnp.where(is_level, abs(u), abs(f * (u * volumes)))
+        kept, errors = tails(*lax.stop_gradient((u, gaps, falling, far_field, sides, nodes)))
         terms = jnp.where(_outer(kept), f, 0) * (u * volumes)
         value, noise = terms.sum(), jnp.zeros(())
         if fine is not None:
@@ -202,12 +210,11 @@ def _on_unbounded(evaluator: Evaluator, f: Numbers, fine: _Subgrid | None) -> _I
             if u.ndim == 1 and parts >= 32:
                 noise = _aliasing(lax.stop_gradient(between), parts) / parts
 
-        u, terms, sizes = lax.stop_gradient((u, abs(terms), abs(f)))
-        sizes = jnp.where(is_defined, sizes, 0)
+        u, terms = lax.stop_gradient((u, abs(terms)))
         doubts = errors * volumes * sizes
         # A coarse grid's error is no reason to refuse, as long as f does not magnify it.
         usual = (errors * volumes).sum() / (abs(u) * volumes).sum()
-        is_bounded = sizes.max() <= 10 * sizes.ravel()[(terms + doubts).argmax()]
+        is_bounded = is_level | (sizes.max() <= _LEVEL * sizes.ravel()[terms.argmax()])
         allowed = jnp.fmax(_MOST_ERROR, 30 * usual * (usual < 0.1)) * terms.sum()
         is_accurate = (is_bounded | (doubts.sum() <= allowed)) & (noise <= 2 * allowed)
         is_finite = ~diverges(terms, sides, nodes) & (is_defined | (terms == 0)).all()

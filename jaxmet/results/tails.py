@@ -1,7 +1,7 @@
 """Where an integral over an unbounded domain must end, and what that and the answer's error cost.
 
 Far out a computed answer is only its own error, which a growing f multiplies. So on each axis the
-integral ends where u falls below the difference between the two grids.
+integral ends where u has fallen below the difference between the two grids and f·u stops falling.
 """
 
 from collections.abc import Sequence
@@ -37,36 +37,46 @@ def _at_finer_nodes(gaps: Array, coarse: Sequence[Shares], fine: Sequence[Shares
     return gaps
 
 
-def _one_end(sizes: Array, errors: Array, x: Array) -> tuple[Array, Array]:
-    """For nodes in outward order, return which count, and a bound on u at the others."""
+def _one_end(sizes: Array, errors: Array, terms: Array, x: Array) -> tuple[Array, Array, Array]:
+    """For nodes in outward order, return which count, which are accurate, and u beyond those."""
     node = np.arange(len(x))
     is_tail = lax.cummax(sizes, reverse=True) < _NEGLIGIBLE * sizes.max()
-    kept = jnp.cumsum(is_tail & (sizes <= errors)) == 0
-    last = jnp.maximum(kept.sum() - 1, _DECAY_NODES)
+    is_accurate = jnp.cumsum(is_tail & (sizes <= errors)) == 0
+    # The finer grid is often right well beyond that, and falling terms can do little harm.
+    kept = jnp.cumsum(~is_accurate & ~(terms < jnp.roll(terms, 1))) == 0
+    last = jnp.maximum(is_accurate.sum() - 1, _DECAY_NODES)
     before = last - _DECAY_NODES
     rate = jnp.log(sizes[before] / sizes[last]) / abs(x[last] - x[before])
     decay = jnp.exp(-jnp.maximum(jnp.nan_to_num(rate), 0) * abs(x - x[last]))
-    return kept, jnp.where(node > last, sizes[last] * decay, 0)
+    return kept, is_accurate, jnp.where(node > last, sizes[last] * decay, 0)
 
 
 def tails(
-    u: Array, gaps: Array, far_field: FarField, sides: Sequence[Side], nodes: Sequence[Shares]
+    u: Array,
+    gaps: Array,
+    terms: Array,
+    far_field: FarField,
+    sides: Sequence[Side],
+    nodes: Sequence[Shares],
 ) -> Tails:
-    """For one time or mode, whose values are u and whose grids differ by `gaps`."""
+    """For one time or mode, with the values u, the grids' difference, and the integral's terms."""
     dim = u.ndim
     errors = _at_finer_nodes(gaps, far_field.nodes, nodes) / _OVERSTATEMENT
-    kept, bounds = [], []
+    kept, accurate, bounds = [], [], []
     for axis, side in enumerate(sides):
         others = tuple(set(range(dim)) - {axis})
         x, sizes = jnp.asarray(side.position(nodes[axis])), abs(u).max(others)
-        counts, bound = jnp.ones(len(x), bool), jnp.zeros(len(x))
+        marginals = sizes, errors.max(others), terms.sum(others), x
+        counts = is_accurate = jnp.ones(len(x), bool)
+        bound = jnp.zeros(len(x))
         for sign in side.infinite_directions:
-            own, beyond = _one_end(sizes[::sign], errors.max(others)[::sign], x[::sign])
-            counts, bound = counts & own[::sign], bound + beyond[::sign]
+            end = [part[::sign] for part in _one_end(*(part[::sign] for part in marginals))]
+            counts, is_accurate, bound = counts & end[0], is_accurate & end[1], bound + end[2]
         kept.append(counts)
-        bounds.append(along(jnp.where(counts, sizes, bound), axis, dim) / (abs(u).max() + 1e-300))
-    is_kept = reduce(jnp.multiply.outer, kept)
-    return Tails(kept, jnp.where(is_kept, errors, reduce(jnp.multiply, bounds) * abs(u).max()))
+        accurate.append(is_accurate)
+        bounds.append(jnp.where(is_accurate, sizes, bound) / (abs(u).max() + 1e-300))
+    beyond = reduce(jnp.multiply.outer, bounds) * abs(u).max()
+    return Tails(kept, jnp.where(reduce(jnp.multiply.outer, accurate), errors, beyond))
 
 
 def diverges(terms: Array, sides: Sequence[Side], nodes: Sequence[Shares]) -> Array:

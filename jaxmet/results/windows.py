@@ -7,22 +7,30 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxmet.model.sides import Side
+from jaxmet.model.sides import DEFAULT_COVERAGE, Shares, Side, Unbounded
 
 if TYPE_CHECKING:
     from jaxmet.results.solution import Solution
 
 PIXELS = 200
 _HALF_LINE_LENGTHS, _LINE_LENGTHS = 1.5, 2.0  # beyond the middle; a length is two scales
+_BEYOND_FEATURES = 1.3  # times their distance
 _BULK_MARGIN = 1.5  # beyond the quartiles, in their distance
 _NEAREST = np.logspace(-8, -6, 3)  # shares of a side, so that a curve runs down to the wall
 
 
 def _window(side: Side) -> tuple[float, float]:
-    """The part of a side that is drawn. Of an unbounded one, a few of its scales."""
+    """The part of a side that is drawn. Of an unbounded one, a few scales and the features."""
     reach = _HALF_LINE_LENGTHS if not all(side.infinite) else _LINE_LENGTHS
     lower = side.middle - reach * side.length if side.infinite.left else side.a
     upper = side.middle + reach * side.length if side.infinite.right else side.b
+    if isinstance(side, Unbounded):
+        left, right = np.asarray(side.coverage.bulk)
+        usual = DEFAULT_COVERAGE.bulk[0] / _BEYOND_FEATURES
+        if side.infinite.left and left < usual:
+            lower = side.position(Shares(left / _BEYOND_FEATURES, 1 - left))
+        if side.infinite.right and right < usual:
+            upper = side.position(Shares(1 - right, right / _BEYOND_FEATURES))
     return float(lower), float(upper)
 
 

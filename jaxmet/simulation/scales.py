@@ -66,6 +66,8 @@ def _variation(
     if not system.noise_varies:
         return stiffness, jnp.full_like(x, jnp.inf)
     relative_change = jnp.where(spread_change > 0, spread_change / spread(here), 0)
+    if system.strides is not None:  # they close in on a step, which a wide probe would overrate
+        relative_change = jnp.minimum(relative_change, 1)
     return stiffness, 1 / (relative_change / abs(lengths)).max((0, 2))
 
 

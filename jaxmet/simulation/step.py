@@ -5,7 +5,8 @@ path takes the weak trapezoidal step of Anderson and Mattingly, which is second 
 and diffusion.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ from jaxmet.simulation.feller import at_vanishing_noise
 from jaxmet.simulation.increments import Channels, Split
 from jaxmet.simulation.scales import local_scales
 from jaxmet.simulation.system import Local, System
+
+_STEP = 0.6  # in the logarithm of the variance; smooth noise changes far less in half a step
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,18 @@ def _gaussian(split: Split, now: Local, before: Local, normals: Array) -> Array:
     current, earlier = _covariance(split, now), _covariance(split, before)
     extrapolated = draw(jax.tree.map(lambda a, b: 2 * a - b, current, earlier))
     return jnp.where(jnp.isfinite(extrapolated).all(0), extrapolated, draw(current))
+
+
+def _short_of_a_step(split: Split, now: Local, before: Local) -> Local:
+    """Return the coefficients now, or those before where the noise has stepped in between.
+
+    The step's duration was chosen for the noise before, so the other would move it too far.
+    """
+    ratio = split.total_variance(now) / split.total_variance(before)
+    has_stepped = (abs(jnp.log(ratio)) > _STEP).any(0)
+    earlier, later = ((own.amplitude, own.diffusion, own.cross) for own in (before, now))
+    amplitude, diffusion, cross = jax.tree.map(partial(jnp.where, has_stepped), earlier, later)
+    return replace(now, amplitude=amplitude, diffusion=diffusion, cross=cross)
 
 
 def _reflected(frame: Frame, x: Array, move: Array, variance: Array, uniform: Array) -> Array:
@@ -95,7 +110,7 @@ class Stepper:
         halfway = _reflected(system.frame, x, move, variance, uniforms[4 : 4 + dim])
         there = system.at(halfway, x)
         velocity = 2 * split.total_velocity(there) - split.total_velocity(here)
-        shake = _gaussian(split, there, here, normals[1])
+        shake = _gaussian(split, _short_of_a_step(split, there, here), here, normals[1])
         move = velocity * half + shake * jnp.sqrt(half)
         variance = split.total_variance(there) * half
         moved = _reflected(system.frame, halfway, move, variance, uniforms[4 + dim :])

@@ -1,5 +1,7 @@
 """Functions that the nodes do not resolve: tables, and features between two nodes."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -89,3 +91,20 @@ def test_the_quadrature_is_third_order_at_a_step_and_at_a_kink(place):
     ramp = np.maximum(np.linspace(0, 1, 1001) - place, 0)
     corrected = ramp + kinks(ramp, np.zeros(())).correction
     assert_allclose(np.trapezoid(corrected) / 1000 - 1 / 12e6, (1 - place) ** 2 / 2, atol=1e-13)
+
+
+def test_the_second_derivative_in_a_kink_that_lies_on_a_node():
+    def at_centre(place):
+        ramp = lambda x: jnp.maximum(place - x, 0)
+        return jm.solve(jm.SDE(None, 0, 1), UNIT, source=ramp, method=jm.Toeplitz(256))(0.0)
+
+    # It is Green's function from 0, 1 − |x|.
+    assert jax.hessian(at_centre)(0.5) == pytest.approx(0.5, 1e-3)
+
+
+@pytest.mark.parametrize("place", [100, 777])
+def test_a_narrow_band_of_exterior_values(place):
+    sde, band = jm.SDE(jm.Stable(0.8)), jm.Interval(place - 1, place + 1)
+    found = jm.solve(sde, UNIT, exterior=lambda y: abs(y - place) < 1, method=jm.Graded(257))
+    expected = jm.escape_probability(sde, UNIT, band, method=jm.Graded(257))
+    assert found(0.3) == pytest.approx(float(expected(0.3)), 1e-6)

@@ -82,6 +82,7 @@ def test_bands_of_payoff_and_of_source():
     # A path that does not leave spends the band's width over its speed there.
     gathered = jm.solve(jm.SDE(None, 1, 1), HALF_LINE, source=band)
     assert gathered(5) == pytest.approx(-2 * np.expm1(-10), 1e-6)
+    assert 101 < gathered.plot().get_xlim()[1] < 200
 
 
 def test_a_slow_zone():

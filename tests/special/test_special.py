@@ -1,12 +1,14 @@
 import json
 
 import jax
+import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from jaxmet.special import fit_zeta, zeta
+from jaxmet.special.polynomials import polynomial_degree
 from jaxmet.special.tails import tail, tempering_loss, unit_moments
 
 pytestmark = pytest.mark.quick
@@ -78,3 +80,16 @@ def test_unit_moments(least):
         orders = [mp.mpf(least) + k for k in range(10)]
         expected = [[float(mp.hyp1f1(s, s + 1, -own) / s) for s in orders] for own in z]
     assert_allclose(jax.jit(unit_moments, static_argnums=1)(least, 10, z), expected, rtol=1e-10)
+
+
+@pytest.mark.quick
+def test_degrees_of_polynomials():
+    degrees = {
+        (lambda x: jnp.exp(2.0) * x - x**3 / 7): 3,
+        (lambda x: jnp.square(1 - x) * x): 3,
+        (lambda x: 1 / x): np.inf,
+        (lambda x: jnp.where(x > 0, 1.0, 2.0)): np.inf,
+        (lambda x: x.astype(int) * 1.0): np.inf,
+        jnp.tanh: np.inf,
+    }
+    assert [polynomial_degree(function) for function in degrees] == list(degrees.values())
