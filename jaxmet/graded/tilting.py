@@ -45,7 +45,7 @@ class Mixture(NamedTuple):
             return function(theta) * share.reshape(-1, *[1] * trailing)
 
         if is_traced(self):
-            return jax.vmap(term)(self.thetas, self.shares).sum(0)
+            return jax.lax.map(lambda pair: term(*pair), (self.thetas, self.shares)).sum(0)
         return array_module(self).sum(list(map(term, self.thetas, self.shares)), 0)
 
     def sum(self, linear: Callable[[AxisJumps], Numbers], trailing: int) -> Numbers:

@@ -152,7 +152,8 @@ def _is_safe(line: Line, x: Numbers, means: Samples, projected: dict[str, Number
     """Return whether no overshoot could change the nature of a row of the matrix."""
     width, means, projected = _at_nodes(_cell_widths(x)), frozen(means), frozen(projected)
     rate = noise_rate(line, known_jumps(line.problem), means, width)
-    xp, tests = array_module(rate, projected), [np.array(True)]
+    xp = array_module(rate, projected)
+    tests = [xp.asarray(True)]
     for name in (name for name in projected if name != "source"):
         value, mean = projected[name], means.of(name)[0]
         if name in _NOISES:

@@ -21,6 +21,18 @@ _THIN_WIDTHS = 16  # a thinner front is smeared over that share of its way
 _LEAST_WIDTHS = 2.0  # a front that travels less stays within the focus at its start
 
 
+class Ways(NamedTuple):
+    """The stretches that fronts travel, up to the first time, a middle one and the last."""
+
+    foci: Foci
+    start: Numbers
+    end: Numbers
+    is_thin: Numbers  # whether the front travels more of its widths than any grid can follow
+
+
+NO_WAYS = Ways(NO_FOCI, np.zeros(0), np.zeros(0), np.zeros(0, bool))
+
+
 def sharpening(line: Line) -> Numbers:
     """Return the share of its spread at which a front still has structure.
 
@@ -65,7 +77,7 @@ def _spikes_at(line: Line, x: Numbers, times: Numbers) -> Foci:
     return foci_at(x, width, width < line.side.unit(x))
 
 
-def spikes(line: Line, has_way: Numbers, may_trace: bool) -> Foci:
+def spikes(line: Line, found_ways: Ways, may_trace: bool) -> Foci:
     """Follow a density from a point: its start, and on an interval where it is at a few times."""
     problem = line.problem
     if problem.start is None or problem.times is None:
@@ -84,21 +96,10 @@ def spikes(line: Line, has_way: Numbers, may_trace: bool) -> Foci:
     early = xp.minimum(xp.sqrt(first * last), last / 4)
     moments = xp.stack([*[first] * (times.size > 1), early, last / 2, last])
     later = _spikes_at(line, _carried(line, start, moments)[0], moments)
+    has_way = found_ways.foci.is_real.any()
     # Even cells along its way serve a smooth spike better.
     later = later._replace(is_real=later.is_real & ~(has_way & (sharpening(line) == 1)))
     return found if is_traced(later) and not may_trace else joined([found, later])
-
-
-class Ways(NamedTuple):
-    """The stretches that fronts travel, up to the first time, a middle one and the last."""
-
-    foci: Foci
-    start: Numbers
-    end: Numbers
-    is_thin: Numbers  # whether the front travels more of its widths than any grid can follow
-
-
-NO_WAYS = Ways(NO_FOCI, np.zeros(0), np.zeros(0), np.zeros(0, bool))
 
 
 def _ways_until(line: Line, starts: Numbers, widths: Numbers, time: Numbers) -> Ways:

@@ -165,8 +165,7 @@ def plan(unsurveyed: Problem, axis: int, n: int, given: Foci) -> Mesh:
         parts.append(_at_features(line, features, ways, resolution, room))
         parts.append(_at_origin(features, frozen(problem.natural[axis])))
     if problem.start is not None:
-        has_way = ways.foci.is_real.any(keepdims=True)
-        parts.append(spikes(line, has_way, problem.may_trace()))
+        parts.append(spikes(line, ways, problem.may_trace()))
     found = joined([_without_idle(part) for part in parts])
     if len(found.position):
         found = _needed(found, frozen(given), line.side, room)

@@ -131,7 +131,11 @@ def weights_at_steps(
     last = repeat_while(lambda now: now.is_step.any(), narrowed, first, _ROUNDS)
     is_step = last.is_step & (first.width > 0)
     before = xp.where(is_step, last.lower + last.width / 2 - lower, 0.5)
-    share = (before / xp.where(is_step, upper - lower, 1))[..., None]
+    share = before / xp.where(is_step, upper - lower, 1)
+    # The share is wanted in the points' index, in which x bends.
+    bends = xp.gradient(xp.log(xp.maximum(xp.diff(frozen(x)), 1e-300)), axis=1)
+    bend = xp.where(is_step, xp.take_along_axis(bends, intervals, 1), 0)
+    share = (share + xp.clip(bend, -1, 1) / 2 * share * (1 - share))[..., None]
     offsets = np.arange(parts + 1) - intervals[..., None]
     moved = (share - 0.5) * ((offsets == 0) * 1.0 - (offsets == 1))
     # Euler and Maclaurin's end terms, with each side's slope from its two nearest points.

@@ -42,7 +42,8 @@ def unresolved(line: Line, fine: Samples, x: Numbers, found: dict[str, Examined]
         absolute = gathered("source")
     elif "source" in found and problem.times is not None:
         decay = _NYQUIST_DECAY * by_noise(width[:, 0]) * frozen(problem.times).min()
-        absolute = magnitude(off_line("source")).max(1) * xp.exp(-decay)
+        by_quadrature = parts**-3.0 / (1 + decay)  # two grids may share that error by chance
+        absolute = magnitude(off_line("source")).max(1) * (xp.exp(-decay) + by_quadrature)
         if problem.forward:  # a start is normalised
             absolute, relative = relative, absolute / found["source"].size
     if "killing" in found:

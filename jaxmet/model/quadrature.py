@@ -104,7 +104,7 @@ def _at_narrow_features(values_at: Callable[[np.ndarray], Numbers]) -> np.ndarra
         return np.zeros(0)
     with np.errstate(all="ignore"):
         rough = np.nan_to_num(abs(np.diff(seen, 4)), posinf=0)
-    around = np.minimum(np.roll(rough, _APART), np.roll(rough, -_APART))
+    around: np.ndarray = np.minimum(np.roll(rough, _APART), np.roll(rough, -_APART))
     is_peak = (rough > np.roll(rough, 1)) & (rough >= np.roll(rough, -1)) & (rough > 1e3 * around)
     heights = np.where(is_peak & (rough > 1e-9 * abs(seen[2:-2])), rough, 0)[_APART:-_APART]
     highest = np.argsort(-heights)[: min(np.count_nonzero(heights), _SCANNED_FEATURES)]
