@@ -133,7 +133,8 @@ def _needed(found: Foci, given: Foci, side: Side, room: int) -> Foci:
     width = side.length * 2 ** xp.floor(xp.log2(width / side.length) + 1e-3)
     found = found._replace(width=width)
     is_real = found.is_real & xp.isfinite(found.position + width) & (width <= unit)
-    order = np.arange(len(width))
+    # Of equal widths the left one goes first, since the order of the list may depend on rounding.
+    order = xp.argsort(xp.argsort(found.position, stable=True), stable=True)
     apart = magnitude(found.position[:, None] - found.position)
     is_before = (width < width[:, None]) | ((width == width[:, None]) & (order < order[:, None]))
     # An even core serves only what is about as wide as itself.
