@@ -105,17 +105,18 @@ def _with_twins(curves: Curves, spots: _Spots, sizes: Numbers) -> tuple[_Spots, 
     other = xp.asarray(offsets)[elsewhere.argmax(1)]
     first = spots._replace(position=spots.position + spots.spacing * own)
     second = spots._replace(position=spots.position + spots.spacing * other)
-    # A smooth bump's roughness has no gaps, and an edge may be a peak of its own.
-    is_twin = elsewhere.max(1) > 1e3 * xp.median(roughness, axis=1) + 1e-3 * roughness.max(1)
-    is_twin &= (roughness > 1e-3 * roughness.max(1, keepdims=True)).sum(1) <= 3 * ORDER
-    apart = magnitude(second.position[:, None] - first.position) / spots.spacing[:, None]
-    is_twin &= ~((apart < ORDER * _SHRINKING) & spots.is_open).any(1) & spots.is_open
-    # Each is closed in on from a window that no longer holds the other.
-    spacing = xp.where(is_twin, xp.minimum(magnitude(other - own) / 16, 1), 1) * spots.spacing
-    height = xp.where(is_twin, elsewhere.max(1), 0)
+    # A smooth bump's roughness has no gaps.
+    is_band = elsewhere.max(1) > 1e3 * xp.median(roughness, axis=1) + 1e-3 * roughness.max(1)
+    is_band &= (roughness > 1e-3 * roughness.max(1, keepdims=True)).sum(1) <= 3 * ORDER
+    is_band &= spots.is_open
+    # Each edge is closed in on from a window that no longer holds the other.
+    spacing = xp.where(is_band, xp.minimum(magnitude(other - own) / 16, 1), 1) * spots.spacing
     first = first._replace(
-        spacing=spacing, height=xp.where(is_twin, roughness.max(1), spots.height)
+        spacing=spacing, height=xp.where(is_band, roughness.max(1), spots.height)
     )
+    apart = magnitude(second.position[:, None] - first.position) / spots.spacing[:, None]
+    is_twin = is_band & ~((apart < ORDER * _SHRINKING) & spots.is_open).any(1)  # else it is listed
+    height = xp.where(is_twin, elsewhere.max(1), 0)
     both = joined([first, _Spots(second.position, spacing, height, is_twin)])
     kept = largest(both.height, len(spots.height))
     return jax.tree.map(lambda part: part[kept], both), joined([sizes, sizes], 1)[:, kept]

@@ -104,7 +104,7 @@ def test_seeded_problems(seed):
     case = FAR["random_case"](seed)
     x = np.asarray(family.points(case))
     found, exact = family.solve(case), family.exact(case, x)
-    assert abs(found(x) - exact).max() <= min(1e-4, 10 * found.error) * abs(exact).max()
+    assert abs(found(x) - exact).max() <= min(1e-4, 3 * found.error) * abs(exact).max()
 
 
 @pytest.mark.quick
@@ -118,6 +118,15 @@ def test_traced_calls_get_the_same_mesh():
     for number, place in enumerate(places):
         assert_allclose(batch.x[number], gathered(place).x, 1e-9)
         assert batch(place)[number] == pytest.approx(-2 * np.expm1(-1), 1e-4)
+
+
+@pytest.mark.parametrize("half_width", np.linspace(0.3, 3, 10))
+def test_both_edges_of_a_band_as_narrow_as_the_scans_blocks_get_a_focus(half_width):
+    for place in np.linspace(890, 900, 5):
+        sde = jm.SDE(None, lambda x, place=place: -2 + (abs(x - place) < half_width), 2)
+        foci = plan(checked_problem(sde, HALF_LINE, Checks()), 0, 513, NO_FOCI).foci
+        edges = np.sort(foci.position[foci.core == 0])
+        assert_allclose(edges, [place - half_width, place + half_width], 1e-10)
 
 
 def test_a_mesh_that_no_traced_number_moves_is_shared():
