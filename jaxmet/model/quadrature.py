@@ -104,9 +104,9 @@ def _at_narrow_features(values_at: Callable[[np.ndarray], Numbers]) -> np.ndarra
         return np.zeros(0)
     with np.errstate(all="ignore"):
         rough = np.nan_to_num(abs(np.diff(seen, 4)), posinf=0)
-    around: np.ndarray = np.minimum(np.roll(rough, _APART), np.roll(rough, -_APART))
-    is_peak = (rough > np.roll(rough, 1)) & (rough >= np.roll(rough, -1)) & (rough > 1e3 * around)
-    heights = np.where(is_peak & (rough > 1e-9 * abs(seen[2:-2])), rough, 0)[_APART:-_APART]
+    around = np.minimum(np.roll(rough, _APART), np.roll(rough, -_APART))
+    is_peak = (rough > np.roll(rough, 1)) & (rough >= np.roll(rough, -1)) & (rough / 1e3 > around)
+    heights = np.where(is_peak & (rough > 1e-9 * magnitude(seen[2:-2])), rough, 0)[_APART:-_APART]
     highest = np.argsort(-heights)[: min(np.count_nonzero(heights), _SCANNED_FEATURES)]
     return _SCAN[(highest[:, None] + _APART + 2 + np.arange(-1, 2)).ravel()]
 
@@ -122,7 +122,7 @@ def _adapted_edges(field: Field, ray: _Ray, nodes: Sequence[Numbers]) -> np.ndar
     most_edges = len(_EDGES) + 3 * splits
     edges = np.union1d(_EDGES, _at_narrow_features(values_at)) if len(nodes) == 1 else _EDGES
     rough = _roughness(values_at, edges, ray.decay) if splits else None
-    while rough is not None and rough.max() > 0 and len(edges) < most_edges:
+    while rough is not None and rough.max() > 0 and len(edges) + 3 <= most_edges:
         worst = rough.argmax()
         pieces = np.linspace(edges[worst], edges[worst + 1], 5)
         edges = np.r_[edges[:worst], pieces, edges[worst + 2 :]]

@@ -66,7 +66,9 @@ def _variation(
     if not system.noise_varies:
         return stiffness, jnp.full_like(x, jnp.inf)
     relative_change = jnp.where(spread_change > 0, spread_change / spread(here), 0)
-    if system.strides is not None:  # they close in on a step, which a wide probe would overrate
+    # Strides close in on a step, which a wide probe would overrate. At a rough edge, though, that
+    # probe is what shows that the noise vanishes.
+    if system.strides is not None and system.frame.blur is None:
         relative_change = jnp.minimum(relative_change, 1)
     return stiffness, 1 / (relative_change / abs(lengths)).max((0, 2))
 
