@@ -57,13 +57,15 @@ def _gaussian(split: Split, now: Local, before: Local, normals: Array) -> Array:
     return jnp.where(jnp.isfinite(extrapolated).all(0), extrapolated, draw(current))
 
 
-def _short_of_a_step(split: Split, now: Local, before: Local) -> Local:
+def _short_of_a_step(frame: Frame, split: Split, now: Local, before: Local) -> Local:
     """Return the coefficients now, or those before where the noise has stepped in between.
 
     The step's duration was chosen for the noise before, so the other would move it too far.
     """
     ratio = split.total_variance(now) / split.total_variance(before)
-    has_stepped = (abs(jnp.log(ratio)) > _STEP).any(0)
+    # Noise that falls next to a roughly known edge may be vanishing, and must not carry a path out.
+    change = abs(jnp.log(ratio)) if frame.blur is None else jnp.log(ratio)
+    has_stepped = (change > _STEP).any(0)
     earlier, later = ((own.amplitude, own.diffusion, own.cross) for own in (before, now))
     amplitude, diffusion, cross = jax.tree.map(partial(jnp.where, has_stepped), earlier, later)
     return replace(now, amplitude=amplitude, diffusion=diffusion, cross=cross)
@@ -109,8 +111,9 @@ class Stepper:
         variance = split.total_variance(here) * half
         halfway = _reflected(system.frame, x, move, variance, uniforms[4 : 4 + dim])
         there = system.at(halfway, x)
+        noise_there = _short_of_a_step(system.frame, split, there, here)
         velocity = 2 * split.total_velocity(there) - split.total_velocity(here)
-        shake = _gaussian(split, _short_of_a_step(split, there, here), here, normals[1])
+        shake = _gaussian(split, noise_there, here, normals[1])
         move = velocity * half + shake * jnp.sqrt(half)
         variance = split.total_variance(there) * half
         moved = _reflected(system.frame, halfway, move, variance, uniforms[4 + dim :])
