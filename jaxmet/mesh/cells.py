@@ -6,11 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmet.mesh.kinks import kinks
-from jaxmet.mesh.subgrid import (
-    has_whole_stencil,
-    in_cells,
-    in_one_row,
-)
+from jaxmet.mesh.subgrid import has_whole_stencil, in_cells, in_one_row
 from jaxmet.model.limits import Limits, range_of
 from jaxmet.special.arrays import (
     Numbers,

@@ -6,7 +6,7 @@ from operator import or_
 
 import numpy as np
 
-from jaxmet.mesh.lines import Line, only
+from jaxmet.mesh.lines import OFF_CENTRE, Line, only
 from jaxmet.model.functions import is_zero, varies
 from jaxmet.model.problem import Problem
 from jaxmet.model.sides import Shares
@@ -39,7 +39,7 @@ def with_fading(problem: Problem) -> Problem:
 
     shapes = only(problem, set(problem.function_names) - {"source", "killing"})
     walls = Shares(_DEPTHS, 1 - _DEPTHS), Shares(1 - _DEPTHS, _DEPTHS)
-    share = 0.5 if domain.is_ball else 0.382
+    share = 0.5 if domain.is_ball else OFF_CENTRE
     signs = [
         _at_wall(Line(shapes, axis, share), shares)
         for axis, side in enumerate(domain.sides[: 1 if domain.is_ball else None])

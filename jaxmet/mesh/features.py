@@ -6,7 +6,8 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from jaxmet.mesh.lines import Line
+from jaxmet.mesh.foci import Foci
+from jaxmet.mesh.lines import BOX_LINES, Line
 from jaxmet.mesh.scan import EPSILON, LEAST_ROUGHNESS, ORDER, Blocks, rough_blocks, scan_points
 from jaxmet.model.problem import Problem
 from jaxmet.model.sides import Side, Unbounded
@@ -25,7 +26,6 @@ Curves = Callable[[Numbers], Numbers]  # x ↦ values over (curve, *x.shape)
 
 MOST_FEATURES = 12  # of one function; no graded grid can afford more foci
 SIGNIFICANT = 1e-5  # a roughness that no rounding has, but every step, kink and bump
-BOX_LINES = (0.382, 0.723)  # shares of the other side, off any axis of symmetry
 _WINDOW = np.linspace(-8, 8, 128)  # in spacings; it holds a block with its stencils
 _SHRINKING = _WINDOW[1] - _WINDOW[0]
 _WIDE_WINDOW = _SHRINKING * np.arange(-224, 225)  # 28 spacings, within which two peaks may merge
@@ -201,6 +201,13 @@ def chosen(features: Features, which: Numbers) -> Features:
     return Features(*(array_module(part, which).asarray(part)[which] for part in features))
 
 
+def is_also_in(first: Features | Foci, second: Features | Foci, counts: Numbers) -> Numbers:
+    """Return whether each of the first lies within a few widths of a second one that counts."""
+    apart = magnitude(first.position[:, None] - second.position)
+    is_same = (apart < 4 * (first.width[:, None] + second.width)) & counts
+    return array_module(is_same).any(is_same, 1)
+
+
 def _along(line: Line, may_trace: bool) -> Scan:
     scans = [_of_function(line, name) for name in line.problem.function_names]
     usable = [scan.features for scan in scans if may_trace or not is_traced(scan.features)]
@@ -221,6 +228,5 @@ def scan_axis(problem: Problem, axis: int, may_trace: bool) -> Scan:
             features = features._replace(position=magnitude(features.position))
         return Scan(features, is_smooth)
     first, second = (_along(Line(problem, axis, share), may_trace).features for share in BOX_LINES)
-    apart = magnitude(first.position[:, None] - second.position)
-    is_same = (apart < 4 * (first.width[:, None] + second.width)) & (second.strength > 0)
-    return Scan(first._replace(strength=first.strength * is_same.any(1)), False)
+    is_on_both = is_also_in(first, second, second.strength > 0)
+    return Scan(first._replace(strength=first.strength * is_on_both), False)

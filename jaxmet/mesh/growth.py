@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxmet.mesh.lines import Line, known_jumps, only
+from jaxmet.mesh.lines import OFF_CENTRE, Line, known_jumps, only
 from jaxmet.mesh.scales import DISTANCES, OVERFLOW, ray, with_side
 from jaxmet.model.checks import Checks
 from jaxmet.model.functions import varies
@@ -39,11 +39,10 @@ class _Ray(NamedTuple):
 
 def _rays(problem: Problem) -> Iterator[_Ray]:
     for axis in range(problem.dim):
-        line = Line(problem, axis, 0.382)
+        line = Line(problem, axis, OFF_CENTRE)
         distances = line.side.length * np.outer(_SCALES, np.geomspace(1, 1.7, _POINTS))
-        for sign, infinite in zip((-1, 1), line.side.infinite):
-            if infinite:
-                yield _Ray(line, sign, distances)
+        for sign in line.side.infinite_directions:
+            yield _Ray(line, sign, distances)
 
 
 def _power(values: Numbers) -> Numbers:
@@ -116,13 +115,13 @@ def with_growth(problem: Problem) -> Problem:
     for axis, side in enumerate(problem.domain.sides):
         if not isinstance(side, Unbounded):
             continue
-        line = Line(unweighted, axis, 0.382)
+        line = Line(unweighted, axis, OFF_CENTRE)
         ends = [_exponential(line, sign) for sign in (-1, 1)]
         growth = Growth(*(array_module(ends).stack(pair) for pair in zip(*ends)))
         may_grow = not line.is_polynomial("source") if is_traced(growth) else growth.rates.any()
         if may_grow:
             problem = with_side(problem, axis, replace(side, growth=growth).held_before_overflow())
-        if _outgrows_the_grid(Line(problem, axis, 0.382)):
+        if _outgrows_the_grid(Line(problem, axis, OFF_CENTRE)):
             problem = replace(problem, growth=max(problem.growth, 2))
     return problem
 

@@ -25,6 +25,8 @@ from jaxmet.special.arrays import (
 from jaxmet.special.polynomials import polynomial_degree
 
 Tree = TypeVar("Tree")
+OFF_CENTRE = 0.382  # a share of a side, off any axis of symmetry
+BOX_LINES = (OFF_CENTRE, 0.723)  # the shares of the other side at which a box is examined
 _HIGHEST_DEGREE = 8  # a higher power is steep enough to pass for a step
 
 

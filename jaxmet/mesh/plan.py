@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmet.mesh.features import BOX_LINES, SIGNIFICANT, Features
+from jaxmet.mesh.features import SIGNIFICANT, Features, is_also_in
 from jaxmet.mesh.foci import NO_FOCI, Foci, foci_at
 from jaxmet.mesh.fronts import SMOOTH_CORE, Ways, sharpening, smeared_widths, spikes
-from jaxmet.mesh.lines import Line, frozen
+from jaxmet.mesh.lines import BOX_LINES, Line, frozen
 from jaxmet.mesh.rates import crossed_quickly, spread
 from jaxmet.mesh.repellers import repellers
 from jaxmet.mesh.survey import Surveyed, surveyed
@@ -91,11 +91,10 @@ def _at_zeros(problem: Surveyed, axis: int, resolution: float, room: int) -> Foc
         found = on(Line(problem, 0))
         return found._replace(position=magnitude(found.position)) if problem.dim > 1 else found
     first, second = (on(Line(problem, axis, share)) for share in BOX_LINES)
-    apart = magnitude(first.position[:, None] - second.position)
-    is_same = (apart < _NEAR * (first.width[:, None] + second.width)) & second.is_real
+    is_on_both = is_also_in(first, second, second.is_real)
     least = NARROWEST_ON_BOX * Line(problem, axis).side.length
     width = array_module(first, least).maximum(first.width, least)
-    return first._replace(width=width, is_real=first.is_real & is_same.any(1))
+    return first._replace(width=width, is_real=first.is_real & is_on_both)
 
 
 def _at_onsets(side: Side) -> Foci:

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxmet.mesh.lines import Line, frozen, known_jumps
+from jaxmet.mesh.lines import OFF_CENTRE, Line, frozen, known_jumps
 from jaxmet.model.jumps import Jumps
 from jaxmet.model.problem import Problem, Samples
 from jaxmet.special.arrays import Numbers, array_module, is_traced, magnitude
@@ -75,7 +75,7 @@ def typical_rate(problem: Problem) -> Numbers:
     """At which noise and drift carry a path across the middle of the domain."""
     jumps, total = known_jumps(problem), np.zeros(())
     with np.errstate(all="ignore"):
-        for line in (Line(problem, axis, 0.382) for axis in range(min(problem.dim, 3))):
+        for line in (Line(problem, axis, OFF_CENTRE) for axis in range(min(problem.dim, 3))):
             at, half = line.at(_MIDDLE), line.side.length[None] / 2
             rates = noise_rate(line, jumps, at, half) + magnitude(at.fields.drift[line.axis]) / half
             xp = array_module(rates)

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxmet.mesh.coverage import around_features, centred_on_features, with_coverage
 from jaxmet.mesh.fading import with_fading
-from jaxmet.mesh.features import BOX_LINES, SIGNIFICANT, Features, Scan, scan_axis
+from jaxmet.mesh.features import SIGNIFICANT, Features, Scan, scan_axis
 from jaxmet.mesh.fronts import NO_WAYS, Ways, ways
 from jaxmet.mesh.growth import with_growth
-from jaxmet.mesh.lines import Line, frozen
+from jaxmet.mesh.lines import OFF_CENTRE, Line, frozen
 from jaxmet.mesh.scales import with_scales, with_side
 from jaxmet.model.checks import Lenient
 from jaxmet.model.problem import Problem
@@ -75,7 +75,7 @@ def surveyed(problem: Problem) -> Surveyed:
     for axis, side in enumerate(problem.domain.sides):
         if isinstance(side, Unbounded):
             features = scan(axis).features
-            centred = centred_on_features(Line(problem, axis, BOX_LINES[0]), features)
+            centred = centred_on_features(Line(problem, axis, OFF_CENTRE), features)
             natural[axis] = centred
             scaled = around_features(centred, features)
             line = Line(with_side(problem, axis, scaled), axis)

@@ -34,9 +34,10 @@ def elementwise(function: Callable[..., Numbers]) -> Callable[..., Numbers]:
         return value, sum(terms, jnp.zeros_like(value))
 
     traced.defjvp(broadcasting(rule), symbolic_zeros=True)
+    on_devices = on_each_device(traced)
 
     @wraps(function)
     def call(*arguments: Numbers) -> Numbers:
-        return on_each_device(traced)(*arguments) if is_traced(arguments) else function(*arguments)
+        return on_devices(*arguments) if is_traced(arguments) else function(*arguments)
 
     return call

@@ -33,7 +33,8 @@ def _zero_with_slope(slope: Callable[[Array, Array], Array]) -> Callable[[Number
         return 0 * x  # not a constant, which vmap would leave unbatched beside a batched tangent
 
     zero.defjvp(lambda primals, tangents: (zero(*primals), slope(*primals, *tangents)))
-    return lambda x: on_each_device(zero)(x) if is_traced(x) else np.zeros(np.shape(x))
+    on_devices = on_each_device(zero)
+    return lambda x: on_devices(x) if is_traced(x) else np.zeros(np.shape(x))
 
 
 # What x^p is at x = 0: for 0 < p < 1 it has slope +∞, and for 1 < p < 2 curvature +∞.
