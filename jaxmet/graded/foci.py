@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmet.graded.mapping import UnitFoci, inner_extent
 from jaxmet.graded.spacing import Spacing
-from jaxmet.mesh.foci import Foci
+from jaxmet.mesh.foci import Foci, without_idle
 from jaxmet.mesh.lines import frozen
 from jaxmet.mesh.plan import Mesh
 from jaxmet.model.checks import is_finite
@@ -80,7 +80,9 @@ def unit_foci(given: Foci, mesh: Mesh, spacing: Spacing, copies: int = 1) -> Uni
     parts = [UnitFoci(*[np.zeros(0)] * 4)]
     if len(given.position):
         parts.append(_in_units(given, mesh.side))
-    if len(mesh.foci.position):
-        planned = _affordable(_in_units(mesh.foci, frozen(mesh.side)), spacing, copies)
-        parts.append(_fixed_in_x(planned, mesh.foci.position, mesh.side))
+    # Traced foci keep their fixed shape, so that the grid's program is compiled once.
+    foci = mesh.foci if is_traced(mesh.foci) else without_idle(mesh.foci)
+    if len(foci.position):
+        planned = _affordable(_in_units(foci, frozen(mesh.side)), spacing, copies)
+        parts.append(_fixed_in_x(planned, foci.position, mesh.side))
     return joined(parts)

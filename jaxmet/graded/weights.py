@@ -21,7 +21,7 @@ from jax import Array
 
 from jaxmet.model.jumps import SIDES, AxisJumps
 from jaxmet.model.pytree import pytree
-from jaxmet.special.arrays import Numbers, array_module, barrier, row_product
+from jaxmet.special.arrays import Numbers, array_module, barrier, row_product, with_zeros
 from jaxmet.special.contexts import broadcasting
 from jaxmet.special.stencils import BIASED, CENTRED, HALF_WIDTH, basis
 from jaxmet.special.tails import unit_moments
@@ -155,8 +155,7 @@ def near_geometry(gaps: Numbers) -> Near:
 
 def widened(stencil: Numbers) -> Numbers:
     """A band from 17 columns."""
-    xp = array_module(stencil)
-    return xp.pad(stencil, [(0, 0)] * (stencil.ndim - 1) + [(HALF_WIDTH, HALF_WIDTH)])
+    return with_zeros(stencil, HALF_WIDTH, HALF_WIDTH)
 
 
 def near_rates(jumps: AxisJumps, near: Near) -> Numbers:
@@ -175,7 +174,7 @@ def near_rates(jumps: AxisJumps, near: Near) -> Numbers:
     velocity = (SIDES * jumps.rate * near.short.terms(alpha, lam).sum(-1)).sum(-1)
     moved = (velocity / near.width)[..., None] * centred(1)
 
-    by_side = in_cells + xp.pad(in_first, [(0, 0)] * (in_first.ndim - 1) + [(0, HALF_WIDTH)])
+    by_side = in_cells + with_zeros(in_first, 0, HALF_WIDTH)
     return row_product(by_side.reshape(*by_side.shape[:-2], -1), _SIDES_TO_BAND) + widened(moved)
 
 

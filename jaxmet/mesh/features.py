@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmet.mesh.foci import Foci
 from jaxmet.mesh.lines import BOX_LINES, Line
-from jaxmet.mesh.scan import EPSILON, LEAST_ROUGHNESS, ORDER, Blocks, rough_blocks, scan_points
+from jaxmet.mesh.scan import scan_points
 from jaxmet.model.problem import Problem
 from jaxmet.model.sides import Side, Unbounded
 from jaxmet.special.arrays import (
@@ -21,6 +21,14 @@ from jaxmet.special.arrays import (
     magnitude,
     repeat_while,
 )
+from jaxmet.special.roughness import (
+    EPSILON,
+    LEAST_ROUGHNESS,
+    ORDER,
+    Blocks,
+    is_surely_smooth,
+    rough_blocks,
+)
 
 Curves = Callable[[Numbers], Numbers]  # x ↦ values over (curve, *x.shape)
 
@@ -29,6 +37,8 @@ SIGNIFICANT = 1e-5  # a roughness that no rounding has, but every step, kink and
 _WINDOW = np.linspace(-8, 8, 128)  # in spacings; it holds a block with its stencils
 _SHRINKING = _WINDOW[1] - _WINDOW[0]
 _WIDE_WINDOW = _SHRINKING * np.arange(-224, 225)  # 28 spacings, within which two peaks may merge
+_SCAN_WINDOW = np.arange(-10.0, 11)
+_TILT = 1e-4  # from point to point; above the relative rounding of the least roughness that counts
 _MOST_ZOOMS = 14  # 8¹⁴ takes the coarsest spacing down to rounding
 _FINEST = 2e-13  # of the distance from 0, where the rounding of x starts to show
 _SMOOTH_FALL = _SHRINKING**4.5  # a zoom lowers a smooth function's roughness by the sixth power
@@ -96,13 +106,30 @@ def _roughness(curves: Curves, spots: _Spots, window: np.ndarray, sizes: Numbers
     return xp.nan_to_num(magnitude(xp.diff(values, ORDER)) / sizes[..., None], posinf=0).sum(0)
 
 
+def _roughest_point(roughness: Numbers) -> Numbers:
+    """Return where each row is largest. A symmetric feature ties, and rounding must not decide."""
+    return (roughness * (1 - _TILT * np.arange(roughness.shape[1]))).argmax(1)
+
+
+def _stays_rough(height: Numbers, before: Numbers) -> Numbers:
+    """Return whether a zoom has lowered the roughness by less than a smooth function's."""
+    return (height > _SMOOTH_FALL * before) & (height > LEAST_ROUGHNESS / 100)
+
+
 def _with_twins(curves: Curves, spots: _Spots, sizes: Numbers) -> tuple[_Spots, Numbers]:
     """Add the second edge of each band that is too narrow to show as two peaks in the scan."""
     roughness = _roughness(curves, spots, _WIDE_WINDOW, sizes)
     xp, offsets = array_module(roughness), _WIDE_WINDOW[ORDER // 2 : -ORDER // 2]
-    own = xp.asarray(offsets)[xp.where(abs(offsets) < _WINDOW[-1], roughness, 0).argmax(1)]
+    nearby = xp.where(abs(offsets) < _WINDOW[-1], roughness, 0)
+    # At this spacing a smooth bump's differences are mostly rounding, so the scan's places it.
+    at_scan = _roughest_point(_roughness(curves, spots, _SCAN_WINDOW, sizes))
+    own = xp.where(
+        _stays_rough(nearby.max(1), spots.height),
+        xp.asarray(offsets)[_roughest_point(nearby)],
+        xp.asarray(_SCAN_WINDOW)[ORDER // 2 + at_scan],
+    )
     elsewhere = xp.where(magnitude(offsets - own[:, None]) > ORDER * _SHRINKING, roughness, 0)
-    other = xp.asarray(offsets)[elsewhere.argmax(1)]
+    other = xp.asarray(offsets)[_roughest_point(elsewhere)]
     first = spots._replace(position=spots.position + spots.spacing * own)
     second = spots._replace(position=spots.position + spots.spacing * other)
     # A smooth bump's roughness has no gaps.
@@ -128,14 +155,14 @@ def _closed_in(curves: Curves, spots: _Spots, sizes: Numbers, finest: Numbers) -
 
     def zoom(now: _Spots) -> _Spots:
         roughness = _roughness(curves, now, _WINDOW, sizes)
-        offset = xp.asarray(_WINDOW)[ORDER // 2 + roughness.argmax(1)]
+        offset = xp.asarray(_WINDOW)[ORDER // 2 + _roughest_point(roughness)]
         position, spacing = now.position + now.spacing * offset, now.spacing * _SHRINKING
         height = roughness.max(1)
         is_above_rounding = spacing > xp.maximum(_FINEST * magnitude(position), finest)
-        is_rough = height > xp.maximum(_SMOOTH_FALL * now.height, LEAST_ROUGHNESS / 100)
+        goes_on = now.is_open & _stays_rough(height, now.height)
         closer = _Spots(position, spacing, height, is_above_rounding)
         kept = now._replace(is_open=xp.zeros_like(now.is_open))
-        return jax.tree.map(lambda *pair: xp.where(now.is_open & is_rough, *pair), closer, kept)
+        return jax.tree.map(lambda *pair: xp.where(goes_on, *pair), closer, kept)
 
     return repeat_while(lambda now: now.is_open.any(), zoom, spots, _MOST_ZOOMS)
 
@@ -165,7 +192,10 @@ def _of_function(line: Line, name: str) -> Scan:
         xp = array_module(points, x)
         return line.curves(name, xp.clip(points, x[:, [0, -1]].min(), x[:, [0, -1]].max()))
 
-    levels = rough_blocks(x, line.curves(name, x))
+    values = line.curves(name, x)
+    if isinstance(values, np.ndarray) and not any(side.infinite) and is_surely_smooth(values):
+        return Scan(NO_FEATURES, True)
+    levels = rough_blocks(x, values)
     is_known = not is_traced(levels)
     is_smooth = is_known and not levels[0].roughness.any()
     if is_known and not all(side.infinite) and not any(level.is_peak.any() for level in levels):
@@ -208,14 +238,14 @@ def is_also_in(first: Features | Foci, second: Features | Foci, counts: Numbers)
     return array_module(is_same).any(is_same, 1)
 
 
-def _along(line: Line, may_trace: bool) -> Scan:
+def _along(line: Line, may_trace: Callable[[], bool]) -> Scan:
     scans = [_of_function(line, name) for name in line.problem.function_names]
-    usable = [scan.features for scan in scans if may_trace or not is_traced(scan.features)]
+    usable = [scan.features for scan in scans if not is_traced(scan.features) or may_trace()]
     return Scan(joined([NO_FEATURES, *usable]), all(scan.is_smooth for scan in scans))
 
 
 @np.errstate(all="ignore")
-def scan_axis(problem: Problem, axis: int, may_trace: bool) -> Scan:
+def scan_axis(problem: Problem, axis: int, may_trace: Callable[[], bool]) -> Scan:
     """Find the features along an interval, a ball's radius or one axis of a box.
 
     Nodes can crowd only along straight lines of a box. So there a feature counts if it shows at

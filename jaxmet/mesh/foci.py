@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxmet.special.arrays import Numbers, array_module
+from jaxmet.special.arrays import Numbers, array_module, is_traced, joined
 
 
 class Foci(NamedTuple):
@@ -29,3 +30,18 @@ def foci_at(
 
 
 NO_FOCI = foci_at(np.zeros(0), np.zeros(0), np.zeros(0, bool))
+
+
+def without_idle(foci: Foci) -> Foci:
+    """Drop the idle entries, if it is known which they are."""
+    if is_traced(foci.is_real):
+        return foci
+    if not foci.is_real.any():
+        return NO_FOCI
+    return jax.tree.map(lambda part: part[foci.is_real], foci)
+
+
+def filled(foci: Foci, count: int) -> Foci:
+    """Add idle entries, so that there are `count` in all."""
+    spare = count - len(foci.position)
+    return joined([foci, foci_at(np.zeros(spare), np.ones(spare), np.zeros(spare, bool))])

@@ -1,5 +1,6 @@
 """How values at t = 0 move: the noise widens a spike, step or kink, and the drift carries it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -77,18 +78,18 @@ def _spikes_at(line: Line, x: Numbers, times: Numbers) -> Foci:
     return foci_at(x, width, width < line.side.unit(x))
 
 
-def spikes(line: Line, found_ways: Ways, may_trace: bool) -> Foci:
+def spikes(line: Line, found_ways: Ways, may_trace: Callable[[], bool]) -> Foci:
     """Follow a density from a point: its start, and on an interval where it is at a few times."""
     problem = line.problem
     if problem.start is None or problem.times is None:
         return NO_FOCI
     times = frozen(problem.times)
     start = np.zeros(1) if problem.domain.is_ball else frozen(problem.start[line.axis])[None]
-    if is_traced(start) and not may_trace:
+    if is_traced(start) and not may_trace():
         return NO_FOCI
     first, last = times.min(), times.max()
     found = _spikes_at(line, start, first[None])
-    if is_traced(found) and not may_trace:
+    if is_traced(found) and not may_trace():
         return foci_at(start, _FIXED_WIDTH * line.side.length, np.array(True))
     if problem.dim > 1 or is_zero(problem.sde.drift):
         return found
@@ -99,7 +100,7 @@ def spikes(line: Line, found_ways: Ways, may_trace: bool) -> Foci:
     has_way = found_ways.foci.is_real.any()
     # Even cells along its way serve a smooth spike better.
     later = later._replace(is_real=later.is_real & ~(has_way & (sharpening(line) == 1)))
-    return found if is_traced(later) and not may_trace else joined([found, later])
+    return found if is_traced(later) and not may_trace() else joined([found, later])
 
 
 def _ways_until(line: Line, starts: Numbers, widths: Numbers, time: Numbers) -> Ways:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 import jax
@@ -17,9 +18,9 @@ from jaxmet.special.arrays import (
     Numbers,
     Points,
     array_module,
+    as_numpy,
     is_known,
     is_traced,
-    peek,
     without_derivatives,
 )
 from jaxmet.special.polynomials import polynomial_degree
@@ -32,7 +33,7 @@ _HIGHEST_DEGREE = 8  # a higher power is steep enough to pass for a step
 
 def frozen(tree: Tree) -> Tree:
     """As NumPy where the values are known, and without derivatives."""
-    return without_derivatives(jax.tree.map(peek, tree))
+    return without_derivatives(as_numpy(tree))
 
 
 def with_known_values(sample: Callable[..., Tree], *axes: Numbers) -> Tree:
@@ -46,7 +47,13 @@ def at_any_shape(problem: Problem, points: Points) -> Samples:
     shape, size = points[0].shape, points[0].size
     with np.errstate(all="ignore"):
         found = problem.sample(tuple(x.ravel() for x in points), Lenient())
-    return jax.tree.map(lambda own: array_module(own).broadcast_to(own, size).reshape(shape), found)
+
+    def in_shape(values: Numbers) -> Numbers:
+        if values.size == size:
+            return values.reshape(shape)
+        return array_module(values).broadcast_to(values, shape)
+
+    return jax.tree.map(in_shape, found)
 
 
 def known_jumps(problem: Problem) -> Jumps:
@@ -83,16 +90,20 @@ class Line:
     axis: int
     share: float = 0.5
 
-    @property
+    @cached_property
     def side(self) -> Side:
         return frozen(self.problem.domain.sides[self.axis])
 
     def samples(self, x: Numbers) -> Samples:
         """Unchecked, and every field in the shape of x."""
         across = Shares(np.array(self.share), np.array(1 - self.share))
-        others = [side.position(across) for side in frozen(self.problem.domain.sides)]
-        coordinates = [x if axis == self.axis else own for axis, own in enumerate(others)]
-        points = [array_module(own).broadcast_to(own, x.shape) for own in coordinates]
+
+        def constant(side: Side) -> Numbers:
+            position = frozen(side).position(across)
+            return array_module(position).broadcast_to(position, x.shape)
+
+        sides = enumerate(self.problem.domain.sides)
+        points = [x if axis == self.axis else constant(side) for axis, side in sides]
         return frozen(with_known_values(lambda *own: at_any_shape(self.problem, own), *points))
 
     def curves(self, name: str, x: Numbers) -> Numbers:

@@ -1,7 +1,8 @@
 """The mesh planner: the centre, the scale and the foci of one axis, for a grid of a given size.
 
-Plain and traced calls run the same steps. Entries that are known to be idle are dropped early. That
-changes no node, and leaves a mesh that no traced number moves in NumPy. A mesh has no derivative.
+Plain and traced calls run the same steps, and the number of foci in the result depends only on the
+grid's size and the kind of problem. On the way, entries that are known to be idle are dropped, so
+that a mesh that no traced number moves stays in NumPy. A mesh has no derivative.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxmet.mesh.features import SIGNIFICANT, Features, is_also_in
-from jaxmet.mesh.foci import NO_FOCI, Foci, foci_at
+from jaxmet.mesh.foci import NO_FOCI, Foci, filled, foci_at, without_idle
 from jaxmet.mesh.fronts import SMOOTH_CORE, Ways, sharpening, smeared_widths, spikes
 from jaxmet.mesh.lines import BOX_LINES, Line, frozen
 from jaxmet.mesh.rates import crossed_quickly, spread
@@ -18,7 +19,7 @@ from jaxmet.mesh.repellers import repellers
 from jaxmet.mesh.survey import Surveyed, surveyed
 from jaxmet.model.problem import Problem
 from jaxmet.model.sides import Side, Unbounded
-from jaxmet.special.arrays import Numbers, array_module, is_traced, joined, largest, magnitude
+from jaxmet.special.arrays import Numbers, array_module, joined, largest, magnitude
 
 NARROWEST_ON_BOX = 1e-6  # of a side; narrower foci cost too many nodes, and digits to rounding
 _MOST_WAYS = 8  # two fronts or so, at three times
@@ -84,7 +85,7 @@ def _at_zeros(problem: Surveyed, axis: int, resolution: float, room: int) -> Foc
         return NO_FOCI
 
     def on(line: Line) -> Foci:
-        signs, may_trace = (1, -1) if problem.forward else (1,), problem.may_trace()
+        signs, may_trace = (1, -1) if problem.forward else (1,), problem.may_trace
         return joined([repellers(line, sign, resolution, room, may_trace) for sign in signs])
 
     if problem.dim == 1 or problem.domain.is_ball:
@@ -114,14 +115,10 @@ def _at_origin(features: Features, natural: Side) -> Foci:
     return foci_at(natural.middle[None], natural.scale, is_real, SMOOTH_CORE)
 
 
-def _without_idle(foci: Foci) -> Foci:
-    return foci if is_traced(foci.is_real) else jax.tree.map(lambda part: part[foci.is_real], foci)
-
-
 def _foremost(foci: Foci, priorities: Numbers, room: int) -> Foci:
     xp = array_module(foci, priorities)
     kept = largest(xp.where(foci.is_real, priorities, 0), min(room, len(priorities)))
-    return _without_idle(jax.tree.map(lambda part: xp.asarray(part)[kept], foci))
+    return without_idle(jax.tree.map(lambda part: xp.asarray(part)[kept], foci))
 
 
 def _needed(found: Foci, given: Foci, side: Side, room: int) -> Foci:
@@ -165,9 +162,10 @@ def plan(unsurveyed: Problem, axis: int, n: int, given: Foci) -> Mesh:
         parts.append(_at_features(line, features, ways, resolution, room))
         parts.append(_at_origin(features, frozen(problem.natural[axis])))
     if problem.start is not None:
-        parts.append(spikes(line, ways, problem.may_trace()))
-    found = joined([_without_idle(part) for part in parts])
+        parts.append(spikes(line, ways, problem.may_trace))
+    found = joined([without_idle(part) for part in parts])
     if len(found.position):
         found = _needed(found, frozen(given), line.side, room)
     foci = joined([found, _foremost(ways.foci, ways.foci.core, _MOST_WAYS)])
-    return Mesh(problem.domain.sides[axis], foci if len(foci.position) else NO_FOCI)
+    count = room + _MOST_WAYS * any(line.side.infinite)
+    return Mesh(problem.domain.sides[axis], filled(foci, count))

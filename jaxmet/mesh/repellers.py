@@ -73,7 +73,9 @@ def _layer(line: Line, z: Numbers, slope: Numbers, resolution: float) -> Foci:
     return foci_at(position, xp.maximum(width, 2e-12) * stretch, layer < _WIDEST_LAYER)
 
 
-def repellers(line: Line, sign: int, resolution: float, room: int, may_trace: bool) -> Foci:
+def repellers(
+    line: Line, sign: int, resolution: float, room: int, may_trace: Callable[[], bool]
+) -> Foci:
     """Return foci at the `room` steepest zeros at which sign·drift repels.
 
     If nodes may not be traced, it finds only what can be known now.
@@ -85,10 +87,10 @@ def repellers(line: Line, sign: int, resolution: float, room: int, may_trace: bo
     if is_plain and (sign * np.diff(drift) <= 0).all():
         return NO_FOCI  # no constant velocity can make it repel
     symmetric = is_known(noise.is_symmetric) and noise.is_symmetric
-    skewed = not symmetric and (may_trace or not is_traced(noise))
+    skewed = not symmetric and (not is_traced(noise) or may_trace())
     velocity = _skewed_velocity(line, drift[abs(z) < 0.9]) if skewed else _drift(line)
     values = sign * (velocity(z) if skewed else drift)
-    if is_traced(values) and not may_trace:
+    if is_traced(values) and not may_trace():
         return NO_FOCI
 
     xp, spacing = array_module(values), z[1] - z[0]
@@ -107,7 +109,7 @@ def repellers(line: Line, sign: int, resolution: float, room: int, may_trace: bo
     start = _Bracket(xp.asarray(z)[cells], xp.full(len(cells), spacing))
     zeros, real = repeat(narrow, start, _ROUNDS).lower, slopes[cells] > 0
     layer = _layer(line, zeros, xp.where(real, slopes[cells], 1.0), resolution)
-    if is_traced(layer) and not may_trace:
+    if is_traced(layer) and not may_trace():
         position = line.side.position(shares_at(zeros))
         return foci_at(position, _FIXED_WIDTH * line.stretch(zeros), real)
     return layer._replace(is_real=layer.is_real & real)

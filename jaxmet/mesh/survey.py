@@ -70,7 +70,7 @@ def surveyed(problem: Problem) -> Surveyed:
         return problem
     problem = with_growth(with_scales(problem))
     may_trace = cache(partial(_may_trace, problem))
-    scan = cache(lambda axis, scanned=problem: scan_axis(scanned, axis, may_trace()))
+    scan = cache(lambda axis, scanned=problem: scan_axis(scanned, axis, may_trace))
     found, natural = [NO_WAYS] * problem.dim, list(problem.domain.sides)
     for axis, side in enumerate(problem.domain.sides):
         if isinstance(side, Unbounded):

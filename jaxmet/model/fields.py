@@ -97,7 +97,11 @@ class Sampler:
         return tuple(self._values(name, part, unused) for part in parts)
 
     def _full(self, parts: tuple[Numbers, ...]) -> tuple[Numbers, ...]:
-        return tuple(array_module(part).broadcast_to(part, self.points[0].shape) for part in parts)
+        shape = self.points[0].shape
+        return tuple(
+            part if part.shape == shape else array_module(part).broadcast_to(part, shape)
+            for part in parts
+        )
 
     def scalar(self, name: str, field: Field) -> Numbers:
         return self._values(name, call(name, field, self.points))

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -54,6 +55,8 @@ def takes(function: Function, count: int) -> bool:
     """Whether a function can be called with `count` coordinates."""
     if isinstance(function, np.ufunc):
         return function.nin == count
+    if type(function) is FunctionType and function.__code__.co_argcount == count:
+        return True  # the usual case, and reading a signature takes longer than sampling
     try:
         inspect.signature(function).bind(*range(count))
     except TypeError:
@@ -106,6 +109,8 @@ def _acts_elementwise(function: Function, points: Points, values: Unchecked) -> 
                 found = part.reshape(*expected.shape, -1)[..., flat]
             else:
                 return False
+            if (found == expected).all():
+                continue
             # Loose enough for float32, and for rounding near a zero.
             slack = 1e-6 * abs(part[np.isfinite(part)].astype(complex)).max(initial=0)
             if not np.allclose(found, expected, rtol=0, atol=slack, equal_nan=True):

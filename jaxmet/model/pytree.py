@@ -27,16 +27,17 @@ def pytree(cls: Class) -> Class:
     as_child = getattr(cls, "_as_child", None)
     names = [own.name for own in fields(cls)]
     fixed = {own.name for own in fields(cls) if own.metadata.get("static")}
+    varying = [name for name in names if name not in fixed]
 
     def flatten(node: object) -> tuple[list[object], Static]:
-        children, meta = [], []
+        children, meta, values = [], [], node.__dict__
         for name in names:
-            value = vars(node)[name]
+            value = values[name]
             if name in fixed or (callable(value) and jax.tree_util.all_leaves([value])):
                 meta.append((name, value))
             else:
-                children.append(value if as_child is None else as_child(value))
-        return children, tuple(meta)
+                children.append(value)
+        return children if as_child is None else list(map(as_child, children)), tuple(meta)
 
     def with_keys(node: object) -> tuple[list[tuple[GetAttrKey, object]], Static]:
         children, meta = flatten(node)
@@ -45,8 +46,11 @@ def pytree(cls: Class) -> Class:
 
     def unflatten(meta: Static, children: Iterable[object]) -> object:
         node = object.__new__(cast(type[object], cls))
-        vars(node).update(meta)
-        vars(node).update(zip([name for name in names if name not in vars(node)], children))
+        values = node.__dict__
+        values.update(meta)
+        has_function = len(meta) > len(fixed)
+        keys = [name for name in names if name not in values] if has_function else varying
+        values.update(zip(keys, children))
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)

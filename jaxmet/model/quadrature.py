@@ -19,10 +19,12 @@ from jaxmet.special.arrays import (
     along,
     array_module,
     is_known,
+    joined,
     magnitude,
     mesh,
     peek,
 )
+from jaxmet.special.roughness import rough_blocks
 
 # Offsets from e^−36 to e^70 lengths of the side, closest together around one length.
 _EDGES = 3 * np.sinh(np.linspace(np.arcsinh(-12), np.arcsinh(70 / 3), 41))
@@ -32,7 +34,7 @@ _SPLITS = {1: 40, 2: 16, 3: 0}  # by dimension; each cuts one panel into four
 _FINE_POINTS, _COARSE_POINTS = 10, 7
 _COARSE_REACH = 1e25
 _SCAN = np.linspace(-9, 9, 2**15)  # logarithms of offsets, beyond the wall of an interval
-_APART = 64  # points; a narrower bump is isolated, and the panels see a wider one
+_AROUND_BLOCK = np.array([-7, 0, 7])  # in spacings; so a panel's points lie as close as the scan's
 _SCANNED_FEATURES = 8
 
 
@@ -102,13 +104,11 @@ def _at_narrow_features(values_at: Callable[[np.ndarray], Numbers]) -> np.ndarra
         seen = peek(values_at(np.exp(_SCAN)))
     if not is_known(seen):
         return np.zeros(0)
-    with np.errstate(all="ignore"):
-        rough = np.nan_to_num(abs(np.diff(seen, 4)), posinf=0)
-    around = np.minimum(np.roll(rough, _APART), np.roll(rough, -_APART))
-    is_peak = (rough > np.roll(rough, 1)) & (rough >= np.roll(rough, -1)) & (rough / 1e3 > around)
-    heights = np.where(is_peak & (rough > 1e-9 * magnitude(seen[2:-2])), rough, 0)[_APART:-_APART]
+    blocks = joined(rough_blocks(_SCAN[None], seen[None, None]), axis=-1)
+    heights = np.where(blocks.is_peak, blocks.roughness, 0).ravel()
     highest = np.argsort(-heights)[: min(np.count_nonzero(heights), _SCANNED_FEATURES)]
-    return _SCAN[(highest[:, None] + _APART + 2 + np.arange(-1, 2)).ravel()]
+    position, spacing = (part.ravel()[highest, None] for part in (blocks.position, blocks.spacing))
+    return (position + spacing * _AROUND_BLOCK).ravel()
 
 
 def _adapted_edges(field: Field, ray: _Ray, nodes: Sequence[Numbers]) -> np.ndarray:

@@ -94,18 +94,16 @@ def _between_nodes(finest: Level, unresolved: Unresolved, size: Array) -> Array:
     return error + finest.within(delays, 0, 0).sum(-1).max() / size
 
 
-def gives_up_fronts(levels: Sequence[Level], tol: Numbers) -> Array:
+def gives_up_fronts(coarser: Level, gaps: Array, tol: Numbers) -> Array:
     """Return whether `tol` is out of reach on the ways of thin fronts, however fine the grid."""
-    coarser = levels[1]
-    gaps = coarser.against_growth(node_gaps(levels[0], coarser)) / coarser.size()
-    return jnp.where(coarser.in_thin_front, gaps, 0).max() > _HOPELESS * tol
+    relative = coarser.against_growth(gaps) / coarser.size()
+    return jnp.where(coarser.in_thin_front, relative, 0).max() > _HOPELESS * tol
 
 
-def trusted_ranges(levels: Sequence[Level], allowed: Array) -> Array:
+def trusted_ranges(coarser: Level, gaps: Array, allowed: Array) -> Array:
     """Return, over (axis, end), how far out the grids agree to the `allowed` relative error."""
-    coarser = levels[1]
     dim, ranges = len(coarser.grid.nodes), []
-    is_off = ~(coarser.against_growth(node_gaps(levels[0], coarser)) <= allowed * coarser.size())
+    is_off = ~(coarser.against_growth(gaps) <= allowed * coarser.size())
     for axis, (side, x) in enumerate(zip(coarser.domain.sides, coarser.coordinates)):
         on_lines = is_off
         for other in set(range(dim)) - {axis}:

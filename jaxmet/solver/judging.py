@@ -78,9 +78,10 @@ def _judge(
     standards: Standards,
 ) -> Judged:
     unmoved = [Level(*own, domain) for own in lax.stop_gradient(list(zip(grids, masks, values)))]
+    gaps = None if domain.is_bounded else node_gaps(*unmoved[:2])
     skips_fronts = jnp.array(False)
-    if standards.aim is not None:
-        skips_fronts = gives_up_fronts(unmoved, standards.aim)
+    if gaps is not None and standards.aim is not None:
+        skips_fronts = gives_up_fronts(unmoved[1], gaps, standards.aim)
         unmoved = [replace(level, skips_fronts=skips_fronts) for level in unmoved]
     found = verdict(
         unmoved, standards.limits, standards.estimator, standards.tol, standards.unresolved
@@ -110,12 +111,12 @@ def _judge(
     u = standards.limits.clip(u[(..., *shown)])
     interpolant = finest.grid.interpolant(finest.padded, finest.inside)
     far_field = None
-    if not domain.is_bounded:
+    if gaps is not None:
         far_tol = _FAR_TOL if standards.aim is None else standards.aim
         far_field = FarField(
             nodes=tuple(unmoved[1].grid.nodes),
-            gaps=node_gaps(*unmoved[:2]),
-            trusted=trusted_ranges(unmoved, jnp.maximum(3 * error, far_tol)),
+            gaps=gaps,
+            trusted=trusted_ranges(unmoved[1], gaps, jnp.maximum(3 * error, far_tol)),
             skips_fronts=skips_fronts,
             is_enforced=standards.tol is not None or domain.has_weight,
         )

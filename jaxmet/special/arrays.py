@@ -19,11 +19,14 @@ Result = TypeVar("Result")
 State = TypeVar("State")
 Numbers = jax.Array | np.ndarray
 Points = tuple[Numbers, ...]  # one array a coordinate, all of one shape
+_CONCRETE = {np.ndarray, np.float64, np.bool_, float, int, bool}
+_leaves = jax.tree_util.default_registry.flatten
 
 
 def is_traced(tree: object) -> bool:
     """Whether anything in it belongs to `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    kinds = set(map(type, _leaves(tree)[0])) - _CONCRETE  # a call asks this hundreds of times
+    return bool(kinds) and any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def peek(value: ArrayLike) -> Numbers:
@@ -36,7 +39,8 @@ def peek(value: ArrayLike) -> Numbers:
 
 def is_known(tree: object) -> bool:
     """Whether `peek` gives the value of everything in it."""
-    return not is_traced([peek(leaf) for leaf in jax.tree.leaves(tree)])
+    tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    return all(tracer.to_concrete_value() is not None for tracer in tracers)
 
 
 def array_module(*trees: object) -> ModuleType:
@@ -61,7 +65,7 @@ def jit_if_traced(function: Callable[Arguments, Result]) -> Callable[Arguments, 
         if is_traced((arguments, keywords)):
             return compiled(*arguments, **keywords)
         with np.errstate(all="ignore"):  # branches that `where` discards may overflow
-            return function(*jax.tree.map(np.asarray, arguments), **keywords)
+            return function(*as_numpy(arguments), **keywords)
 
     return call
 
@@ -73,12 +77,31 @@ def barrier(tree: State) -> State:
 
 def without_derivatives(tree: State) -> State:
     """`stop_gradient`, which leaves NumPy's arrays as they are."""
+    if not is_traced(tree):
+        return tree
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def as_numpy(tree: State) -> State:
+    """Return the tree with NumPy arrays for the leaves whose values are known."""
+    leaves, structure = _leaves(tree)
+    if all(type(leaf) is np.ndarray for leaf in leaves):
+        return tree
+    return structure.unflatten(map(peek, leaves))
 
 
 def magnitude(values: Numbers | float) -> Numbers:
     """`abs`, whose result a type checker cannot name for either kind of array."""
     return array_module(values).abs(values)
+
+
+def with_zeros(values: Numbers, before: int, after: int) -> Numbers:
+    """Pad the last axis with zeros. NumPy's `pad` takes ten times as long on a small array."""
+    if is_traced(values):
+        return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)])
+    padded = np.zeros((*values.shape[:-1], before + values.shape[-1] + after), values.dtype)
+    padded[..., before : before + values.shape[-1]] = values
+    return padded
 
 
 def along(values: Numbers, axis: int, dim: int) -> Numbers:

@@ -120,12 +120,33 @@ def test_traced_calls_get_the_same_mesh():
         assert batch(place)[number] == pytest.approx(-2 * np.expm1(-1), 1e-4)
 
 
+def test_rounding_does_not_place_the_focus_of_a_symmetric_bump():
+    def nodes(case):
+        return FAR["FAMILIES"]["a density from two bumps"].solve(case).x
+
+    case = FAR["random_case"](32)
+    assert_allclose(jax.jit(nodes)(case), nodes(case), 1e-8, 1e-8 * case.scale)
+
+
+def test_the_shape_of_a_mesh_does_not_depend_on_the_functions():
+    def shapes(drift, kappa):
+        sde = jm.SDE(jm.TemperedStable(1.5, kappa=kappa), drift)
+        foci = plan(checked_problem(sde, jm.Interval(-2, 2), Checks()), 0, 257, NO_FOCI).foci
+        found.add(tuple(part.shape for part in foci))
+
+    found = set()
+    for drift in (None, np.negative, np.sign, lambda x: x - x**3, lambda x: jnp.sin(5 * x)):
+        shapes(drift, 1e-3)
+        jax.eval_shape(lambda kappa, drift=drift: shapes(drift, kappa), 1e-3)
+    assert len(found) == 1
+
+
 @pytest.mark.parametrize("half_width", np.linspace(0.3, 3, 10))
 def test_both_edges_of_a_band_as_narrow_as_the_scans_blocks_get_a_focus(half_width):
     for place in np.linspace(890, 900, 5):
         sde = jm.SDE(None, lambda x, place=place: -2 + (abs(x - place) < half_width), 2)
         foci = plan(checked_problem(sde, HALF_LINE, Checks()), 0, 513, NO_FOCI).foci
-        edges = np.sort(foci.position[foci.core == 0])
+        edges = np.sort(foci.position[foci.is_real & (foci.core == 0)])
         assert_allclose(edges, [place - half_width, place + half_width], 1e-10)
 
 
@@ -133,7 +154,8 @@ def test_a_mesh_that_no_traced_number_moves_is_shared():
     def planned(alpha):
         sde, checks = jm.SDE(jm.Stable(alpha), lambda x: -jnp.sign(x - 0.2)), Checks()
         problem = checked_problem(sde, jm.Interval(-1, 1), checks)
-        assert_allclose(plan(problem, 0, 257, NO_FOCI).foci.position, [0.2], 1e-9)
+        foci = plan(problem, 0, 257, NO_FOCI).foci
+        assert_allclose(foci.position[foci.is_real], [0.2], 1e-9)
         assert not is_traced(jm.Graded(257).grids(problem, checks))
 
     jax.eval_shape(planned, 1.5)
