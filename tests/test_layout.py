@@ -22,6 +22,7 @@ ROWS = [
     {"model"},
     {"linalg"},
     {"special"},
+    {"tracing"},
 ]
 ROW_OF = {part: row for row, parts in enumerate(ROWS) for part in parts}
 PACKAGE = Path(jaxmet.__file__).parent

@@ -27,8 +27,8 @@ from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
 from jaxmet.model.walls import Inflow, Outskirts
 from jaxmet.special.arrays import Numbers, array_module
-from jaxmet.special.compiling import stage
 from jaxmet.special.stencils import BIASED, basis
+from jaxmet.tracing.stages import stage
 
 _PARTS = 128  # points in each cell at which functions are sampled
 

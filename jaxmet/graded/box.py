@@ -39,8 +39,8 @@ from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
 from jaxmet.model.walls import Outskirts
 from jaxmet.special.arrays import Numbers, Points, array_module, mesh
-from jaxmet.special.compiling import stage
 from jaxmet.special.stencils import BIASED
+from jaxmet.tracing.stages import stage
 
 # Points in each cell at which functions are sampled. Far out they are 1/1000 of the distance apart.
 _PARTS, _UNBOUNDED_PARTS = 64, 256

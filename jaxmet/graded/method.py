@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -29,7 +28,7 @@ from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Side
 from jaxmet.model.walls import Everywhere, Outside
 from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced, jit_if_traced, peek
-from jaxmet.special.contexts import on_each_device
+from jaxmet.tracing.stages import stage
 
 Built = TypeVar("Built")
 MOST_FOCI = 32
@@ -85,11 +84,18 @@ def _remembered(
     return build(*settings, UnitFoci(*map(np.array, foci)))
 
 
+@lru_cache(maxsize=64)
+def _staged(build: Callable[..., Built], settings: tuple[Hashable, ...]) -> Callable[..., Built]:
+    def geometry(foci: UnitFoci) -> Built:
+        return build(*settings, foci)
+
+    return stage(geometry)
+
+
 def _geometry(build: Callable[..., Built], settings: tuple[Hashable, ...], foci: UnitFoci) -> Built:
     """Built once in NumPy, unless the foci move with a traced number."""
     if is_traced(foci):
-        compiled = jax.jit(build, static_argnums=range(len(settings)))
-        return on_each_device(partial(compiled, *settings))(foci)
+        return _staged(build, settings)(foci)
     return _remembered(build, settings, tuple(tuple(np.ravel(part)) for part in foci))
 
 

@@ -22,9 +22,9 @@ from jax import Array
 from jaxmet.model.jumps import SIDES, AxisJumps
 from jaxmet.model.pytree import pytree
 from jaxmet.special.arrays import Numbers, array_module, barrier, row_product, with_zeros
-from jaxmet.special.contexts import broadcasting
 from jaxmet.special.stencils import BIASED, CENTRED, HALF_WIDTH, basis
 from jaxmet.special.tails import unit_moments
+from jaxmet.tracing.contexts import broadcasting
 
 NEAR = 2 * HALF_WIDTH
 BAND = np.arange(-NEAR, NEAR + 1)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxmet.linalg import lapack
 from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import LinearSystem, solve_for_change
-from jaxmet.special.contexts import broadcasting
+from jaxmet.tracing.contexts import broadcasting
 
 
 class Pairs(NamedTuple):

@@ -19,7 +19,7 @@ from jaxmet.linalg.krylov import Aim, by_krylov
 from jaxmet.linalg.lu import Rates
 from jaxmet.linalg.squaring import by_squaring
 from jaxmet.linalg.stepping import Evolved, Shifted, Solver, by_steps
-from jaxmet.special.contexts import broadcasting
+from jaxmet.tracing.contexts import broadcasting
 
 MOST_SQUARED = 520  # unknowns
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmet.special.arrays import Numbers
-from jaxmet.special.contexts import broadcasting
+from jaxmet.tracing.contexts import broadcasting
 
 ACCEPTED_RESIDUAL = 1e-6
 

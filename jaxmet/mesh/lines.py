@@ -24,6 +24,7 @@ from jaxmet.special.arrays import (
     without_derivatives,
 )
 from jaxmet.special.polynomials import polynomial_degree
+from jaxmet.tracing.eager import is_recorded
 
 Tree = TypeVar("Tree")
 OFF_CENTRE = 0.382  # a share of a side, off any axis of symmetry
@@ -64,7 +65,7 @@ def is_concrete(problem: Problem) -> bool:
     """Whether a solve would give values, as in a plain call and under `grad`."""
     middle = Line(problem, 0).at(np.zeros(3))
     numbers = middle, problem.noise, problem.domain.frame, problem.exterior, problem.start
-    return is_known((numbers, jax.device_put(0.0)))
+    return is_known(numbers) and not is_recorded()
 
 
 def only(problem: Problem, names: Collection[str]) -> Problem:

@@ -13,10 +13,10 @@ from jaxmet.model.jumps import normalizing_constant
 from jaxmet.model.problem import checked_problem
 from jaxmet.solver.pipeline import finest_posed
 from jaxmet.special.arrays import Numbers
-from jaxmet.special.compiling import stage
 from jaxmet.special.tails import second_moment, tail
 from jaxmet.toeplitz.matrix import GridMatrix
 from jaxmet.toeplitz.operator import UniformOperator
+from jaxmet.tracing.stages import stage
 
 _dense = stage(GridMatrix.dense, work=lambda matrix: matrix.loss.size)
 

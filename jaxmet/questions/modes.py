@@ -27,7 +27,7 @@ from jaxmet.solver.choice import AnyMethod
 from jaxmet.solver.evolving import root_weights
 from jaxmet.solver.question import Posed, Question, Values, padded
 from jaxmet.special.arrays import Numbers, is_known, peek
-from jaxmet.special.compiling import stage
+from jaxmet.tracing.stages import stage
 
 MOST_MODES = 32
 

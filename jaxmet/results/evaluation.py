@@ -14,8 +14,8 @@ from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Shares
 from jaxmet.results.timetable import Timetable
 from jaxmet.special.arrays import Numbers, Points, distance_from_origin
-from jaxmet.special.compiling import stage
 from jaxmet.special.singular import nan_unless, substitute_unless
+from jaxmet.tracing.stages import stage
 
 _LARGEST_EXPONENT = 700.0  # whose exponential is a float
 

@@ -34,9 +34,9 @@ from jaxmet.model.geometry import Geometry
 from jaxmet.results.evaluation import Evaluator, times_weight
 from jaxmet.results.tails import diverges, tails
 from jaxmet.special.arrays import Numbers, Points, array_module, is_traced, magnitude, mesh
-from jaxmet.special.compiling import stage
 from jaxmet.special.singular import nan_unless
 from jaxmet.special.stencils import BIASED
+from jaxmet.tracing.stages import stage
 
 Sample = Callable[[Sequence[Numbers]], Numbers]  # f on the outer grid of each axis's points
 

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxmet.results.evaluation import Evaluator
 from jaxmet.special.arrays import Numbers
-from jaxmet.special.compiling import stage
 from jaxmet.special.singular import nan_unless
+from jaxmet.tracing.stages import stage
 
 _STEPS = 6
 

@@ -21,7 +21,7 @@ from jaxmet.results.gridded import Dimension, Gridded, dimension
 from jaxmet.results.labels import Labels, Provenance
 from jaxmet.results.reach import within_reach
 from jaxmet.special.arrays import Points, array_module, is_known, mesh, peek
-from jaxmet.special.contexts import broadcasting
+from jaxmet.tracing.contexts import broadcasting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -22,7 +22,7 @@ from jaxmet.simulation.increments import channels
 from jaxmet.simulation.step import Stepper
 from jaxmet.simulation.system import System, frozen_system, probed
 from jaxmet.special.arrays import is_known, peek
-from jaxmet.special.contexts import broadcasting, varying, varying_axes
+from jaxmet.tracing.contexts import broadcasting, varying, varying_axes
 
 MOST_PATHS = 10**8
 _LANES = 1024  # paths in flight; a lane whose path has ended starts the next one

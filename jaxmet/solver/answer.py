@@ -15,7 +15,7 @@ from jaxmet.solver.pipeline import solve_with
 from jaxmet.solver.question import Question
 from jaxmet.solver.refinement import refine, refuse_divergence
 from jaxmet.special.arrays import is_known, peek
-from jaxmet.special.contexts import broadcasting
+from jaxmet.tracing.contexts import broadcasting
 
 LEAST_TOL = 1e-14
 _LOOSE_TOL = 1e-4  # from here on, the uniform grid is a way out of a rough problem

@@ -1,17 +1,15 @@
 """Derivatives that a grid would give as finite numbers, though they are not."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmet.model.fields import Coefficients
 from jaxmet.model.jumps import Jumps
-from jaxmet.special.contexts import on_each_device
 from jaxmet.special.singular import bent, slopeless, steep
+from jaxmet.tracing.stages import stage
 
 
-@on_each_device
-@jax.jit
+@stage
 def diffusion_cusp(jumps: Jumps, fields: Coefficients, grows_with_exit_time: bool) -> Array:
     """Zero, with the slope of log u in a diffusion that is 0, where that slope is not finite.
 

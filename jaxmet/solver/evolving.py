@@ -26,9 +26,9 @@ from jaxmet.results.timetable import (
 from jaxmet.solver.protocol import Operator
 from jaxmet.solver.question import Posed, Question, Values
 from jaxmet.special.arrays import Numbers, array_module, barrier, is_known, peek
-from jaxmet.special.compiling import stage
 from jaxmet.special.singular import substitute_unless
 from jaxmet.special.stencils import Stencil
+from jaxmet.tracing.stages import stage
 
 MOST_TIMES = 100_000
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxmet.model.geometry import Frame, Geometry
 from jaxmet.model.limits import Limits
 from jaxmet.model.problem import Unresolved
-from jaxmet.model.pytree import pytree, static
+from jaxmet.model.pytree import pytree
 from jaxmet.results.evaluation import Evaluator, FarField, times_weight
 from jaxmet.solver.estimate import gives_up_fronts, node_gaps, trusted_ranges, verdict
 from jaxmet.solver.levels import Level
@@ -19,8 +19,8 @@ from jaxmet.solver.protocol import Estimator, Grid
 from jaxmet.solver.question import Values
 from jaxmet.solver.status import About, Outcome, Status, announce
 from jaxmet.special.arrays import Numbers, mesh
-from jaxmet.special.compiling import stage
 from jaxmet.special.singular import nan_unless
+from jaxmet.tracing.stages import stage
 
 _FAR_TOL = 1e-6  # beyond what `error` covers, if no `tol` is given
 
@@ -32,15 +32,10 @@ class Standards:
 
     valid: Numbers  # whether the input was
     passed: Numbers  # see `Checks`
-    causes: Numbers  # a `tether` to the input
-    limits: Limits
     estimator: Estimator
     tol: Numbers | None  # in traced code
     unresolved: Unresolved
     aim: Numbers | None  # on an unbounded domain, `tol` in plain calls too
-    # For a sweep: see `Status`.
-    about: About | None = static(default=None)
-    alphas: Sequence[Numbers] = ()
 
 
 @pytree
@@ -56,6 +51,8 @@ class Judged:
     outcome: Array
     evaluator: Evaluator
     rates: Array | None
+    rounding: Array  # the part of the error that bounds it
+    estimate: Array  # the error, where the answer has failed too
 
 
 def coordinates(grid: Grid, domain: Geometry) -> list[Numbers]:
@@ -76,28 +73,26 @@ def _judge(
     masks: list[Numbers | None],
     values: list[Values],
     standards: Standards,
+    limits: Limits,
+    causes: Numbers,
 ) -> Judged:
+    """The answer must keep its `limits`, and `causes` is a `tether` to the input."""
     unmoved = [Level(*own, domain) for own in lax.stop_gradient(list(zip(grids, masks, values)))]
     gaps = None if domain.is_bounded else node_gaps(*unmoved[:2])
     skips_fronts = jnp.array(False)
     if gaps is not None and standards.aim is not None:
         skips_fronts = gives_up_fronts(unmoved[1], gaps, standards.aim)
         unmoved = [replace(level, skips_fronts=skips_fronts) for level in unmoved]
-    found = verdict(
-        unmoved, standards.limits, standards.estimator, standards.tol, standards.unresolved
-    )
+    found = verdict(unmoved, limits, standards.estimator, standards.tol, standards.unresolved)
     outcome = jnp.where(standards.valid, found.outcome, int(Outcome.INVALID) + standards.passed)
     error = lax.stop_gradient(found.error)
-    if standards.about is not None:
-        alphas = lax.stop_gradient(jnp.array(standards.alphas, float))
-        outcome = announce(Status(outcome, error, alphas), standards.about).astype(outcome.dtype)
     converged = outcome == int(Outcome.SOLVED)
 
     finest = Level(grids[0], masks[0], values[0], domain)
     shown, radial = finest.grid.shown, finest.grid.radial
     if standards.estimator.extrapolates:
         second = Level(grids[1], masks[1], values[1], domain)
-        finest = finest.improved(second, standards.estimator, standards.limits).with_its_mass()
+        finest = finest.improved(second, standards.estimator, limits).with_its_mass()
     x = [jnp.asarray(axis)[own] for axis, own in zip(coordinates(finest.grid, domain), shown)]
     if radial:  # the first node is the centre, but for rounding
         x[0] = x[0].at[0].set(0)
@@ -108,7 +103,7 @@ def _judge(
     u = times_weight(u, domain.log_weight(mesh(finest.coordinates)))
     if standards.aim is not None:
         u = jnp.where(skips_fronts & unmoved[0].in_thin_front, np.nan, u)
-    u = standards.limits.clip(u[(..., *shown)])
+    u = limits.clip(u[(..., *shown)])
     interpolant = finest.grid.interpolant(finest.padded, finest.inside)
     far_field = None
     if gaps is not None:
@@ -124,8 +119,8 @@ def _judge(
         interpolant=interpolant,
         frame=domain,
         rules=tuple(finest.grid.rules(domain)),
-        limits=standards.limits,
-        causes=standards.causes,
+        limits=limits,
+        causes=causes,
         timetable=answer.timetable,
         far_field=far_field,
         radial=radial,
@@ -134,7 +129,7 @@ def _judge(
     )
 
     def if_converged(array: Array) -> Array:
-        return nan_unless(converged, array, standards.causes)
+        return nan_unless(converged, array, causes)
 
     return Judged(
         x=x[0] if len(x) == 1 else tuple(x),
@@ -145,7 +140,19 @@ def _judge(
         outcome=outcome,
         evaluator=evaluator,
         rates=jax.tree.map(if_converged, answer.rates),
+        rounding=unmoved[0].values.rounding,
+        estimate=error,
     )
 
 
-judge = stage(_judge, work=lambda grids, domain, masks, values, standards: values[0].u.size)
+judge = stage(_judge, work=lambda grids, domain, masks, values, *rest: values[0].u.size)
+
+
+def announced(judged: Judged, about: About, alphas: Sequence[Numbers]) -> Judged:
+    """Mark the status for a sweep. The answers depend on the mark, or `grad` would drop it."""
+    status = Status(judged.outcome, judged.estimate, lax.stop_gradient(jnp.array(alphas, float)))
+    outcome = announce(status, about)
+    u, error, rates = jax.tree.map(
+        lambda x: x + 0 * outcome, (judged.u, judged.error, judged.rates)
+    )
+    return replace(judged, u=u, error=error, rates=rates, converged=outcome == int(Outcome.SOLVED))

@@ -6,7 +6,7 @@ separately, so the costly ones serve every kind of noise and every right-hand si
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 from typing import NamedTuple, cast
 
@@ -26,7 +26,7 @@ from jaxmet.model.walls import Outside
 from jaxmet.results.labels import Provenance
 from jaxmet.results.solution import Solution
 from jaxmet.solver.cusps import diffusion_cusp
-from jaxmet.solver.judging import Standards, coordinates, judge
+from jaxmet.solver.judging import Judged, Standards, announced, coordinates, judge
 from jaxmet.solver.protocol import Grid, Method, Operator
 from jaxmet.solver.question import Posed, Question
 from jaxmet.solver.status import About, effort
@@ -38,10 +38,12 @@ from jaxmet.special.arrays import (
     peek,
     without_derivatives,
 )
-from jaxmet.special.contexts import on_each_device
 from jaxmet.special.singular import substitute_unless, tether
+from jaxmet.tracing.eager import in_pieces
+from jaxmet.tracing.stages import stage
 
 _MOST_STORED = 10**7  # values
+_tether = stage(tether)
 
 
 @pytree
@@ -73,44 +75,27 @@ def solve_with(
     """The answer on the method's own grid. Where `checks` fail in traced code, it is NaN."""
     grids = list(method.grids(problem, checks))
     sampled, unresolved = _sample(problem, method, grids, checks, question.needs_exit)
-    inputs = sampled, question, method
-    causes = tether(inputs) if is_traced(inputs) else np.zeros(())
-    harmless = question
-    if is_traced(checks.valid):
-        sampled, harmless = _made_harmless(checks.valid, sampled), question.harmless(checks.valid)
-
-    jumps = sampled.noise.jumps()
-    values = list(harmless.solve(_pose(method, grids, jumps, sampled, problem)))
-    finest = sampled.samples[0]
-    if is_traced(finest.fields.diffusion):
-        cusp = diffusion_cusp(jumps, finest.fields, question.grows_with_exit_time)
-        values[0] = replace(values[0], u=values[0].u + lax.stop_gradient(values[0].u) * cusp)
-
     provenance = Provenance(type(method).__name__, method.size(problem))
     standards = Standards(
         valid=checks.valid,
         passed=checks.passed,
-        causes=causes,
-        limits=lax.stop_gradient(question.limits(finest, sampled.outside[0])),
         estimator=method.estimator(problem),
         tol=None if demand is None else np.array(demand.tol),
         unresolved=unresolved or _nothing_unresolved(grids[0]),
         aim=None if tol is None or problem.domain.is_bounded else np.array(tol),
     )
+    solve = partial(_solved, problem, question, method, grids, sampled, standards)
+    judged = in_pieces(solve) if is_traced((sampled, question, method, checks.valid)) else solve()
     if effort() is not None:
-        can_refine = demand is not None and demand.can_refine
-        name, endless = question.labels.name, problem.may_be_endless
         about = About(
-            name,
-            demand and demand.tol,
-            str(provenance),
-            can_refine,
-            endless,
-            tuple(checks.messages),
+            name=question.labels.name,
+            tol=demand and demand.tol,
+            grid=str(provenance),
+            can_refine=demand is not None and demand.can_refine,
+            may_be_endless=problem.may_be_endless,
+            checks=tuple(checks.messages),
         )
-        standards = replace(standards, about=about, alphas=problem.noise.alphas_with_pole)
-    masks = [own.inside for own in sampled.samples]
-    judged = judge(grids, sampled.domain, masks, values, standards)
+        judged = announced(judged, about, problem.noise.alphas_with_pole)
     u, timetable = judged.u, judged.evaluator.timetable
     # Only a stored u is right in the tangent of a solution, which `jvp` returns.
     if timetable is not None and is_traced(u) and timetable.count * u[0].size < _MOST_STORED:
@@ -121,15 +106,42 @@ def solve_with(
         converged=judged.converged,
         residual=judged.residual,
         error=judged.error,
-        _rounding=lax.stop_gradient(values[0].rounding),
+        _rounding=judged.rounding,
         _outcome=judged.outcome,
         _evaluator=judged.evaluator,
-        _domain=problem.domain.as_solved(finest.inside),
+        _domain=problem.domain.as_solved(sampled.samples[0].inside),
         _exterior=problem.exterior.as_solved(problem.domain) if question.keeps_exterior else ZERO,
         _labels=question.labels,
         _provenance=provenance,
         _rates=judged.rates,
     )
+
+
+def _solved(
+    problem: Problem,
+    question: Question,
+    method: Method,
+    grids: list[Grid],
+    sampled: _Sampled,
+    standards: Standards,
+) -> Judged:
+    """Go from the samples to the judged answer. No function of the user's is called here."""
+    inputs = [leaf for leaf in jax.tree.leaves((sampled, question, method)) if is_traced(leaf)]
+    causes = _tether(inputs) if inputs else np.zeros(())
+    harmless, valid = question, standards.valid
+    if is_traced(valid):
+        sampled, harmless = _made_harmless(valid, sampled), question.harmless(valid)
+
+    jumps = sampled.noise.jumps()
+    values = list(harmless.solve(_pose(method, grids, jumps, sampled, problem)))
+    finest = sampled.samples[0]
+    if is_traced(finest.fields.diffusion):
+        cusp = diffusion_cusp(jumps, finest.fields, question.grows_with_exit_time)
+        values[0] = replace(values[0], u=values[0].u + lax.stop_gradient(values[0].u) * cusp)
+
+    limits = without_derivatives(question.limits(finest, sampled.outside[0]))
+    masks = [own.inside for own in sampled.samples]
+    return judge(grids, sampled.domain, masks, values, standards, limits, causes)
 
 
 def _nothing_unresolved(grid: Grid) -> Unresolved:
@@ -169,8 +181,7 @@ def _sample(
     return _Sampled(problem.noise, problem.domain.frame, samples, outside), unresolved
 
 
-@on_each_device
-@jax.jit
+@stage
 def _made_harmless(valid: Array, sampled: _Sampled) -> _Sampled:
     """An invalid point gets harmless numbers, so that no NaN reaches a gradient that it shares."""
 

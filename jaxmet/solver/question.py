@@ -21,8 +21,8 @@ from jaxmet.results.labels import Labels
 from jaxmet.results.timetable import Timetable
 from jaxmet.solver.protocol import Grid, Operator
 from jaxmet.special.arrays import Numbers, mesh
-from jaxmet.special.compiling import stage
 from jaxmet.special.singular import substitute_unless
+from jaxmet.tracing.stages import stage
 
 Result = TypeVar("Result")
 

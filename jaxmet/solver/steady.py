@@ -17,7 +17,7 @@ from jaxmet.solver.protocol import Operator
 from jaxmet.solver.question import Posed, Question, Values, on_each_grid
 from jaxmet.solver.reach import from_outskirts
 from jaxmet.special.arrays import Numbers
-from jaxmet.special.compiling import stage
+from jaxmet.tracing.stages import stage
 
 _with_exterior = on_each_grid(Posed.inflow)
 

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.special
 from jax.typing import ArrayLike
 
-from jaxmet.special.contexts import on_each_device, varying, varying_axes
+from jaxmet.tracing.contexts import varying, varying_axes
+from jaxmet.tracing.stages import stage
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -58,7 +59,7 @@ def jit_if_traced(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
     Assembly is hundreds of small operations, which take seconds to compile and a moment to run.
     """
-    compiled = on_each_device(jax.jit(function))
+    compiled = stage(function)
 
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:

@@ -13,7 +13,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmet.special.arrays import Numbers, is_traced
-from jaxmet.special.contexts import broadcasting, on_each_device
+from jaxmet.tracing.contexts import broadcasting, on_each_device
 
 
 def elementwise(function: Callable[..., Numbers]) -> Callable[..., Numbers]:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmet.special.arrays import Numbers, is_traced
-from jaxmet.special.contexts import broadcasting, on_each_device
+from jaxmet.tracing.contexts import broadcasting, on_each_device
 
 
 def _scale_nonzero(factor: Numbers | float, tangent: Array) -> Array:

@@ -2,40 +2,24 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
 from math import prod
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 from jaxmet.model.checks import real_array, require_x64, whole_number
 from jaxmet.special.arrays import is_known
 from jaxmet.sweeps.batches import MOST_POINTS, chosen_devices, without_mesh
 from jaxmet.sweeps.calling import Result, named_results
 from jaxmet.sweeps.labels import Axes, labelled, refuse_clashes
+from jaxmet.sweeps.progress import Progress
 from jaxmet.sweeps.report import report
 from jaxmet.sweeps.tries import empty_table, fill, trace
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
-
-
-def _progress_bar(points: int, progress: bool | None) -> tqdm:
-    if sys.stderr is None:  # as under pythonw
-        return tqdm(disable=True)
-    if progress is not None:
-        return tqdm(total=points, unit="point", disable=not progress)
-    watched = "ipykernel" in sys.modules or sys.stderr.isatty()
-    return tqdm(
-        total=points,
-        unit="point",
-        delay=2,
-        leave=False,
-        disable=not watched or jax.process_index() > 0,
-    )
 
 
 def _checked_axes(axes: dict[str, Any]) -> Axes:
@@ -89,13 +73,14 @@ def sweep(
         return named_results(fn, axes | dict(zip(varied, point)))
 
     devices = chosen_devices()
-    with without_mesh():  # the batches have a mesh of their own
+    # The batches have a mesh of their own.
+    with without_mesh(), Progress(points, progress) as bar:
+        bar.compiling()
         first = trace(at_point, len(varied), effort=0)
         refuse_clashes(first.results, values)
         table = empty_table(first, points)
         try:
-            with _progress_bar(points, progress) as bar:
-                fill(table, at_point, first, list(varied.values()), batch_size, devices, bar)
+            fill(table, at_point, first, list(varied.values()), batch_size, devices, bar)
         except KeyboardInterrupt:
             if table.done == 0:
                 raise

@@ -2,20 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from math import prod
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
-from tqdm import tqdm
 
 from jaxmet.solver import causes
 from jaxmet.solver.status import About, Outcome, read_status, with_effort
 from jaxmet.special.arrays import Numbers
-from jaxmet.sweeps.batches import Batch, batches, fitting_size
+from jaxmet.sweeps.batches import Batch, batches
 from jaxmet.sweeps.calling import Result
 from jaxmet.sweeps.harvest import harvest, solves_in
+from jaxmet.sweeps.progress import Progress
+from jaxmet.tracing.jaxprs import as_body
+from jaxmet.tracing.pieces import with_stages_outermost
+from jaxmet.tracing.programs import Closure, closure_of
+from jaxmet.tracing.sizes import batch_size_for
 
 _CURABLE = Outcome.TOO_COARSE, Outcome.IMPOSSIBLE
 _CURABLE_ONCE = Outcome.UNSOLVED, Outcome.ROUNDING  # twice in a row, the grid is not the cause
@@ -24,13 +28,9 @@ _CURABLE_ONCE = Outcome.UNSOLVED, Outcome.ROUNDING  # twice in a row, the grid i
 class Traced(NamedTuple):
     """The function at one effort."""
 
-    program: ClosedJaxpr
+    function: Closure  # it returns the results, and then the status of each solve
     results: list[Result]  # with shapes for values
     solves: list[About]
-
-    def run(self, *point: jax.Array) -> list[jax.Array]:
-        found = harvest(self.program.jaxpr, self.program.consts, point)
-        return [*found.results, *found.statuses]
 
 
 def trace(function: Callable[..., list[Result]], arguments: int, effort: int) -> Traced:
@@ -40,10 +40,13 @@ def trace(function: Callable[..., list[Result]], arguments: int, effort: int) ->
         results.extend(function(*point))
         return [result.values for result in results]
 
+    point = [np.zeros(())] * arguments
     with with_effort(effort):
-        program = jax.make_jaxpr(arrays)(*[np.zeros(())] * arguments)
-    shapes = [own._replace(values=aval) for own, aval in zip(results, program.out_avals)]
-    return Traced(program, shapes, solves_in(program.jaxpr))
+        whole = jax.make_jaxpr(arrays)(*point)
+    shapes = [own._replace(values=aval) for own, aval in zip(results, whole.out_avals)]
+    with_statuses = jax.make_jaxpr(partial(harvest, as_body(whole)))(point)
+    closure = closure_of(with_stages_outermost(as_body(with_statuses)))
+    return Traced(closure, shapes, solves_in(whole.jaxpr))
 
 
 @dataclass
@@ -121,18 +124,18 @@ def fill(
     axes: Sequence[np.ndarray],
     batch_size: int | None,
     devices: Sequence[jax.Device],
-    bar: tqdm,
+    progress: Progress,
 ) -> None:
     """The table holds what has been finished, whenever this is interrupted."""
     traced, effort, points = first, 0, np.arange(prod(map(len, axes)))
     while True:
-        size = fitting_size(traced.program.jaxpr, devices)
+        size = batch_size_for(traced.function.program, len(points), devices)
         if batch_size is not None:
-            size = min(batch_size, size) if effort else batch_size
-        for batch in batches(traced.run, axes, points, size, devices):
+            size = min(batch_size, size if effort else max(size, len(points)))
+        for batch in batches(traced.function, axes, points, size, devices, progress.compiling):
             table.record(batch, traced.solves)
             table.done = max(table.done, int(batch.points[-1]) + 1)
-            bar.update(len(batch.points))
+            progress.finished(len(batch.points))
         points, effort = np.flatnonzero(table.again), effort + 1
         if len(points) == 0:
             return
@@ -141,4 +144,4 @@ def fill(
             hint = " A finer grid would change the result's shape: return solution.on(x=xs)."
             table.causes[1:] = [words + hint for words in table.causes[1:]]
             return
-        bar.total = bar.n + len(points)
+        progress.trying_again(len(points), effort)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from support import UNIT, central_difference, stable
 
 import jaxmet as jm
-from jaxmet.special.compiling import quick_options
+from jaxmet.tracing.options import quick_options
 
 pytestmark = pytest.mark.quick
 GRADED, TOEPLITZ = jm.Graded(65), jm.Toeplitz(256)

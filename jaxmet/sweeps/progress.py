@@ -1,0 +1,53 @@
+"""The progress bar, which also says what a sweep is waiting for."""
+
+import sys
+
+import jax
+from tqdm import tqdm
+
+_DELAY = 2  # seconds, before a bar that nobody has asked for appears
+
+
+class Progress:
+    """Counts finished points. A context manager."""
+
+    def __init__(self, points: int, wanted: bool | None) -> None:
+        self._attempt = ""
+        if sys.stderr is None:  # as under pythonw
+            self._bar = tqdm(disable=True)
+        elif wanted is not None:
+            self._bar = tqdm(total=points, unit="point", miniters=0, disable=not wanted)
+        else:
+            is_watched = "ipykernel" in sys.modules or sys.stderr.isatty()
+            is_hidden = not is_watched or jax.process_index() > 0
+            self._bar = tqdm(
+                total=points, unit="point", miniters=0, delay=_DELAY, leave=False, disable=is_hidden
+            )
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._bar.close()
+
+    def _say(self, *phrases: str) -> None:
+        text = ", ".join(filter(None, phrases))
+        if not self._bar.disable and text != self._bar.desc:
+            self._bar.set_description_str(text, refresh=not self._bar.delay)
+
+    def compiling(self) -> None:
+        """Show that no point can run yet."""
+        self._say(self._attempt, "compiling")
+        if not self._bar.disable:
+            self._bar.update(0)  # it keeps the clock going
+
+    def finished(self, points: int) -> None:
+        self._say(self._attempt)
+        self._bar.update(points)
+
+    def trying_again(self, points: int, effort: int) -> None:
+        """Add these points to the total, for a try after so many earlier ones."""
+        name = {1: "second try", 2: "third try"}.get(effort, f"try {effort + 1}")
+        self._attempt = f"{name}, {points} point{'s' * (points > 1)}"
+        self._bar.total = self._bar.n + points
+        self._say(self._attempt)

@@ -1,0 +1,1 @@
+"""Reading traced programs, and compiling them in pieces that outlive an edit."""

@@ -1,0 +1,175 @@
+"""Running traced code in compiled pieces under `vmap` and `grad`, when there is no `jit` around it.
+
+JAX would compile each operation as it meets it, and again for each length of a batch. Here the code
+becomes one primitive, which JAX transforms as a whole and then hands back to be run.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxmet.tracing import derivatives
+from jaxmet.tracing.executables import Compiled, Layout, forget_executables
+from jaxmet.tracing.fingerprints import fingerprint
+from jaxmet.tracing.jaxprs import Value, inner_jaxprs
+from jaxmet.tracing.programs import Closure, Program, merged, partition, traced
+from jaxmet.tracing.recent import Recent
+from jaxmet.tracing.sizes import batch_size_for
+from jaxmet.tracing.threads import cores, in_order
+
+Result = TypeVar("Result")
+_programs: Recent[Program] = Recent(64)
+
+_probe = Primitive("jaxmet_probe")  # the identity; only a trace that records operations changes it
+_probe.def_impl(lambda x: x)
+_probe.def_abstract_eval(lambda aval: aval)
+mlir.register_lowering(_probe, lambda context, x: [x])
+
+_call = Primitive("jaxmet_program")
+_call.multiple_results = True
+
+
+def is_recorded() -> bool:
+    """Return whether operations are recorded, as under `jit`, and not carried out."""
+    return isinstance(_probe.bind(np.zeros(())), jax.core.Tracer)
+
+
+def in_pieces(function: Callable[[], Result]) -> Result:
+    """Call a function of the arrays that it closes over. Inside, no computed value is known."""
+    if is_recorded() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return function()
+    structures = []
+
+    def flat() -> list[Value]:
+        leaves, structure = jax.tree.flatten(function())
+        structures.append(structure)
+        return leaves
+
+    program, constants = traced(flat)
+    # A fingerprint ignores derivative rules, so here the inner jaxprs must be the very same.
+    inner = [jaxpr for equation in program.jaxpr.eqns for jaxpr in inner_jaxprs(equation)]
+    seen = _programs.get((fingerprint(program.jaxpr), *inner), lambda: program)
+    return structures[0].unflatten(_apply(Closure(seen, constants)))
+
+
+def _apply(closure: Closure, *arguments: Value) -> list[Value]:
+    return _call.bind(*closure.constants, *arguments, program=closure.program)
+
+
+def default_devices() -> list[jax.Device]:
+    """Return the device that `jax.default_device` has chosen, or else all of its platform."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+
+
+def _common_device(values: Sequence[Value]) -> jax.Device | None:
+    """Return the default device, unless the values are traced or a user has put them elsewhere."""
+    device = next(own for own in default_devices() if own.process_index == jax.process_index())
+    for value in values:
+        if isinstance(value, jax.core.Tracer):
+            return None
+        if isinstance(value, jax.Array) and value.devices() != {device}:
+            return None
+    return device if jax.sharding.get_abstract_mesh().empty else None
+
+
+@lru_cache(16)  # so that a warm call need not find its pieces again
+def _compiled(program: Program, is_batched: tuple[bool, ...], layout: Layout) -> Compiled:
+    return Compiled(program, is_batched, layout)
+
+
+def forget_programs() -> None:
+    """Free all that has been compiled in pieces."""
+    _compiled.cache_clear()
+    forget_executables()
+
+
+def _run(*values: Value, program: Program) -> list[Value]:
+    device = _common_device(values)
+    if device is None:
+        return program(*values)
+    return _compiled(program, (False,) * len(values), Layout(0, (device,))).with_shared(values)()
+
+
+def _in_batches(
+    program: Program, values: Sequence[Value], is_batched: tuple[bool, ...], device: jax.Device
+) -> tuple[list[Value], list[bool]]:
+    """Run batches of a fixed size on every core. Return the outputs, and which ones are batched."""
+    batched, shared = partition(values, is_batched)
+    rows, points = [np.asarray(value) for value in batched], len(batched[0])
+    layout = Layout(batch_size_for(program, points, [device]), (device,))
+    compiled = _compiled(program, is_batched, layout)
+    run, firsts = compiled.with_shared(shared), range(0, points, layout.size)
+
+    def task(first: int) -> Callable[[], list[jax.Array]]:
+        chosen = np.minimum(first + np.arange(layout.size), points - 1)
+        inputs = layout.placed([row[chosen] for row in rows], True)
+        return lambda: jax.block_until_ready(run(*inputs))
+
+    whole: list[np.ndarray] = []
+    for first, outputs in zip(firsts, in_order(map(task, firsts), min(cores(), len(firsts)))):
+        parts, unbatched = partition(outputs, compiled.is_batched)
+        whole = whole or [np.empty((points, *part.shape[1:]), part.dtype) for part in parts]
+        for array, part in zip(whole, parts):
+            array[first : first + layout.size] = np.asarray(part)[: points - first]
+    return merged(compiled.is_batched, layout.placed(whole, True), unbatched), compiled.is_batched
+
+
+def _batching_rule(
+    values: Sequence[Value], axes: Sequence[int | None], *, program: Program
+) -> tuple[list[Value], list[int | None]]:
+    values = [jax.numpy.moveaxis(x, axis, 0) if axis else x for x, axis in zip(values, axes)]
+    is_batched = tuple(axis is not None for axis in axes)
+    points, device = len(values[is_batched.index(True)]), _common_device(values)
+    if device is not None and device.platform == "cpu" and points and not is_recorded():
+        outputs, varies = _in_batches(program, values, is_batched, device)
+    else:
+        closure, varies = derivatives.mapped(program, is_batched, points)
+        outputs = _apply(closure, *values)
+    return outputs, [0 if own else None for own in varies]
+
+
+def _with_zeros(
+    values: Sequence[Value], is_nonzero: list[bool], avals: Sequence[Value]
+) -> list[Value]:
+    zeros = [ad.Zero(aval.to_tangent_aval()) for aval in partition(avals, is_nonzero)[1]]
+    return merged(is_nonzero, values, zeros)
+
+
+def _jvp_rule(
+    values: Sequence[Value], changes: Sequence[Value], *, program: Program
+) -> tuple[list[Value], list[Value]]:
+    is_moving = tuple(type(change) is not ad.Zero for change in changes)
+    forward, linear, is_nonzero = derivatives.linearised(program, is_moving)
+    results, count = _apply(forward, *values), len(program.outputs)
+    nonzero = _apply(Closure(linear, results[count:]), *partition(changes, is_moving)[0])
+    return results[:count], _with_zeros(nonzero, is_nonzero, _output_types(program=program))
+
+
+def _transpose_rule(cotangents: Sequence[Value], *values: Value, program: Program) -> list[Value]:
+    is_linear = tuple(map(ad.is_undefined_primal, values))
+    is_given = tuple(type(cotangent) is not ad.Zero for cotangent in cotangents)
+    if not any(is_given):
+        return [None] * len(values)
+    linear, others = partition(values, is_linear)
+    closure, is_nonzero = derivatives.transposed(program, is_linear, is_given)
+    nonzero = _apply(closure, *others, *partition(cotangents, is_given)[0])
+    results = _with_zeros(nonzero, is_nonzero, [value.aval for value in linear])
+    return merged(is_linear, results, [None] * len(others))
+
+
+def _output_types(*_: Value, program: Program) -> list[Value]:
+    return [var.aval for var in program.outputs]
+
+
+_call.def_impl(_run)
+_call.def_abstract_eval(_output_types)
+mlir.register_lowering(_call, mlir.lower_fun(lambda *values, program: program(*values)))
+batching.primitive_batchers[_call] = _batching_rule
+ad.primitive_jvps[_call] = _jvp_rule
+ad.primitive_transposes[_call] = _transpose_rule

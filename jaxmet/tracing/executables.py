@@ -1,0 +1,181 @@
+"""Compiling a program's pieces for batches of one size, side by side, and running them in turn."""
+
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future, wait
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Var
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxmet.tracing.fingerprints import fingerprint
+from jaxmet.tracing.jaxprs import Value, cost_of
+from jaxmet.tracing.options import quick_options
+from jaxmet.tracing.pieces import Piece, pieces_of
+from jaxmet.tracing.programs import Program, Shape, partition, shape_of, vmapped
+from jaxmet.tracing.recent import Recent
+from jaxmet.tracing.threads import compiling_threads
+
+_MOST_KEPT = 160  # each holds some hundred memory maps, of which Linux allows 65530
+_LITTLE_WORK = 50_000  # numbers a batch, which unoptimised code computes in 0.1 ms
+_PATIENCE = 0.2  # seconds between signs of life
+_SHARED, _SPLIT = PartitionSpec(), PartitionSpec("points")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How many points a batch has, and the devices among which they are split."""
+
+    size: int
+    devices: tuple[jax.Device, ...]
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), ("points",))
+
+    def sharding(self, is_batched: bool) -> NamedSharding | None:
+        """Return None on one device, so that results are ordinary arrays."""
+        if len(self.devices) == 1:
+            return None
+        return NamedSharding(self.mesh, _SPLIT if is_batched else _SHARED)
+
+    def shape(self, var: Var, is_batched: bool) -> Shape:
+        shape = shape_of(var, *[self.size] * is_batched)
+        return Shape(shape.shape, shape.dtype, sharding=self.sharding(is_batched))
+
+    def placed(self, values: Sequence[Value], are_batched: bool) -> list[jax.Array]:
+        """Put values, which every host has in full, on the devices."""
+        sharding = self.sharding(are_batched)
+        if sharding is None:
+            with jax.default_device(self.devices[0]):
+                return jax.device_put(list(values))
+        return [
+            jax.make_array_from_callback(np.shape(value), sharding, value.__getitem__)
+            for value in values
+        ]
+
+    def fetched(self, arrays: Sequence[jax.Array]) -> list[np.ndarray]:
+        """Bring results to this host, from the other hosts too."""
+        if not all(array.is_fully_addressable for array in arrays):
+            arrays = jax.jit(_unchanged, out_shardings=self.sharding(False))(list(arrays))
+        return [np.asarray(array) for array in arrays]
+
+
+def _unchanged(arrays: list[jax.Array]) -> list[jax.Array]:
+    return arrays
+
+
+class _Executable(NamedTuple):
+    compiled: Future[jax.stages.Compiled]  # it returns the batched outputs, then the shared ones
+    is_batched: list[bool]  # for each output
+
+
+_executables: Recent[_Executable] = Recent(_MOST_KEPT)
+forget_executables = _executables.clear
+
+
+def _start_compiling(piece: Piece, is_batched: Sequence[bool], layout: Layout) -> _Executable:
+    varies: list[bool] = []
+    mapped = vmapped(piece.program, is_batched, varies)
+    if len(layout.devices) > 1:  # each device loops until its own points have converged
+        specs = tuple(_SPLIT if own else _SHARED for own in is_batched)
+        mapped = jax.shard_map(
+            mapped, mesh=layout.mesh, in_specs=specs, out_specs=(_SPLIT, _SHARED), check_vma=False
+        )
+
+    def function(*values: Value) -> tuple[list[Value], list[Value]]:
+        return mapped(*values)
+
+    function.__name__ = piece.name
+    with jax.default_device(layout.devices[0] if len(layout.devices) == 1 else None):
+        lowered = jax.jit(function).lower(*map(layout.shape, piece.program.inputs, is_batched))
+    points = layout.size // len(layout.devices) if any(is_batched) else 1
+    options = quick_options(points * cost_of(piece.program.jaxpr).numbers > _LITTLE_WORK)
+    return _Executable(compiling_threads().submit(lowered.compile, options), varies)
+
+
+class _Step(NamedTuple):
+    key: Hashable
+    compiled: Future[jax.stages.Compiled]
+    sources: list[Var]
+    batched_results: list[Var]
+    shared_results: list[Var]
+
+    def run(self, known: dict[Var, jax.Array]) -> None:
+        batched, shared = self.compiled.result()(*map(known.__getitem__, self.sources))
+        known.update(zip(self.batched_results, batched))
+        known.update(zip(self.shared_results, shared))
+
+
+class Compiled:
+    """A program in compiled pieces. Those that it has in common with an earlier one are reused."""
+
+    def __init__(
+        self,
+        program: Program,
+        is_batched: Sequence[bool],
+        layout: Layout,
+        on_waiting: Callable[[], object] = lambda: None,
+    ) -> None:
+        """Compile for inputs that have a batch axis in front, or not.
+
+        `on_waiting` is called again and again for as long as that takes.
+        """
+        self._program, self._layout = program, layout
+        self._batched_inputs, self._shared_inputs = partition(program.inputs, is_batched)
+        self._shared_steps: list[_Step] = []
+        self._batched_steps: list[_Step] = []
+        batched = set(self._batched_inputs)
+        for piece in pieces_of(program):
+            flags = tuple(var in batched for var in piece.sources)
+            # A piece that no point enters is the same for batches of every size.
+            own = layout if any(flags) else Layout(0, layout.devices)
+            key = fingerprint(piece.program.jaxpr), flags, own
+            found = _executables.get(key, partial(_start_compiling, piece, flags, own))
+            results = partition(piece.program.outputs, found.is_batched)
+            step = _Step(key, found.compiled, piece.sources, *results)
+            (self._batched_steps if any(flags) else self._shared_steps).append(step)
+            batched.update(step.batched_results)
+            if not found.compiled.done():
+                on_waiting()
+        self.is_batched = [var in batched for var in program.outputs]
+        self._wait(on_waiting)
+
+    def _wait(self, on_waiting: Callable[[], object]) -> None:
+        steps = self._shared_steps + self._batched_steps
+        while wait([step.compiled for step in steps], _PATIENCE).not_done:
+            on_waiting()
+        failed = [step for step in steps if step.compiled.exception() is not None]
+        for step in failed:  # it may succeed later, when more memory is free
+            _executables.discard(step.key)
+        for step in failed:
+            step.compiled.result()
+
+    def with_shared(self, values: Sequence[Value]) -> Callable[..., list[jax.Array]]:
+        """Do the work that all batches share. Return a function of the batched inputs."""
+        shared = dict(zip(self._shared_inputs, self._layout.placed(values, False), strict=True))
+        for step in self._shared_steps:
+            step.run(shared)
+        spent = _last_uses(self._batched_steps, self._program.outputs)
+
+        def run(*batched: jax.Array) -> list[jax.Array]:
+            known = shared | dict(zip(self._batched_inputs, batched, strict=True))
+            for step, variables in zip(self._batched_steps, spent):
+                step.run(known)
+                for var in variables:
+                    del known[var]
+            return [known[var] for var in self._program.outputs]
+
+        return run
+
+
+def _last_uses(steps: Sequence[_Step], outputs: Sequence[Var]) -> list[set[Var]]:
+    """Return for each step the variables that nothing after it needs."""
+    needed, spent = set(outputs), []
+    for step in reversed(steps):
+        spent.append(set(step.sources) - needed)
+        needed.update(step.sources)
+    return spent[::-1]

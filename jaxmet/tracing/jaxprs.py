@@ -1,0 +1,113 @@
+"""Reading and running jaxprs, in the ways that every supported version of JAX allows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import wraps
+from itertools import groupby
+from math import prod
+from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+Result = TypeVar("Result")
+Value = Any  # an array of JAX or NumPy, or a tracer
+
+# Primitives that only call a program, once no more derivatives are taken.
+_CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2", "custom_jvp_call"}
+_CALLS |= {"custom_vjp_call"}
+_ASSUMED_TRIPS = 16  # of a loop that stops by itself
+
+
+class Body(NamedTuple):
+    """A jaxpr with the values of its constants."""
+
+    jaxpr: Jaxpr
+    constants: Sequence[Value]
+
+
+def as_body(jaxpr: Jaxpr | ClosedJaxpr) -> Body:
+    """Return the parts of a jaxpr, closed or not."""
+    return Body(getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ()))
+
+
+def is_call(equation: JaxprEqn) -> bool:
+    """Return whether the equation does nothing but run another program."""
+    return equation.primitive.name in _CALLS
+
+
+def body_of(equation: JaxprEqn) -> Body:
+    """Return what a call or a `scan` runs."""
+    return as_body(equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"])
+
+
+def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
+    """Yield every jaxpr among an equation's parameters."""
+    for parameter in equation.params.values():
+        for value in parameter if isinstance(parameter, tuple) else [parameter]:
+            if isinstance(value, Jaxpr | ClosedJaxpr):
+                yield as_body(value).jaxpr
+
+
+def once_per_jaxpr(function: Callable[[Any], Result]) -> Callable[[Any], Result]:
+    """Remember a function's result for as long as its jaxpr lives."""
+    results: WeakKeyDictionary[Any, Result] = WeakKeyDictionary()
+
+    @wraps(function)
+    def remembered(jaxpr: Any) -> Result:
+        if jaxpr not in results:
+            results[jaxpr] = function(jaxpr)
+        return results[jaxpr]
+
+    return remembered
+
+
+class Cost(NamedTuple):
+    """Measures of a jaxpr, with those inside it."""
+
+    operations: int
+    largest_array: int
+    numbers: int  # that it computes, roughly
+
+
+@once_per_jaxpr
+def cost_of(jaxpr: Jaxpr) -> Cost:
+    """Count a jaxpr's operations and the entries of their results."""
+    operations, largest_array, numbers = 0, 1, 0
+    for equation in jaxpr.eqns:
+        sizes = [prod(getattr(var.aval, "shape", ())) for var in equation.outvars]
+        inner = [cost_of(body) for body in inner_jaxprs(equation)]
+        is_open_ended = equation.primitive.name == "while"
+        trips = _ASSUMED_TRIPS if is_open_ended else equation.params.get("length", 1)
+        operations += 1 + sum(cost.operations for cost in inner)
+        largest_array = max([largest_array, *sizes, *(cost.largest_array for cost in inner)])
+        numbers += trips * sum(cost.numbers for cost in inner) if inner else sum(sizes)
+    return Cost(operations, largest_array, numbers)
+
+
+def interpret(
+    body: Body,
+    arguments: Sequence[Value],
+    is_special: Callable[[JaxprEqn], bool],
+    run_special: Callable[[JaxprEqn, list[Value]], Sequence[Value]],
+) -> list[Value]:
+    """Run a jaxpr as it stands, but for the equations that `run_special` takes over."""
+    jaxpr = body.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*body.constants, *arguments], strict=True))
+
+    def read(atom: Var | Literal) -> Value:
+        return atom.val if isinstance(atom, Literal) else known[atom]
+
+    def run_plainly(equations: list[JaxprEqn]) -> None:
+        defined = [var for equation in equations for var in equation.outvars]
+        part = jaxpr.replace(constvars=list(known), invars=[], eqns=equations, outvars=defined)
+        known.update(zip(defined, jax.core.eval_jaxpr(part, list(known.values()))))
+
+    for are_special, equations in groupby(jaxpr.eqns, is_special):
+        if not are_special:
+            run_plainly(list(equations))
+            continue
+        for equation in equations:
+            results = run_special(equation, [read(atom) for atom in equation.invars])
+            known.update(zip(equation.outvars, results))
+    return [read(atom) for atom in jaxpr.outvars]

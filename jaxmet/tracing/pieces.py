@@ -1,0 +1,97 @@
+"""Cutting a program into its costly stages and the short runs of operations between them.
+
+A stage takes only arrays, and is the same from one drift or domain to the next. So an edit changes
+at most the pieces in between, which are quick to compile.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple, cast
+
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn, Var
+
+from jaxmet.tracing.jaxprs import Body, Value, body_of, cost_of, interpret, is_call, once_per_jaxpr
+from jaxmet.tracing.programs import Program
+
+STAGE_PREFIX = "jaxmet_"  # of a stage's name, which JAX's transformations keep
+_LEAST_OPERATIONS = 100  # a shorter stage compiles about as fast as an empty program
+
+
+class Piece(NamedTuple):
+    """A part of a program. Its outputs are variables of the whole."""
+
+    name: str
+    program: Program
+    sources: list[Var]  # the variables of the whole that its inputs take
+
+
+def is_stage(equation: JaxprEqn) -> bool:
+    """Return whether the equation calls a stage that is worth a piece of its own."""
+    if not (is_call(equation) and str(equation.params.get("name")).startswith(STAGE_PREFIX)):
+        return False
+    return cost_of(body_of(equation).jaxpr).operations >= _LEAST_OPERATIONS
+
+
+def _hides_stage(equation: JaxprEqn) -> bool:
+    return is_call(equation) and not is_stage(equation) and has_stage(body_of(equation).jaxpr)
+
+
+@once_per_jaxpr
+def has_stage(jaxpr: Jaxpr) -> bool:
+    """Return whether a jaxpr runs a stage, outside any loop or branch."""
+    return any(is_stage(equation) or _hides_stage(equation) for equation in jaxpr.eqns)
+
+
+def _inlined(body: Body, arguments: Sequence[Value]) -> list[Value]:
+    return interpret(
+        body, arguments, _hides_stage, lambda call, inputs: _inlined(body_of(call), inputs)
+    )
+
+
+def with_stages_outermost(closed: Body) -> Body:
+    """Open the calls that hold stages, such as a user's own `jit`."""
+    if not any(map(_hides_stage, closed.jaxpr.eqns)):
+        return closed
+    shapes = [var.aval for var in closed.jaxpr.invars]
+    opened = jax.make_jaxpr(lambda *arguments: _inlined(closed, arguments))(*shapes)
+    return Body(opened.jaxpr, opened.consts)
+
+
+def _groups(equations: Sequence[JaxprEqn]) -> list[list[JaxprEqn]]:
+    """Give each stage a group, and put every other equation into the earliest one it can join."""
+    depths: dict[object, int] = defaultdict(int)  # how many stages in a row a variable waits for
+    groups: dict[tuple[int, int], list[JaxprEqn]] = defaultdict(list)
+    for number, equation in enumerate(equations, start=1):
+        depth, alone = max((depths[var] for var in equation.invars), default=0), is_stage(equation)
+        groups[depth, number * alone].append(equation)
+        depths.update(dict.fromkeys(equation.outvars, depth + alone))
+    return [groups[place] for place in sorted(groups)]
+
+
+def _stage_piece(program: Program, call: JaxprEqn) -> Piece:
+    """Its program has inputs of its own, even where the call passes one value twice."""
+    inputs = [Var(var.aval) for var in body_of(call).jaxpr.invars]
+    part = program.part(inputs, [call.replace(invars=inputs)], call.outvars)
+    return Piece(call.params["name"], part, cast(list[Var], call.invars))
+
+
+def _piece_between(program: Program, equations: list[JaxprEqn], needed: set[Var]) -> Piece:
+    defined = dict.fromkeys(var for equation in equations for var in equation.outvars)
+    used = dict.fromkeys(var for equation in equations for var in equation.invars)
+    inputs = cast(list[Var], [var for var in used if var not in defined])
+    outputs = [var for var in defined if var in needed]
+    return Piece(STAGE_PREFIX + "between_stages", program.part(inputs, equations, outputs), inputs)
+
+
+def pieces_of(program: Program) -> list[Piece]:
+    """Return pieces that do its work when run in order. Side effects keep it in one."""
+    equations = program.jaxpr.eqns
+    needed, pieces = set(program.outputs), []
+    for group in reversed([equations] if program.jaxpr.effects else _groups(equations)):
+        if len(group) == 1 and is_stage(group[0]):
+            pieces.append(_stage_piece(program, group[0]))
+        else:
+            pieces.append(_piece_between(program, group, needed))
+        needed.update(pieces[-1].sources)
+    return pieces[::-1]

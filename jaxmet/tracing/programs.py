@@ -1,0 +1,122 @@
+"""Traced functions whose every number is an input, so that new numbers make no new program."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from jaxmet.tracing.jaxprs import Body, Value, as_body
+
+Shape = jax.ShapeDtypeStruct
+
+
+def shape_of(var: Var, *leading: int) -> Shape:
+    """Return the shape and type of a variable, with these axes in front."""
+    aval: Value = var.aval
+    return Shape((*leading, *aval.shape), aval.dtype, weak_type=aval.weak_type)
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A function from arrays to arrays. Its outermost equations hold no literals."""
+
+    jaxpr: Jaxpr
+
+    @property
+    def inputs(self) -> list[Var]:
+        return [*self.jaxpr.constvars, *self.jaxpr.invars]
+
+    @property
+    def outputs(self) -> list[Var]:
+        return self.jaxpr.outvars  # type: ignore[return-value]
+
+    @property
+    def shapes(self) -> list[Shape]:
+        """The shapes of the inputs."""
+        return [shape_of(var) for var in self.inputs]
+
+    def __call__(self, *values: Value) -> list[Value]:
+        count = len(self.jaxpr.constvars)
+        return jax.core.eval_jaxpr(self.jaxpr, values[:count], *values[count:])
+
+    def part(
+        self, inputs: Sequence[Var], equations: Sequence[JaxprEqn], outputs: Sequence[Var]
+    ) -> "Program":
+        """Return the program that these of its equations make."""
+        parts = {"constvars": inputs, "invars": [], "eqns": equations, "outvars": outputs}
+        return Program(self.jaxpr.replace(**parts))
+
+    def depends_on(self, chosen: Sequence[bool]) -> list[bool]:
+        """Return for each output whether a chosen input may enter it."""
+        reached = {var for var, is_chosen in zip(self.inputs, chosen, strict=True) if is_chosen}
+        for equation in self.jaxpr.eqns:
+            if not reached.isdisjoint(equation.invars):
+                reached.update(equation.outvars)
+        return [var in reached for var in self.outputs]
+
+
+class Closure(NamedTuple):
+    """A program, with the values of its first inputs."""
+
+    program: Program
+    constants: list[Value]
+
+
+def closure_of(body: Body) -> Closure:
+    """Drop the equations that no output needs, and turn constants and literals into inputs."""
+    jaxpr, _ = dce_jaxpr(body.jaxpr, [True] * len(body.jaxpr.outvars), instantiate=True)
+    literals: dict[Var, Value] = {}
+
+    def as_input(atom: Var | Literal) -> Var:
+        if not isinstance(atom, Literal):
+            return atom
+        var = Var(atom.aval)
+        literals[var] = np.asarray(atom.val, shape_of(var).dtype)
+        return var
+
+    equations = [step.replace(invars=list(map(as_input, step.invars))) for step in jaxpr.eqns]
+    outputs = list(map(as_input, jaxpr.outvars))
+    inputs = [*literals, *jaxpr.constvars, *jaxpr.invars]
+    program = Program(jaxpr).part(inputs, equations, outputs)
+    return Closure(program, [*literals.values(), *body.constants])
+
+
+def traced(function: Callable[..., Sequence[Value]], *shapes: Shape) -> Closure:
+    """Trace a function of arrays. Whatever it closes over becomes a constant, tracers too."""
+    return closure_of(as_body(jax.make_jaxpr(function)(*shapes)))
+
+
+def vmapped(
+    program: Program, is_batched: Sequence[bool], found: list[bool]
+) -> Callable[..., tuple[list[Value], list[Value]]]:
+    """Map a program over a first axis, and return the outputs that vary and those that do not.
+
+    Tracing the result fills `found` with whether each output varies.
+    """
+
+    def at_point(*values: Value) -> tuple[list[Value], list[Value]]:
+        outputs = program(*values)
+        found[:] = [getattr(output, "batch_dim", None) is not None for output in outputs]
+        return partition(outputs, found)
+
+    if not any(is_batched):
+        return at_point
+    return jax.vmap(at_point, [0 if varies else None for varies in is_batched], (0, None))
+
+
+def partition(values: Sequence[Value], chosen: Sequence[bool]) -> tuple[list[Value], list[Value]]:
+    """Return the chosen values and the others."""
+    pairs = list(zip(values, chosen, strict=True))
+    return [value for value, is_in in pairs if is_in], [
+        value for value, is_in in pairs if not is_in
+    ]
+
+
+def merged(chosen: Sequence[bool], first: Sequence[Value], second: Sequence[Value]) -> list[Value]:
+    """Undo `partition`."""
+    sources = iter(second), iter(first)
+    return [next(sources[is_first]) for is_first in chosen]

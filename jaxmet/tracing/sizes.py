@@ -1,0 +1,45 @@
+"""How many points go into a batch. There are few sizes, since each one is compiled."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxmet.tracing.jaxprs import cost_of
+from jaxmet.tracing.pieces import has_stage
+from jaxmet.tracing.programs import Program
+
+_CPU_NUMBERS = 2**19  # in a batch's largest array, so that it stays in the cache
+_LIVE_ARRAYS = 32  # of the largest one's size, that a solve is taken to hold at once
+_ASSUMED_BYTES = 2**33  # of a device that does not tell, and of each one in a cluster
+_MOST_POINTS = 4096  # on one device
+_MOST_CPU_SOLVES = 16  # a larger batch gains little, and a short sweep pays for its padding
+_LEAST_ACCELERATED = 64  # fewer solves leave an accelerator idle
+
+
+def _free_bytes(devices: Sequence[jax.Device]) -> int:
+    """On the fullest device. Hosts must agree on a batch's size, so there only the limit counts."""
+    free = []
+    for device in (own for own in devices if own.process_index == jax.process_index()):
+        statistics = device.memory_stats() or {}
+        used = statistics.get("bytes_in_use", 0) if jax.process_count() == 1 else 0
+        free.append(statistics.get("bytes_limit", _ASSUMED_BYTES) - used)
+    return min(free)
+
+
+def batch_size_for(program: Program, points: int, devices: Sequence[jax.Device]) -> int:
+    """Return the points in a batch, on all devices together.
+
+    For solves on a CPU it does not depend on how many points there are.
+    """
+    on_cpu, solves = devices[0].platform == "cpu", has_stage(program.jaxpr)
+    numbers = _CPU_NUMBERS if on_cpu else _free_bytes(devices) // (8 * _LIVE_ARRAYS)
+    fitting = 2 ** int(np.log2(max(numbers // cost_of(program.jaxpr).largest_array, 1)))
+    doublings = int(np.ceil(np.log2(max(points / len(devices), 1))))
+    if not solves:
+        wanted = 2**doublings
+    elif on_cpu:
+        wanted = _MOST_CPU_SOLVES
+    else:
+        wanted = max(8 ** -(-doublings // 3), _LEAST_ACCELERATED)
+    return len(devices) * min(wanted, fitting, _MOST_POINTS)
