@@ -141,7 +141,7 @@ def cell_speed(axis: Axis, jumps: AxisJumps, diffusion: Numbers) -> Numbers:
     """At which the noise crosses a cell: the variance of the shorter jumps, over its width."""
     axis, jumps, diffusion = without_derivatives((axis, jumps, diffusion))
     width = axis.near.width
-    moments = unit_moments(2 - jumps.alpha, 1, jumps.lam * width[:, None])[..., 0]
+    moments = unit_moments(2 - jumps.alpha, jumps.lam * width[:, None])[..., 0]
     return diffusion / width + (jumps.rate * moments).sum(-1) * width ** (1 - jumps.alpha)
 
 

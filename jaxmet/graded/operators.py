@@ -79,7 +79,7 @@ class BoxOperator(_Walled):
         if self.inner is not None:  # far out, u may be as large as the time to come back
             times = abs(preconditioner(jnp.ones_like(row_sizes)))
             sizes = jnp.maximum(times / jnp.where(self.inner, times, 0).max(), 1)
-        gmres = Gmres(preconditioner, tol=1e-10, restart=60, sizes=sizes)
+        gmres = Gmres(preconditioner, tol=1e-10, restart=60, opening=32, sizes=sizes)
         return LinearSystem(matrix, gmres, rounding_bound(preconditioner, row_sizes))
 
     def as_rates(self) -> None:

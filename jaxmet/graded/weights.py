@@ -11,7 +11,7 @@ A band has 33 columns, for the nodes −16 … 16 steps away. Per-side arrays ar
 """
 
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -21,16 +21,18 @@ from jax import Array
 
 from jaxmet.model.jumps import SIDES, AxisJumps
 from jaxmet.model.pytree import pytree
-from jaxmet.special.arrays import Numbers, array_module, barrier, row_product, with_zeros
+from jaxmet.special.arrays import Numbers, array_module, row_product, with_zeros
 from jaxmet.special.stencils import BIASED, CENTRED, HALF_WIDTH, basis
-from jaxmet.special.tails import unit_moments
+from jaxmet.special.tails import MOMENTS, unit_moments
 from jaxmet.tracing.contexts import broadcasting
 
 NEAR = 2 * HALF_WIDTH
 BAND = np.arange(-NEAR, NEAR + 1)
 SURROUNDING = np.arange(1 - 2 * NEAR, 2 * NEAR)  # the steps whose gaps the weights depend on
 _GAUSS_POINTS = (8, 6, 5, 5) + (4,) * 19  # in the cells 1 … 23
-_FIRST_CELL = (1 - np.cos(np.pi * np.arange(10) / 9)) / 2  # where it is interpolated
+_FIRST_CELL = (
+    1 - np.cos(np.pi * np.arange(MOMENTS) / (MOMENTS - 1))
+) / 2  # where it is interpolated
 _SHORT_RULE = np.polynomial.legendre.leggauss(4)
 # Each side reaches 8 nodes back and 16 on. XLA is faster with this product than with slices.
 _SIDES_TO_BAND = 1.0 * (np.outer(SIDES, np.arange(-HALF_WIDTH, NEAR + 1)).reshape(-1, 1) == BAND)
@@ -166,11 +168,9 @@ def near_rates(jumps: AxisJumps, near: Near) -> Numbers:
     terms = jumps.rate[..., None] * near.cells.terms(alpha, lam)
     in_cells = row_product(terms, spread)
 
-    moments = unit_moments(2 - alpha, len(_FIRST_CELL), jumps.lam * near.first)
+    moments = unit_moments(2 - alpha, jumps.lam * near.first)
     strength = jumps.rate * xp.exp(-alpha * xp.log(near.first))
-    moments = barrier(strength[..., None] * moments)
-    powers = (moments[..., p, None] * near.series[..., p, :] for p in range(len(_FIRST_CELL)))
-    in_first = reduce(xp.add, powers)
+    in_first = ((strength[..., None] * moments)[..., None, :] @ near.series)[..., 0, :]
     velocity = (SIDES * jumps.rate * near.short.terms(alpha, lam).sum(-1)).sum(-1)
     moved = (velocity / near.width)[..., None] * centred(1)
 

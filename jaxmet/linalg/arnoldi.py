@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxmet.linalg import lapack
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL, LinearSystem
+from jaxmet.linalg.norms import orthonormalised
 from jaxmet.linalg.schur import eigenpairs
 
 _MOST_RESTARTS = 30
@@ -42,17 +43,6 @@ class _Search(NamedTuple):
     space: _Space
     ritz: _Ritz
     cycles: Array
-
-
-def orthonormalised(vector: Array, basis: Array) -> tuple[Array, Array, Array]:
-    """What is new in a vector, as a unit one or zero; its parts along the basis; and the rest."""
-    parts = jnp.zeros(len(basis))
-    for _ in range(2):  # once leaves the rounding of what it has removed
-        more = basis @ vector
-        vector, parts = vector - more @ basis, parts + more
-    rest = jnp.linalg.norm(vector)
-    is_new = rest > 1e-14 * jnp.linalg.norm(parts)
-    return jnp.where(is_new, vector / rest, 0), parts, jnp.where(is_new, rest, 0)
 
 
 def _ritz(space: _Space, shift: Array, count: int) -> _Ritz:

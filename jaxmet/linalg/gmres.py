@@ -13,12 +13,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from jax.scipy.sparse import linalg
 
 from jaxmet.linalg.implicit import Matrix, Solved
-from jaxmet.linalg.lapack import looped_on_cpu
-from jaxmet.linalg.norms import norms
+from jaxmet.linalg.norms import norms, orthonormalised
+from jaxmet.tracing.looping import looped_on_cpu
 
+Operator = Callable[[Array], Array]
 _MOST_CYCLES = 12
 
 
@@ -30,21 +32,44 @@ class _Progress(NamedTuple):
     going: Array
 
 
-def _on_krylov_vectors(operator: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """The operator, as one cycle from x = 0 needs it: on vectors of norm 1, and else zero.
+def _one_cycle(operator: Operator, unit: Array, tol: Array, steps: int) -> Array:
+    """Return the result of up to so many steps from x = 0, for a right-hand side of norm 1 or 0.
 
-    gmres also applies it to that start, and to its result for a residual that it discards.
+    gmres computes M(A(v)) for its Krylov vectors, and M(b − A(x)) for its first and last residual.
+    The first is b, and the last is not used. So the operator acts only where M gets the very array
+    that A has returned, and is compiled once, not three times.
     """
+    latest: list[Array] = []
 
-    @jax.jit
-    def product(v: Array) -> Array:
-        return lax.cond(abs((v * v.conj()).real.sum() - 1) < 1e-6, operator, jnp.zeros_like, v)
+    def note(v: Array) -> Array:
+        latest[:] = [v]
+        return v
 
-    # gmres transposes its operator while tracing and never runs the result; a loop would break
-    # that.
-    return lambda v: lax.custom_linear_solve(
-        lambda w: w, v, lambda _, w: product(w), lambda _, w: w
-    )
+    def act(v: Array) -> Array:
+        return operator(v) if latest and v is latest[0] else v
+
+    options = {"restart": steps, "maxiter": 1, "solve_method": "incremental"}
+    return linalg.gmres(note, unit, tol=tol, M=act, **options)[0]
+
+
+def _fixed_cycle(operator: Operator, residual: Array, steps: int) -> Array:
+    """Return the x of least residual in a Krylov space of exactly so many vectors."""
+    size = norms(residual.ravel())
+    basis = jnp.zeros((steps + 1, residual.size), residual.dtype)
+    basis = basis.at[0].set(residual.ravel() / jnp.where(size > 0, size, 1))
+
+    def extend(basis: Array, k: Array) -> tuple[Array, Array]:
+        image = operator(basis[k].reshape(residual.shape)).ravel()
+        unit, coefficients, rest = orthonormalised(image, basis)
+        # Once the space holds the solution its vectors are 0, and get the weight 0.
+        column = jnp.where(basis[k].any(), coefficients, 0).at[k + 1].set(rest + ~basis[k].any())
+        return basis.at[k + 1].set(unit), column
+
+    basis, columns = lax.scan(extend, basis, jnp.arange(steps))
+    q, r = jnp.linalg.qr(columns.T)
+    weights = solve_triangular(r, size * q[0].conj())
+    x = (weights @ basis[:-1]).reshape(residual.shape)
+    return jnp.where(jnp.isfinite(x).all(), x, 0)
 
 
 @jax.tree_util.register_dataclass
@@ -67,6 +92,8 @@ class Gmres:
     preconditioner: Matrix
     tol: float = field(metadata={"static": True})
     restart: int = field(metadata={"static": True})
+    # The steps that usually do. Off a CPU they come first, in a loop of fixed length.
+    opening: int = field(default=0, metadata={"static": True})
     sizes: Array | None = None  # of the unknowns, where they span many orders of magnitude
 
     def solve(self, matrix: Matrix, b: Array, guess: Array | None, transposed: bool) -> Solved:
@@ -83,7 +110,11 @@ class Gmres:
         def correction(rhs: Array, x: Array) -> Array:
             return self.preconditioner(rhs - matrix(x, transposed), transposed)
 
-        operator = _on_krylov_vectors(lambda v: -correction(jnp.zeros_like(v), v))
+        def operator(v: Array) -> Array:
+            return -correction(jnp.zeros_like(v), v)
+
+        def opened() -> Array:
+            return guess + _fixed_cycle(operator, correction(b, guess), min(self.opening, b.size))
 
         def cycle(now: _Progress) -> _Progress:
             """Judge x, and improve it if that is needed and promising."""
@@ -95,19 +126,15 @@ class Gmres:
             residual = size / jnp.minimum(estimate, scale)
             gaining = (now.cycles < 2) | (residual < now.residual / 2)
             going = (residual > self.tol) & gaining & (now.cycles < _MOST_CYCLES)
-            step, _ = linalg.gmres(
-                operator,
-                jnp.where(going, remaining / size, 0),
-                tol=0.5 * self.tol / residual,
-                restart=self.restart,
-                maxiter=1,
-                solve_method="incremental",
-            )
+            unit = jnp.where(going, remaining / size, 0)
+            step = _one_cycle(operator, unit, 0.5 * self.tol / residual, self.restart)
             x = jnp.where(going, now.x + size * step, now.x)
             return _Progress(x, residual, scale, now.cycles + 1, going)
 
         one = jnp.ones(())
-        start = _Progress(guess, one, one, jnp.asarray(0), jnp.asarray(True))
+        # An accelerator's host waits at each step of gmres, and at each of its Givens rotations.
+        x = lax.platform_dependent(cpu=lambda: guess, default=opened) if self.opening else guess
+        start = _Progress(x, one, one, jnp.asarray(0), jnp.asarray(True))
         final = lax.while_loop(lambda now: now.going, cycle, start)
         return Solved(final.x, final.residual)
 

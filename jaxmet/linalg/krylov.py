@@ -12,9 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmet.linalg import lapack
-from jaxmet.linalg.arnoldi import orthonormalised
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
-from jaxmet.linalg.norms import norms
+from jaxmet.linalg.norms import norms, orthonormalised
 from jaxmet.linalg.stepping import POLES, RESIDUES, Evolved, Shifted, Solver
 from jaxmet.special.stencils import sliding_stencil
 

@@ -12,21 +12,10 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+
+from jaxmet.tracing.looping import looped_on_cpu
 
 Result = TypeVar("Result")
-
-
-def looped_on_cpu(
-    function: Callable[..., Result], on_cpu: Callable[..., Result] | None = None
-) -> Callable[..., Result]:
-    """For a function of arrays that is never differentiated.
-
-    `on_cpu` is an equal one that suits a CPU better.
-    """
-    traced = jax.jit(function)
-    looped = sequential_vmap(on_cpu or traced)
-    return jax.jit(lambda *arrays: lax.platform_dependent(*arrays, cpu=looped, default=traced))
 
 
 _inverse = looped_on_cpu(jnp.linalg.inv)

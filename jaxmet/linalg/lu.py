@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmet.linalg.implicit import LinearSystem, Matrix, Solved, rounding_bound
-from jaxmet.linalg.lapack import looped_on_cpu
 from jaxmet.special.arrays import Numbers
+from jaxmet.tracing.looping import looped_on_cpu
 
 _EXACT_ENOUGH = 1e-12
 _MOST_REFINEMENTS = 30

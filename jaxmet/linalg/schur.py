@@ -3,8 +3,10 @@
 JAX's own `eig` calls LAPACK on the host, and does not export for CUDA.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +15,7 @@ from jaxmet.linalg import lapack
 
 _EPS = np.finfo(float).eps
 _MOST_STEPS = 40  # for each eigenvalue, on average
+_STEPS_A_ROUND = 24  # an accelerator's host waits once a round
 
 
 class _Schur(NamedTuple):
@@ -46,8 +49,17 @@ def _schur(matrix: Array) -> _Schur:
         last = jnp.where(is_open & (index <= now.last), index, 0).max()
         return _Schur(triangle, now.unitary @ turn, last, now.steps + 1)
 
+    def is_unfinished(now: _Schur) -> Array:
+        return (now.last > 0) & (now.steps < _MOST_STEPS * n)
+
+    def several_steps(now: _Schur) -> _Schur:
+        def step_if_needed(_: Array, now: _Schur) -> _Schur:
+            return jax.tree.map(partial(jnp.where, is_unfinished(now)), step(now), now)
+
+        return lax.fori_loop(0, _STEPS_A_ROUND, step_if_needed, now)
+
     first = _Schur(matrix.astype(complex), identity, jnp.asarray(n - 1), jnp.asarray(0))
-    return lax.while_loop(lambda now: (now.last > 0) & (now.steps < _MOST_STEPS * n), step, first)
+    return lax.while_loop(is_unfinished, several_steps, first)
 
 
 def eigenpairs(matrix: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmet.linalg.lapack import looped_on_cpu
+from jaxmet.tracing.looping import looped_on_cpu
 
 # From here on a CPU runs the loops below faster than LAPACK, which repays compiling them.
 _LARGE = 50_000

@@ -16,12 +16,14 @@ from jaxmet.solver.question import Question
 from jaxmet.solver.refinement import refine, refuse_divergence
 from jaxmet.special.arrays import is_known, peek
 from jaxmet.tracing.contexts import broadcasting
+from jaxmet.tracing.garbage import collector_paused
 
 LEAST_TOL = 1e-14
 _LOOSE_TOL = 1e-4  # from here on, the uniform grid is a way out of a rough problem
 
 
 @broadcasting
+@collector_paused()
 def answer(problem: Problem, question: Question, method: Any, tol: Any, checks: Checks) -> Solution:
     """With `tol`, meet it or fail. Else solve once, and raise or warn if that shows cause."""
     problem = surveyed(replace(problem, times=question.labels.times))
@@ -62,5 +64,5 @@ def _raise_or_warn(problem: Problem, solution: Solution) -> None:
             f"The estimated error of this {name} is {error:.2g} of its largest value. "
             "Pass tol=, or a method with a larger n.",
             RuntimeWarning,
-            stacklevel=5,
+            stacklevel=6,
         )

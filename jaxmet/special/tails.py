@@ -1,18 +1,23 @@
 """Integrals of e^(−λy) times a power of y: smooth through α = 1 and defined at λ = 0."""
 
-from collections.abc import Callable, Sequence
-from functools import cache, partial
+from collections.abc import Sequence
 from math import factorial
 
 import numpy as np
 
-from jaxmet.special.arrays import Numbers, array_module, barrier, jit_if_traced, special_module
+from jaxmet.special.arrays import Numbers, array_module, is_traced, jit_if_traced, row_product
 from jaxmet.special.elementwise import elementwise
 from jaxmet.special.singular import bent, steep
 
 _SPLIT = 3.0  # power series below this argument, quadrature above
 _TERMS = 28  # 3^28 / 28! < 1e-16
-_MOMENT_SPLIT, _MOMENT_TERMS = 14.0, 42
+_ORDERS = np.arange(_TERMS)
+_EXPONENTIAL = np.array([(-1.0) ** k / factorial(k) for k in _ORDERS])  # the series of e^(−x)
+_LEADING = 3  # terms of that series, whose integrals have removable poles at α = k
+MOMENTS = 10
+_LARGEST_ARGUMENT = 1e30  # its powers are floats; beyond it the last moment is 0
+_DECAYS = 64.0  # of e^(−zy), after which the integrand of a moment has fallen below 1e-14
+_MOMENT_RULE = np.polynomial.legendre.leggauss(32)
 # The trapezoid rule in s, for t = exp(s − e^(−s)), integrates a power of t times e^(−t).
 _STEPS = np.linspace(-3.4, 3.9, 40)
 _LOG_NODES = _STEPS - np.exp(-_STEPS)
@@ -26,6 +31,17 @@ def horner(coefficients: Sequence[Numbers | float], x: Numbers) -> Numbers:
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
+
+
+def powers(x: Numbers, count: int) -> Numbers:
+    """Return x⁰ … x^(count−1) on a new last axis, by squaring."""
+    xp, orders = array_module(x), np.arange(count)
+    square = x[..., None]
+    product = xp.where(orders % 2 == 1, square, 1.0)
+    for bit in range(1, (count - 1).bit_length()):
+        square = square * square
+        product = product * xp.where(orders >> bit & 1 == 1, square, 1.0)
+    return product
 
 
 @jit_if_traced
@@ -45,9 +61,10 @@ def power_integral(alpha: Numbers, log_z: Numbers | float) -> Numbers:
 
 def _series(first: int, offset: Numbers, x: Numbers) -> Numbers:
     """Σ (−x)^k / (k! (k + offset)) over k ≥ first."""
-    k = np.arange(first, _TERMS)
-    coefficients = np.array([(-1.0) ** j / factorial(j) for j in k]) / (k + offset)
-    return x**first * horner([coefficients[j] for j in range(len(k))], x)
+    coefficients = _EXPONENTIAL[first:] / (_ORDERS[first:] + offset)
+    if is_traced((offset, x)):  # Horner's rule would take seconds to compile
+        return x**first * (powers(x, len(coefficients)) @ coefficients)
+    return x**first * horner(coefficients.tolist(), x)
 
 
 def _far_integral(alpha: Numbers, x: Numbers) -> Numbers:
@@ -58,7 +75,7 @@ def _far_integral(alpha: Numbers, x: Numbers) -> Numbers:
     """
     xp = array_module(alpha, x)
     weights = _WEIGHTS * xp.exp((2 + alpha) * _LOG_NODES)
-    mean = (1 / (x[..., None] + np.exp(_LOG_NODES))) @ (weights / weights.sum())
+    mean = (1 / (x[..., None] + np.exp(_LOG_NODES))) @ weights / weights.sum()
     return xp.exp(-x) / x * (1 - (1 + alpha) / x * (1 - (2 + alpha) * mean))
 
 
@@ -71,12 +88,12 @@ def _exponential_integral(alpha: Numbers, x: Numbers) -> Numbers:
     beyond = _far_integral(alpha, far)
     span = np.log(_SPLIT) - xp.log(near)
     shrink = xp.exp(-alpha * span)
-    before = shrink * _series(3, -alpha, xp.asarray(_SPLIT)) - _series(3, -alpha, near)
-    # These terms have removable poles at α = k; each branch keeps exprel's argument ≤ 0.
-    for k in range(3):
-        lead = xp.where(alpha < k, shrink * _SPLIT**k, near**k)
-        integral = span * exprel(xp.where(alpha < k, 1, -1) * (alpha - k) * span)
-        before += (-1) ** k / factorial(k) * lead * integral
+    before = shrink * _series(_LEADING, -alpha, np.array(_SPLIT)) - _series(_LEADING, -alpha, near)
+    # Each branch keeps exprel's argument at most 0.
+    k = _ORDERS[:_LEADING].reshape(-1, *[1] * x.ndim)
+    lead = xp.where(alpha < k, shrink * _SPLIT**k, xp.moveaxis(powers(near, _LEADING), -1, 0))
+    integrals = span * exprel(xp.where(alpha < k, 1, -1) * (alpha - k) * span)
+    before += (_EXPONENTIAL[k] * lead * integrals).sum(0)
     return xp.where(small, shrink * beyond + before, beyond)
 
 
@@ -121,33 +138,32 @@ def second_moment(alpha: Numbers, lam: Numbers, z: Numbers) -> Numbers:
     return z ** (2 - alpha) * (tempering_loss(alpha - 1, lam * z) + 1 / (2 - alpha))
 
 
-def _last_moment(count: int, s: Numbers, z: Numbers) -> Numbers:
-    """From its series for a small z, and else from Γ(s)/z^s less the rest's asymptotic series."""
+@elementwise
+def _high_moment(s: Numbers, z: Numbers) -> Numbers:
+    """Return m(s) for a scalar s from 9 to 11, where the integrand is smooth enough for Gauss."""
     xp = array_module(s, z)
-    small = z < _MOMENT_SPLIT
-    near, far = xp.where(small, z, 0.0), xp.where(small, _MOMENT_SPLIT, z)
-    decay = xp.exp(-z)
-    by_series = decay * horner(list(xp.cumprod(1 / (s + np.arange(_MOMENT_TERMS)))), near)
-    rest = decay / far * horner([1.0, *xp.cumprod(s - np.arange(1, count + 4))], 1 / far)
-    log_gamma = special_module(s).gammaln(s)
-    return xp.where(small, by_series, xp.exp(log_gamma - s * xp.log(far)) - rest)
+    root = (_MOMENT_RULE[0] + 1) / 2  # of y, which makes the power at 0 twice as smooth
+    weights = _MOMENT_RULE[1] * xp.exp((2 * s - 1) * np.log(root))
+    is_cut = z > _DECAYS  # then the rule covers only y < _DECAYS/z
+    log_end = np.log(_DECAYS) - xp.log(xp.where(is_cut, z, _DECAYS))
+    decays = xp.exp(xp.where(is_cut, _DECAYS, z)[..., None] * -(root**2))
+    return xp.exp(s * log_end) * (decays @ weights)
 
 
-@cache
-def _last_moment_of(count: int) -> Callable[..., Numbers]:
-    return elementwise(partial(_last_moment, count))
+def unit_moments(least: Numbers, z: Numbers) -> Numbers:
+    """Return m(s) = ∫₀¹ e^(−zy) y^(s−1) dy for s = least … least + 9, on a new last axis.
 
-
-def unit_moments(least: Numbers, count: int, z: Numbers) -> Numbers:
-    """m(s) = ∫₀¹ e^(−zy) y^(s−1) dy for s = least … least + count − 1, on a new last axis.
-
-    They obey s·m(s) = z·m(s+1) + e^(−z), which is stable downwards.
+    They obey m(s) = (z·m(s+1) + e^(−z))/s. So each is a sum of positive terms: powers of z times
+    e^(−z), and one power of z times the last moment.
     """
-    xp, shape = array_module(least, z), z.shape
-    z = barrier(z.ravel())  # one long axis, which XLA vectorises
-    last = _last_moment_of(count)(least + count - 1, z)
-    last, decay = barrier((last, xp.exp(-z)))  # or XLA repeats them for each s
-    moments = [last]
-    for k in range(count - 2, -1, -1):
-        moments.append((z * moments[-1] + decay) / (least + k))
-    return xp.stack(moments[::-1], -1).reshape(*shape, count)
+    xp, k = array_module(least, z), np.arange(MOMENTS)
+    power, to_last = k[:, None], MOMENTS - 1 - k
+    # Over (power, moment): the product of 1/s from that moment on, with one factor a step.
+    ends = np.minimum(k + power + 1, MOMENTS - 1)
+    is_factor = (k[:, None] <= k) & (k < ends[..., None])
+    coefficients = xp.exp(-(is_factor @ xp.log(least + k)))
+    z_powers = powers(xp.minimum(z, _LARGEST_ARGUMENT), MOMENTS)
+    of_decay = row_product(z_powers, xp.where(power < to_last, coefficients, 0))
+    of_last = z_powers[..., ::-1] * coefficients[-1]
+    last = _high_moment(least + MOMENTS - 1, z)
+    return of_decay * xp.exp(-z)[..., None] + of_last * last[..., None]

@@ -16,6 +16,7 @@ from jaxmet.sweeps.batches import Batch, batches
 from jaxmet.sweeps.calling import Result
 from jaxmet.sweeps.harvest import harvest, solves_in
 from jaxmet.sweeps.progress import Progress
+from jaxmet.tracing.garbage import collector_paused
 from jaxmet.tracing.jaxprs import as_body
 from jaxmet.tracing.pieces import with_stages_outermost
 from jaxmet.tracing.programs import Closure, closure_of
@@ -33,6 +34,7 @@ class Traced(NamedTuple):
     solves: list[About]
 
 
+@collector_paused()
 def trace(function: Callable[..., list[Result]], arguments: int, effort: int) -> Traced:
     results = []
 

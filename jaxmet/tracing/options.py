@@ -4,22 +4,29 @@ from functools import cache
 
 import jax
 
+from jaxmet.tracing.threads import cores
+
 
 @cache
-def quick_options(optimised: bool = True) -> dict[str, str | bool]:
-    """Return those of the options for quick compiling that this XLA knows.
+def quick_options(optimised: bool = True) -> dict[str, str | bool | int]:
+    """Return those of the options for quick compiling on a CPU that this XLA knows.
 
-    Its older CPU code generator compiles a third faster. Without optimisation, code compiles in
-    half the time and runs at a fifth of the speed.
+    Its older code generator, LLVM's first level and fewer modules a program together halve the
+    wait, and the code is as fast. Without optimisation it compiles in a third of that time, and
+    runs up to eight times slower.
     """
-    options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
-    if not optimised and jax.default_backend() == "cpu":
-        options["xla_backend_optimization_level"] = "0"
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, str | bool | int] = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": "1" if optimised else "0",
+        "xla_cpu_parallel_codegen_split_count": max(cores() // 2, 1),
+    }
     return {name: value for name, value in options.items() if _is_accepted(name, value)}
 
 
 @cache
-def _is_accepted(name: str, value: str | bool) -> bool:
+def _is_accepted(name: str, value: str | bool | int) -> bool:
     try:
         jax.jit(lambda: None).lower().compile({name: value})
     except RuntimeError:

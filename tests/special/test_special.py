@@ -75,11 +75,12 @@ def test_stored_fits_come_from_the_script():
 
 @pytest.mark.parametrize("least", [1e-7, 0.5, 1.0, 1.98])
 def test_unit_moments(least):
-    z = np.r_[0, RATES, 13.99, 14, 20, 1e5, 1e20]
+    z = np.r_[0, RATES, 14, 20, 40, 64, 65, 1e5, 1e20]
     with mp.workdps(40):
         orders = [mp.mpf(least) + k for k in range(10)]
         expected = [[float(mp.hyp1f1(s, s + 1, -own) / s) for s in orders] for own in z]
-    assert_allclose(jax.jit(unit_moments, static_argnums=1)(least, 10, z), expected, rtol=1e-10)
+    assert_allclose(jax.jit(unit_moments)(least, z), expected, rtol=1e-12)
+    assert_allclose(unit_moments(np.array(least), z), expected, rtol=1e-12)
 
 
 @pytest.mark.quick

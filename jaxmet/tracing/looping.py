@@ -1,0 +1,112 @@
+"""Functions for which `vmap` makes a loop on a CPU, and a true batch on other devices.
+
+The choice waits until the program is lowered, so only the form that will run is ever traced.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
+
+from jaxmet.tracing.jaxprs import Value
+from jaxmet.tracing.programs import merged, partition
+
+Result = TypeVar("Result")
+Flat = Callable[..., list[Value]]
+
+_looped = Primitive("jaxmet_looped")
+_looped.multiple_results = True
+
+
+class _Axis(NamedTuple):
+    """What one `vmap` has put in front of the arrays."""
+
+    size: int
+    is_batched: tuple[bool, ...]  # for each input
+
+
+class _OnCpu(NamedTuple):
+    function: Callable[..., Any]
+    arguments: PyTreeDef
+
+
+def looped_on_cpu(
+    function: Callable[..., Result], on_cpu: Callable[..., Result] | None = None
+) -> Callable[..., Result]:
+    """Wrap a function of arrays. `on_cpu` is an equal one that suits a CPU better."""
+    traced = jax.jit(function)
+
+    @jax.jit
+    def looped(*arguments: Any) -> Result:
+        jaxpr, shapes = jax.make_jaxpr(traced, return_shape=True)(*arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        for_cpu = None if on_cpu is None else _OnCpu(on_cpu, structure)
+        results = _looped.bind(*leaves, jaxpr=jaxpr, on_cpu=for_cpu, axes=())
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return looped
+
+
+def _in_a_loop(function: Flat, axis: _Axis, *values: Value) -> list[Value]:
+    batched, shared = partition(values, axis.is_batched)
+    return lax.map(lambda row: function(*merged(axis.is_batched, row, shared)), batched)
+
+
+def _for_cpu(
+    *values: Value, jaxpr: ClosedJaxpr, on_cpu: _OnCpu | None, axes: Sequence[_Axis]
+) -> list[Value]:
+    def at_point(*leaves: Value) -> list[Value]:
+        if on_cpu is None:
+            return jaxpr_as_fun(jaxpr)(*leaves)
+        return jax.tree.leaves(on_cpu.function(*on_cpu.arguments.unflatten(leaves)))
+
+    function: Flat = at_point
+    for axis in axes:
+        function = partial(_in_a_loop, function, axis)
+    return function(*values)
+
+
+def _for_others(
+    *values: Value, jaxpr: ClosedJaxpr, on_cpu: _OnCpu | None, axes: Sequence[_Axis]
+) -> list[Value]:
+    function = jaxpr_as_fun(jaxpr)
+    for axis in axes:
+        function = jax.vmap(function, [0 if varies else None for varies in axis.is_batched])
+    return function(*values)
+
+
+def _output_types(
+    *_: Value, jaxpr: ClosedJaxpr, on_cpu: _OnCpu | None, axes: Sequence[_Axis]
+) -> list[Value]:
+    leading, avals = [axis.size for axis in reversed(axes)], list[Value](jaxpr.out_avals)
+    return [jax.core.ShapedArray((*leading, *aval.shape), aval.dtype) for aval in avals]
+
+
+def _batching_rule(
+    values: Sequence[Value], places: Sequence[int | None], *, axes: Sequence[_Axis], **rest: Any
+) -> tuple[list[Value], list[int]]:
+    values = [jax.numpy.moveaxis(x, place, 0) if place else x for x, place in zip(values, places)]
+    is_batched = tuple(place is not None for place in places)
+    axis = _Axis(len(values[is_batched.index(True)]), is_batched)
+    results = _looped.bind(*values, axes=(*axes, axis), **rest)
+    return results, [0] * len(results)
+
+
+def _jvp_rule(
+    values: Sequence[Value], changes: Sequence[Value], **parameters: Any
+) -> tuple[list[Value], list[Value]]:
+    changes = [ad.instantiate_zeros(change) for change in changes]
+    return jax.jvp(partial(_for_cpu, **parameters), list(values), changes)
+
+
+_looped.def_impl(_for_cpu)
+_looped.def_abstract_eval(_output_types)
+mlir.register_lowering(_looped, mlir.lower_fun(_for_cpu), platform="cpu")
+mlir.register_lowering(_looped, mlir.lower_fun(_for_others))
+batching.primitive_batchers[_looped] = _batching_rule
+ad.primitive_jvps[_looped] = _jvp_rule
