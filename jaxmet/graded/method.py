@@ -215,8 +215,8 @@ class Graded:
                 )
         return lists
 
-    def grids(self, problem: Problem, checks: Checks) -> list[BoxGrid] | list[BallGrid]:
-        problem, n = surveyed(problem), self.size(problem)
+    def grids(self, unsurveyed: Problem, checks: Checks) -> list[BoxGrid] | list[BallGrid]:
+        problem, n = surveyed(unsurveyed), self.size(unsurveyed)
         sizes = n, 2 * n // 3
         sides = problem.domain.sides
         given = [_checked_foci(*pair, checks) for pair in zip(self._foci(problem), sides)]
@@ -233,7 +233,7 @@ class Graded:
             return _geometry(build_axis, (spacing_for(size, side, problem),), own)
 
         spacings = [spacing_for(n, side, problem) for side in sides]
-        foci = list(map(unit_foci, given, meshes, spacings))
+        foci = problem.computed(lambda: list(map(unit_foci, given, meshes, spacings)))
         # The coarser grid holds the coefficients sooner, so that the estimate sees a horizon.
         return [
             BoxGrid(tuple(axis(size, *pair) for pair in zip(sides, foci)), caution)

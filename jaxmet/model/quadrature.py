@@ -108,7 +108,7 @@ def _at_narrow_features(values_at: Callable[[np.ndarray], Numbers]) -> np.ndarra
     heights = np.where(blocks.is_peak, blocks.roughness, 0).ravel()
     highest = np.argsort(-heights)[: min(np.count_nonzero(heights), _SCANNED_FEATURES)]
     position, spacing = (part.ravel()[highest, None] for part in (blocks.position, blocks.spacing))
-    return (position + spacing * _AROUND_BLOCK).ravel()
+    return np.ravel(position + spacing * _AROUND_BLOCK)
 
 
 def _adapted_edges(field: Field, ray: _Ray, nodes: Sequence[Numbers]) -> np.ndarray:

@@ -23,9 +23,12 @@ from jaxmet.simulation.step import Stepper
 from jaxmet.simulation.system import System, frozen_system, probed
 from jaxmet.special.arrays import is_known, peek
 from jaxmet.tracing.contexts import broadcasting, varying, varying_axes
+from jaxmet.tracing.eager import default_devices
 
 MOST_PATHS = 10**8
-_LANES = 1024  # paths in flight; a lane whose path has ended starts the next one
+_CPU_LANES = 1024  # their state stays in the cache
+_LANES_A_MULTIPROCESSOR = 1024  # of a GPU: about as many threads as it keeps resident
+_ASSUMED_MULTIPROCESSORS = 64
 _STEPS_A_ROUND = 8
 
 
@@ -79,7 +82,14 @@ class _Run(NamedTuple):
     valid: Array
 
 
-@partial(jax.jit, static_argnames="paths")
+def lanes_on(device: jax.Device) -> int:
+    """Return how many paths are in flight at once. A lane whose path has ended starts the next."""
+    if device.platform == "cpu":
+        return _CPU_LANES
+    return _LANES_A_MULTIPROCESSOR * getattr(device, "core_count", _ASSUMED_MULTIPROCESSORS)
+
+
+@partial(jax.jit, static_argnames=("paths", "width"))
 def _run(
     system: System,
     jumps: Jumps,
@@ -89,8 +99,9 @@ def _run(
     resolution: Array,
     limits: _Limits,
     paths: int,
+    width: int,
 ) -> _Run:
-    dim, width = len(start), min(paths, _LANES)
+    dim = len(start)
     start = jnp.broadcast_to(system.frame.held(start[:, None]), (dim, width))
     stepper = Stepper(system, channels(jumps, dim), resolution, start[:, :1])
 
@@ -228,10 +239,9 @@ def simulate(
     inputs = jumps, start, key, checks.valid, share, limits
     # Under `shard_map`, paths differ between devices if anything that moves them does.
     axes = varying_axes(inputs, problem.domain.sides, probed(problem))
-    system = frozen_system(
-        problem, jumps, varying(np.zeros((problem.dim, min(paths, _LANES))), axes), share
-    )
-    run = _run(system, *varying(inputs, axes), paths)
+    width = min(paths, lanes_on(default_devices()[0]))
+    system = frozen_system(problem, jumps, varying(np.zeros((problem.dim, width)), axes), share)
+    run = _run(system, *varying(inputs, axes), paths, width)
     checks.require(
         run.valid,
         "A path met a drift, diffusion or amplitude that is not finite or has the wrong sign.",

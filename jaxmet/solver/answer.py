@@ -24,9 +24,9 @@ _LOOSE_TOL = 1e-4  # from here on, the uniform grid is a way out of a rough prob
 
 @broadcasting
 @collector_paused()
-def answer(problem: Problem, question: Question, method: Any, tol: Any, checks: Checks) -> Solution:
+def answer(asked: Problem, question: Question, method: Any, tol: Any, checks: Checks) -> Solution:
     """With `tol`, meet it or fail. Else solve once, and raise or warn if that shows cause."""
-    problem = surveyed(replace(problem, times=question.labels.times))
+    problem = surveyed(replace(asked, times=question.labels.times))
     question.check(problem, checks)
     question = question.fitted(problem)
     best, *others = candidates(problem, method, by_accuracy=tol is not None)

@@ -13,6 +13,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 MOST_BYTES = 500 * 2**20
+_GPU_TUNING = "xla_gpu_*/**/*"  # what XLA has learnt about its kernels
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"  # its first bytes
 _COMPLAINT = re.compile(
     r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'"
@@ -38,6 +39,7 @@ def _use(folder: Path) -> None:
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:  # read what is there, and write nothing
         least_seconds = float("inf")
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")  # a GPU's would write
     jax.config.update("jax_persistent_cache_min_compile_time_secs", least_seconds)
 
 
@@ -94,7 +96,8 @@ def remove_truncated(folder: Path) -> None:
 
 def prune(folder: Path, most_bytes: int) -> None:
     """Keep the entries that were used last, up to `most_bytes` in all."""
-    entries = {path: path.stat() for path in folder.glob("*-cache")}
+    paths = [*folder.glob("*-cache"), *folder.glob(_GPU_TUNING)]
+    entries = {path: path.stat() for path in paths if path.is_file()}
     last_used = {path: max(own.st_atime, own.st_mtime) for path, own in entries.items()}
     newest_first = sorted(entries, key=last_used.__getitem__, reverse=True)
     kept_bytes = 0

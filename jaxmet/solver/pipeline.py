@@ -182,7 +182,7 @@ def _sample(
 
 
 @stage
-def _made_harmless(valid: Array, sampled: _Sampled) -> _Sampled:
+def _made_harmless(valid: Numbers, sampled: _Sampled) -> _Sampled:
     """An invalid point gets harmless numbers, so that no NaN reaches a gradient that it shares."""
 
     def harmless(leaf: Array, substitute: Numbers | float = 0.5) -> Array:

@@ -40,21 +40,30 @@ def is_recorded() -> bool:
 
 
 def in_pieces(function: Callable[[], Result]) -> Result:
-    """Call a function of the arrays that it closes over. Inside, no computed value is known."""
+    """Call a function of the arrays that it closes over.
+
+    Inside, as under `jit`, what JAX computes has no known value. What NumPy computes stays NumPy's.
+    """
     if is_recorded() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return function()
-    structures = []
+    found = []
 
-    def flat() -> list[Value]:
+    def traced_leaves() -> list[Value]:
         leaves, structure = jax.tree.flatten(function())
-        structures.append(structure)
-        return leaves
+        is_traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
+        computed, known = partition(leaves, is_traced)
+        found.append((structure, is_traced, known))
+        return computed
 
-    program, constants = traced(flat)
+    program, constants = traced(traced_leaves)
+    ((structure, is_traced, known),) = found
+    if not program.outputs:
+        return jax.tree.unflatten(structure, known)
     # A fingerprint ignores derivative rules, so here the inner jaxprs must be the very same.
     inner = [jaxpr for equation in program.jaxpr.eqns for jaxpr in inner_jaxprs(equation)]
     seen = _programs.get((fingerprint(program.jaxpr), *inner), lambda: program)
-    return structures[0].unflatten(_apply(Closure(seen, constants)))
+    leaves = merged(is_traced, _apply(Closure(seen, constants)), known)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _apply(closure: Closure, *arguments: Value) -> list[Value]:

@@ -33,7 +33,7 @@ def _of_value(value: object) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(map(_of_value, value))
     if isinstance(value, float | complex | np.generic):
-        return type(value), repr(value)  # 0.0 equals −0.0, and NaN equals nothing
+        return type(value).__name__, repr(value)  # 0.0 equals −0.0, and NaN equals nothing
     try:
         if hasattr(value, "__array__") or isinstance(value, jax.Array):
             return _of_array(value)  # type: ignore[arg-type]
@@ -48,7 +48,7 @@ def fingerprint(closed: Jaxpr | ClosedJaxpr) -> Fingerprint:
     """Return the fingerprint of a jaxpr's operations, shapes and constants."""
     jaxpr, constants = as_body(closed)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
-    numbers = {var: number for number, var in enumerate(inputs)}
+    numbers: dict[Var, Hashable] = {var: number for number, var in enumerate(inputs)}
 
     def of_atom(atom: Var | Literal) -> Hashable:
         return (atom.aval, _of_value(atom.val)) if isinstance(atom, Literal) else numbers[atom]
@@ -58,6 +58,6 @@ def fingerprint(closed: Jaxpr | ClosedJaxpr) -> Fingerprint:
         names = sorted(equation.params.keys() - _DERIVATIVE_RULES)
         parameters = tuple((name, _of_value(equation.params[name])) for name in names)
         parts.append((equation.primitive, parameters, tuple(map(of_atom, equation.invars))))
-        numbers.update((var, (len(parts), k)) for k, var in enumerate(equation.outvars))  # type: ignore[misc]
+        numbers.update((var, (len(parts), k)) for k, var in enumerate(equation.outvars))
     parts.append(tuple(map(of_atom, jaxpr.outvars)))
     return _in_use.setdefault(tuple(parts), Fingerprint())

@@ -26,8 +26,8 @@ class Body(NamedTuple):
     constants: Sequence[Value]
 
 
-def as_body(jaxpr: Jaxpr | ClosedJaxpr) -> Body:
-    """Return the parts of a jaxpr, closed or not."""
+def as_body(jaxpr: Any) -> Body:
+    """Return the parts of a `Jaxpr` or a `ClosedJaxpr`, which newer versions of JAX merge."""
     return Body(getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ()))
 
 

@@ -1,6 +1,7 @@
 """Options that make XLA compile sooner."""
 
 from functools import cache
+from typing import Any
 
 import jax
 
@@ -8,7 +9,7 @@ from jaxmet.tracing.threads import cores
 
 
 @cache
-def quick_options(optimised: bool = True) -> dict[str, str | bool | int]:
+def quick_options(optimised: bool = True) -> dict[str, Any]:
     """Return those of the options for quick compiling on a CPU that this XLA knows.
 
     Its older code generator, LLVM's first level and fewer modules a program together halve the
@@ -17,7 +18,7 @@ def quick_options(optimised: bool = True) -> dict[str, str | bool | int]:
     """
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, str | bool | int] = {
+    options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": "1" if optimised else "0",
         "xla_cpu_parallel_codegen_split_count": max(cores() // 2, 1),
@@ -26,7 +27,7 @@ def quick_options(optimised: bool = True) -> dict[str, str | bool | int]:
 
 
 @cache
-def _is_accepted(name: str, value: str | bool | int) -> bool:
+def _is_accepted(name: str, value: Any) -> bool:
     try:
         jax.jit(lambda: None).lower().compile({name: value})
     except RuntimeError:

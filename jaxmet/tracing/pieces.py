@@ -72,7 +72,7 @@ def _groups(equations: Sequence[JaxprEqn]) -> list[list[JaxprEqn]]:
 def _stage_piece(program: Program, call: JaxprEqn) -> Piece:
     """Its program has inputs of its own, even where the call passes one value twice."""
     inputs = [Var(var.aval) for var in body_of(call).jaxpr.invars]
-    part = program.part(inputs, [call.replace(invars=inputs)], call.outvars)
+    part = program.part(inputs, [call.replace(invars=[*inputs])], call.outvars)
     return Piece(call.params["name"], part, cast(list[Var], call.invars))
 
 

@@ -12,6 +12,8 @@ from support import GRADED, UNIT, getoor, stable
 
 import jaxmet as jm
 from jaxmet.sweeps import batches
+from jaxmet.tracing.programs import traced
+from jaxmet.tracing.sizes import batch_size_for
 
 WIDE, SMALL = jm.Interval(-2, 2), jm.Graded(65)
 
@@ -180,21 +182,28 @@ def test_batches_fit_the_devices_memory():
             process_index=0,
             memory_stats=lambda: {"bytes_limit": 2 * free, "bytes_in_use": free},
         )
-        return batches.fitting_size(
-            jax.make_jaxpr(lambda a: a * jnp.ones(2**16))(1.0).jaxpr, [device]
-        )
+        program, _ = traced(lambda a: [a * jnp.ones(2**16)], np.ones(()))
+        return batch_size_for(program, 10**6, [device])
 
     assert size_with(2**33) == 8 * size_with(2**30) > 8
 
 
-def test_batches_halve_when_memory_runs_out(monkeypatch):
+@pytest.mark.parametrize(
+    "complaint",
+    [
+        "RESOURCE_EXHAUSTED: Out of memory",
+        "INTERNAL: Unable to allocate workspace for gtsv2",
+        "INTERNAL: Failed to create cuFFT batched plan with scratch allocator",
+    ],
+)
+def test_batches_halve_when_memory_runs_out(monkeypatch, complaint):
     sizes, real = [], batches._equal_batches
 
-    def limited(function, axes, points, size, devices):
-        sizes.append(size)
-        if size > 4:
-            raise RuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return real(function, axes, points, size, devices)
+    def limited(function, axes, points, layout, on_compiling):
+        sizes.append(layout.size)
+        if layout.size > 4:
+            raise RuntimeError(complaint)
+        return real(function, axes, points, layout, on_compiling)
 
     monkeypatch.setattr(batches, "_equal_batches", limited)
     assert_allclose(jm.sweep(lambda a: 2 * a, a=np.arange(16)), 2 * np.arange(16))
