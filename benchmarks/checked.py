@@ -17,7 +17,7 @@ import numpy as np
 from timing import best, machine
 
 import jaxmet as jm
-from jaxmet.sweeps import tries
+from jaxmet.sweeps import batches, tries
 
 ALPHAS = np.linspace(0.2, 2, 40)
 SYSTEMS = {  # the drift, κ and the largest λ
@@ -42,22 +42,21 @@ def centre(drift: Any, kappa: float, **options: Any) -> Callable[..., jax.Array]
 
 
 def timed_sweep(function: Callable[..., Any], lams: np.ndarray) -> Run:
-    counts, seconds, compiled_at = [], [], []
-    real_batches, real_compile = tries.batches, jax.stages.Lowered.compile
+    counts, seconds = [], []
+    real_batches, real_in_order = tries.batches, batches.in_order
 
-    def compile_and_note(*arguments: Any) -> Any:
-        program = real_compile(*arguments)
-        compiled_at.append(time.perf_counter())
-        return program
-
-    def batches(function: Any, axes: Any, points: np.ndarray, *rest: Any) -> Iterator[Any]:
+    def counted(function: Any, axes: Any, points: np.ndarray, *rest: Any) -> Iterator[Any]:
         counts.append(len(points))
-        yield from real_batches(function, axes, points, *rest)
-        seconds.append(time.perf_counter() - compiled_at[-1])
+        return real_batches(function, axes, points, *rest)
+
+    def timed(*arguments: Any) -> Iterator[Any]:
+        start = time.perf_counter()
+        yield from real_in_order(*arguments)
+        seconds.append(time.perf_counter() - start)
 
     with (
-        mock.patch.object(tries, "batches", batches),
-        mock.patch.object(jax.stages.Lowered, "compile", compile_and_note),
+        mock.patch.object(tries, "batches", counted),
+        mock.patch.object(batches, "in_order", timed),
     ):
         data = jm.sweep(function, lam=lams, alpha=ALPHAS)
     return Run(data.values, sum(seconds), counts)

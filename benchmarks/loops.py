@@ -2,7 +2,8 @@
 
 A trip costs a GPU at least one kernel launch, and no batch hides it. The program is traced once,
 and each choice by platform takes CUDA's branch. Loops of fixed length multiply what they hold. A
-loop that stops by itself, such as GMRES, counts once, and is listed apart.
+loop that stops by itself, such as GMRES, counts once, and is listed apart. A second table counts
+how often those loops make the host wait.
 """
 
 import re
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from host_waits import host_waits
 from jax import export
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from timing import machine
@@ -59,6 +61,25 @@ def row(name: str, function: Callable[..., Any]) -> str:
     return f"| {name} | {alone.trips} | {batched.trips} | {alone.open_ended} | {written} |"
 
 
+def print_host_waits() -> None:
+    def modes(alpha: Any, method: Any) -> jax.Array:
+        sde = jm.SDE(jm.TemperedStable(alpha, 0.1), lambda x: -x)
+        return jm.decay_modes(sde, LINE, 4, method=method).rates
+
+    survival = partial(jm.survival_probability, times=1.0)
+    solves = {
+        "`Graded(65)`, square": partial(solve, SQUARE, jm.Graded(65), jm.mean_exit_time),
+        "`Toeplitz`, interval": partial(solve, LINE, jm.Toeplitz(), jm.mean_exit_time),
+        "`Toeplitz`, survival on the interval": partial(solve, LINE, jm.Toeplitz(), survival),
+        "`Toeplitz`, four modes": partial(modes, method=jm.Toeplitz()),
+        "`Graded`, four modes": partial(modes, method=jm.Graded()),
+    }
+    print("\n| solve | host waits | relative gap to the CPU's answer |\n|---|---|---|")
+    for name, function in solves.items():
+        waits, (found,) = host_waits(function, np.array(1.5))
+        print(f"| {name} | {waits} | {abs(found / function(1.5) - 1).max():.0e} |", flush=True)
+
+
 if __name__ == "__main__":
     print(f"{machine()}\n")
     print("| solve | fixed trips | in a batch of 16 | open-ended loops | loops in the module |")
@@ -69,3 +90,4 @@ if __name__ == "__main__":
         for shape, domain in (("interval", LINE), ("square", SQUARE), ("disk", jm.Ball())):
             print(row(f"{label}, {shape}", partial(solve, domain, method, jm.mean_exit_time)))
         print(row(f"{label}, survival on the interval", partial(solve, LINE, method, survival)))
+    print_host_waits()

@@ -79,21 +79,21 @@ def in_new_process(statements: str) -> list[float]:
 
 def most_steps(n: int, functions: Iterator[Callable[..., Any]], *cases: tuple[float, ...]) -> int:
     """Products with the operator inside `gmres`, on the grid of n cells, to 1e-8."""
-    tally, real, counts = [], gmres._on_krylov_vectors, []
+    tally, real, counts = [], gmres._one_cycle, []
 
-    def counted(operator: Callable[..., Any]) -> Any:
+    def counted(operator: Callable[..., Any], *rest: Any) -> Any:
         def product(v: jax.Array) -> jax.Array:
             if len(v) == n - 1:
                 jax.debug.callback(lambda: tally.append(1))
             return operator(v)
 
-        return real(product)
+        return real(product, *rest)
 
-    def exacting(cycle: Any, tol: float, restart: int) -> gmres.Gmres:
+    def exacting(cycle: Any, tol: float, restart: int, opening: int) -> gmres.Gmres:
         return gmres.Gmres(cycle, 1e-8, restart)
 
     with (
-        mock.patch.object(gmres, "_on_krylov_vectors", counted),
+        mock.patch.object(gmres, "_one_cycle", counted),
         mock.patch("jaxmet.toeplitz.operator.Gmres", exacting),
     ):
         jax.clear_caches()
@@ -273,18 +273,11 @@ def sweep_over(method: Any, lams: int = 100) -> Any:
 def sweeps() -> Iterator[Row]:
     for name, method in (("Graded(129)", jm.Graded(129)), ("Toeplitz(1024)", jm.Toeplitz(1024))):
         single = np.mean(best(*(partial(jitted(method), alpha, 0.5) for alpha in (1.2, 1.8))))
-        jax.clear_caches()
-        start_up = once(
-            lambda method=method: (
-                jm.sweep(centre(method), alpha=np.linspace(1.05, 1.95, 10), lam=[0.5]).values
-            )
-        )
-        jax.clear_caches()
-        total = once(partial(sweep_over, method))
+        first, later = (once(partial(sweep_over, method)) for _ in range(2))
         yield (
             f"100×100 sweep of `{name}`, jitted solves a point: warm, with compiling",
             "≤ 1, ≤ 1.5",
-            [(total - start_up) / 1e4 / single, total / 1e4 / single],
+            [later / 1e4 / single, first / 1e4 / single],
         )
     few, many = (in_new_process(f"sweep_over(jm.Graded(65), {lams})")[0] for lams in (100, 1000))
     yield "peak memory of a sweep of 10⁵ points over 10⁴", "≈ 1", [many / few]

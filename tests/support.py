@@ -72,9 +72,9 @@ def true_error(solution, exact, *points):
 def counting_compilations():
     compiled = []
 
-    def listen(event, duration, **_):
+    def listen(event, duration, fun_name="", **_):
         if event.endswith("backend_compile_duration"):
-            compiled.append(event)
+            compiled.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     seen = []

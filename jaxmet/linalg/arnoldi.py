@@ -3,8 +3,10 @@
 A block finds as many equal eigenvalues as it has vectors. Nothing here has a derivative.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,9 +14,11 @@ from jax import Array, lax
 from jaxmet.linalg import lapack
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL, LinearSystem
 from jaxmet.linalg.norms import orthonormalised
+from jaxmet.linalg.rounds import while_in_rounds
 from jaxmet.linalg.schur import eigenpairs
 
 _MOST_RESTARTS = 30
+_STEPS_A_ROUND = 8
 _LEAST_TOL = 1e-14
 _NEAR = 0.03  # an eigenvalue this close to the last wanted one is wanted too
 
@@ -81,12 +85,14 @@ def slowest(system: LinearSystem, shift: Array, starts: Array, count: int) -> Ei
     least = count + block + 4
     size = least + max(16, 8 * block)
 
-    def extend(j: Array, space: _Space) -> _Space:
+    @jax.jit  # traced once for both platforms
+    def extend(growing: tuple[Array, _Space]) -> tuple[Array, _Space]:
+        j, space = growing
         solved = system.solve(space.basis[j].reshape(shape))
         unit, column, rest = orthonormalised(shift * solved.x.ravel(), space.basis)
         projected = space.projected.at[:, j].set(column.at[j + block].set(rest))
         residual = jnp.maximum(space.residual, solved.residual)
-        return _Space(space.basis.at[j + block].set(unit), projected, residual)
+        return j + 1, _Space(space.basis.at[j + block].set(unit), projected, residual)
 
     def cycle(now: _Search) -> _Search:
         fresh = now.cycles == 0
@@ -95,7 +101,10 @@ def slowest(system: LinearSystem, shift: Array, starts: Array, count: int) -> Ei
             lambda: (now.space, jnp.asarray(0)),
             lambda: _restarted(now.space, now.ritz, least),
         )
-        space = lax.fori_loop(kept, size, extend, space)
+        fill = partial(while_in_rounds, lambda growing: growing[0] < size, extend, (kept, space))
+        _, space = lax.platform_dependent(
+            cpu=partial(fill, 1), default=partial(fill, _STEPS_A_ROUND)
+        )
         return _Search(space, _ritz(space, shift, count), now.cycles + 1)
 
     def unfinished(now: _Search) -> Array:

@@ -113,28 +113,34 @@ class Gmres:
         def operator(v: Array) -> Array:
             return -correction(jnp.zeros_like(v), v)
 
-        def opened() -> Array:
-            return guess + _fixed_cycle(operator, correction(b, guess), min(self.opening, b.size))
-
-        def cycle(now: _Progress) -> _Progress:
-            """Judge x, and improve it if that is needed and promising."""
-            remaining = correction(b, now.x)
-            size, first = norms(remaining.ravel()), now.cycles == 0
+        def judged(now: _Progress) -> tuple[_Progress, Array]:
+            """Say whether to go on, and return the preconditioned residual too."""
+            remaining, first = correction(b, now.x), now.cycles == 0
             # Against x and against the first estimate: a poor preconditioner may understate either.
             estimate = norms((now.x + first * remaining).ravel())
             scale = jnp.where(first, estimate, now.scale)
-            residual = size / jnp.minimum(estimate, scale)
+            residual = norms(remaining.ravel()) / jnp.minimum(estimate, scale)
             gaining = (now.cycles < 2) | (residual < now.residual / 2)
             going = (residual > self.tol) & gaining & (now.cycles < _MOST_CYCLES)
-            unit = jnp.where(going, remaining / size, 0)
-            step = _one_cycle(operator, unit, 0.5 * self.tol / residual, self.restart)
-            x = jnp.where(going, now.x + size * step, now.x)
-            return _Progress(x, residual, scale, now.cycles + 1, going)
+            return _Progress(now.x, residual, scale, now.cycles + 1, going), remaining
+
+        def cycle(before: _Progress) -> _Progress:
+            now, remaining = judged(before)
+            size = norms(remaining.ravel())
+            unit = jnp.where(now.going, remaining / size, 0)
+            step = _one_cycle(operator, unit, 0.5 * self.tol / now.residual, self.restart)
+            return now._replace(x=jnp.where(now.going, now.x + size * step, now.x))
+
+        def opened(before: _Progress) -> _Progress:
+            now, remaining = judged(before)
+            step = _fixed_cycle(operator, remaining, min(self.opening, b.size))
+            after, _ = judged(now._replace(x=now.x + step))
+            return after._replace(cycles=now.cycles)  # the loop judges it again, if it goes on
 
         one = jnp.ones(())
-        # An accelerator's host waits at each step of gmres, and at each of its Givens rotations.
-        x = lax.platform_dependent(cpu=lambda: guess, default=opened) if self.opening else guess
-        start = _Progress(x, one, one, jnp.asarray(0), jnp.asarray(True))
+        start = _Progress(guess, one, one, jnp.asarray(0), jnp.asarray(True))
+        if self.opening:  # a GPU's host waits at each step of gmres, and at each Givens rotation
+            start = lax.platform_dependent(start, cpu=lambda now: now, default=opened)
         final = lax.while_loop(lambda now: now.going, cycle, start)
         return Solved(final.x, final.residual)
 

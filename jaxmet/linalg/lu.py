@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmet.linalg.implicit import LinearSystem, Matrix, Solved, rounding_bound
+from jaxmet.linalg.rounds import while_in_rounds
 from jaxmet.special.arrays import Numbers
 from jaxmet.tracing.looping import looped_on_cpu
 
@@ -69,12 +70,6 @@ class Rates:
         return self.loss * x - (self.rates * (x - x[:, None])).sum(1)
 
 
-@looped_on_cpu
-def _factor(entries: Array) -> tuple[Array, Array]:
-    factors, _, permutation = lax.linalg.lu(entries.T)
-    return factors.T.ravel(), permutation
-
-
 def _substitute(factors: Array, b: Array, transposed: bool) -> Array:
     # Fused with the reshape, the transpose becomes a copy at each solve of a loop.
     square = lax.optimization_barrier(factors.reshape(len(b), -1))
@@ -118,7 +113,10 @@ class LU:
         return jnp.where(self.rounding < 1, x, jnp.nan)
 
     def solve(self, matrix: Matrix, b: Array, guess: Array | None, transposed: bool) -> Solved:
-        """Refines while that gains digits.
+        return _REFINED[transposed](self, matrix, b)
+
+    def _refined(self, matrix: Matrix, b: Array, transposed: bool, steps_a_round: int) -> Solved:
+        """Refine while that gains digits.
 
         The residual is the last correction, or the bound on rounding if none is needed.
         """
@@ -136,14 +134,22 @@ class LU:
             return inexact & (now.change <= now.previous / 2) & (now.solves < _MOST_REFINEMENTS)
 
         start = _Progress(self(b, transposed), jnp.ones(()), jnp.full((), jnp.inf), jnp.asarray(1))
-        final = lax.while_loop(gaining, refine, start)
+        final = while_in_rounds(gaining, refine, start, steps_a_round)
         return Solved(final.x, jnp.where(final.solves == 1, self.rounding, final.change))
 
 
-def factor(entries: Array, plateaus: tuple[Plateau, ...] = ()) -> LU:
-    """With plateaus, `entries` acts on their unknowns."""
-    entries, plateaus = lax.stop_gradient((entries, plateaus))
-    factors, permutation = _factor(entries)
+_REFINED = {
+    flag: looped_on_cpu(
+        partial(LU._refined, transposed=flag, steps_a_round=2),
+        on_cpu=partial(LU._refined, transposed=flag, steps_a_round=1),
+    )
+    for flag in (False, True)
+}
+
+
+@looped_on_cpu
+def _factored(entries: Array, plateaus: tuple[Plateau, ...]) -> LU:
+    packed, _, permutation = lax.linalg.lu(entries.T)
     # A row's largest entry is on the diagonal or next to it.
     flat, stride = abs(entries.ravel()), len(entries) + 1
     above, below = jnp.pad(flat[1::stride], (0, 1)), jnp.pad(flat[stride - 1 :: stride], (1, 0))
@@ -152,9 +158,15 @@ def factor(entries: Array, plateaus: tuple[Plateau, ...] = ()) -> LU:
         sizes *= jnp.where(own.members, own.departure, 1)
     rows = jnp.arange(len(entries), dtype=permutation.dtype)
     places = jnp.zeros_like(rows).at[permutation].set(rows, unique_indices=True)
-    unjudged = LU(factors, permutation, places, jnp.zeros(()), plateaus)
+    unjudged = LU(packed.T.ravel(), permutation, places, jnp.zeros(()), plateaus)
     rounding = rounding_bound(unjudged, sizes.astype(entries.dtype))
-    return replace(unjudged, rounding=rounding)
+    return replace(unjudged, rounding=rounding, plateaus=())
+
+
+def factor(entries: Array, plateaus: tuple[Plateau, ...] = ()) -> LU:
+    """Factor a matrix. With plateaus, `entries` acts on their unknowns."""
+    entries, plateaus = lax.stop_gradient((entries, plateaus))
+    return replace(_factored(entries, plateaus), plateaus=plateaus)
 
 
 def without_diagonal(rates: Numbers, loss: Numbers) -> Rates:

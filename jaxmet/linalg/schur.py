@@ -1,21 +1,20 @@
 """All eigenpairs of a small matrix, by the shifted QR algorithm.
 
-JAX's own `eig` calls LAPACK on the host, and does not export for CUDA.
+JAX's own `eig` does not export for CUDA: it calls LAPACK on the host, or a recent cuSOLVER.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmet.linalg import lapack
+from jaxmet.linalg.rounds import while_in_rounds
 
 _EPS = np.finfo(float).eps
 _MOST_STEPS = 40  # for each eigenvalue, on average
-_STEPS_A_ROUND = 24  # an accelerator's host waits once a round
+_STEPS_A_ROUND = 24
 
 
 class _Schur(NamedTuple):
@@ -52,14 +51,8 @@ def _schur(matrix: Array) -> _Schur:
     def is_unfinished(now: _Schur) -> Array:
         return (now.last > 0) & (now.steps < _MOST_STEPS * n)
 
-    def several_steps(now: _Schur) -> _Schur:
-        def step_if_needed(_: Array, now: _Schur) -> _Schur:
-            return jax.tree.map(partial(jnp.where, is_unfinished(now)), step(now), now)
-
-        return lax.fori_loop(0, _STEPS_A_ROUND, step_if_needed, now)
-
     first = _Schur(matrix.astype(complex), identity, jnp.asarray(n - 1), jnp.asarray(0))
-    return lax.while_loop(is_unfinished, several_steps, first)
+    return while_in_rounds(is_unfinished, step, first, _STEPS_A_ROUND)
 
 
 def eigenpairs(matrix: Array) -> tuple[Array, Array]:

@@ -91,7 +91,7 @@ class UniformOperator:
         unknowns, dim = self.levels[0].loss.size, self.levels[0].loss.ndim
         tol = 1e-10 if unknowns < 2**11 else 1e-9 if unknowns < 2**14 else 3e-8
         restart = 20 if dim > 1 or unknowns < 2**11 else 8
-        return Gmres(cycle, tol, restart, opening=8 if dim == 1 else 16)
+        return Gmres(cycle, tol, restart, opening=10 if dim == 1 else 16)
 
     def leaving(self) -> Inflow:
         matrix = self.levels[0]

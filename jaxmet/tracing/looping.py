@@ -13,6 +13,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 
+from jaxmet.tracing.contexts import broadcasting
 from jaxmet.tracing.jaxprs import Value
 from jaxmet.tracing.programs import merged, partition
 
@@ -40,13 +41,14 @@ def looped_on_cpu(
 ) -> Callable[..., Result]:
     """Wrap a function of arrays. `on_cpu` is an equal one that suits a CPU better."""
     traced = jax.jit(function)
+    for_cpu = None if on_cpu is None else jax.jit(broadcasting(on_cpu))  # it is traced later
 
     @jax.jit
     def looped(*arguments: Any) -> Result:
         jaxpr, shapes = jax.make_jaxpr(traced, return_shape=True)(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
-        for_cpu = None if on_cpu is None else _OnCpu(on_cpu, structure)
-        results = _looped.bind(*leaves, jaxpr=jaxpr, on_cpu=for_cpu, axes=())
+        choice = None if for_cpu is None else _OnCpu(for_cpu, structure)
+        results = _looped.bind(*leaves, jaxpr=jaxpr, on_cpu=choice, axes=())
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return looped

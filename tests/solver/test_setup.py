@@ -5,6 +5,7 @@ import sys
 import pytest
 
 import jaxmet as jm
+from jaxmet.solver import cache
 
 pytestmark = pytest.mark.quick
 
@@ -29,9 +30,9 @@ def test_setup_turns_on_float64_and_a_cache(arguments, folders, tmp_path):
 
 def test_a_bad_cache_is_refused(tmp_path):
     (tmp_path / "file").touch()
-    for cache, message in ((3, "True, False or a folder"), (tmp_path / "file", "Cannot use")):
+    for folder, message in ((3, "True, False or a folder"), (tmp_path / "file", "Cannot use")):
         with pytest.raises(ValueError, match=message):
-            jm.setup(cache=cache)
+            jm.setup(cache=folder)
 
 
 def test_a_truncated_entry_is_written_again(tmp_path):
@@ -43,3 +44,25 @@ def test_a_truncated_entry_is_written_again(tmp_path):
         path.write_bytes(path.read_bytes()[:20])
     subprocess.run(command, env=environment, cwd=tmp_path, check=True)
     assert entries and min(path.stat().st_size for path in entries) > 20
+
+
+def test_trimming_includes_what_a_gpu_has_tuned(tmp_path):
+    tuned = tmp_path / "xla_gpu_per_fusion_autotune_cache_dir/kernel.textproto"
+    tuned.parent.mkdir()
+    for age, path in enumerate([tmp_path / "program-cache", tuned]):
+        path.write_bytes(bytes(100))
+        os.utime(path, (1000 - age,) * 2)
+    cache.prune(tmp_path, 150)
+    assert (tmp_path / "program-cache").exists() and not tuned.exists()
+
+
+def test_a_gpu_writes_nothing_into_a_read_only_folder(tmp_path, monkeypatch):
+    def refuse(**_):
+        raise PermissionError
+
+    settings = {}
+    monkeypatch.setattr(cache.tempfile, "TemporaryFile", refuse)
+    monkeypatch.setattr(cache.jax.config, "update", settings.__setitem__)
+    jm.setup(cache=tmp_path)
+    assert settings["jax_persistent_cache_enable_xla_caches"] == "none"
+    assert settings.keys() <= cache.jax.config.values.keys()

@@ -241,3 +241,12 @@ def test_pictures_suit_the_numbers():
     assert line.get_marker() == "o"
     assert data.isel(lam=3).plot(ax=plt.subplots()[1])[0].axes.get_xlabel() == "α"
     plt.close("all")
+
+
+def test_the_bar_says_what_a_sweep_waits_for(capsys):
+    def centre(lam):
+        return double_well(lam, 1.8, method=jm.Graded(129), tol=1e-5)
+
+    jm.sweep(centre, lam=[0.1, 0.2], progress=True)
+    shown = capsys.readouterr().err
+    assert shown.index("compiling") < shown.index("second try, 2 points") < shown.index("4/4")
