@@ -67,7 +67,8 @@ def _in_order(modes: Values, dim: int) -> Values:
     return replace(modes, u=jnp.take(modes.u, order, -1 - dim), rates=modes.rates[order])
 
 
-def _judge(
+@stage
+def judge(
     grids: list[Grid],
     domain: Frame,
     masks: list[Numbers | None],
@@ -143,9 +144,6 @@ def _judge(
         rounding=unmoved[0].values.rounding,
         estimate=error,
     )
-
-
-judge = stage(_judge, work=lambda grids, domain, masks, values, *rest: values[0].u.size)
 
 
 def announced(judged: Judged, about: About, alphas: Sequence[Numbers]) -> Judged:

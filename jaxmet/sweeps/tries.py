@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from importlib import import_module
 from math import prod
 from typing import NamedTuple
 
@@ -129,12 +130,17 @@ def fill(
     progress: Progress,
 ) -> None:
     """The table holds what has been finished, whenever this is interrupted."""
+
+    def meanwhile() -> None:
+        progress.compiling()
+        import_module("xarray")  # the result needs it, and it takes half a second
+
     traced, effort, points = first, 0, np.arange(prod(map(len, axes)))
     while True:
         size = batch_size_for(traced.function.program, len(points), devices)
         if batch_size is not None:
             size = min(batch_size, size if effort else max(size, len(points)))
-        for batch in batches(traced.function, axes, points, size, devices, progress.compiling):
+        for batch in batches(traced.function, axes, points, size, devices, meanwhile):
             table.record(batch, traced.solves)
             table.done = max(table.done, int(batch.points[-1]) + 1)
             progress.finished(len(batch.points))

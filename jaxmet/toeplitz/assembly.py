@@ -15,13 +15,11 @@ from jaxmet.model.problem import Equation
 from jaxmet.special.arrays import (
     Numbers,
     array_module,
-    is_traced,
     jit_if_traced,
     without_derivatives,
 )
 from jaxmet.toeplitz.grid import UniformGrid
 from jaxmet.toeplitz.matrix import GridMatrix
-from jaxmet.toeplitz.multigrid import shortened
 from jaxmet.toeplitz.operator import UniformOperator
 from jaxmet.toeplitz.rates import JumpRates, jump_rates
 
@@ -127,9 +125,8 @@ def build_operators(
         own = monotone[n]
         if plan.as_printed:
             own = _matrix(rates[n], equation, n, central[n], [np.zeros(())] * grid.dim)
-        levels = grid.levels if is_traced(sampled) else shortened(grid.levels, grid.dim)
         return UniformOperator(
-            levels=(own, *(monotone[cells] for cells in levels[1:])),
+            levels=(own, *(monotone[cells] for cells in grid.levels[1:])),
             jumps=sampled[0].jumps,
             killing=equation.fields.killing,
             spacing=equation.domain.lengths / n,

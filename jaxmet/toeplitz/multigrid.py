@@ -15,7 +15,6 @@ from jaxmet.toeplitz.matrix import GridMatrix
 
 # By dimension: the factor between grids, and the most and the fewest cells an axis at the bottom.
 _COARSENING = {1: (8, 256, 64), 2: (4, 20, 16), 3: (4, 9, 8)}
-_MOST_DIRECT = 512  # unknowns
 
 
 def _below(cells: int, dim: int) -> tuple[int, ...]:
@@ -31,12 +30,6 @@ def cycles(sizes: Sequence[int], dim: int) -> list[tuple[int, ...]]:
     if len(levels[0]) > 1:
         levels[0] = (sizes[0], *levels[1])
     return levels
-
-
-def shortened(levels: tuple[int, ...], dim: int) -> tuple[int, ...]:
-    """For a plain call: a larger LU costs it milliseconds, and saves seconds of compiling."""
-    too_large = sum((cells - 1) ** dim > _MOST_DIRECT for cells in levels)
-    return levels[: too_large + 1]
 
 
 @pytree

@@ -94,7 +94,8 @@ def _start_compiling(piece: Piece, is_batched: Sequence[bool], layout: Layout) -
     with jax.default_device(layout.devices[0] if len(layout.devices) == 1 else None):
         lowered = jax.jit(function).lower(*map(layout.shape, piece.program.inputs, is_batched))
     points = layout.size // len(layout.devices) if any(is_batched) else 1
-    options = quick_options(points * cost_of(piece.program.jaxpr).numbers > _LITTLE_WORK)
+    work = points * cost_of(piece.program.jaxpr).numbers
+    options = quick_options(work > _LITTLE_WORK, is_alone=False)
     return _Executable(compiling_threads().submit(lowered.compile, options), varies)
 
 
@@ -124,7 +125,7 @@ class Compiled:
     ) -> None:
         """Compile for inputs that have a batch axis in front, or not.
 
-        `on_waiting` is called again and again for as long as that takes.
+        `on_waiting` is called again and again while this thread waits for the compiler.
         """
         self._program, self._layout = program, layout
         self._batched_inputs, self._shared_inputs = partition(program.inputs, is_batched)
@@ -141,8 +142,6 @@ class Compiled:
             step = _Step(key, found.compiled, piece.sources, *results)
             (self._batched_steps if any(flags) else self._shared_steps).append(step)
             batched.update(step.batched_results)
-            if not found.compiled.done():
-                on_waiting()
         self.is_batched = [var in batched for var in program.outputs]
         self._wait(on_waiting)
 

@@ -9,19 +9,19 @@ from jaxmet.tracing.threads import cores
 
 
 @cache
-def quick_options(optimised: bool = True) -> dict[str, Any]:
+def quick_options(optimised: bool, is_alone: bool) -> dict[str, Any]:
     """Return those of the options for quick compiling on a CPU that this XLA knows.
 
-    Its older code generator, LLVM's first level and fewer modules a program together halve the
+    Its older code generator, LLVM's first level and fewer modules together halve the
     wait, and the code is as fast. Without optimisation it compiles in a third of that time, and
-    runs up to eight times slower.
+    runs up to eight times slower. A program that `is_alone` may take all cores to compile.
     """
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": "1" if optimised else "0",
-        "xla_cpu_parallel_codegen_split_count": max(cores() // 2, 1),
+        "xla_cpu_parallel_codegen_split_count": cores() if is_alone else max(cores() // 2, 1),
     }
     return {name: value for name, value in options.items() if _is_accepted(name, value)}
 

@@ -34,7 +34,7 @@ def stage(
     @cache
     def outermost(optimised: bool) -> Callable[Arguments, Result]:
         """Only a `jit` that nothing encloses may have options."""
-        return jax.jit(named, compiler_options=quick_options(optimised) or None)
+        return jax.jit(named, compiler_options=quick_options(optimised, is_alone=True) or None)
 
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from support import UNIT, central_difference, stable
 
 import jaxmet as jm
+from jaxmet.tracing.executables import Layout
 from jaxmet.tracing.options import quick_options
 
 pytestmark = pytest.mark.quick
@@ -49,13 +50,13 @@ def on_two_devices():
     assert_allclose(jax.jit(mapped(simulated))(alphas, 0.8), expected, 0.12)
 
     used = []
-    real = jax.make_array_from_callback
+    real = Layout.fetched
 
-    def noting(shape, sharding, callback):
-        used.append(sharding.device_set)
-        return real(shape, sharding, callback)
+    def noting(layout, arrays):
+        used.extend(array.devices() for array in arrays)
+        return real(layout, arrays)
 
-    jax.make_array_from_callback = noting
+    Layout.fetched = noting
     with jax.default_device(jax.devices()[1]):
         assert_allclose(jm.sweep(lambda a: 2 * a, a=[1, 2, 3]), [2, 4, 6])
     assert set().union(*used) == {jax.devices()[1]}
@@ -83,4 +84,4 @@ def test_rank_promotion_may_be_forbidden(method):
 
 
 def test_an_unknown_compiler_option_takes_no_other_with_it():
-    assert quick_options(optimised=False)["xla_backend_optimization_level"] == "0"
+    assert quick_options(optimised=False, is_alone=True)["xla_backend_optimization_level"] == "0"
