@@ -16,14 +16,14 @@ from jaxmet.solver.question import Question
 from jaxmet.solver.refinement import refine, refuse_divergence
 from jaxmet.special.arrays import is_known, peek
 from jaxmet.tracing.contexts import broadcasting
-from jaxmet.tracing.garbage import collector_paused
+from jaxmet.tracing.garbage import rare_collections
 
 LEAST_TOL = 1e-14
 _LOOSE_TOL = 1e-4  # from here on, the uniform grid is a way out of a rough problem
 
 
 @broadcasting
-@collector_paused()
+@rare_collections()
 def answer(asked: Problem, question: Question, method: Any, tol: Any, checks: Checks) -> Solution:
     """With `tol`, meet it or fail. Else solve once, and raise or warn if that shows cause."""
     problem = surveyed(replace(asked, times=question.labels.times))

@@ -50,4 +50,4 @@ class Progress:
         name = {1: "second try", 2: "third try"}.get(effort, f"try {effort + 1}")
         self._attempt = f"{name}, {points} point{'s' * (points > 1)}"
         self._bar.total = self._bar.n + points
-        self._say(self._attempt)
+        self.compiling()

@@ -17,6 +17,7 @@ from jaxmet.sweeps.labels import Axes, labelled, refuse_clashes
 from jaxmet.sweeps.progress import Progress
 from jaxmet.sweeps.report import report
 from jaxmet.sweeps.tries import empty_table, fill, trace
+from jaxmet.tracing.garbage import rare_collections
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -74,7 +75,7 @@ def sweep(
 
     devices = chosen_devices()
     # The batches have a mesh of their own.
-    with without_mesh(), Progress(points, progress) as bar:
+    with without_mesh(), rare_collections(), Progress(points, progress) as bar:
         bar.compiling()
         first = trace(at_point, len(varied), effort=0)
         refuse_clashes(first.results, values)

@@ -17,7 +17,6 @@ from jaxmet.sweeps.batches import Batch, batches
 from jaxmet.sweeps.calling import Result
 from jaxmet.sweeps.harvest import harvest, solves_in
 from jaxmet.sweeps.progress import Progress
-from jaxmet.tracing.garbage import collector_paused
 from jaxmet.tracing.jaxprs import as_body
 from jaxmet.tracing.pieces import with_stages_outermost
 from jaxmet.tracing.programs import Closure, closure_of
@@ -35,7 +34,6 @@ class Traced(NamedTuple):
     solves: list[About]
 
 
-@collector_paused()
 def trace(function: Callable[..., list[Result]], arguments: int, effort: int) -> Traced:
     results = []
 
@@ -147,9 +145,9 @@ def fill(
         points, effort = np.flatnonzero(table.again), effort + 1
         if len(points) == 0:
             return
+        progress.trying_again(len(points), effort)
         traced = trace(function, len(axes), effort)
         if _shapes(traced) != _shapes(first):
             hint = " A finer grid would change the result's shape: return solution.on(x=xs)."
             table.causes[1:] = [words + hint for words in table.causes[1:]]
             return
-        progress.trying_again(len(points), effort)

@@ -14,7 +14,7 @@ from jaxmet.model.pytree import pytree
 from jaxmet.toeplitz.matrix import GridMatrix
 
 # By dimension: the factor between grids, and the most and the fewest cells an axis at the bottom.
-_COARSENING = {1: (8, 256, 64), 2: (4, 20, 16), 3: (4, 9, 8)}
+_COARSENING = {1: (8, 256, 128), 2: (4, 20, 16), 3: (4, 9, 8)}
 
 
 def _below(cells: int, dim: int) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ from jax.extend.core import Var
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmet.tracing.fingerprints import fingerprint
-from jaxmet.tracing.garbage import collector_paused
+from jaxmet.tracing.garbage import rare_collections
 from jaxmet.tracing.jaxprs import Value, cost_of
 from jaxmet.tracing.options import quick_options
 from jaxmet.tracing.pieces import Piece, pieces_of
@@ -115,7 +115,7 @@ class _Step(NamedTuple):
 class Compiled:
     """A program in compiled pieces. Those that it has in common with an earlier one are reused."""
 
-    @collector_paused()
+    @rare_collections()
     def __init__(
         self,
         program: Program,

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxmet.tracing.garbage import collector_paused
+from jaxmet.tracing.garbage import rare_collections
 from jaxmet.tracing.jaxprs import Body, Value, as_body
 
 Shape = jax.ShapeDtypeStruct
@@ -86,7 +86,7 @@ def closure_of(body: Body) -> Closure:
     return Closure(program, [*literals.values(), *body.constants])
 
 
-@collector_paused()
+@rare_collections()
 def traced(function: Callable[..., Sequence[Value]], *shapes: Shape) -> Closure:
     """Trace a function of arrays. Whatever it closes over becomes a constant, tracers too."""
     return closure_of(as_body(jax.make_jaxpr(function)(*shapes)))
