@@ -27,7 +27,15 @@ from jaxmet.model.problem import Equation, NotRadial, Problem, Samples
 from jaxmet.model.pytree import pytree, static
 from jaxmet.model.sides import Side
 from jaxmet.model.walls import Everywhere, Outside
-from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced, jit_if_traced, peek
+from jaxmet.special.arrays import (
+    Numbers,
+    array_module,
+    is_known,
+    is_traced,
+    jit_if_traced,
+    peek,
+    without_derivatives,
+)
 from jaxmet.tracing.stages import stage
 
 Built = TypeVar("Built")
@@ -122,7 +130,11 @@ def _checked_foci(pairs: Numbers, side: Side, checks: Checks) -> Foci:
 def _operators(
     grids: Sequence[BoxGrid | BallGrid], equations: Sequence[Equation]
 ) -> list[IntervalOperator | BoxOperator | BallOperator]:
-    return [grid.operator(equation) for grid, equation in zip(grids, equations)]
+    # The grids have the same noise and domain. Taken from one place, their scalars compile once.
+    finest, *coarser = equations
+    jumps, domain = without_derivatives((finest.jumps, finest.domain))
+    shared = [finest, *(replace(equation, jumps=jumps, domain=domain) for equation in coarser)]
+    return [grid.operator(equation) for grid, equation in zip(grids, shared)]
 
 
 @pytree

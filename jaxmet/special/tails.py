@@ -45,6 +45,7 @@ def powers(x: Numbers, count: int) -> Numbers:
 
 
 @jit_if_traced
+@elementwise
 def exprel(x: Numbers) -> Numbers:
     """(e^x − 1)/x."""
     xp = array_module(x)

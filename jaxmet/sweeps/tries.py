@@ -137,7 +137,8 @@ def fill(
     while True:
         size = batch_size_for(traced.function.program, len(points), devices)
         if batch_size is not None:
-            size = min(batch_size, size if effort else max(size, len(points)))
+            enough = max(size, 2 ** (len(points) - 1).bit_length())
+            size = min(batch_size, size if effort else enough)
         for batch in batches(traced.function, axes, points, size, devices, meanwhile):
             table.record(batch, traced.solves)
             table.done = max(table.done, int(batch.points[-1]) + 1)

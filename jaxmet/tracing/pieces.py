@@ -34,11 +34,11 @@ def is_stage(equation: JaxprEqn) -> bool:
 
 
 def _hides_stage(equation: JaxprEqn) -> bool:
-    return is_call(equation) and not is_stage(equation) and has_stage(body_of(equation).jaxpr)
+    return is_call(equation) and not is_stage(equation) and _has_stage(body_of(equation).jaxpr)
 
 
 @once_per_jaxpr
-def has_stage(jaxpr: Jaxpr) -> bool:
+def _has_stage(jaxpr: Jaxpr) -> bool:
     """Return whether a jaxpr runs a stage, outside any loop or branch."""
     return any(is_stage(equation) or _hides_stage(equation) for equation in jaxpr.eqns)
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxmet.tracing.jaxprs import cost_of
-from jaxmet.tracing.pieces import has_stage
+from jaxmet.tracing.jaxprs import body_of, cost_of
+from jaxmet.tracing.pieces import is_stage
 from jaxmet.tracing.programs import Program
 
 _CPU_NUMBERS = 2**19  # in a batch's largest array, so that it stays in the cache
@@ -15,6 +15,7 @@ _ASSUMED_BYTES = 2**33  # of a device that does not tell, and of each one in a c
 _MOST_POINTS = 4096  # on one device
 _MOST_CPU_SOLVES = 16  # a larger batch gains little, and a short sweep pays for its padding
 _LEAST_ACCELERATED = 64  # fewer solves leave an accelerator idle
+_LEAST_SHARE = 0.01  # of the work; in a simulation the stages have far less
 
 
 def _free_bytes(devices: Sequence[jax.Device]) -> int:
@@ -27,12 +28,19 @@ def _free_bytes(devices: Sequence[jax.Device]) -> int:
     return min(free)
 
 
+def _is_mostly_stages(program: Program) -> bool:
+    """Return whether a new batch size would cost more in compiling than padding does in work."""
+    stages = filter(is_stage, program.jaxpr.eqns)
+    in_stages = sum(cost_of(body_of(call).jaxpr).numbers for call in stages)
+    return in_stages > _LEAST_SHARE * cost_of(program.jaxpr).numbers
+
+
 def batch_size_for(program: Program, points: int, devices: Sequence[jax.Device]) -> int:
     """Return the points in a batch, on all devices together.
 
     For solves on a CPU it does not depend on how many points there are.
     """
-    on_cpu, solves = devices[0].platform == "cpu", has_stage(program.jaxpr)
+    on_cpu, solves = devices[0].platform == "cpu", _is_mostly_stages(program)
     numbers = _CPU_NUMBERS if on_cpu else _free_bytes(devices) // (8 * _LIVE_ARRAYS)
     fitting = 2 ** int(np.log2(max(numbers // cost_of(program.jaxpr).largest_array, 1)))
     doublings = int(np.ceil(np.log2(max(points / len(devices), 1))))

@@ -15,7 +15,9 @@ from support import counting_compilations, getoor, stable
 import jaxmet as jm
 from jaxmet.tracing import executables
 from jaxmet.tracing.fingerprints import fingerprint
+from jaxmet.tracing.programs import traced
 from jaxmet.tracing.recent import Recent
+from jaxmet.tracing.sizes import batch_size_for
 
 SMALL = jm.Graded(65)
 LAMS, ALPHAS = np.array([0.1, 0.5, 2.0]), np.array([0.8, 1.5, 1.7])
@@ -168,3 +170,15 @@ def test_edits_leave_a_bounded_number_of_programs_and_no_function(monkeypatch):
     del function
     gc.collect()
     assert len(kept._items) == 4 and not any(alive() for alive in functions)
+
+
+def test_batches_of_solves_have_one_size_and_simulations_are_hardly_padded():
+    def simulated(lam, alpha):
+        sde = jm.SDE(stable(alpha, lam))
+        return jm.simulate(sde, jm.Interval(-1, 1), 0, key=jax.random.key(0)).mean
+
+    def sizes(function):
+        program, _ = traced(lambda *point: [function(*point)], np.ones(()), np.ones(()))
+        return [batch_size_for(program, points, jax.devices()[:1]) for points in (2, 1000)]
+
+    assert len(set(sizes(centre()))) == 1 and sizes(simulated)[0] == 2
