@@ -203,8 +203,9 @@ def edits(other: Path | None) -> None:
     print_header("seconds", "first", "first, with the cache", *EDITS)
     for name in CALLS:
         theirs = in_new_process(other, first_call, name)
+        first, *later = in_new_process(HERE, first_call, name, "", True)
         with tempfile.TemporaryDirectory() as folder:
-            first, *later = in_new_process(HERE, first_call, name, folder, True)
+            in_new_process(HERE, first_call, name, folder)
             (cached,) = in_new_process(HERE, first_call, name, folder)
         print_row(name, *(shown(seconds, theirs) for seconds in (first, cached, *later)))
 

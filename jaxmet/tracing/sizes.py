@@ -9,7 +9,7 @@ from jaxmet.tracing.jaxprs import body_of, cost_of
 from jaxmet.tracing.pieces import is_stage
 from jaxmet.tracing.programs import Program
 
-_CPU_NUMBERS = 2**19  # in a batch's largest array, so that it stays in the cache
+_CPU_NUMBERS = 750_000  # in a batch's largest array, so that it stays in the cache
 _LIVE_ARRAYS = 32  # of the largest one's size, that a solve is taken to hold at once
 _ASSUMED_BYTES = 2**33  # of a device that does not tell, and of each one in a cluster
 _MOST_POINTS = 4096  # on one device
