@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxmet.mesh.foci import Foci
-from jaxmet.mesh.lines import BOX_LINES, Line
+from jaxmet.mesh.lines import BOX_LINES, PROBE, Line
 from jaxmet.mesh.scan import scan_points
 from jaxmet.model.problem import Problem
 from jaxmet.model.sides import Side, Unbounded
@@ -182,7 +182,7 @@ def _at_origin(curves: Curves, side: Unbounded) -> tuple[_Spots, Numbers]:
 
 def _of_function(line: Line, name: str) -> Scan:
     # A scan is long on a ray, and if traced it runs at every point of a sweep.
-    probe = line.curves(name, line.side.middle + np.zeros(3))
+    probe = line.curves(name, line.side.middle + PROBE)
     if (any(line.side.infinite) or is_traced(probe)) and line.is_polynomial(name):
         return Scan(NO_FEATURES, True)
     side, x = line.side, scan_points(line.side, line.problem.dim)

@@ -29,6 +29,7 @@ from jaxmet.tracing.eager import is_recorded
 Tree = TypeVar("Tree")
 OFF_CENTRE = 0.382  # a share of a side, off any axis of symmetry
 BOX_LINES = (OFF_CENTRE, 0.723)  # the shares of the other side at which a box is examined
+PROBE = np.zeros(4)  # as many points as the walls take: each size compiles a function of jax.numpy
 _HIGHEST_DEGREE = 8  # a higher power is steep enough to pass for a step
 
 
@@ -63,7 +64,7 @@ def known_jumps(problem: Problem) -> Jumps:
 
 def is_concrete(problem: Problem) -> bool:
     """Whether a solve would give values, as in a plain call and under `grad`."""
-    middle = Line(problem, 0).at(np.zeros(3))
+    middle = Line(problem, 0).at(PROBE)
     numbers = middle, problem.noise, problem.domain.frame, problem.exterior, problem.start
     return is_known(numbers) and not is_recorded()
 

@@ -13,7 +13,7 @@ from jaxmet.mesh.fading import with_fading
 from jaxmet.mesh.features import SIGNIFICANT, Features, Scan, scan_axis
 from jaxmet.mesh.fronts import NO_WAYS, Ways, ways
 from jaxmet.mesh.growth import with_growth
-from jaxmet.mesh.lines import OFF_CENTRE, Line, frozen, is_concrete
+from jaxmet.mesh.lines import OFF_CENTRE, PROBE, Line, frozen, is_concrete
 from jaxmet.mesh.scales import with_scales, with_side
 from jaxmet.model.checks import Lenient
 from jaxmet.model.problem import Problem
@@ -50,7 +50,7 @@ def _may_trace(problem: Problem) -> bool:
     """
     if problem.domain.is_ball:
         return False
-    middle = Line(problem, 0).at(np.zeros(3))
+    middle = Line(problem, 0).at(PROBE)
     times = None if problem.domain.is_bounded and problem.start is None else problem.times
     if not is_traced(frozen((middle, problem.noise, problem.domain.frame, problem.start, times))):
         return True

@@ -102,7 +102,7 @@ def _acts_elementwise(function: Function, points: Points, values: Unchecked) -> 
         flat = int(share * points[0].size)
         alone = function(*(np.asarray(x).flat[flat] for x in points))
         for part, expected in zip(jax.tree.leaves(values), jax.tree.leaves(alone), strict=True):
-            part, expected = np.asarray(part), np.squeeze(expected)
+            part, expected = np.asarray(part), np.asarray(expected).squeeze()
             if part.shape == expected.shape:
                 found = part
             elif part.shape == expected.shape + shape:

@@ -70,4 +70,4 @@ def _notes(table: Table, axes: Axes) -> list[str]:
 
 def report(table: Table, axes: Axes) -> None:
     if notes := _notes(table, axes):
-        warnings.warn("\n".join(notes), RuntimeWarning, stacklevel=3)
+        warnings.warn("\n".join(notes), RuntimeWarning, stacklevel=4)

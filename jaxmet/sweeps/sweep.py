@@ -44,6 +44,7 @@ def _checked_axes(axes: dict[str, Any]) -> Axes:
     return values
 
 
+@rare_collections()
 def sweep(
     fn: Callable[..., Any],
     *,
@@ -75,7 +76,7 @@ def sweep(
 
     devices = chosen_devices()
     # The batches have a mesh of their own.
-    with without_mesh(), rare_collections(), Progress(points, progress) as bar:
+    with without_mesh(), Progress(points, progress) as bar:
         bar.compiling()
         first = trace(at_point, len(varied), effort=0)
         refuse_clashes(first.results, values)

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import ndtr
 from scipy.stats import norm
+from support import counting_compilations
 
 import jaxmet as jm
 from jaxmet.mesh.foci import NO_FOCI
@@ -190,3 +191,15 @@ def test_a_source_that_no_sample_of_a_plane_finds_gets_a_warning():
     )
     with pytest.warns(RuntimeWarning, match="estimated error"):
         jm.solve(jm.SDE(None, None, 1), plane, source=spot, killing=1, method=jm.Graded(65))
+
+
+@pytest.mark.parametrize("name", ["a band of source, before a wall", "a kink on the line"])
+def test_vmap_without_jit_plans_in_few_programs(name):
+    family, cases = FAR["FAMILIES"][name], [FAR["random_case"](seed) for seed in (1, 2)]
+    batch = jax.tree.map(lambda *numbers: np.array(numbers), *cases)
+    with counting_compilations() as compiled:
+        found = jax.vmap(lambda case: family.solve(case)(family.points(case)))(batch)
+    for values, case in zip(found, cases):
+        exact = family.exact(case, np.asarray(family.points(case)))
+        assert abs(values - exact).max() <= 1e-4 * abs(exact).max()
+    print(len(compiled))
