@@ -227,8 +227,8 @@ class Graded:
                 )
         return lists
 
-    def grids(self, unsurveyed: Problem, checks: Checks) -> list[BoxGrid] | list[BallGrid]:
-        problem, n = surveyed(unsurveyed), self.size(unsurveyed)
+    def grids(self, problem: Problem, checks: Checks) -> list[BoxGrid] | list[BallGrid]:
+        problem, n = surveyed(problem), self.size(problem)
         sizes = n, 2 * n // 3
         sides = problem.domain.sides
         given = [_checked_foci(*pair, checks) for pair in zip(self._foci(problem), sides)]
@@ -245,7 +245,7 @@ class Graded:
             return _geometry(build_axis, (spacing_for(size, side, problem),), own)
 
         spacings = [spacing_for(n, side, problem) for side in sides]
-        foci = problem.computed(lambda: list(map(unit_foci, given, meshes, spacings)))
+        foci = list(map(unit_foci, given, meshes, spacings))
         # The coarser grid holds the coefficients sooner, so that the estimate sees a horizon.
         return [
             BoxGrid(tuple(axis(size, *pair) for pair in zip(sides, foci)), caution)

@@ -7,7 +7,7 @@ is lost between two nodes, and the error at a step falls like h² or h³, and no
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, reduce
+from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
@@ -166,10 +166,23 @@ def _is_safe(line: Line, x: Numbers, means: Samples, projected: dict[str, Number
     return xp.stack(tests).all()
 
 
-def _averaged(
-    line: Line, samples: Samples, nodes: Numbers, sample: Sample, parts: int, high_order: bool
+@np.errstate(all="ignore")
+def with_averages(
+    unsurveyed: Problem,
+    samples: Samples,
+    nodes: Numbers,
+    sample: Sample,
+    parts: int,
+    high_order: bool,
 ) -> Samples:
-    problem, x = line.problem, points_between(nodes, parts)
+    """Replace the samples at the nodes next to rough cells by means over `parts` points a cell.
+
+    Without `high_order` the means keep a function's bounds, as a monotone scheme needs.
+    """
+    problem, line = surveyed(unsurveyed), Line(unsurveyed, 0)
+    if not problem.function_names or len(nodes) < 2 or problem.scan(0).is_smooth:
+        return samples
+    x = points_between(nodes, parts)
     fine = with_known_values(sample, x)
     is_inner = magnitude(frozen(x[:, 0]) - line.side.middle) < line.side.length
     found = {name: examined(fine.of(name)[0], x, is_inner) for name in problem.function_names}
@@ -199,22 +212,3 @@ def _averaged(
     return replace(
         means.with_fields(projected), source=means.source, projected_source=projected.get("source")
     )
-
-
-@np.errstate(all="ignore")
-def with_averages(
-    unsurveyed: Problem,
-    samples: Samples,
-    nodes: Numbers,
-    sample: Sample,
-    parts: int,
-    high_order: bool,
-) -> Samples:
-    """Replace the samples at the nodes next to rough cells by means over `parts` points a cell.
-
-    Without `high_order` the means keep a function's bounds, as a monotone scheme needs.
-    """
-    problem, line = surveyed(unsurveyed), Line(unsurveyed, 0)
-    if not problem.function_names or len(nodes) < 2 or problem.scan(0).is_smooth:
-        return samples
-    return problem.computed(partial(_averaged, line, samples, nodes, sample, parts, high_order))

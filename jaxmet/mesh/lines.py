@@ -64,9 +64,8 @@ def known_jumps(problem: Problem) -> Jumps:
 
 def is_concrete(problem: Problem) -> bool:
     """Whether a solve would give values, as in a plain call and under `grad`."""
-    middle = Line(problem, 0).at(PROBE)
-    numbers = middle, problem.noise, problem.domain.frame, problem.exterior, problem.start
-    return is_known(numbers) and not is_recorded()
+    numbers = problem.noise, problem.domain.frame, problem.exterior, problem.start
+    return not is_recorded() and is_known(numbers) and is_known(Line(problem, 0).at(PROBE))
 
 
 def only(problem: Problem, names: Collection[str]) -> Problem:

@@ -5,7 +5,6 @@ grid's size and the kind of problem. On the way, entries that are known to be id
 that a mesh that no traced number moves stays in NumPy. A mesh has no derivative.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -146,9 +145,15 @@ def _needed(found: Foci, given: Foci, side: Side, room: int) -> Foci:
     return _foremost(found, unit / width, room)
 
 
-def _foci(problem: Surveyed, axis: int, n: int, features: Features, given: Foci) -> Foci:
+@np.errstate(all="ignore")
+def plan(unsurveyed: Problem, axis: int, n: int, given: Foci) -> Mesh:
+    """Plan one axis of a graded grid with n nodes; on a ball, the radius.
+
+    The foci that the user has `given` are not repeated in the result.
+    """
+    problem = surveyed(unsurveyed)
     line, resolution, room = Line(problem, axis), _resolution(problem, n), most_foci(problem, n)
-    at_zeros = _at_zeros(problem, axis, resolution, room)
+    features, at_zeros = problem.scan(axis).features, _at_zeros(problem, axis, resolution, room)
     if problem.dim == 1:  # a table needs even cells everywhere, more than it needs its layers
         is_table = (features.is_one_of_many & ~features.is_in_source).any()
         at_zeros = at_zeros._replace(is_real=at_zeros.is_real & ~is_table)
@@ -163,16 +168,4 @@ def _foci(problem: Surveyed, axis: int, n: int, features: Features, given: Foci)
         found = _needed(found, frozen(given), line.side, room)
     foci = joined([found, _foremost(ways.foci, ways.foci.core, _MOST_WAYS)])
     count = room + _MOST_WAYS * any(line.side.infinite)
-    return filled(foci, count)
-
-
-@np.errstate(all="ignore")
-def plan(unsurveyed: Problem, axis: int, n: int, given: Foci) -> Mesh:
-    """Plan one axis of a graded grid with n nodes; on a ball, the radius.
-
-    The foci that the user has `given` are not repeated in the result.
-    """
-    problem = surveyed(unsurveyed)
-    features = problem.scan(axis).features
-    foci = problem.computed(partial(_foci, problem, axis, n, features, given))
-    return Mesh(problem.domain.sides[axis], foci)
+    return Mesh(problem.domain.sides[axis], filled(foci, count))

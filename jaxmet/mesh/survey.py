@@ -1,9 +1,9 @@
 """One look at a problem's functions, before any grid is chosen."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
-from typing import TypeVar, cast
+from typing import cast
 
 import jax
 import numpy as np
@@ -13,15 +13,12 @@ from jaxmet.mesh.fading import with_fading
 from jaxmet.mesh.features import SIGNIFICANT, Features, Scan, scan_axis
 from jaxmet.mesh.fronts import NO_WAYS, Ways, ways
 from jaxmet.mesh.growth import with_growth
-from jaxmet.mesh.lines import OFF_CENTRE, PROBE, Line, frozen, is_concrete
+from jaxmet.mesh.lines import OFF_CENTRE, PROBE, Line, frozen
 from jaxmet.mesh.scales import with_scales, with_side
 from jaxmet.model.checks import Lenient
 from jaxmet.model.problem import Problem
 from jaxmet.model.sides import Side, Unbounded
 from jaxmet.special.arrays import Numbers, array_module, is_traced, joined
-from jaxmet.tracing.eager import in_pieces
-
-Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,15 +29,6 @@ class Surveyed(Problem):
     ways: tuple[Ways, ...]  # on each axis
     natural: tuple[Side, ...]  # with the system's own scales, which features may have moved
     may_trace: Callable[[], bool]  # whether nodes may depend on traced numbers
-    is_concrete: bool  # whether a solve would give values, as in a plain call and under `grad`
-
-    def computed(self, function: Callable[[], Result]) -> Result:
-        """Call a function of this problem. Under `vmap` it is compiled whole, not step by step."""
-        return _computed(self.is_concrete, function)
-
-
-def _computed(is_concrete: bool, function: Callable[[], Result]) -> Result:
-    return function() if is_concrete else in_pieces(function)
 
 
 def _may_trace(problem: Problem) -> bool:
@@ -75,39 +63,26 @@ def _fronts(line: Line, features: Features) -> tuple[Numbers, Numbers]:
     return joined(fronts)
 
 
-def _fitted_side(line: Line, features: Features) -> tuple[Side, Ways, Unbounded]:
-    """Return an unbounded side on the system's own scale, its fronts' ways, and the final side."""
-    problem, axis = line.problem, line.axis
-    natural = centred_on_features(line, features)
-    scaled = around_features(natural, features)
-    along = Line(with_side(problem, axis, scaled), axis)
-    found = ways(along, *_fronts(along, features))
-    scale = cast(Unbounded, problem.domain.sides[axis]).scale
-    return natural, found, with_coverage(scaled, scale, features, found)
-
-
 @np.errstate(all="ignore")
 def surveyed(problem: Problem) -> Surveyed:
     """Scan the problem's functions, and fit its unbounded sides to what they show."""
     if isinstance(problem, Surveyed):
         return problem
-    concrete = is_concrete(problem)
-    if not problem.domain.is_bounded:
-        problem = replace(problem, domain=_computed(concrete, lambda: with_scales(problem).domain))
-    problem = scaled = with_growth(problem)
-    may_trace = cache(partial(_may_trace, scaled))
-    scan = cache(lambda axis: _computed(concrete, partial(scan_axis, scaled, axis, may_trace)))
+    problem = with_growth(with_scales(problem))
+    may_trace = cache(partial(_may_trace, problem))
+    scan = cache(lambda axis, scanned=problem: scan_axis(scanned, axis, may_trace))
     found, natural = [NO_WAYS] * problem.dim, list(problem.domain.sides)
     for axis, side in enumerate(problem.domain.sides):
         if isinstance(side, Unbounded):
-            fit = partial(_fitted_side, Line(problem, axis, OFF_CENTRE), scan(axis).features)
-            natural[axis], found[axis], covered = _computed(concrete, fit)
+            features = scan(axis).features
+            centred = centred_on_features(Line(problem, axis, OFF_CENTRE), features)
+            natural[axis] = centred
+            scaled = around_features(centred, features)
+            line = Line(with_side(problem, axis, scaled), axis)
+            found[axis] = ways(line, *_fronts(line, features))
+            covered = with_coverage(scaled, side.scale, features, found[axis])
             problem = with_side(problem, axis, covered)
+    problem = with_fading(problem)
     return Surveyed(
-        **vars(with_fading(problem)),
-        scan=scan,
-        ways=tuple(found),
-        natural=tuple(natural),
-        may_trace=may_trace,
-        is_concrete=concrete,
+        **vars(problem), scan=scan, ways=tuple(found), natural=tuple(natural), may_trace=may_trace
     )

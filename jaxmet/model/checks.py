@@ -86,6 +86,11 @@ class Checks:
         self.passed: Numbers = np.array(0)  # traced conditions, before the first that fails
         self._messages: list[str | Callable[[], str]] = []
 
+    def copy(self) -> "Checks":
+        other = Checks()
+        other.valid, other.passed, other._messages = self.valid, self.passed, [*self._messages]
+        return other
+
     @property
     def messages(self) -> list[str]:
         """Of the traced conditions, without the values that are not known."""

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from types import FunctionType
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxmet.model.pytree import pytree
 from jaxmet.special.arrays import Numbers, Points, distance_from_origin, is_traced, peek
+from jaxmet.tracing.eager import as_if_eager
 
 Field = Any  # as a user gives it: a number, a vector, a matrix, a function or `Radial`
 Unchecked = Any  # what a user's function returned
@@ -73,7 +75,7 @@ def at_points(name: str, function: Function, points: Points) -> Unchecked:
         raise ValueError(
             f"{name} must take {len(points)} coordinate(s) here: write lambda {arguments}: ..."
         )
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), nullcontext() if is_traced(points) else as_if_eager():
         try:
             values = function(*points)
         except _WRONG_KIND as error:

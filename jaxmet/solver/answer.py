@@ -1,10 +1,13 @@
 """The way in for every question: solve, and tell the user when the answer cannot be trusted."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
+from jaxmet.mesh.lines import is_concrete
 from jaxmet.mesh.survey import surveyed
 from jaxmet.model.checks import Checks
 from jaxmet.model.problem import Problem
@@ -16,6 +19,7 @@ from jaxmet.solver.question import Question
 from jaxmet.solver.refinement import refine, refuse_divergence
 from jaxmet.special.arrays import is_known, peek
 from jaxmet.tracing.contexts import broadcasting
+from jaxmet.tracing.eager import in_pieces, is_recorded
 from jaxmet.tracing.garbage import rare_collections
 
 LEAST_TOL = 1e-14
@@ -24,9 +28,20 @@ _LOOSE_TOL = 1e-4  # from here on, the uniform grid is a way out of a rough prob
 
 @broadcasting
 @rare_collections()
-def answer(asked: Problem, question: Question, method: Any, tol: Any, checks: Checks) -> Solution:
+def answer(problem: Problem, question: Question, method: Any, tol: Any, checks: Checks) -> Solution:
     """With `tol`, meet it or fail. Else solve once, and raise or warn if that shows cause."""
-    problem = surveyed(replace(asked, times=question.labels.times))
+    solve = partial(_answer, problem, question, method, tol)
+    if not (is_recorded() or (is_concrete(problem) and is_known((question, method)))):
+        # Under a bare `vmap`. In pieces, a function cannot branch on a number that `grad` traces.
+        with suppress(ValueError, TypeError):
+            return in_pieces(partial(solve, checks.copy()))
+    return solve(checks)
+
+
+def _answer(
+    problem: Problem, question: Question, method: Any, tol: Any, checks: Checks
+) -> Solution:
+    problem = surveyed(replace(problem, times=question.labels.times))
     question.check(problem, checks)
     question = question.fitted(problem)
     best, *others = candidates(problem, method, by_accuracy=tol is not None)
@@ -64,5 +79,5 @@ def _raise_or_warn(problem: Problem, solution: Solution) -> None:
             f"The estimated error of this {name} is {error:.2g} of its largest value. "
             "Pass tol=, or a method with a larger n.",
             RuntimeWarning,
-            stacklevel=6,
+            stacklevel=7,
         )

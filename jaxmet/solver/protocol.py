@@ -113,7 +113,7 @@ class Method(Protocol):
     def size(self, problem: Problem) -> int:
         """Its n, or the default for this problem."""
 
-    def grids(self, problem: Problem, checks: Checks, /) -> Sequence[Grid]:
+    def grids(self, problem: Problem, checks: Checks) -> Sequence[Grid]:
         """The grid to solve on, then coarser ones for the error estimate."""
 
     def outsides(

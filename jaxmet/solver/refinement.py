@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmet.mesh.survey import Surveyed
+from jaxmet.mesh.lines import is_concrete
 from jaxmet.model.checks import Checks
 from jaxmet.model.problem import Problem
 from jaxmet.results.solution import Solution
@@ -48,10 +48,10 @@ def _obstacle(solution: Solution, tol: float) -> str:
 
 
 def refine(
-    problem: Surveyed, question: Question, methods: list[Method], tol: float, checks: Checks
+    problem: Problem, question: Question, methods: list[Method], tol: float, checks: Checks
 ) -> Solution:
     """The first solution whose error is at most `tol`, trying each method's sizes in turn."""
-    if not (problem.is_concrete and is_known((question, methods))):
+    if not (is_concrete(problem) and is_known((question, methods))):
         return _in_one_try(problem, question, methods[0], tol, checks)
     unsolved = causes.unsolved(question.labels.name, problem.may_be_endless)
     best, obstacle = np.inf, unsolved

@@ -5,6 +5,8 @@ becomes one primitive, which JAX transforms as a whole and then hands back to be
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import TypeVar
 
@@ -24,6 +26,7 @@ from jaxmet.tracing.threads import cores, in_order
 
 Result = TypeVar("Result")
 _programs: Recent[Program] = Recent(64)
+_stands_for_eager_code = ContextVar("stands_for_eager_code", default=False)
 
 _probe = Primitive("jaxmet_probe")  # the identity; only a trace that records operations changes it
 _probe.def_impl(lambda x: x)
@@ -37,6 +40,11 @@ _call.multiple_results = True
 def is_recorded() -> bool:
     """Return whether operations are recorded, as under `jit`, and not carried out."""
     return isinstance(_probe.bind(np.zeros(())), jax.core.Tracer)
+
+
+def as_if_eager() -> AbstractContextManager[object]:
+    """Inside `in_pieces`, compute at once what no tracer enters. A user's function expects that."""
+    return jax.ensure_compile_time_eval() if _stands_for_eager_code.get() else nullcontext()
 
 
 def in_pieces(function: Callable[[], Result]) -> Result:
@@ -55,7 +63,11 @@ def in_pieces(function: Callable[[], Result]) -> Result:
         found.append((structure, is_traced, known))
         return computed
 
-    program, constants = traced(traced_leaves)
+    token = _stands_for_eager_code.set(True)
+    try:
+        program, constants = traced(traced_leaves)
+    finally:
+        _stands_for_eager_code.reset(token)
     ((structure, is_traced, known),) = found
     if not program.outputs:
         return jax.tree.unflatten(structure, known)

@@ -202,4 +202,4 @@ def test_vmap_without_jit_plans_in_few_programs(name):
     for values, case in zip(found, cases):
         exact = family.exact(case, np.asarray(family.points(case)))
         assert abs(values - exact).max() <= 1e-4 * abs(exact).max()
-    print(len(compiled))
+    assert len(compiled) < 100  # one for each operation would be 500

@@ -182,3 +182,16 @@ def test_batches_of_solves_have_one_size_and_simulations_are_hardly_padded():
         return [batch_size_for(program, points, jax.devices()[:1]) for points in (2, 1000)]
 
     assert len(set(sizes(centre()))) == 1 and sizes(simulated)[0] == 2
+
+
+def test_vmap_without_jit_still_refuses_a_function_that_is_known_to_be_bad():
+    with pytest.raises(ValueError, match="drift must be finite"):
+        jax.vmap(centre(jnp.log))(LAMS, ALPHAS)
+
+
+def test_under_vmap_a_function_may_branch_on_a_number_that_grad_traces():
+    def total(pull, drift):
+        return jax.vmap(centre(partial(drift, pull)))(LAMS, ALPHAS).sum()
+
+    branching = jax.grad(total)(1.0, lambda pull, x: -pull * x if pull > 0 else x)
+    assert_allclose(branching, jax.grad(total)(1.0, lambda pull, x: -pull * x), 1e-10)
