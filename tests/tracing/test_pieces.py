@@ -186,7 +186,7 @@ def test_batches_of_solves_have_one_size_and_simulations_are_hardly_padded():
 
 def test_vmap_without_jit_still_refuses_a_function_that_is_known_to_be_bad():
     with pytest.raises(ValueError, match="drift must be finite"):
-        jax.vmap(centre(jnp.log))(LAMS, ALPHAS)
+        jax.vmap(centre(jnp.log, method=jm.Toeplitz()))(LAMS, ALPHAS)
 
 
 def test_under_vmap_a_function_may_branch_on_a_number_that_grad_traces():
