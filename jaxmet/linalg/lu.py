@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmet.linalg.implicit import LinearSystem, Matrix, Solved, rounding_bound
-from jaxmet.linalg.rounds import while_in_rounds
+from jaxmet.linalg.rounds import one_round
 from jaxmet.special.arrays import Numbers
 from jaxmet.tracing.looping import looped_on_cpu
 
@@ -115,7 +115,7 @@ class LU:
     def solve(self, matrix: Matrix, b: Array, guess: Array | None, transposed: bool) -> Solved:
         return _REFINED[transposed](self, matrix, b)
 
-    def _refined(self, matrix: Matrix, b: Array, transposed: bool, steps_a_round: int) -> Solved:
+    def _refined(self, matrix: Matrix, b: Array, transposed: bool, opening: int) -> Solved:
         """Refine while that gains digits.
 
         The residual is the last correction, or the bound on rounding if none is needed.
@@ -134,14 +134,16 @@ class LU:
             return inexact & (now.change <= now.previous / 2) & (now.solves < _MOST_REFINEMENTS)
 
         start = _Progress(self(b, transposed), jnp.ones(()), jnp.full((), jnp.inf), jnp.asarray(1))
-        final = while_in_rounds(gaining, refine, start, steps_a_round)
+        if opening:  # a GPU's host would wait at each test
+            start = one_round(gaining, refine, opening, start)
+        final = lax.while_loop(gaining, refine, start)
         return Solved(final.x, jnp.where(final.solves == 1, self.rounding, final.change))
 
 
 _REFINED = {
     flag: looped_on_cpu(
-        partial(LU._refined, transposed=flag, steps_a_round=2),
-        on_cpu=partial(LU._refined, transposed=flag, steps_a_round=1),
+        partial(LU._refined, transposed=flag, opening=2),
+        on_cpu=partial(LU._refined, transposed=flag, opening=0),
     )
     for flag in (False, True)
 }

@@ -11,13 +11,20 @@ from jax import Array, lax
 State = TypeVar("State")
 
 
-def while_in_rounds(
-    goes_on: Callable[[State], Array], step: Callable[[State], State], state: State, steps: int
+def one_round(
+    goes_on: Callable[[State], Array], step: Callable[[State], State], steps: int, state: State
 ) -> State:
-    """Return what `lax.while_loop` does. The last round's spare steps are computed and dropped."""
+    """Take so many steps, and drop those that come after `goes_on` has ceased to hold."""
 
     def step_if_needed(_: Array, now: State) -> State:
         return jax.tree.map(partial(jnp.where, goes_on(now)), step(now), now)
 
-    one_round = partial(lax.fori_loop, 0, steps, step_if_needed) if steps > 1 else step
-    return lax.while_loop(goes_on, one_round, state)
+    return lax.fori_loop(0, steps, step_if_needed, state)
+
+
+def while_in_rounds(
+    goes_on: Callable[[State], Array], step: Callable[[State], State], state: State, steps: int
+) -> State:
+    """Return what `lax.while_loop` does, with one test for so many steps."""
+    body = partial(one_round, goes_on, step, steps) if steps > 1 else step
+    return lax.while_loop(goes_on, body, state)
