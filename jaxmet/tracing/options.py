@@ -14,13 +14,15 @@ def quick_options(optimised: bool, is_alone: bool) -> dict[str, Any]:
 
     Its older code generator, LLVM's first level and fewer modules together halve the
     wait, and the code is as fast. Without optimisation it compiles in a third of that time, and
-    runs up to eight times slower. A program that `is_alone` may take all cores to compile.
+    runs up to eight times slower. A program that `is_alone` may take all cores to compile, and
+    gets the second level, which runs large grids a few percent faster.
     """
     if jax.default_backend() != "cpu":
         return {}
+    level = "0" if not optimised else "2" if is_alone else "1"
     options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": "1" if optimised else "0",
+        "xla_backend_optimization_level": level,
         "xla_cpu_parallel_codegen_split_count": cores() if is_alone else max(cores() // 2, 1),
     }
     return {name: value for name, value in options.items() if _is_accepted(name, value)}
