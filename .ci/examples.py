@@ -1,18 +1,22 @@
 """Run notebooks, and the `python` and `console` blocks of Markdown pages, in the current directory.
 
 A page's Python blocks form one program. A `text` block must appear in what the blocks before it
-printed.
+printed. The examples in the docstrings of the public names run too.
 """
 
+import doctest
 import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import nbclient
 import nbformat
 from nbclient.exceptions import CellExecutionError
+
+import jaxmet as jm
 
 
 def run_page(path: Path) -> None:
@@ -35,8 +39,16 @@ def run_notebook(path: Path) -> None:
     nbclient.NotebookClient(nbformat.read(path, 4), timeout=900).execute(env=environment)
 
 
+def failing_docstrings() -> list[str]:
+    jm.setup()
+    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner(verbose=False)
+    scope = {"jm": jm, "jax": jax}
+    tests = (test for name in jm.__all__ for test in finder.find(getattr(jm, name), globs=scope))
+    return [test.name for test in tests if runner.run(test).failed]
+
+
 if __name__ == "__main__":
-    failed = []
+    failed = failing_docstrings()
     for path in map(Path, sys.argv[1:]):
         print(path.name, flush=True)
         try:

@@ -16,7 +16,7 @@ import jaxmet as jm
 
 SYSTEMS = 200
 SIZES = (129, 257)
-ENDS = ("interval", "reflecting", "half-line", "fading")
+ENDS = ("interval", "reflecting", "half-line", "vanishing noise")
 
 
 class System(NamedTuple):
@@ -40,7 +40,7 @@ def random_system(seed: int) -> System:
         y = x / radius
         return radius * (push + slope * y - bend * y**3)
 
-    if ends == "fading":
+    if ends == "vanishing noise":
         power = random.choice([1.0, 1.5, 2.0])
         sde = jm.SDE(
             jm.TemperedStable(alpha, 1 + tempering, kappa / radius**alpha, normalization="stable"),
@@ -66,9 +66,9 @@ def understatement(system: System, n: int) -> float | None:
             return None
     side = found._domain.sides[0]
     nodes = np.asarray(found.x)
-    shares = side.locate(nodes)
-    x = nodes[(shares.left >= 0.05) & (shares.right >= 0.05)]
-    largest = np.asarray(found.u)[(shares.right >= 0.05) | (system.ends != "half-line")].max()
+    fractions = side.locate(nodes)
+    x = nodes[(fractions.left >= 0.05) & (fractions.right >= 0.05)]
+    largest = np.asarray(found.u)[(fractions.right >= 0.05) | (system.ends != "half-line")].max()
     error = float(abs(found(x) - truth(x)).max() / largest)
     if truth.error > max(error, found.error) / 10:
         return None

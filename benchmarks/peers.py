@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import competing_rates
 import jax
 import numpy as np
-import rivals
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -17,7 +17,7 @@ from scipy.special import gamma
 from timing import best, machine, once
 
 import jaxmet as jm
-from jaxmet.model.jumps import normalizing_constant
+from jaxmet.noise.tempered import normalizing_constant
 from jaxmet.paper.radial import radial_exit_time
 
 ALPHA = 1.5
@@ -101,44 +101,56 @@ def ours(problem: Problem, graded: Sequence[int], toeplitz: Sequence[int]) -> It
 
 
 def theirs(
-    problem: Problem, solver: str, solve: Callable[[int], rivals.Answer], *settings: int
+    problem: Problem, solver: str, solve: Callable[[int], competing_rates.Answer], *settings: int
 ) -> Iterator[Run]:
     for setting in settings:
         yield Run(solver, setting, lambda setting=setting: solve(setting)(problem.points))
 
 
 def interval_runs(problem: Problem) -> Iterator[Run]:
-    line = partial(rivals.axis, ALPHA, 0, constant("stable", 1), pull=problem.pull)
+    line = partial(competing_rates.axis, ALPHA, 0, constant("stable", 1), pull=problem.pull)
     yield from ours(problem, [65, 97, 129, 257], [256, 4096, 65536])
-    yield from theirs(problem, "dense LU", lambda n: rivals.dense_lu(line(n)), 64, 256, 1024, 4096)
-    yield from theirs(problem, "SciPy FFT", lambda n: rivals.scipy_fft(line(n)), 256, 4096, 65536)
+    yield from theirs(
+        problem, "dense LU", lambda n: competing_rates.dense_lu(line(n)), 64, 256, 1024, 4096
+    )
+    yield from theirs(
+        problem, "SciPy FFT", lambda n: competing_rates.scipy_fft(line(n)), 256, 4096, 65536
+    )
     if problem.pull:
         return
-    yield from theirs(problem, "solve_toeplitz", lambda n: rivals.levinson(line(n)), 64, 512, 4096)
+    yield from theirs(
+        problem, "solve_toeplitz", lambda n: competing_rates.levinson(line(n)), 64, 512, 4096
+    )
     if HAS_PYNUCLEUS:
-        solve = partial(rivals.pynucleus, ALPHA, 1, "P3")
+        solve = partial(competing_rates.pynucleus, ALPHA, 1, "P3")
         yield from theirs(problem, "PyNucleus", solve, 16, 32, 64, 96, 128, 192)
 
 
 def square_runs(problem: Problem) -> Iterator[Run]:
-    line = partial(rivals.axis, ALPHA, 0.1, constant("tempered", 1), pull=problem.pull)
+    line = partial(competing_rates.axis, ALPHA, 0.1, constant("tempered", 1), pull=problem.pull)
     yield from ours(problem, [33, 65, 129], [64, 256, 1024])
-    yield from theirs(problem, "dense LU", lambda n: rivals.dense_lu(line(n), 2), 16, 32, 64)
-    yield from theirs(problem, "SciPy FFT", lambda n: rivals.scipy_fft(line(n), 2), 64, 256, 1024)
+    yield from theirs(
+        problem, "dense LU", lambda n: competing_rates.dense_lu(line(n), 2), 16, 32, 64
+    )
+    yield from theirs(
+        problem, "SciPy FFT", lambda n: competing_rates.scipy_fft(line(n), 2), 64, 256, 1024
+    )
 
 
 def disk_runs(problem: Problem) -> Iterator[Run]:
-    def radial(n: int) -> rivals.Answer:
+    def radial(n: int) -> competing_rates.Answer:
         kappa = constant("stable", 2) / constant("tempered", 2)
         r, u = radial_exit_time(ALPHA, 0.0, n, kappa, drift=lambda r: -problem.pull * r)
         return lambda points: np.interp(points[:, 0], r, u)
 
-    lattice = partial(rivals.scipy_fft_disk, ALPHA, constant("stable", 2), pull=problem.pull)
+    lattice = partial(
+        competing_rates.scipy_fft_disk, ALPHA, constant("stable", 2), pull=problem.pull
+    )
     yield from ours(problem, [24, 32, 64], [64, 256, 1024])
     yield from theirs(problem, "dense LU", radial, 40, 160, 640)
     yield from theirs(problem, "SciPy FFT", lattice, 64, 256, 1024)
     if HAS_PYNUCLEUS and not problem.pull:
-        solve = partial(rivals.pynucleus, ALPHA, 2, "P1", grading=1.5)
+        solve = partial(competing_rates.pynucleus, ALPHA, 2, "P1", grading=1.5)
         yield from theirs(problem, "PyNucleus", solve, 4, 8, 12)
 
 

@@ -2,23 +2,28 @@
 
 import json
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import jax
+import mpmath
 import numpy as np
 from scipy.special import gamma
 
 import jaxmet as jm
 from jaxmet.cli.formula import parse
-from jaxmet.model.checks import Checks
+from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import checked_problem
-from jaxmet.solver.pipeline import finest_posed
+from jaxmet.solver.pipeline import finest_discretised
 
 UNIT = jm.Interval(-1, 1)
 SQUARE = jm.Box((-1, 1), (-1, 1))
 RIGHT = jm.Interval(1, np.inf)
 OFF = jm.TemperedStable(1.5, kappa=0)
 GRADED, TOEPLITZ = jm.Graded(257), jm.Toeplitz(4096)
+# For −(−Δ)^(α/2) on (−1, 1), by α. They come from a separate NumPy implementation.
+SLOWEST_RATES = {0.5: 0.97016542, 1: 1.15777388, 1.5: 1.59750355}
+SECOND_MOMENTS = {0.5: 2.43201345, 1: 1.80286339, 1.5: 0.97527454}  # E τ² from 0
 
 
 def cases(*names):
@@ -31,6 +36,14 @@ def cases(*names):
 
 
 INTERVAL_CASES = cases("interval_constant_drift", "interval_variable_drift")
+
+
+def pulled_centre():
+    """u(0) for the README's main job: α = 0.5, λ = 0.01 and the drift −x on (−1, 1)."""
+    wanted = ({"alpha": 0.5, "lam": 0.01, "kappa": 1}, "-x", 0, [-1, 1])
+    keys = "noise", "drift", "diffusion", "interval"
+    case = next(case for case in INTERVAL_CASES if tuple(map(case.get, keys)) == wanted)
+    return case["met"][case["x"].index(0)]
 
 
 def drift_of(case):
@@ -46,7 +59,7 @@ def interval_problem(case, **changes):
 
 
 def operator_of(sde, domain, method):
-    return finest_posed(checked_problem(sde, domain, Checks()), method).operator
+    return finest_discretised(checked_problem(sde, domain, Checks()), method).operator
 
 
 def stable(alpha, lam=0.0, kappa=1.0, **options):
@@ -92,3 +105,32 @@ def central_difference(function, point, step=1e-4):
             for d in step * np.eye(len(point))
         ]
     )
+
+
+@cache
+def repelled_cauchy_exit_time(kappa=0.01):
+    """u(0) in (−1, 1) for the generator x·u′ − κ(−Δ)^½, to 1e-6, by a Galerkin method.
+
+    With x = cos θ, the half Laplacian of sin mθ is m·sin mθ / sin θ.
+    """
+    m = np.arange(1.0, 2000, 2)
+    j = m[:, None]
+    drift = m * (j / (j**2 - (m - 1) ** 2) + j / (j**2 - (m + 1) ** 2))
+    coefficients = np.linalg.solve(drift + np.diag(kappa * m * np.pi / 2), (m == 1) * np.pi / 2)
+    return coefficients @ np.sin(m * np.pi / 2)
+
+
+def square_root_exit_time(variance, x):
+    """From (0, 0.1), for the drift 0.1·(0.05 − x) and the diffusion variance·x, by quadrature."""
+    q, r = 0.01 / variance, 0.2 / variance
+
+    def unreached(x):
+        def slope(y):
+            return (r * y) ** -q * mpmath.exp(r * y) * mpmath.gammainc(q, 0, r * y)
+
+        return 2 / variance * mpmath.quad(slope, [x, 0.1])
+
+    def scale(x):
+        return x ** (1 - q) * mpmath.hyp1f1(1 - q, 2 - q, r * x)
+
+    return float(unreached(x) - (unreached(0) * (1 - scale(x) / scale(0.1)) if q < 1 else 0))

@@ -1,4 +1,4 @@
-"""The command line: its entry point, and how errors and warnings reach the user."""
+"""Run the command line, and show its errors and warnings to the user."""
 
 import sys
 import warnings
@@ -6,14 +6,15 @@ from typing import NoReturn
 
 import click
 
-from jaxmet.cli import advice
 from jaxmet.cli.commands import jaxmet
-from jaxmet.solver import cache
+from jaxmet.cli.options import SPELLINGS
+from jaxmet.inputs.terms import spelt_as
 from jaxmet.solver.setup import setup
+from jaxmet.tracing import cache
 
 
 def _say(kind: str, message: object) -> None:
-    words = advice.in_flags(str(message)).split()
+    words = str(message).split()
     click.echo(f"{kind}: {' '.join(words)}", err=True)
 
 
@@ -23,7 +24,7 @@ def _fail(message: object, status: int) -> NoReturn:
 
 
 def run(arguments: list[str]) -> None:
-    """The status is 2 for bad input, 1 where no answer was reached or written, 130 after Ctrl-C."""
+    """Run a command. It exits with 2 for bad input, 1 if there is no answer, 130 after Ctrl-C."""
     said = set()
 
     def show(message: object, *details: object) -> None:
@@ -32,7 +33,7 @@ def run(arguments: list[str]) -> None:
             _say("warning", message)
 
     try:
-        with warnings.catch_warnings(action="always", category=RuntimeWarning):
+        with spelt_as(SPELLINGS), warnings.catch_warnings(action="always", category=RuntimeWarning):
             warnings.filterwarnings("always", "Error .* persistent compilation cache")
             warnings.showwarning = show  # type: ignore[assignment]
             jaxmet.main(arguments or ["--help"], prog_name="jaxmet", standalone_mode=False)

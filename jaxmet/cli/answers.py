@@ -1,21 +1,28 @@
-"""A request's answer with its derivatives, as labelled data and as a table."""
+"""Compute a request's answer with its derivatives, and print it as a table or as JSON."""
 
 from __future__ import annotations
 
+import json
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+import click
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmet.cli import digits, files, report
-from jaxmet.cli.fields import Values
+from jaxmet.cli import digits, files
+from jaxmet.cli.fields import ParameterValues
+from jaxmet.cli.files import Record
 from jaxmet.cli.request import Request
 from jaxmet.results.solution import Solution
-from jaxmet.special.arrays import Numbers
+from jaxmet.tracing.values import Numbers
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -43,25 +50,26 @@ class Answer(NamedTuple):
 
 
 def _slope(solution: Solution, change: Solution, *points: Numbers) -> Numbers:
+    """Return the derivative of a solution at points, from its tangent `change`."""
     primal = jax.tree.map(jnp.asarray, solution)
-    return jax.jvp(lambda own: own(*points), (primal,), (change,))[1]
+    return jax.jvp(lambda moved_solution: moved_solution(*points), (primal,), (change,))[1]
 
 
 def _variables(solution: Solution, points: np.ndarray) -> tuple[dict[str, Numbers], ...]:
-    """At the points, and on the grid. Files hold real numbers, so imaginary parts go apart."""
+    """Return u and any rates at the points, and on the grid, with imaginary parts apart."""
 
     def named(u: Numbers) -> dict[str, Numbers]:
         whole = {"u": u} if solution._rates is None else {"u": u, "rate": solution.rates}
-        parts: dict[str, Numbers] = {name: own.real for name, own in whole.items()}
+        parts: dict[str, Numbers] = {name: array.real for name, array in whole.items()}
         if jnp.iscomplexobj(u):
-            parts |= {f"{name}_imag": own.imag for name, own in whole.items()}
+            parts |= {f"{name}_imag": array.imag for name, array in whole.items()}
         return parts
 
     return named(solution(*points.T)), named(solution.u)
 
 
-def with_gradients(request: Request, values: Values) -> Answer:
-    """A parameter moves on all of its axes at once."""
+def with_gradients(request: Request, values: ParameterValues) -> Answer:
+    """Solve with the requested derivatives. A parameter moves on all of its axes at once."""
     at_points: dict[str, Numbers] = {}
     on_grid: dict[str, Numbers] = {}
     slopes = {}
@@ -74,22 +82,22 @@ def with_gradients(request: Request, values: Values) -> Answer:
 
     for name in request.gradients:
         (solution, *plain), (change, *changes) = jax.jvp(partial(moved, name), (0.0,), (1.0,))
-        for found, own, moving in zip((at_points, on_grid), plain, changes):
-            found.update({key: own[key] for key in _VARIABLES if key in own})
-            found.update({f"d{key}_d{name}": moving[key] for key in _VARIABLES if key in own})
+        for found, unmoved, moving in zip((at_points, on_grid), plain, changes):
+            found.update({key: unmoved[key] for key in _VARIABLES if key in unmoved})
+            found.update({f"d{key}_d{name}": moving[key] for key in _VARIABLES if key in unmoved})
         slopes[f"du_d{name}"] = partial(_slope, solution, change)
     if not request.gradients:
         solution = request.solve(values)
         at_points, on_grid = _variables(solution, points)
     uncertainty = {
-        name: digits.uncertainty(solution, name, on_grid[name], own, points, values)
-        for name, own in at_points.items()
+        name: digits.uncertainty(solution, name, on_grid[name], array, points, values)
+        for name, array in at_points.items()
     }
     return Answer(solution, at_points, on_grid, uncertainty, slopes)
 
 
 def as_dataset(request: Request, axes: Variables, results: Variables) -> Dataset:
-    """A Dataset over the swept axes, time or the mode, and the points."""
+    """Return a Dataset over the swept axes, time or the mode, and the points."""
     import xarray
 
     coords: dict[str, object] = dict(axes)
@@ -100,21 +108,22 @@ def as_dataset(request: Request, axes: Variables, results: Variables) -> Dataset
     dims = [*coords, "x" if request.dim == 1 else "point"]
     names = "xyz" if request.dim <= 3 else [f"x{i + 1}" for i in range(request.dim)]
     coords |= {name: (dims[-1], column) for name, column in zip(names, request.points.T)}
-    variables = {name: (dims[: np.ndim(own)], np.asarray(own)) for name, own in results.items()}
+    variables = {name: (dims[: np.ndim(data)], np.asarray(data)) for name, data in results.items()}
     return xarray.Dataset(variables, coords)
 
 
 def show(request: Request, data: Dataset, record: files.Record, uncertainty: Variables) -> None:
+    """Print JSON, or a table whose numbers are rounded to their uncertainty."""
     if request.flags["as_json"]:
-        report.print_json(data, record)
+        print_json(data, record)
         return
     header, body = files.rows(data)
     formats = [".1e" if name == "error" else ".15g" for name in header]
     table = [list(map(format, row, formats)) for row in body]
     for name, spread in uncertainty.items():
         for line, value, allowed in zip(table, data[name].values.ravel(), np.ravel(spread)):
-            line[header.index(name)] = digits.earned(float(value), float(allowed))
-    report.print_table(header, table)
+            line[header.index(name)] = digits.rounded_to_error(float(value), float(allowed))
+    print_table(header, table)
 
 
 def warn_of_missing_derivatives(results: Variables) -> None:
@@ -122,3 +131,26 @@ def warn_of_missing_derivatives(results: Variables) -> None:
         if name.startswith("du_d") and not np.isfinite(values[np.isfinite(results["u"])]).all():
             cause = _NOT_FINITE.get(name, _UNSOLVED)
             warnings.warn(f"A derivative is not finite. {cause}", RuntimeWarning, stacklevel=1)
+
+
+def print_table(header: list[str], body: Iterable[list[str]]) -> None:
+    lines = [header, *body]
+    widths = [max(map(len, column)) for column in zip(*lines)]
+    aligned = ("  ".join(map(str.rjust, line, widths)) for line in lines)
+    click.echo("\n".join(aligned))
+
+
+def print_json(data: Dataset, record: Record) -> None:
+    """Print the data and the record, with null for NaN and infinity.
+
+    The order of the keys is part of the format, so "used" and "partial" come last.
+    """
+
+    def plain(values: np.ndarray | float) -> object:
+        return np.where(np.isfinite(values), values, np.array(None)).tolist()
+
+    dims = list(next(iter(data.data_vars.values())).dims)
+    record = {key: plain(item) if isinstance(item, float) else item for key, item in record.items()}
+    later = {key: record.pop(key) for key in ("used", "partial") if key in record}
+    variables = {str(name): plain(data[name].values) for name in data.variables}
+    click.echo(json.dumps({**record, "dims": dims, **variables, **later}))

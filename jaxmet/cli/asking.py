@@ -1,4 +1,4 @@
-"""Which question the flags ask, and the call that answers it."""
+"""Decide which question the flags ask."""
 
 from collections.abc import Callable, Collection
 from functools import partial
@@ -29,6 +29,7 @@ NAMES = (*_READS, "times")
 
 
 def _chosen(given: Collection[str]) -> str | None:
+    """Return the flag of the question, or None for the mean exit time. Refuse a mixture."""
     chosen = next((name for name in _READS if name in given), None)
     if chosen is None:
         if "times" in given:
@@ -45,7 +46,10 @@ def _chosen(given: Collection[str]) -> str | None:
 def question(
     flags: Flags, given: Collection[str], reader: Reader, dim: int, times: np.ndarray | None
 ) -> Callable[..., jm.Solution]:
-    """A function of the system and the domain. `given` are those of `NAMES` that are."""
+    """Return the question as a function of the system and the domain.
+
+    `given` lists those of `NAMES` that are on the command line.
+    """
     chosen = _chosen(given)
     fields = {name: reader.field(name, flags[name], dim) for name in GENERAL if name in given}
     targets = [shapes.target(reader, text) for text in flags["escape"]]

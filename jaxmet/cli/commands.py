@@ -1,4 +1,4 @@
-"""`jaxmet`, with `jaxmet solve` and `jaxmet sweep`."""
+"""Define `jaxmet`, with `jaxmet solve` and `jaxmet sweep`."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from jaxmet.cli.options import PARAMETERS, Flags, problem_options
 from jaxmet.cli.paper import paper
 from jaxmet.cli.request import Request
 from jaxmet.results.styles import Style
-from jaxmet.special.arrays import Numbers
+from jaxmet.tracing.values import Numbers
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -97,13 +97,14 @@ def solve(**flags: Any) -> None:
 
 
 def _swept_axes(request: Request, plot: Path | None) -> Flags:
+    """Return the values of each parameter that is swept."""
     per_axis = request.noise_kind != "isotropic" and request.dim > 1
 
     def is_swept(name: str, values: np.ndarray) -> bool:
         one_an_axis = per_axis and name in PARAMETERS and name != "diffusion"
         return ":" in request.text(name) or (len(values) > 1 and not one_an_axis)
 
-    axes = {name: own for name, own in request.parameters.items() if is_swept(name, own)}
+    axes = {name: values for name, values in request.parameters.items() if is_swept(name, values)}
     if not axes:
         raise ValueError(
             "Nothing to sweep. Give a range, such as --lam 0:2:50, or use jaxmet solve."
@@ -111,7 +112,7 @@ def _swept_axes(request: Request, plot: Path | None) -> Flags:
     lists = *axes.values(), request.points, () if request.times is None else request.times
     if request.given("modes"):  # the picture shows their rates
         lists = *axes.values(), np.arange(request.flags["modes"])
-    if plot and sum(len(own) > 1 for own in lists) > 2:
+    if plot and sum(len(values) > 1 for values in lists) > 2:
         raise ValueError(
             "--plot can show two of the swept parameters, points and times at most. Use --output."
         )
@@ -125,7 +126,7 @@ def sweep(**flags: Any) -> None:
 
     Any of --alpha, --lam, --kappa, --beta, --lam-left, --scale, --diffusion, --param, --ball and
     the ends of --domain may be a range start:stop:count or start:stop:count:log. Where commas
-    cannot mean one value an axis, they list the values to sweep. With --tol every point is checked.
+    cannot mean one value per axis, they list the values to sweep. With --tol each point is checked.
 
     Across alpha=1 use --normalization stable: the default's constant is zero there, which draws a
     peak that is not the system's.
@@ -147,7 +148,7 @@ def sweep(**flags: Any) -> None:
         if not about:  # at the first try
             used = records.as_used(request, answer.solution)
             about.update(quantity=answer.solution._labels.name, used=used)
-        spreads = {_SPREAD + name: own for name, own in answer.uncertainty.items()}
+        spreads = {_SPREAD + name: spread for name, spread in answer.uncertainty.items()}
         return {**answer.at_points, "error": answer.solution.error, **spreads}
 
     dataset = jm.sweep(at, **axes)

@@ -1,4 +1,4 @@
-"""How many digits of each printed number the error estimate supports."""
+"""Work out how many digits of each printed number the error estimate supports."""
 
 from functools import reduce
 
@@ -6,43 +6,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmet.cli.fields import Values
-from jaxmet.model.geometry import Geometry
+from jaxmet.cli.fields import ParameterValues
+from jaxmet.domains.geometry import Geometry
 from jaxmet.results.solution import Solution
 from jaxmet.solver.levels import MARGIN, SPIKE_MARGIN, end_margins
-from jaxmet.special.arrays import Numbers, along, array_module, magnitude
+from jaxmet.special.arrays import along, magnitude
+from jaxmet.tracing.values import Numbers, array_module
 
 _MOST_FAR_LOSS = 1e5
 _UNKNOWN = 1e300  # finite, since a sweep warns of every result that is not
 
 
 def _largest(solution: Solution, on_grid: Numbers) -> Numbers:
-    """What `error` is relative to: it leaves out far zones, and a density's spike at a wall."""
+    """Return the size that `error` is relative to, without the far field or a spike at a wall."""
     xp, sizes = array_module(solution.error, on_grid), magnitude(on_grid)
     axes = jax.tree.leaves(solution.x)
     is_spiky = solution._evaluator.is_density or solution._labels.is_over_time
     for axis, (side, x) in enumerate(zip(solution._domain.sides, axes)):
         margins = end_margins(side, SPIKE_MARGIN * is_spiky, bulk=True)
-        for margin, share in zip(margins, side.locate(x)):
-            sizes = xp.where(along(share >= margin, axis, len(axes)), sizes, 0)
+        for margin, fraction in zip(margins, side.locate(x)):
+            sizes = xp.where(along(fraction >= margin, axis, len(axes)), sizes, 0)
     return xp.nanmax(sizes)
 
 
 def _loss_at(points: np.ndarray, domain: Geometry) -> Numbers:
-    """By how much the error may exceed the estimate, beyond where that looks.
+    """Return the factor by which the error at each point may exceed the estimate.
 
-    It grows like 1/distance towards a wall; at a reflecting one, a hundredfold at most.
+    It grows like 1/distance towards a wall, and at a reflecting one to 100 at most.
     """
     xp = array_module(domain.frame)
-    if domain.is_ball:
-        share = (1 - np.linalg.norm(points, axis=1) / domain.sides[0].b) / 2
-        return xp.where(share > 0, xp.maximum(1, MARGIN / share), 0)
     losses = []
-    for side, x in zip(domain.sides, points.T):
+    for side, x in zip(domain.sides, domain.reduced(tuple(points.T))):
         ends = side.reflects, side.infinite, end_margins(side, MARGIN), side.locate(x)
-        for reflects, infinite, margin, share in zip(*ends):
+        for reflects, infinite, margin, fraction in zip(*ends):
             most = _MOST_FAR_LOSS if infinite else 100 if reflects else np.inf
-            losses.append(xp.clip(margin / share, 1, most))
+            losses.append(xp.clip(margin / fraction, 1, most))
     return xp.where(domain.frame.contains(tuple(points.T)), reduce(xp.maximum, losses), 0)
 
 
@@ -52,15 +50,15 @@ def uncertainty(
     on_grid: Numbers,
     at_points: Numbers,
     points: np.ndarray,
-    values: Values,
+    values: ParameterValues,
 ) -> Numbers:
-    """The absolute error at each point. A derivative has no estimate, and gets a digit less."""
+    """Return the absolute error at each point. A derivative has no estimate, and loses a digit."""
     error, xp = solution.error, array_module(solution.error, at_points)
-    doubt = 10 if name.startswith("d") else 1
+    factor = 10 if name.startswith("d") else 1
     if "rate" in name.split("_d")[0]:  # `error` is relative to each rate
         sizes = magnitude(at_points) + abs(solution.rates)
-        return xp.nan_to_num(error * sizes * doubt, nan=_UNKNOWN)
-    size = xp.maximum(_largest(solution, on_grid), magnitude(at_points)) * doubt
+        return xp.nan_to_num(error * sizes * factor, nan=_UNKNOWN)
+    size = xp.maximum(_largest(solution, on_grid), magnitude(at_points)) * factor
     if name == "du_ddiffusion":  # at d = 0 its error is that of u to the power α − 1
         without_diffusion = jnp.all(values.get("diffusion", 0.0) == 0)
         power = jnp.min(values.get("alpha", 2.0)) - 2
@@ -70,8 +68,8 @@ def uncertainty(
         return xp.nan_to_num(spread, nan=_UNKNOWN, posinf=_UNKNOWN)
 
 
-def earned(value: float, error: float) -> str:
-    """Rounded so that the last digit is off by about one at most."""
+def rounded_to_error(value: float, error: float) -> str:
+    """Return a number as text, rounded so that its last digit is off by about one at most."""
     if not np.isfinite(value) or error == 0:
         return f"{value:.15g}"
     if not error < _UNKNOWN:

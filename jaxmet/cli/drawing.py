@@ -1,4 +1,4 @@
-"""The pictures of `--plot`: one panel for u, and one for each derivative."""
+"""Draw the pictures of `--plot`: one panel for u, and one for each derivative."""
 
 from __future__ import annotations
 
@@ -24,21 +24,21 @@ def _panels(figure: Figure, count: int) -> list[Axes]:
 
 
 def draw_solution(figure: Figure, answer: Answer, style: Style) -> None:
-    solution = answer.solution
-    shown = [of_solutions.Shown(solution, solution._labels.name)]
-    shown += [of_solutions.Shown(at, symbol(name)) for name, at in answer.slopes.items()]
-    panels = _panels(figure, len(shown))
-    width, height = of_solutions.size_for(solution)
-    figure.set_size_inches(width * len(shown), height)
-    for ax, own in zip(panels, shown):
-        of_solutions.plot(solution, ax, dict(style), own)
+    """Draw a solution, and beside it each of its derivatives."""
+    u = answer.solution._subject()
+    subjects = [u, *(u._replace(at=at, name=symbol(name)) for name, at in answer.slopes.items())]
+    panels = _panels(figure, len(subjects))
+    width, height = of_solutions.size_for(u)
+    figure.set_size_inches(width * len(subjects), height)
+    for ax, subject in zip(panels, subjects):
+        of_solutions.plot(subject, ax, dict(style))
 
 
 def draw_sweep(
     figure: Figure, data: Dataset, quantity: str, logarithmic: Collection[str], style: Style
 ) -> None:
     shown = "rate" if "rate" in data.data_vars else "u"  # a sweep of modes shows their rates
-    names = [shown, *(str(own) for own in data.data_vars if str(own).startswith(f"d{shown}_d"))]
+    names = [shown, *(str(key) for key in data.data_vars if str(key).startswith(f"d{shown}_d"))]
     for ax, name in zip(_panels(figure, len(names)), names):
         values = data[name].assign_attrs(long_name=quantity if name == "u" else symbol(name))
         of_sweeps.draw(values, ax, style, logarithmic)

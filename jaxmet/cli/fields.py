@@ -1,4 +1,4 @@
-"""Formulas in position and in named parameters, as the library's numbers and functions."""
+"""Turn formulas in position and in named parameters into the library's numbers and functions."""
 
 import keyword
 import re
@@ -10,26 +10,18 @@ import numpy as np
 import jaxmet as jm
 from jaxmet.cli.formula import RESERVED, Formula, numbers, parse
 from jaxmet.cli.options import PARAMETERS, flag
-from jaxmet.model.functions import Field
-from jaxmet.special.arrays import Numbers, distance_from_origin
+from jaxmet.inputs.functions import Field
+from jaxmet.special.arrays import distance_from_origin
+from jaxmet.tracing.values import Numbers
 
-Values = Mapping[str, Numbers]  # of the parameters; they may be traced
+ParameterValues = Mapping[str, Numbers]  # of the parameters; they may be traced
 _SHAPES = ("region", "escape")
-_TAKEN = {
-    *RESERVED,
-    *PARAMETERS,
-    *"xyzru",
-    "error",
-    "time",
-    "point",
-    "batch_size",
-    "progress",
-    "fn",
-}
+_TAKEN = {*RESERVED, *PARAMETERS, *"xyzru"}
+_TAKEN |= {"error", "time", "point", "batch_size", "progress", "fn"}
 
 
 def named_parameters(texts: tuple[str, ...], also_taken: tuple[str, ...]) -> dict[str, str]:
-    """From each NAME=VALUES to the text of its values."""
+    """Return the text of the values for each NAME=VALUES, after checking the name."""
     named: dict[str, str] = {}
     for text in texts:
         name, equals, values = (part.strip() for part in text.partition("="))
@@ -46,9 +38,9 @@ def named_parameters(texts: tuple[str, ...], also_taken: tuple[str, ...]) -> dic
 
 @dataclass(frozen=True)
 class Reader:
-    """Reads formulas, with these values for the named parameters."""
+    """A reader parses formulas, with these values for the named parameters."""
 
-    named: Values
+    named: ParameterValues
 
     @property
     def _constants(self) -> dict[str, Numbers]:
@@ -62,21 +54,21 @@ class Reader:
         return frozenset().union(*(row.variables for row in rows))
 
     def numbers(self, name: str, text: str) -> list[Numbers | float]:
-        """A list or a range, which may use the named parameters."""
+        """Read a list or a range. A list may use the named parameters."""
         if ":" in text:
             return [*numbers(flag(name), text)]
         values = self._parse(name, text, 0)(**self._constants)
-        return [float(own) if isinstance(own, np.ndarray | np.generic) else own for own in values]
+        return [float(x) if isinstance(x, np.ndarray | np.generic) else x for x in values]
 
     def start(self, text: str, dim: int) -> Field:
-        """A density, or a point."""
+        """Read the start of a density: a formula in position, or a point."""
         if self.variables_in("density", text, dim) - set(self._constants):
             return self.field("density", text, dim)
         point = self.numbers("density", text)
         return point[0] if len(point) == 1 else point
 
     def field(self, name: str, text: str, dim: int) -> Field:
-        """A number, a function or `Radial`. Commas make a vector, and semicolons a matrix."""
+        """Read a number, a function or `Radial`. Commas make a vector, and semicolons a matrix."""
         rows = [self._parse(name, row, dim) for row in text.split(";")]
         used = self.variables_in(name, text, dim)
         constants = {key: value for key, value in self._constants.items() if key in used}

@@ -1,4 +1,4 @@
-"""Files that are written whole or not at all, and that record what made them."""
+"""Write files whole or not at all, with a record of what made them."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ DATA, PICTURES = (".csv", ".nc"), (".png", ".pdf", ".svg")
 
 
 def checked_path(flag: str, name: str | Path | None, suffixes: tuple[str, ...]) -> Path | None:
-    """Fails now if writing would fail later."""
+    """Return the path, or raise now if writing to it would fail later."""
     if name is None:
         return None
     path = Path(name).expanduser()
@@ -42,6 +42,7 @@ def checked_path(flag: str, name: str | Path | None, suffixes: tuple[str, ...]) 
 
 @contextmanager
 def _whole(path: Path) -> Iterator[Path]:
+    """Yield a draft to write, which then replaces the file in one step."""
     target = path.resolve()
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".jaxmet-") as folder:
         draft = Path(folder) / f"draft{path.suffix}"
@@ -60,27 +61,25 @@ def _copy_permissions(old: Path, new: Path) -> None:
 
 
 def partial_path(path: Path) -> Path:
-    """A free name beside `path`: u.partial.csv, then u.partial2.csv and so on."""
+    """Return a free name beside `path`: u.partial.csv, then u.partial2.csv and so on."""
     numbers = chain([""], count(2))
     names = (path.with_suffix(f".partial{number}{path.suffix}") for number in numbers)
     return next(name for name in names if not os.path.lexists(name))
 
 
 def rows(data: Dataset) -> tuple[list[str], Iterator[tuple[float, ...]]]:
-    """A Dataset as a header and one row for each element of its first variable."""
+    """Return a header, and one row for each element of a Dataset's first variable."""
     first = next(iter(data.data_vars.values()))
     extra = [name for name, coordinate in data.coords.items() if name not in first.dims]
     labels = [name for name in first.dims if name in data.coords]
-    columns = [
-        data[name].broadcast_like(first).transpose(*first.dims)
-        for name in (*labels, *extra, *data.data_vars)
-    ]
+    names = *labels, *extra, *data.data_vars
+    columns = [data[name].broadcast_like(first).transpose(*first.dims) for name in names]
     header = [str(column.name) for column in columns]
     return header, zip(*(map(float, column.values.ravel()) for column in columns))
 
 
 def _attributes(record: Record) -> Record:
-    return {key: json.dumps(own) if isinstance(own, dict) else own for key, own in record.items()}
+    return {key: json.dumps(x) if isinstance(x, dict) else x for key, x in record.items()}
 
 
 def write_table(
@@ -102,7 +101,7 @@ def write_data(path: Path, data: Dataset, record: Record) -> None:
 
 
 def write_picture(path: Path, draw: Callable[[Figure], None], record: Record) -> None:
-    """`draw` fills a matplotlib figure."""
+    """Write the matplotlib figure that `draw` fills, with the record in its metadata."""
     from matplotlib.figure import Figure
 
     figure = Figure(layout="constrained")

@@ -1,4 +1,4 @@
-"""Formulas as people type them, parsed against a whitelist. Nothing is passed to `eval`."""
+"""Parse formulas as people type them, against a whitelist. Nothing is passed to `eval`."""
 
 import ast
 import operator
@@ -12,30 +12,13 @@ from types import ModuleType
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmet.special.arrays import Numbers
+from jaxmet.tracing.values import Numbers
 
 MOST_CHARACTERS = 1000
-_SPELLINGS = {
-    "−": "-",
-    "–": "-",
-    "×": "*",
-    "·": "*",
-    "π": "pi",
-    "²": "^2",
-    "³": "^3",
-    "≤": "<=",
-    "≥": ">=",
-}
-_OPERATORS = {
-    ".^": "**",
-    "^": "**",
-    ".*": "*",
-    "./": "/",
-    "&&": "and",
-    "&": "and",
-    "||": "or",
-    "|": "or",
-}
+_SPELLINGS = {"−": "-", "–": "-", "×": "*", "·": "*", "π": "pi"}
+_SPELLINGS |= {"²": "^2", "³": "^3", "≤": "<=", "≥": ">="}
+_OPERATORS = {".^": "**", "^": "**", ".*": "*", "./": "/"}
+_OPERATORS |= {"&&": "and", "&": "and", "||": "or", "|": "or"}
 _TOKEN = re.compile(
     r"\s*(?:(\d+(?:\.\d*)?(?:e[+-]?\d+)?|\.\d+(?:e[+-]?\d+)?)|([a-z_]\w*)|(\*\*|\.[*/^]|[<>]=|&&|\|\||\S))",
     re.ASCII,
@@ -64,13 +47,13 @@ _BINARY: dict[type, Callable[[Numbers, Numbers], Numbers]] = {
     ast.GtE: operator.ge,
 }
 
-# Of the variables' values and the array module.
+# A function of the variables' values and the array module.
 Term = Callable[[dict[str, Numbers], ModuleType], Numbers]
 
 
 @dataclass(frozen=True)
 class Formula:
-    """Comma-separated terms. Comparisons give 1 or 0."""
+    """A formula has comma-separated terms. A comparison gives 1 or 0."""
 
     terms: tuple[Term, ...]
     variables: frozenset[str]
@@ -82,6 +65,7 @@ class Formula:
 
 
 def _as_python(text: str, variables: tuple[str, ...]) -> str:
+    """Rewrite a formula in Python's syntax, with each implied product made explicit."""
     for typed, meant in _SPELLINGS.items():
         text = text.replace(typed, meant)
     words: list[str] = []
@@ -105,7 +89,7 @@ def _as_python(text: str, variables: tuple[str, ...]) -> str:
 
 
 def _divides(words: list[str]) -> bool:
-    """Whether the last value ends a divisor (1/2x, 1/x^2x) or a constant's exponent (e^2x)."""
+    """Return whether the last value ends a divisor (1/2x, 1/x^2x) or an exponent (e^2x)."""
     before = _before_last_value(words)
     is_exponent = before[-1:] == ["**"] and words[-1] != ")"
     if is_exponent and before[-2:-1] not in (["x"], ["y"], ["z"], ["r"]):
@@ -116,7 +100,7 @@ def _divides(words: list[str]) -> bool:
 
 
 def _before_last_value(words: list[str]) -> list[str]:
-    """Without the last number, name, call or parenthesis, and its signs."""
+    """Return the words without the last number, name, call or parenthesis, and its signs."""
     rest, depth = list(words), 0
     while rest:
         word = rest.pop()
@@ -132,6 +116,7 @@ def _before_last_value(words: list[str]) -> list[str]:
 
 
 def _term(node: ast.expr) -> Term:
+    """Turn a syntax tree into a function, or refuse it if it is not plain arithmetic."""
     match node:
         case ast.Constant(value=float(value)):
             return lambda env, xp: np.array(value)
@@ -157,7 +142,7 @@ def _term(node: ast.expr) -> Term:
             (function, count), arguments = _FUNCTIONS[name], list(map(_term, node.args))
             if len(arguments) != count:
                 raise ValueError(f"{name} takes {count} argument(s)")
-            return lambda env, xp: getattr(xp, function)(*(own(env, xp) for own in arguments))
+            return lambda env, xp: getattr(xp, function)(*(term(env, xp) for term in arguments))
     raise ValueError(f"{ast.unparse(node)!r} is not arithmetic that a formula may use")
 
 
@@ -184,7 +169,7 @@ def parse(flag: str, text: str, variables: tuple[str, ...] = ()) -> Formula:
 
 
 def numbers(flag: str, text: str) -> list[float]:
-    """A list with commas, or a range: start:stop:count, or start:stop:count:log."""
+    """Read a list with commas, or a range: start:stop:count, or start:stop:count:log."""
     if ":" not in text:
         return [float(value) for value in parse(flag, text)()]
     parts = text.split(":")

@@ -1,9 +1,16 @@
-"""The flags that `solve` and `sweep` share."""
+"""Define the flags that `solve` and `sweep` share, and how messages spell them."""
 
 from collections.abc import Callable
 from typing import Any
 
 import click
+
+from jaxmet.domains.shapes import BAD_REGION
+from jaxmet.domains.targets import BAD_TARGET
+from jaxmet.graded.method import BAD_FOCI
+from jaxmet.inputs.terms import Spellings
+from jaxmet.solver.answer import TRY_SIMULATE
+from jaxmet.sweeps.report import NO_FAILED_SOLVE
 
 Flags = dict[str, Any]  # as click passes them
 # The numbers that may be swept or differentiated.
@@ -17,9 +24,9 @@ def flag(name: str) -> str:
 def _gradient_names(
     context: click.Context, option: click.Parameter, names: tuple[str, ...]
 ) -> tuple[str, ...]:
-    """A flag's name may be in any case; a --param keeps its own."""
+    """Put a flag's name in lower case. The name of a --param keeps its case."""
     is_flag = [name.lower().replace("-", "_") in PARAMETERS for name in names]
-    return tuple(name.lower() if own else name for name, own in zip(names, is_flag))
+    return tuple(name.lower() if lowers else name for name, lowers in zip(names, is_flag))
 
 
 def _choice(*names: str) -> click.Choice:
@@ -28,9 +35,7 @@ def _choice(*names: str) -> click.Choice:
 
 _OPTIONS = [
     click.option(
-        "--alpha",
-        metavar="A",
-        help="Stability index, 0 < A <= 2. On a box: one, or one an axis.",
+        "--alpha", metavar="A", help="Stability index, 0 < A <= 2. On a box: one, or one per axis."
     ),
     click.option("--lam", "--lambda", "lam", metavar="L", help="Tempering rate.  [default: 0]"),
     click.option("--kappa", metavar="K", help="Strength of the jumps.  [default: 1]"),
@@ -58,7 +63,7 @@ _OPTIONS = [
         "--diffusion", metavar="D", help="The d of d/2 u'': a formula, or a matrix 'a,b;b,c'."
     ),
     click.option(
-        "--amplitude", metavar="F", help="A formula that multiplies the jumps; or one an axis."
+        "--amplitude", metavar="F", help="A formula that multiplies the jumps; or one per axis."
     ),
     click.option(
         "--param",
@@ -132,7 +137,7 @@ _OPTIONS = [
     click.option(
         "--method", type=_choice("toeplitz", "graded"), help="[default: toeplitz, where it applies]"
     ),
-    click.option("--n", "-n", "n", type=int, help="Cells (toeplitz) or nodes (graded) an axis."),
+    click.option("--n", "-n", "n", type=int, help="Cells (toeplitz) or nodes (graded) per axis."),
     click.option(
         "--as-printed", is_flag=True, help="The paper's scheme with only its signs mended."
     ),
@@ -165,3 +170,41 @@ def problem_options(command: Callable[..., None]) -> Callable[..., None]:
     for option in reversed(_OPTIONS):
         command = option(command)
     return command
+
+
+# How the library's messages spell Python's arguments and examples here. See `inputs/terms.py`.
+SPELLINGS: Spellings = {
+    "n": "--n",
+    "a method with a larger n": "a larger --n",
+    "{}'s n": "--n",
+    "tol": "--tol",
+    "tol=": "--tol",
+    "tol={:g}": "--tol {:g}",
+    "lam_left": "lam-left",
+    "the order k": "--moment",
+    "the count k": "--modes",
+    "method={}()": lambda name: f"--method {name.lower()}",
+    "{}({})": lambda name, n: f"--method {name.lower()} --n {n}",
+    'normalization="{}"': "--normalization {}",
+    'the "stable" or "tempered" normalization': "--normalization stable or tempered",
+    'TemperedStable(..., normalization="unit")': "--noise tempered --normalization unit",
+    "Independent noise": "--noise tempered",
+    "as_printed=True": "--as-printed",
+    "beta=0, lam_left=lam": "no --beta or --lam-left",
+    "drift=Radial(f)": "a --drift that is one formula in r",
+    "lambda x, y: (-x, -y)": "'-x, -y'",
+    "[[1, 0], [0, 2]]": "'1,0;0,2'",
+    "write B @ B.T": "give the matrix BBᵀ",
+    "inside(x, y)": "--region",
+    "lambda x, y: (y > 0) & (x**2 + y**2 >= 1)": "'y > 0 & r >= 1'",
+    "Interval(a={!r}, b={!r})": "{},{}",
+    "Box(sides={!r})": "the box {}",
+    "Each of foci": "Each --focus",
+    "a survival or escape probability": "--survival or --escape",
+    "a result is": "u is there, but a derivative is",
+    NO_FAILED_SOLVE: ".",
+    TRY_SIMULATE: "",
+    BAD_REGION: "--region needs a 2D --domain, as in '-1,1;-1,1'.",
+    BAD_FOCI: "--focus may be given up to {} times.",
+    BAD_TARGET: "--escape may be given up to {} times.",
+}

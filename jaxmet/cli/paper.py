@@ -1,4 +1,4 @@
-"""`jaxmet paper`."""
+"""Define `jaxmet paper`."""
 
 import time
 from functools import partial
@@ -32,7 +32,7 @@ Examples:
     help="Of the figures. Repeatable.  [default: png]",
 )
 def paper(directory: Path, formats: tuple[str, ...]) -> None:
-    from jaxmet.paper import drawing, plates
+    from jaxmet.paper import plates
     from jaxmet.paper.experiments import EXPERIMENTS
 
     directory.mkdir(parents=True, exist_ok=True)
@@ -47,12 +47,9 @@ def paper(directory: Path, formats: tuple[str, ...]) -> None:
         plate = experiment()
         record: files.Record = {"jaxmet_version": jm.__version__, "experiment": about}
         for kind in formats:
-            files.write_picture(stem.with_suffix(f".{kind}"), partial(drawing.draw, plate), record)
-        record |= {
-            "format_version": files.FORMAT_VERSION,
-            "paper": CITATION,
-            "panels": plate.legend,
-        }
+            files.write_picture(stem.with_suffix(f".{kind}"), partial(plates.draw, plate), record)
+        record |= {"format_version": files.FORMAT_VERSION}
+        record |= {"paper": CITATION, "panels": plate.legend}
         files.write_table(stem.with_suffix(".csv"), plates.COLUMNS, plate.rows(), record)
         for claim in plate.claims:
             click.echo(f"  {claim}")

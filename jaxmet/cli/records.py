@@ -1,4 +1,4 @@
-"""What a file says of the request that made it. The order of the keys is part of the format."""
+"""Record in a file the request that made it. The order of the keys is part of the format."""
 
 import numpy as np
 
@@ -6,25 +6,22 @@ import jaxmet as jm
 from jaxmet.cli import asking, shapes
 from jaxmet.cli.files import FORMAT_VERSION, Record
 from jaxmet.cli.request import NOISE_FLAGS, UNIFORM, Request
-from jaxmet.special.arrays import Numbers
+from jaxmet.tracing.values import Numbers
 
 _BEFORE_METHOD = ("region", "reflect", "escape", "moment", "survival", "tol", "focus", *UNIFORM)
 _AFTER_METHOD = ("density", "stationary", "exit_density", "payoff", "times", "modes")
 
 
 def as_given(request: Request) -> Record:
-    """What a file needs to be made again."""
+    """Return the flags as they were given, from which the file can be made again."""
     silent = ("as_json", "output", "plot")
-    given = {
-        k: list(v) if isinstance(v, tuple) else v
-        for k, v in request.flags.items()
-        if request.given(k) and k not in silent
-    }
+    flags = {name: value for name, value in request.flags.items() if request.given(name)}
+    given = {k: list(v) if isinstance(v, tuple) else v for k, v in flags.items() if k not in silent}
     return {"jaxmet_version": jm.__version__, "format_version": FORMAT_VERSION, "parameters": given}
 
 
 def as_used(request: Request, solution: jm.Solution) -> Record:
-    """The value of everything that decides the numbers, defaults included."""
+    """Return the value of everything that decides the numbers, defaults included."""
     used: Record = {"noise": request.noise_kind}
     for name in NOISE_FLAGS[request.noise_kind]:
         if name == "normalization":
@@ -51,8 +48,8 @@ def as_used(request: Request, solution: jm.Solution) -> Record:
 
 
 def _used_domain(request: Request) -> Record:
-    """As numbers, with "inf" for JSON's sake; or as its formula, if its size is swept."""
-    first, last = ([[float(s.a), float(s.b)] for s in own.sides] for own in request.geometries)
+    """Return the domain in numbers, with "inf" for JSON; or its formula, if its size is swept."""
+    first, last = ([[float(s.a), float(s.b)] for s in box.sides] for box in request.geometries)
     flags = shapes.name_the_ranges(request.flags)[0]
     if request.given("ball"):
         return {"ball": first[0][1] if first == last else flags["ball"], "dim": request.dim}

@@ -1,4 +1,4 @@
-"""From flags to a question for the library."""
+"""Turn the flags into a call of the library."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,16 +7,16 @@ import numpy as np
 
 import jaxmet as jm
 from jaxmet.cli import asking, shapes
-from jaxmet.cli.fields import Reader, Values, named_parameters
+from jaxmet.cli.fields import ParameterValues, Reader, named_parameters
 from jaxmet.cli.formula import numbers
 from jaxmet.cli.options import PARAMETERS, Flags, flag
-from jaxmet.model.checks import Checks
-from jaxmet.model.domains import Domain, checked_domain
-from jaxmet.model.functions import Field
-from jaxmet.model.geometry import Geometry
-from jaxmet.model.noise import Noise
-from jaxmet.solver.choice import AnyMethod
-from jaxmet.special.arrays import Numbers, is_traced
+from jaxmet.domains.geometry import Geometry
+from jaxmet.domains.shapes import Domain, checked_domain
+from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.functions import Field
+from jaxmet.noise.laws import Noise
+from jaxmet.solver.answer import AnyMethod
+from jaxmet.tracing.values import Numbers, in_numpy
 
 _DEFAULTS = {"lam": 0.0, "kappa": 1.0, "beta": 0.0, "scale": 1.0, "diffusion": 0.0}
 _FORMULAS = ("drift", "diffusion", "amplitude", "source", "exterior", "killing", "region")
@@ -48,7 +48,7 @@ class Request:
 
     @cached_property
     def named(self) -> dict[str, str]:
-        """The text of each --param, and of each range for the domain's size."""
+        """Return the text of each --param, and of each range for the domain's size."""
         ranges = shapes.name_the_ranges(self.flags)[1]
         texts = *self.flags["param"], *map("=".join, ranges.items())
         return named_parameters(texts, _OF_MODES if self.given("modes") else ())
@@ -56,17 +56,17 @@ class Request:
     def text(self, parameter: str) -> str:
         return self.named.get(parameter) or self.flags[parameter]
 
-    def _reader(self, values: Values) -> Reader:
+    def _reader(self, values: ParameterValues) -> Reader:
         for name in self.named:
             if values[name].size != 1:
                 raise ValueError(
                     f"{name} has {values[name].size} values. For many use jaxmet sweep."
                 )
         named = {name: values[name].reshape(()) for name in self.named}
-        return Reader({k: v if is_traced(v) else np.asarray(v) for k, v in named.items()})
+        return Reader(in_numpy(named))
 
     def _reader_at(self, index: int) -> Reader:
-        """With the first or the last value of each named parameter."""
+        """Return a reader with the first or the last value of each named parameter."""
         return Reader({k: np.array(numbers(k, text)[index]) for k, text in self.named.items()})
 
     def _domain(self, reader: Reader) -> Domain:
@@ -76,7 +76,7 @@ class Request:
 
     @cached_property
     def geometries(self) -> list[Geometry]:
-        """At the first values of the named parameters, and at the last."""
+        """Return the domain at the first values of the named parameters, and at the last."""
         return [checked_domain(self._domain(self._reader_at(i)), Checks()) for i in (0, -1)]
 
     @property
@@ -85,12 +85,12 @@ class Request:
 
     @cached_property
     def points(self) -> np.ndarray:
-        """One row a point. By default the middle, or on a half-line 1 from the end."""
+        """Return one row for each point. The default is the middle of the domain."""
         if self.given("points"):
             example = "'" + ",".join("0" * self.dim) + "'"
             rows = shapes.rows(Reader({}), "points", self.flags["points"], self.dim, example)
             return np.array(rows)
-        first, last = ([side.middle for side in own.sides] for own in self.geometries)
+        first, last = ([side.middle for side in domain.sides] for domain in self.geometries)
         if first != last:
             raise ValueError("The middle of the domain moves in this sweep. Give --points.")
         return np.array([first])
@@ -108,24 +108,24 @@ class Request:
 
     @cached_property
     def parameters(self) -> dict[str, np.ndarray]:
-        """The lists of numbers that were given."""
+        """Return the lists of numbers that were given."""
         given = [*(name for name in PARAMETERS if self._is_numeric(name)), *self.named]
         return {name: np.array(numbers(flag(name), self.text(name))) for name in given}
 
     @cached_property
     def gradients(self) -> list[str]:
-        """The parameters to differentiate by."""
+        """Return the names of the parameters to differentiate by."""
         names = [*dict.fromkeys(name.replace("-", "_") for name in self.flags["gradient"])]
         for name in names:
             if name not in (*PARAMETERS, *self.named):
-                known = ", ".join(own.replace("_", "-") for own in (*PARAMETERS, *self.named))
+                known = ", ".join(option.replace("_", "-") for option in (*PARAMETERS, *self.named))
                 raise ValueError(f"--gradient {name!r} is not one of {known}.")
             if self.given(name) and name not in self.parameters:
                 raise ValueError(f"--gradient {name} needs {flag(name)} to be one number.")
         return names
 
-    def value(self, name: str, values: Values) -> Numbers:
-        """A parameter's entry in `values`, or its default. `lam_left` follows `lam`."""
+    def value(self, name: str, values: ParameterValues) -> Numbers:
+        """Return a parameter's entry in `values`, or its default. `lam_left` follows `lam`."""
         if name in values:
             return values[name]
         return self.value("lam", values) if name == "lam_left" else np.array([_DEFAULTS[name]])
@@ -139,24 +139,24 @@ class Request:
         return not self._reader_at(0).variables_in(name, text, self.dim)
 
     def _refuse_idle_parameters(self) -> None:
-        """A sweep over one would repeat a single answer."""
+        """Refuse a --param that no formula uses, since a sweep would repeat one answer."""
         flags, reader = shapes.name_the_ranges(self.flags)[0], self._reader_at(0)
         texts = [(name, flags[name]) for name in _WITH_PARAMETERS if self.given(name)]
         texts += [("escape", text) for text in flags["escape"]]
         formulas = [(name, text) for name, text in texts if ":" not in text]
-        used = {own for pair in formulas for own in reader.variables_in(*pair, self.dim)}
+        used = {variable for pair in formulas for variable in reader.variables_in(*pair, self.dim)}
         for name in self.named:
             if name.lower() not in used:
                 raise ValueError(f"--param {name} appears in no formula.")
 
-    def _noise(self, values: Values) -> Noise:
+    def _noise(self, values: ParameterValues) -> Noise:
         kind = self.noise_kind
         axes = 1 if kind == "isotropic" else self.dim
         values = {name: value for name, value in values.items() if name in PARAMETERS}
         for name, value in values.items():
             most = 1 if name == "diffusion" else axes
             if np.size(value) not in (1, most):
-                or_more = ", or one an axis" if most > 1 else ""
+                or_more = ", or one per axis" if most > 1 else ""
                 raise ValueError(
                     f"{flag(name)} has {np.size(value)} values, but takes one here{or_more}. "
                     "For many values use jaxmet sweep."
@@ -165,15 +165,20 @@ class Request:
             return None
 
         def on_axis(axis: int) -> Field:
-            own: dict[str, Numbers | str] = {
+            arguments: dict[str, Numbers | str] = {
                 k: v.reshape(-1)[axis % v.size] for k, v in values.items() if k != "diffusion"
             }
             if kind == "cgmy":
-                lam = own.get("lam", 0.0)
-                return jm.CGMY(own.get("kappa", 1.0), own.get("lam_left", lam), lam, own["alpha"])
+                lam = arguments.get("lam", 0.0)
+                return jm.CGMY(
+                    arguments.get("kappa", 1.0),
+                    arguments.get("lam_left", lam),
+                    lam,
+                    arguments["alpha"],
+                )
             if self.given("normalization"):
-                own["normalization"] = self.flags["normalization"]
-            return _KINDS[kind](**own)
+                arguments["normalization"] = self.flags["normalization"]
+            return _KINDS[kind](**arguments)
 
         return on_axis(0) if axes == 1 else jm.Independent(*map(on_axis, range(axes)))
 
@@ -190,14 +195,15 @@ class Request:
             )
         if name == "graded":
             texts = self.flags["focus"]
-            foci = [own for t in texts for own in shapes.rows(Reader({}), "focus", t, 2, "0,1e-3")]
+            foci = [row for t in texts for row in shapes.rows(Reader({}), "focus", t, 2, "0,1e-3")]
             return jm.Graded(self.flags["n"], foci=foci)
         if name is None:
             return None
-        printed, plain = (self.flags[own] for own in UNIFORM)
+        printed, plain = (self.flags[option] for option in UNIFORM)
         return jm.Toeplitz(self.flags["n"], as_printed=printed, extrapolate=not plain)
 
     def _method_for_n(self) -> str | None:
+        """Return the method that a bare --n is meant for."""
         if not self.given("n"):
             return None
         domain = self.geometries[0]
@@ -208,8 +214,8 @@ class Request:
         name = "survival" if self.given("survival") else "times"
         return np.array(numbers(flag(name), self.flags[name])) if self.given(name) else None
 
-    def solve(self, values: Values) -> jm.Solution:
-        """At these values of the parameters, which may be traced."""
+    def solve(self, values: ParameterValues) -> jm.Solution:
+        """Solve at these values of the parameters, which may be traced."""
         reader, noise = self._reader(values), self._noise(values)
         self._refuse_idle_parameters()
 

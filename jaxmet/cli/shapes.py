@@ -1,4 +1,4 @@
-"""From flags to a domain or a target."""
+"""Turn the flags into a domain or a target."""
 
 import re
 import warnings
@@ -8,13 +8,13 @@ from typing import Any
 import jaxmet as jm
 from jaxmet.cli.fields import Reader
 from jaxmet.cli.options import Flags, flag
-from jaxmet.model.domains import Domain
+from jaxmet.domains.shapes import Domain
 
 WALLS = ("left", "right", "bottom", "top", "back", "front")
 
 
 def rows(reader: Reader, name: str, text: str, width: int, example: str) -> list[list[Any]]:
-    """Numbers, `width` at a time."""
+    """Read numbers, and group them `width` at a time."""
     lists = [reader.numbers(name, row) for row in text.split(";")]
     if any(len(row) % width for row in lists):
         raise ValueError(
@@ -24,7 +24,7 @@ def rows(reader: Reader, name: str, text: str, width: int, example: str) -> list
 
 
 def _beware_of_decimal_commas(name: str, text: str) -> None:
-    """Four whole numbers may be the ends of two sides, or two ends with decimal commas."""
+    """Warn or refuse if four whole numbers may be two ends with decimal commas."""
     for row in text.split(";"):
         found = re.fullmatch(r"\s*([-+]?\d+),(\d+)\s*,\s*([-+]?\d+),(\d+)\s*", row)
         if found is None:
@@ -57,7 +57,10 @@ def box(
 
 
 def name_the_ranges(flags: Flags) -> tuple[Flags, dict[str, str]]:
-    """A range for the radius or for an end becomes a named parameter: the flags, and its text."""
+    """Turn a range for the radius or an end into a named parameter.
+
+    Return the flags with that name in its place, and the text of each range.
+    """
     flags, ranges = dict(flags), {}
     if ":" in (flags["ball"] or ""):
         ranges["radius"], flags["ball"] = flags["ball"], "radius"
@@ -88,7 +91,7 @@ def domain(reader: Reader, flags: Flags) -> Domain:
 
 
 def target(reader: Reader, text: str) -> jm.Interval | jm.Box | jm.Region:
-    """Ends, or an inequality that holds anywhere in the plane."""
+    """Read a target: its ends, or an inequality that holds anywhere in the plane."""
     if not _is_inequality(text):
         return box(reader, "escape", text)
     return _region(reader, "escape", text, jm.Box((-inf, inf), (-inf, inf)))

@@ -1,1 +1,1 @@
-"""The graded scheme: high order, on grids that crowd geometrically at the walls."""
+"""Discretise at high order, on grids that crowd geometrically at the walls."""

@@ -1,4 +1,4 @@
-"""The Fokker–Planck operator on a ball's radius: L*p = jumps − div(f·p) + ½Δ(d·p).
+"""Build the Fokker–Planck operator on a ball's radius: L*p = jumps − div(f·p) + ½Δ(d·p).
 
 Elsewhere densities move by the generator's transpose. Here that would not do: the chords meet the
 radial nodes unevenly, and the centre has no volume.
@@ -10,25 +10,24 @@ from jax import Array, lax
 
 from jaxmet.graded.axis import Axis, Flow, band_matrix, first_derivative, transport
 from jaxmet.graded.chords import Chords, radial_rates
-from jaxmet.model.jumps import AxisJumps
 from jaxmet.model.problem import Equation
-from jaxmet.special.arrays import Numbers
+from jaxmet.noise.measure import JumpMeasure
+from jaxmet.tracing.values import Numbers
 
 
 def _on_radius(diameter: Axis, band: Numbers, parity: int) -> Array:
-    """For a function that is even or odd, and 0 on the wall."""
+    """Fold a band on the diameter into a matrix on the radius, for an even or an odd function."""
     n = (diameter.spacing.n + 1) // 2
     rows = jnp.asarray(band_matrix(diameter, band))[n - 1 :]
     return rows[:, n:-1] + parity * jnp.pad(rows[:, n - 1 : 0 : -1], ((0, 0), (1, 0)))
 
 
 def _local(diameter: Axis, dim: int, velocity: Numbers, diffusion: Numbers) -> Array:
-    """div g = g′ + (N−1)g/r, which is N·g′ at the centre."""
+    """Return the matrix of −div(f·p) + ½Δ(d·p). Here div g = g′ + (N−1)g/r, or N·g′ at r = 0."""
     n = len(velocity)
     centre = np.arange(n) == 0
-    over_r = jnp.where(
-        centre, 0, (dim - 1) / (diameter.nodes.left - diameter.nodes.right + 1e-300)[n - 1 :]
-    )
+    r = (diameter.nodes.left - diameter.nodes.right + 1e-300)[n - 1 :]
+    over_r = jnp.where(centre, 0, (dim - 1) / r)
     times = np.where(centre, dim, 1)[:, None]
     slope = first_derivative(diameter)
     half_second = _on_radius(diameter, transport(diameter, Flow(0.0, 0.0), 1.0), 1)
@@ -43,32 +42,36 @@ def _local(diameter: Axis, dim: int, velocity: Numbers, diffusion: Numbers) -> A
     return spreading * diffusion - (divergence + jnp.diag(over_r)) * velocity
 
 
-def _symmetric(chords: Chords, jumps: AxisJumps) -> Array:
+def _symmetric(chords: Chords, jumps: JumpMeasure) -> Array:
+    """Return the generator of isotropic jumps, which is its own adjoint."""
     rates = radial_rates(chords, jumps)
     return rates.between - jnp.diag(rates.between.sum(1) + rates.leaving)
 
 
-def _by_amplitude(chords: Chords, jumps: AxisJumps, amplitude: Numbers) -> Array:
-    """A jump has the law of the place that it leaves: interpolate between constant amplitudes."""
+def _by_amplitude(chords: Chords, jumps: JumpMeasure, amplitude: Numbers) -> Array:
+    """Return the jumps' adjoint, by Chebyshev interpolation between constant amplitudes.
+
+    A jump has the amplitude of the place that it leaves.
+    """
     count, logs = len(amplitude) // 6 + 2, jnp.log(amplitude)
     lowest, highest = lax.stop_gradient((logs.min() - 0.01, logs.max() + 0.01))
     angles = np.pi * (np.arange(count) + 0.5) / count
     levels = (highest + lowest) / 2 + (highest - lowest) / 2 * np.cos(angles)
     place = jnp.arccos((2 * logs - highest - lowest) / (highest - lowest))
     orders = np.arange(count)
-    shares = (np.cos(np.outer(angles, orders)) * (2 - (orders == 0))) @ jnp.cos(
-        orders[:, None] * place
-    )
+    at_levels = np.cos(np.outer(angles, orders)) * (2 - (orders == 0))
+    weights = at_levels @ jnp.cos(orders[:, None] * place)
 
-    def add(total: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
-        level, share = own
-        strength = share / count * jnp.exp(jumps.alpha * (logs - level))
+    def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+        level, weight = term
+        strength = weight / count * jnp.exp(jumps.index * (logs - level))
         return total + _symmetric(chords, jumps.scaled(jnp.exp(level))) * strength, None
 
-    return lax.scan(add, jnp.zeros((len(logs),) * 2), (levels, shares))[0]
+    return lax.scan(add, jnp.zeros((len(logs),) * 2), (levels, weights))[0]
 
 
 def radial_adjoint(diameter: Axis, chords: Chords, equation: Equation) -> Array:
+    """Return the matrix of L* on the nodes of the radius."""
     fields, radius = equation.fields, equation.domain.lengths[0] / 2
     velocity, diffusion = fields.drift[0] / radius, fields.diffusion[0] / radius**2
     local = _local(diameter, equation.domain.dim, velocity, diffusion)

@@ -1,23 +1,23 @@
-"""One graded axis, in half-lengths of its side: its geometry, and the generator along it.
+"""Build one graded axis, in half-lengths of its side: its geometry, and the generator along it.
 
 Matrices have n rows and n + 2 columns: the left wall, the nodes, the right wall. Sixteen ghost
 nodes a side continue the grid towards each wall and take the wall's value.
 """
 
-from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmet.graded.mapping import Mapping, UnitFoci, mapping_for, padded_foci
+from jaxmet.domains.sides import Fractions
+from jaxmet.graded.mapping import GridMap, UnitFoci, mapping_for, padded_foci
 from jaxmet.graded.spacing import Spacing
 from jaxmet.graded.weights import (
     BAND,
     NEAR,
     SURROUNDING,
-    Near,
-    Rule,
+    KernelRule,
+    NearGeometry,
     centred,
     far_geometry,
     far_rates,
@@ -25,66 +25,71 @@ from jaxmet.graded.weights import (
     near_rates,
     widened,
 )
-from jaxmet.model.jumps import SIDES, AxisJumps
-from jaxmet.model.pytree import pytree, static
-from jaxmet.model.sides import Shares
-from jaxmet.special.arrays import Numbers, array_module, barrier, magnitude, without_derivatives
+from jaxmet.noise.measure import SIDES, JumpMeasure
+from jaxmet.special.arrays import magnitude
 from jaxmet.special.stencils import HALF_WIDTH, basis
-from jaxmet.special.tails import tail, unit_moments
+from jaxmet.tracing.arrays import barrier
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import Numbers, array_module, without_derivatives
 
 GHOSTS = NEAR
 _MOST_WEIGHTING = 0.7  # of log u a node; more would cost the stencil its accuracy
 
 
 @pytree
-@dataclass(frozen=True)
 class Axis:
-    mapping: Mapping
-    s: Numbers
-    nodes: Shares
+    """This holds all about the nodes of one axis that the equation does not enter."""
+
+    mapping: GridMap
+    s: Numbers  # the nodes, in the coordinate of `GridMap`
+    nodes: Fractions
     width: Numbers  # d(position)/dj
-    near: Near
-    far: Rule  # to every node and ghost
+    near: NearGeometry
+    far: KernelRule  # to every node and ghost
     edges: Numbers  # the distance to the wall, or to where the rule ends: right, then left
     spacing: Spacing = static()
 
 
-def _to_edges(mapping: Mapping, s: Numbers, rule_ends: Numbers) -> Numbers:
-    """A wall lies at s = ±∞, which ±60 stands for to within rounding."""
+def _to_edges(mapping: GridMap, s: Numbers, rule_ends: Numbers) -> Numbers:
+    """Return each node's distances to the two walls, or to the rule's ends if they are infinite.
+
+    A wall lies at s = ±∞, which ±60 stands for to within rounding.
+    """
     xp = array_module(mapping, s)
     edges = xp.where(np.array(mapping.infinite[::-1]), rule_ends, 60 * SIDES)
     return magnitude(mapping.gap(s[:, None], edges))
 
 
 def build_axis(spacing: Spacing, foci: UnitFoci) -> Axis:
-    """Everything about the nodes that the equation does not enter."""
+    """Place the nodes, and compute their distances and quadrature rules."""
     mapping = mapping_for(spacing, foci)
     xp, n, extra = array_module(mapping), spacing.n, SURROUNDING[-1]
     indices = np.r_[n + GHOSTS - 0.5, -GHOSTS - 0.5, np.arange(-extra, n + extra)]
     rule_ends, s = xp.split(mapping.at_index(indices), [2])
-    own, with_ghosts = s[extra:-extra], s[extra - GHOSTS : GHOSTS - extra]
+    at_nodes, with_ghosts = s[extra:-extra], s[extra - GHOSTS : GHOSTS - extra]
     rows = np.arange(n)[:, None]
     steps = np.arange(-GHOSTS, n + GHOSTS) - rows
-    near_gaps = mapping.gap(own[:, None], s[rows + extra + SURROUNDING])
-    far_gaps = mapping.far_gap(own[:, None], with_ghosts)
+    near_gaps = mapping.gap(at_nodes[:, None], s[rows + extra + SURROUNDING])
+    far_gaps = mapping.far_gap(at_nodes[:, None], with_ghosts)
     return Axis(
         mapping=padded_foci(mapping),
-        s=own,
-        nodes=Shares(1 / (1 + xp.exp(-2 * own)), 1 / (1 + xp.exp(2 * own))),
-        width=mapping.width(own),
+        s=at_nodes,
+        nodes=Fractions(1 / (1 + xp.exp(-2 * at_nodes)), 1 / (1 + xp.exp(2 * at_nodes))),
+        width=mapping.width(at_nodes),
         near=near_geometry(near_gaps),
         far=far_geometry(far_gaps, mapping.width(with_ghosts), steps),
-        edges=_to_edges(mapping, own, rule_ends),
+        edges=_to_edges(mapping, at_nodes, rule_ends),
         spacing=spacing,
     )
 
 
 @cache
 def _upwind(n: int, rest_ahead: bool, damped: int) -> np.ndarray:
-    """d/dj for a rightward drift: 8 nodes ahead and some behind, but 2 points at the wall behind.
+    """Return the band of d/dj for a rightward drift: 8 nodes ahead, and some behind.
 
-    There u may jump. With `rest_ahead` it also narrows towards the end ahead, so that the drift
-    leaves a path at rest there. The first `damped` rows look 6 nodes behind, and the others 7.
+    At the wall behind, where u may jump, it has 2 points. With `rest_ahead` it also narrows towards
+    the end ahead, so that the drift leaves a path at rest there. The first `damped` rows look 6
+    nodes behind, and the others 7.
     """
     widest = HALF_WIDTH - 1
     band = np.zeros((n, len(BAND)))
@@ -96,7 +101,7 @@ def _upwind(n: int, rest_ahead: bool, damped: int) -> np.ndarray:
 
 
 def _along_drift(axis: Axis, rightward: bool) -> Numbers:
-    """The band of d/dj in the drift's direction.
+    """Return the band of d/dj in the drift's direction.
 
     The stencil has a spurious mode, which the end behind excites. It runs with the drift and decays
     by 0.85 a node, or by 0.71 if the stencil is damped. From an infinite end, where u may grow by
@@ -117,36 +122,40 @@ def _along_drift(axis: Axis, rightward: bool) -> Numbers:
 
 
 def first_derivative(axis: Axis) -> Numbers:
-    """The centred band of u′."""
+    """Return the centred band of u′."""
     return widened(centred(1)) / axis.near.width[:, None]
 
 
 class Flow(NamedTuple):
-    """A velocity as the difference of two speeds, each with its own upwind stencil."""
+    """A velocity is the difference of these two speeds, each with its own upwind stencil."""
 
     rightward: Numbers | float
     leftward: Numbers | float
 
 
-def split(velocity: Numbers, blur: Numbers | None = None) -> Flow:
-    """A kink where the velocity changes sign would spoil the transpose. `blur` rounds it off."""
-    xp = array_module(velocity, blur)
-    if blur is None:
+def split(velocity: Numbers, smoothing: Numbers | None = None) -> Flow:
+    """Split a velocity into its two speeds.
+
+    A kink where it changes sign would make the transpose inaccurate, so `smoothing` rounds that
+    off.
+    """
+    xp = array_module(velocity, smoothing)
+    if smoothing is None:
         return Flow(xp.maximum(velocity, 0), xp.maximum(-velocity, 0))
-    speed = xp.hypot(velocity, blur + 1e-140)
+    speed = xp.hypot(velocity, smoothing + 1e-140)
     return Flow((speed + velocity) / 2, (speed - velocity) / 2)
 
 
-def cell_speed(axis: Axis, jumps: AxisJumps, diffusion: Numbers) -> Numbers:
-    """At which the noise crosses a cell: the variance of the shorter jumps, over its width."""
+def cell_speed(axis: Axis, jumps: JumpMeasure, diffusion: Numbers) -> Numbers:
+    """Return the speed at which noise crosses a cell: the short jumps' variance over its width."""
     axis, jumps, diffusion = without_derivatives((axis, jumps, diffusion))
     width = axis.near.width
-    moments = unit_moments(2 - jumps.alpha, jumps.lam * width[:, None])[..., 0]
-    return diffusion / width + (jumps.rate * moments).sum(-1) * width ** (1 - jumps.alpha)
+    moments = jumps.sides().scaled_moments(width[:, None])[..., 0]
+    return diffusion / width + moments.sum(-1) * width
 
 
 def transport(axis: Axis, flow: Flow, diffusion: Numbers | float) -> Numbers:
-    """The band of velocity·u′ + ½·diffusion·u″, with u″ = (u_jj − bend·u_j) / width²."""
+    """Return the band of velocity·u′ + ½·diffusion·u″, with u″ = (u_jj − bend·u_j)/width²."""
     near = axis.near
     forward, backward = _along_drift(axis, rightward=True), _along_drift(axis, rightward=False)
     rightward, leftward = ((speed / near.width)[:, None] for speed in flow)
@@ -158,9 +167,9 @@ def transport(axis: Axis, flow: Flow, diffusion: Numbers | float) -> Numbers:
 def band_matrix(
     axis: Axis, band: Numbers, far: Numbers | float = 0.0, beyond: Numbers | None = None
 ) -> Numbers:
-    """A band, plus rates `far` to every node and ghost and `beyond` them. Rows sum to 0.
+    """Return the matrix of a band, plus rates `far` to every node and ghost and `beyond` them.
 
-    What would pass the last node before a reflecting wall lands on that node.
+    Its rows sum to 0. What would pass the last node before a reflecting wall lands on that node.
     """
     xp = array_module(axis, band, far)
     n = len(band)
@@ -182,12 +191,15 @@ def band_matrix(
     return xp.concatenate([to_left[:, None], inner, to_right[:, None]], 1)
 
 
-def jumping_out(axis: Axis, jumps: AxisJumps) -> Numbers:
-    """The rates of passing the right edge and the left one."""
-    return jumps.rate * tail(jumps.alpha, jumps.lam, axis.edges)
+def jumping_out(axis: Axis, jumps: JumpMeasure) -> Numbers:
+    """Return each node's rates of jumping past the right edge and past the left one."""
+    return jumps.sides().tail(axis.edges)
 
 
-def generator(axis: Axis, jumps: AxisJumps, band: Numbers | float = 0.0) -> Numbers:
-    """The jumps, less their `velocity` at the cell widths, plus a band. They may differ by row."""
+def generator(axis: Axis, jumps: JumpMeasure, band: Numbers | float = 0.0) -> Numbers:
+    """Return the matrix of the jumps that are compensated within a cell, plus a band.
+
+    The jumps may differ from row to row.
+    """
     near = band + near_rates(jumps, axis.near)
     return band_matrix(axis, near, far_rates(jumps, axis.far), jumping_out(axis, jumps))

@@ -1,46 +1,71 @@
-"""The graded scheme on a ball. The unknowns lie on one radius, the right half of a diameter."""
+"""Solve on a ball with the graded scheme. The unknowns lie on the right half of a diameter."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmet.domains.geometry import Frame
+from jaxmet.domains.sides import Fractions
+from jaxmet.domains.walls import EndLayers, Inflow
 from jaxmet.graded.adjoint import radial_adjoint
 from jaxmet.graded.axis import Axis, band_matrix, build_axis, first_derivative, split, transport
 from jaxmet.graded.chords import Chords, build_chords, radial_rates
-from jaxmet.graded.closure import EndRows, at_fading_wall, outskirts
-from jaxmet.graded.interpolant import GradedInterpolant, spoilt
+from jaxmet.graded.closure import EndRows, at_degenerate_wall, end_layers
+from jaxmet.graded.foci import unit_foci
+from jaxmet.graded.grid import GradedGrid, Sizes, cached_geometry
+from jaxmet.graded.interpolant import GradedInterpolant, inaccurate_nodes
 from jaxmet.graded.mapping import UnitFoci, mapping_for
 from jaxmet.graded.spacing import diameter_spacing
+from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.terms import term
 from jaxmet.linalg.implicit import LinearSystem
 from jaxmet.linalg.lu import Rates, dense_system, without_diagonal
 from jaxmet.mesh.averages import with_averages
+from jaxmet.mesh.foci import Foci
 from jaxmet.mesh.lines import at_any_shape
-from jaxmet.model.checks import Checks
-from jaxmet.model.geometry import Frame
+from jaxmet.mesh.plan import plan
+from jaxmet.mesh.survey import Surveyed
 from jaxmet.model.interpolation import AxisRule, at_nodes
-from jaxmet.model.jumps import sphere_area
-from jaxmet.model.problem import Equation, Problem, Samples
-from jaxmet.model.pytree import pytree, static
-from jaxmet.model.sides import Shares
-from jaxmet.model.walls import Inflow, Outskirts
-from jaxmet.special.arrays import Numbers, array_module
+from jaxmet.model.problem import Equation, NotRadial, Problem, Samples
+from jaxmet.special.arrays import sphere_area
 from jaxmet.special.stencils import BIASED, basis
+from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import Numbers, array_module, concrete, possibly, surely
 
 _PARTS = 128  # points in each cell at which functions are sampled
+_SIZES = Sizes("ball", 64, 256, (64, 96, 144, 216), {1e-5: 64, 1e-7: 96, 1e-9: 144, 0: 216})
+_OFF_CENTRE = "On a Ball, Graded needs a start at the centre, or a density that depends on r alone."
+_DEGENERATE_BALL = "On a Ball whose noise vanishes at the wall, Graded gives no density."
+
+
+def _starts_at_centre(problem: Problem) -> Numbers:
+    return concrete(sum(concrete(x) != 0 for x in problem.start or ()) == 0)
+
+
+def _asymmetry(problem: Problem) -> str | None:
+    """Return the message for functions that are known not to depend on r alone; else None."""
+    radii = problem.domain.sides[0].b * np.linspace(0.01, 0.99, 50)
+    try:
+        problem.sample_radius(radii, Checks())
+    except NotRadial as error:
+        return str(error)
+    return None
 
 
 @pytree
-@dataclass(frozen=True)
 class BallOperator:
+    """This is killing − L on the nodes of the radius, as a dense matrix of rates."""
+
     rates: Array
     loss: Array  # the rate of leaving
-    lost: Array  # and of never doing so, killing included
+    lost: Array  # the rate of ending without leaving, as by killing
     weights: Array
-    outskirts: Outskirts | None
+    end_layers: EndLayers | None
     time_steps: int = static()
 
     def guess(self, coarser: Array) -> None:
@@ -57,26 +82,60 @@ class BallOperator:
 
 
 @pytree
-@dataclass(frozen=True)
-class BallGrid:
+class BallGrid(GradedGrid):
     diameter: Axis
     chords: Chords
     dim: int = static()
     radial: ClassVar[bool] = True
     shown: ClassVar[tuple[slice, ...]] = (slice(None),)
 
+    @staticmethod
+    def sizes(problem: Problem) -> Sizes:
+        return _SIZES
+
+    @staticmethod
+    def refusal(problem: Problem) -> str | None:
+        if problem.exterior.constant is None:
+            return "On a Ball, Graded takes no target, and only a number as the exterior."
+        if not problem.first_mode_only:
+            return (
+                "On a Ball, Graded finds only the first mode, since the next ones are not radial."
+            )
+        if not possibly(_starts_at_centre(problem)):
+            return _OFF_CENTRE
+        if problem.forward and surely(problem.degenerate):
+            return _DEGENERATE_BALL
+        if not problem.has_radial_drift:
+            return f"On a Ball, Graded needs no drift or {term('drift=Radial(f)')}."
+        return _asymmetry(problem)
+
+    @classmethod
+    def build(
+        cls, problem: Surveyed, sizes: Sequence[int], given: Sequence[Foci], checks: Checks
+    ) -> list["BallGrid"]:
+        planned = plan(problem, 0, 2 * sizes[0], given[0])
+        checks.require(_starts_at_centre(problem), _OFF_CENTRE)
+        if problem.forward:
+            checks.require(~concrete(problem.degenerate), _DEGENERATE_BALL)
+        foci = unit_foci(given[0], planned, diameter_spacing(sizes[0]), copies=2)
+        peaked = problem.forward and len(foci.position) > 0
+        grids = (cached_geometry(_build_ball, (n, problem.dim, peaked), foci) for n in sizes)
+        degenerate = problem.may_be_degenerate
+        return [replace(grid, forward=problem.forward, degenerate=degenerate) for grid in grids]
+
     @property
     def size(self) -> int:
-        return len(self.chords.share)
+        return len(self.chords.weight)
 
     @property
-    def nodes(self) -> tuple[Shares]:
+    def nodes(self) -> tuple[Fractions]:
         whole = self.diameter.nodes
-        return (Shares(whole.left[self.size - 1 :], whole.right[self.size - 1 :]),)
+        return (Fractions(whole.left[self.size - 1 :], whole.right[self.size - 1 :]),)
 
     @property
-    def unspoilt(self) -> tuple[np.ndarray]:
-        return (np.minimum(np.arange(self.size), self.size - 1 - spoilt(2 * self.size - 1)),)
+    def nearest_accurate(self) -> tuple[np.ndarray]:
+        last = self.size - 1 - inaccurate_nodes(2 * self.size - 1)
+        return (np.minimum(np.arange(self.size), last),)
 
     def rules(self, domain: Frame) -> list[AxisRule]:
         scale = sphere_area(self.dim) * domain.sides[0].b ** self.dim
@@ -89,20 +148,19 @@ class BallGrid:
         def between(x: Numbers) -> Samples:
             return at_any_shape(problem, (x, *[0 * x] * (self.dim - 1)))
 
-        return with_averages(
-            problem, problem.sample_radius(r, checks), r, between, _PARTS, high_order=False
-        )
+        samples = problem.sample_radius(r, checks)
+        return with_averages(problem, samples, r, between, _PARTS, high_order=False)
 
     @stage
     def operator(self, equation: Equation) -> BallOperator:
+        """Return killing − L. For a density it is the transpose of the radial adjoint."""
         n, fields = self.size, equation.fields
         radius = equation.domain.lengths[0] / 2
         width, r = self.diameter.width[n - 1 :], self.nodes[0].left - self.nodes[0].right
-        weights = (
-            sphere_area(self.dim) * radius**self.dim * width * (r + width / 2) ** (self.dim - 1)
-        )
+        surface = sphere_area(self.dim) * (r + width / 2) ** (self.dim - 1)
+        weights = radius**self.dim * width * surface
         steps = max(3, n // 4)
-        if equation.forward:
+        if self.forward:
             on_densities = radial_adjoint(self.diameter, self.chords, equation)
             rates = (weights[:, None] * on_densities / weights).T
             return BallOperator(rates, -rates.sum(1), jnp.zeros(n), weights, None, steps)
@@ -114,30 +172,34 @@ class BallGrid:
             loss=local[:, n] + jumps.leaving,
             lost=jnp.zeros(n),
             weights=weights,
-            outskirts=None,
+            end_layers=None,
             time_steps=steps,
         )
-        if equation.fading:
+        if self.degenerate:
             operator = self._closed(operator, jumps.leaving, equation)
         return replace(operator, lost=operator.lost + fields.killing)
 
     def _closed(self, operator: BallOperator, jumping: Array, equation: Equation) -> BallOperator:
-        """For a wall that may be out of reach. A diameter starts there, as a closure does."""
-        parts = operator.rates, operator.loss, jumping, equation.source, equation.fields.killing
+        """Return the operator with a closure at a wall that paths may not reach.
+
+        The rows are flipped, since a closure counts its nodes from the wall.
+        """
+        source = self.lasting_source(equation)
+        parts = operator.rates, operator.loss, jumping, source, equation.fields.killing
         rows = EndRows(*(jnp.flip(part)[None] for part in parts))
         axis, n = self.diameter, self.size
-        closure = at_fading_wall(rows, axis.nodes.left[:n], np.array(0.5))
-        outer = outskirts(rows, closure, axis.s[:n], axis.spacing.ends[1])
+        closure = at_degenerate_wall(rows, axis.nodes.left[:n], np.array(0.5))
+        outer = end_layers(rows, closure, axis.s[:n], axis.spacing.ends[1])
         return replace(
             operator,
             rates=operator.rates.at[:, -1].add(closure.to_last[0, ::-1]),
             loss=closure.to_wall[0, ::-1],
             lost=closure.lost[0, ::-1],
-            outskirts=Outskirts(*(part[..., 0, ::-1] for part in outer)),
+            end_layers=EndLayers(*(part[..., 0, ::-1] for part in outer)),
         )
 
     def _local(self, velocity: Numbers, diffusion: Numbers) -> Array:
-        """velocity·u′ + ½·diffusion·Δu, with a last column for the wall.
+        """Return the matrix of velocity·u′ + ½·diffusion·Δu, with a last column for the wall.
 
         Δu = u″ + (N−1)u′/r, which is N·u″ at the centre.
         """
@@ -152,7 +214,7 @@ class BallGrid:
         return jnp.pad(rows[:, n - 1 :: -1], ((0, 0), (1, 0))) + rows[:, n:]  # u is even
 
     def _volumes(self) -> Numbers:
-        """The weights of the diameter's nodes in ∫₀¹ u·r^(N−1) dr."""
+        """Return the weights of the diameter's nodes in ∫₀¹ u·r^(N−1) dr."""
         n, axis = self.size, self.diameter
         # Integrating the interpolant from r = 0 gives a smooth step in place of a sharp one.
         step = np.cumsum(basis(BIASED) @ (1 / np.arange(1, len(BIASED) + 1)))
@@ -167,8 +229,8 @@ class BallGrid:
         return GradedInterpolant(mirrored, (self.diameter.mapping,), (self._volumes(),))
 
 
-def build_ball(n: int, dim: int, peaked: bool, foci: UnitFoci) -> BallGrid:
-    """`peaked` if the answer may have a narrow peak at the centre, as a density does."""
+def _build_ball(n: int, dim: int, peaked: bool, foci: UnitFoci) -> BallGrid:
+    """Build the grid. `peaked` says that the answer may have a narrow peak at the centre."""
     xp = array_module(foci)
     mirrored = UnitFoci(xp.concatenate([foci.position, -foci.position]), xp.tile(foci.sharpness, 2))
     spacing = diameter_spacing(n)

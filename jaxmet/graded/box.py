@@ -1,252 +1,281 @@
-"""The graded grid on an interval or a 2D box, and the assembly of its operator."""
+"""Solve on a 2D box with the graded scheme, by GMRES on products with each axis's matrices."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial, reduce
-from typing import ClassVar, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxmet.domains.sides import Ends
+from jaxmet.domains.walls import EndLayers
 from jaxmet.graded.axis import (
     Axis,
     Flow,
     band_matrix,
-    cell_speed,
     first_derivative,
     generator,
     jumping_out,
-    split,
     transport,
 )
-from jaxmet.graded.ends import Closed, Lines, close_ends, closed_matrix, needs_closing
-from jaxmet.graded.interpolant import GradedInterpolant, spoilt
-from jaxmet.graded.operators import BoxOperator, IntervalOperator
-from jaxmet.graded.tensor import CrossTerm, TensorMatrix
-from jaxmet.graded.tilting import Mixture, mixture, tilted_fields
-from jaxmet.linalg.lu import Plateau
-from jaxmet.mesh.averages import with_averages
+from jaxmet.graded.closure import Closed, Lines, close_ends, needs_closing
+from jaxmet.graded.grid import Sizes
+from jaxmet.graded.product import ProductGrid, ProductOperator, UnitAxis
+from jaxmet.linalg.gmres import Gmres
+from jaxmet.linalg.implicit import LinearSystem, apply_linear, rounding_bound
+from jaxmet.linalg.tridiagonal import LineLU, line_lu
 from jaxmet.mesh.defects import with_defects
-from jaxmet.mesh.lines import at_any_shape
-from jaxmet.model.checks import Checks
-from jaxmet.model.geometry import Frame
-from jaxmet.model.interpolation import AxisRule, at_nodes
-from jaxmet.model.jumps import AxisJumps
+from jaxmet.mesh.plan import NARROWEST_ON_BOX
 from jaxmet.model.problem import Equation, Problem, Samples
-from jaxmet.model.pytree import pytree, static
-from jaxmet.model.sides import Shares
-from jaxmet.model.walls import Outskirts
-from jaxmet.special.arrays import Numbers, Points, array_module, mesh
+from jaxmet.noise.measure import JumpMeasure
 from jaxmet.special.stencils import BIASED
+from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import Numbers, concrete, detached, is_known
 
-# Points in each cell at which functions are sampled. Far out they are 1/1000 of the distance apart.
-_PARTS, _UNBOUNDED_PARTS = 64, 256
-
-
-class _UnitAxis(NamedTuple):
-    """One axis's part of the equation, on (−1, 1)."""
-
-    jumps: AxisJumps  # with an amplitude, they lead with (the other axis, this axis)
-    mixture: Mixture | None  # the tilted jumps that act in their place, if the side has a weight
-    flow: Flow
-    diffusion: Numbers
-    gain: Numbers | float  # the rate at which the jumps make the weight grow
-
-    def of_jumps(self, linear: Callable[[AxisJumps], Numbers]) -> Numbers:
-        """Evaluate a linear function of the jumps, with the nodes on its last axis but one."""
-        return linear(self.jumps) if self.mixture is None else self.mixture.sum(linear, 1)
+_SIZES = Sizes("box", 129, 385, (65, 129, 193, 289), {1e-2: 65, 1e-4: 129, 1e-6: 193, 0: 289})
 
 
-class _Line(NamedTuple):
-    matrix: Numbers
+class CrossTerm(NamedTuple):
+    rate: Numbers  # d₁₂
+    first: Array  # the centred derivative along each axis
+    second: Array
+
+
+@pytree
+class TensorMatrix:
+    """One product with this matrix costs O(n³). Each tuple runs over the two axes."""
+
+    jumps: tuple[Array, ...]  # one matrix, or with an amplitude one for each line
+    # The matrices of u′ for a rightward drift, −u′ for a leftward one, and ½u″.
+    stencils: tuple[Array, ...]
+    factors: tuple[Array, ...]  # what multiplies each of those at each node
+    cross: CrossTerm | None
     killing: Numbers
-    outskirts: Outskirts | None
+    widths: tuple[Numbers, ...]
+    near_reflecting: Numbers  # along axis 1, the nodes that crowd at a reflecting wall
+    reflects: tuple[Ends, ...] = static()
+    closures: tuple[Closed | None, ...] = (None, None)
+
+    def on_lines(self, axis: int) -> Array:
+        """Return the generator along each line of an axis, over (line, node, node or wall)."""
+        factors = jnp.moveaxis(self.factors[axis], 1 + axis, -1)
+        return self.jumps[axis] + sum(factors[..., None] * self.stencils[axis][:, None])
+
+    def _along(self, axis: int, padded: Array) -> Array:
+        """Apply one axis's part of L to values over (node or wall, line)."""
+        closed, u = self.closures[axis], padded[1:-1]
+        if closed is not None:  # the walls' columns then add only what is taken back below
+            walls, padded = padded[np.array([0, -1])], jnp.pad(u, ((1, 1), (0, 0)), mode="edge")
+        jumps, factors = self.jumps[axis], self.factors[axis].swapaxes(1, 1 + axis)
+        result = jumps @ padded if jumps.ndim == 2 else jnp.einsum("lij,jl->il", jumps, padded)
+        result += sum(factors * (self.stencils[axis] @ padded))
+        if closed is None:
+            return result
+        last = u[np.array([0, -1])]
+        changes = (closed.to_last - closed.passing) * (last[..., None] - u.T)
+        changes += closed.to_wall * (walls[..., None] - u.T) - closed.lost * u.T
+        return result + changes.sum(0).T
+
+    def generator(self, padded: Array) -> Array:
+        """Apply L to values that include the walls."""
+        result = self._along(0, padded[:, 1:-1]) + self._along(1, padded[1:-1].T).T
+        if self.cross is not None:
+            result += self.cross.rate * (self.cross.first @ padded @ self.cross.second.T)
+        return result
+
+    def __call__(self, u: Array, transposed: bool = False) -> Array:
+        def product(v: Array) -> Array:
+            return self.killing * v - self.generator(jnp.pad(v, 1))
+
+        return apply_linear(product, u, transposed)
 
 
-@stage
-def _closed_line(axis: Axis, equation: Equation, matrix: Numbers, jumping: Numbers) -> _Line:
-    only = matrix, jumping, equation.source, equation.fields.killing
-    lines = Lines(*(jnp.expand_dims(array, 0) for array in only))
-    closed = close_ends(axis, equation.domain.sides[0], lines, equation.fading)
-    return _Line(
-        matrix=closed_matrix(jnp.asarray(matrix), closed),
-        killing=equation.fields.killing + closed.lost[:, 0].sum(0),
-        outskirts=jax.tree.map(lambda array: array[..., 0, :], closed.outskirts),
-    )
+def _neighbours(matrix: TensorMatrix, axis: int) -> tuple[Array, Array]:
+    """Return the rates up and down an axis, for first-order drift and second-order diffusion."""
+    forward, backward, diffusion = matrix.factors[axis]
+    width = jnp.expand_dims(matrix.widths[axis], 1 - axis)
+    # What both speeds share only damps the shortest waves.
+    spread = diffusion / (2 * width**2) - jnp.minimum(forward, backward) / width
+    return forward / width + spread, backward / width + spread
 
 
-def _sheltered(axis: Axis) -> Numbers:
-    """The nodes that crowd at a reflecting wall."""
+def _jump_diagonal(matrix: TensorMatrix, axis: int, offset: int) -> Array:
+    """Return the rate of the jump of `offset` nodes along an axis, at every node."""
+    diagonal = jnp.diagonal(matrix.jumps[axis], 1 + offset, -2, -1)
+    values = jnp.atleast_2d(diagonal)[:, : len(matrix.widths[axis])]
+    return values if axis else values.T
+
+
+def _stopped(matrix: TensorMatrix, axis: int, up: Array, down: Array) -> Array:
+    """Return those rates along an axis, over (node, line), that would pass a reflecting end."""
+    node, closed = np.arange(len(up))[:, None], matrix.closures[axis]
+    left, right = map(jnp.asarray, matrix.reflects[axis])
+    if closed is not None:
+        left |= closed.to_last[0, :, 0] != 0
+        right |= closed.to_last[1, :, -1] != 0
+    return (left & (node == 0)) * down + (right & (node == len(up) - 1)) * up
+
+
+def _jumps_across_lines(matrix: TensorMatrix) -> tuple[Array, Array]:
+    """Return the jumps along axis 1 as rates to the two neighbours. The rest counts as a loss."""
+    total = -_jump_diagonal(matrix, 1, 0)
+    above, below = _jump_diagonal(matrix, 1, 1), _jump_diagonal(matrix, 1, -1)
+    # Jumps far shorter than a cell act as a high-order u″, whose neighbours outweigh its diagonal.
+    both = abs(above) + abs(below)
+    fraction = jnp.where(both > total, total / both, 1.0)
+    # Nothing is lost next to a reflecting wall.
+    above = jnp.where(matrix.near_reflecting, total / 2, fraction * above)
+    return above, jnp.where(matrix.near_reflecting, total / 2, fraction * below)
+
+
+def _line_preconditioner(matrix: TensorMatrix) -> tuple[LineLU, Array]:
+    """Factor all jumps along axis 0, with the neighbours along axis 1, by block LU.
+
+    Also return the size of each row.
+    """
+    up, down = _neighbours(matrix, 0)
+    above, below = _neighbours(matrix, 1)
+    diagonal = matrix.killing + up + down + above + below - _jump_diagonal(matrix, 1, 0)
+    jump_above, jump_below = _jumps_across_lines(matrix)
+    above, below = (above + jump_above).T, (below + jump_below).T
+    diagonal -= _stopped(matrix, 0, up, down) + _stopped(matrix, 1, above, below).T
+    sizes = abs(diagonal - _jump_diagonal(matrix, 0, 0))
+    jumps, n = matrix.jumps[0][..., 1:-1], len(diagonal)
+
+    def block(j: Array) -> Array:
+        neighbours = jnp.eye(n, k=1) * up[:, j, None] + jnp.eye(n, k=-1) * down[:, j, None]
+        along_line = jumps if jumps.ndim == 2 else jumps[j]
+        return jnp.eye(n) * diagonal[:, j, None] - neighbours - along_line
+
+    return line_lu(block, -below, -above, sizes.T), sizes.astype(diagonal.dtype)
+
+
+def _near_reflecting(axis: Axis) -> Numbers:
+    """Return which nodes crowd at a reflecting wall."""
     at_left, at_right = axis.nodes.left < 0.05, axis.nodes.right < 0.05
     return (at_left & axis.spacing.reflects.left) | (at_right & axis.spacing.reflects.right)
 
 
 def _is_inner(axis: Axis) -> Numbers:
+    """Return which nodes lie within a few scales of the middle, or towards a finite end."""
     left, right = axis.spacing.infinite
     return ~((axis.s < -1) & left) & ~((axis.s > 1) & right)
 
 
-def _plateaus(axis: Axis) -> tuple[Plateau, ...]:
-    """u is nearly constant next to a reflecting wall, where the rates are largest."""
-    n = len(axis.width)
-    first_half = np.arange(n) < n // 2
-    left = Plateau(np.arange(n) == 0, first_half, 2 * axis.nodes.left)
-    right = Plateau(np.arange(n) == n - 1, ~first_half, 2 * axis.nodes.right)
-    return (left,) * axis.spacing.reflects.left + (right,) * axis.spacing.reflects.right
+@pytree(kw_only=True)
+class BoxOperator(ProductOperator):
+    matrix: TensorMatrix
+    inner: Numbers | None  # the nodes within a few scales of the middle; None on a bounded box
+
+    def system(self, shift: Array | float) -> LinearSystem:
+        matrix = replace(self.matrix, killing=self.matrix.killing + shift)
+        preconditioner, row_sizes = _line_preconditioner(lax.stop_gradient(matrix))
+        sizes = None
+        if self.inner is not None:  # far out, u may be as large as the time to come back
+            times = abs(preconditioner(jnp.ones_like(row_sizes)))
+            sizes = jnp.maximum(times / jnp.where(self.inner, times, 0).max(), 1)
+        gmres = Gmres(preconditioner, tol=1e-10, restart=60, fixed_steps=32, sizes=sizes)
+        return LinearSystem(matrix, gmres, rounding_bound(preconditioner, row_sizes))
+
+    def as_rates(self) -> None:
+        return None
+
+    def from_walls(self, padded: Array) -> Array:
+        return self.matrix.generator(padded)
 
 
 @pytree
-@dataclass(frozen=True)
-class BoxGrid:
-    axes: tuple[Axis, ...]
-    caution: float = static()  # see `Side.sampled_at`
-    radial: ClassVar[bool] = False
+class BoxGrid(ProductGrid):
+    """This graded grid has two axes."""
 
-    @property
-    def nodes(self) -> tuple[Shares, ...]:
-        return tuple(axis.nodes for axis in self.axes)
+    @staticmethod
+    def sizes(problem: Problem) -> Sizes:
+        return _SIZES
 
-    @property
-    def shown(self) -> tuple[slice, ...]:
-        spacings = [axis.spacing for axis in self.axes]
-        return tuple(slice(own.hidden[0], own.n - own.hidden[1]) for own in spacings)
+    @staticmethod
+    def further_foci(problem: Problem, tol: float) -> list[list[tuple[Numbers, float]]] | None:
+        """Return a focus wherever the exterior is known to step along a wall."""
+        if not is_known(problem.domain.frame):
+            return None
+        foci = []
+        for axis, side in enumerate(detached(problem.domain.sides)):
+            steps = [concrete(x) for x in problem.exterior.steps_along(axis) if is_known(x)]
+            width = max(tol, NARROWEST_ON_BOX) * float(side.length)
+            foci.append([(step, width) for step in np.unique(steps) if side.a < step < side.b])
+        return foci
 
-    @property
-    def unspoilt(self) -> list[np.ndarray]:
-        sizes = (axis.spacing.n for axis in self.axes)
-        return [np.clip(np.arange(n), spoilt(n), n - 1 - spoilt(n)) for n in sizes]
+    def between_nodes(
+        self,
+        problem: Problem,
+        samples: Samples,
+        nodes: list[Numbers],
+        sample: Callable[..., Samples],
+    ) -> Samples:
+        is_finest = self.cutoff_divisor == 1
+        return with_defects(problem, samples, self.nodes, sample, BIASED) if is_finest else samples
 
-    def rules(self, domain: Frame) -> list[AxisRule]:
-        axes = zip(self.axes, domain.sides)
-        return [AxisRule(axis.nodes, axis.width * side.length / 2) for axis, side in axes]
-
-    def sample(self, problem: Problem, checks: Checks) -> Samples:
-        sides = problem.domain.sides
-        nodes = [side.position(own) for side, own in zip(sides, self.nodes)]
-
-        def held(*axes: Numbers) -> Points:
-            points = tuple(side.sampled_at(x, self.caution) for side, x in zip(sides, axes))
-            return points if len(axes) == 1 else mesh(points)
-
-        def between(*axes: Numbers) -> Samples:
-            return at_any_shape(problem, held(*axes))
-
-        samples = problem.sample(held(*nodes), checks)
-        if len(nodes) == 1:
-            parts = _PARTS if problem.domain.is_bounded else _UNBOUNDED_PARTS
-            samples = with_averages(problem, samples, nodes[0], between, parts, high_order=True)
-        elif self.caution == 1:  # the finest grid
-            samples = with_defects(problem, samples, self.nodes, between, BIASED)
-        if problem.domain.is_bounded:
-            return samples
-        growths = mesh([side.drift_growth(x, self.caution) for side, x in zip(sides, nodes)])
-        drift = tuple(own * growth for own, growth in zip(samples.fields.drift, growths))
-        return replace(samples, fields=replace(samples.fields, drift=drift))
-
-    def operator(self, equation: Equation) -> IntervalOperator | BoxOperator:
-        equation = replace(equation, fields=tilted_fields(equation, self.nodes))
-        parts = [self._on_unit_axis(equation, number) for number in range(len(self.axes))]
-        killing = equation.fields.killing - sum(part.gain for part in parts)
-        equation = replace(equation, fields=replace(equation.fields, killing=killing))
-        radii = equation.domain.lengths / 2
-        widths = [radius * axis.width for radius, axis in zip(radii, self.axes)]
-        weights = reduce(array_module(widths).outer, widths)
-        to_walls = tuple(axis.edges / 2 for axis in self.axes)
-        shared = to_walls, tuple(part.jumps for part in parts), weights
-        n = self.axes[0].spacing.n
-        if len(self.axes) == 2:
-            tensor, outskirts = self._closed_tensor(equation, parts)
-            inner = None if equation.domain.is_bounded else self._inner()
-            steps = max(2, n // 14)
-            return BoxOperator(*shared, outskirts, time_steps=steps, matrix=tensor, inner=inner)
-
-        (axis,), (part,) = self.axes, parts
-        local = transport(axis, part.flow, part.diffusion)
-        matrix = part.of_jumps(lambda jumps: generator(axis, jumps, local))
-        line = _Line(matrix, equation.fields.killing, None)
-        if needs_closing(axis, equation.fading):
-            line = _closed_line(axis, equation, matrix, part.of_jumps(partial(jumping_out, axis)))
-        return IntervalOperator(
-            *shared,
-            line.outskirts,
-            time_steps=max(2, int(1.6 * n**0.5)),
-            matrix=line.matrix,
-            killing=line.killing,
-            plateaus=_plateaus(axis),
+    def operator(self, equation: Equation) -> BoxOperator:
+        equation, parts = self.in_units(equation)
+        tensor, end_layers = self._closed_tensor(equation, parts)
+        return BoxOperator(
+            to_walls=tuple(axis.edges / 2 for axis in self.axes),
+            jumps=tuple(part.jumps for part in parts),
+            weights=self.volumes(equation.domain),
+            end_layers=end_layers,
+            time_steps=max(2, self.axes[0].spacing.n // 14),
+            matrix=tensor,
+            inner=None if equation.domain.is_bounded else self._inner(),
         )
 
     def _inner(self) -> Numbers:
-        """The nodes of a box that lie within a few scales of its middle."""
+        """Return which nodes lie within a few scales of the middle on both axes."""
         first, second = (_is_inner(axis) for axis in self.axes)
         return first[:, None] & second
 
     @stage
     def _closed_tensor(
-        self, equation: Equation, parts: list[_UnitAxis]
-    ) -> tuple[TensorMatrix, Outskirts | None]:
-        """With its outskirts."""
+        self, equation: Equation, parts: list[UnitAxis]
+    ) -> tuple[TensorMatrix, EndLayers | None]:
+        """Return the matrix with closures where paths may not arrive, and its end layers."""
         tensor = self._tensor(equation, parts)
         closures: list[Closed | None] = [None, None]
-        outer: list[Outskirts] = []
+        outer: list[EndLayers] = []
         for number, (axis, side) in enumerate(zip(self.axes, equation.domain.sides)):
-            if needs_closing(axis, equation.fading):
-                source = jnp.moveaxis(equation.source, number, -1)
+            if needs_closing(axis, self.degenerate):
+                source = jnp.moveaxis(self.lasting_source(equation), number, -1)
                 jumping = parts[number].of_jumps(partial(jumping_out, axis))
                 jumping += jnp.zeros((*source.shape, 2))
                 killing = jnp.moveaxis(equation.fields.killing, number, -1)
                 lines = Lines(tensor.on_lines(number), jnp.asarray(jumping), source, killing)
-                closed = closures[number] = close_ends(axis, side, lines, equation.fading)
-                outer.append(Outskirts(*(own.swapaxes(-1, number - 2) for own in closed.outskirts)))
-        outskirts = jax.tree.map(lambda *own: jnp.stack(own).max(0), *outer) if outer else None
-        return replace(tensor, closures=tuple(closures)), outskirts
+                closed = closures[number] = close_ends(axis, side, lines, self.degenerate)
+                outer.append(EndLayers(*(x.swapaxes(-1, number - 2) for x in closed.end_layers)))
+        end_layers = jax.tree.map(lambda *xs: jnp.stack(xs).max(0), *outer) if outer else None
+        return replace(tensor, closures=tuple(closures)), end_layers
 
-    def _on_unit_axis(self, equation: Equation, number: int) -> _UnitAxis:
-        """Measured in half-lengths of the side, with the jumps' own velocity added to the drift."""
-        xp = array_module(equation)
-        fields, radius = equation.fields, equation.domain.lengths[number] / 2
-        amplitude = xp.moveaxis(fields.amplitude[number], number, -1) if fields.amplitude else 1.0
-        jumps = equation.jumps.on_axis(number).scaled(amplitude / radius)
-        drift = xp.moveaxis(fields.drift[number], number, -1) / radius
-        axis = self.axes[number]
-        tilted = mixture(jumps, equation.domain.sides[number], axis.nodes)
-        if tilted is None:
-            by_jumps, gain = jumps.velocity(axis.near.width), 0.0
-        else:
-            by_jumps = tilted.sum(lambda own: own.velocity(axis.near.width), 0)
-            gain = xp.moveaxis(tilted.cumulant() + xp.zeros(drift.shape), -1, number)
-        velocity = xp.moveaxis(drift + by_jumps, -1, number)
-        diffusion, blur = fields.diffusion[number] / radius**2, None
-        if equation.forward:
-            blur = cell_speed(axis, jumps, xp.moveaxis(diffusion, number, -1))
-            blur = 2 * xp.moveaxis(blur, -1, number)
-        return _UnitAxis(jumps, tilted, split(velocity, blur), diffusion, gain)
+    def _tensor(self, equation: Equation, parts: list[UnitAxis]) -> TensorMatrix:
+        """Return the matrix in which every end absorbs or reflects."""
 
-    def _tensor(self, equation: Equation, parts: list[_UnitAxis]) -> TensorMatrix:
-        def jump_matrices(axis: Axis, jumps: AxisJumps) -> Array:
-            def on_line(rate: Numbers, lam: Numbers) -> Array:
-                return jnp.asarray(generator(axis, replace(jumps, rate=rate, lam=lam)))
-
-            build = jax.vmap(on_line) if equation.fields.amplitude else on_line
-            return build(jumps.rate, jumps.lam)
+        def jump_matrices(axis: Axis, jumps: JumpMeasure) -> Array:
+            if not jumps.shape:
+                return jnp.asarray(generator(axis, jumps))
+            lines = jnp.arange(jumps.shape[0])  # each has its own amplitudes
+            return jax.vmap(lambda line: jnp.asarray(generator(axis, jumps.row(line))))(lines)
 
         def stencils(axis: Axis) -> Array:
-            bands = (
-                transport(axis, Flow(right, left), spread) for right, left, spread in np.eye(3)
-            )
+            bands = (transport(axis, Flow(right, left), d) for right, left, d in np.eye(3))
             return jnp.stack([band_matrix(axis, band) for band in bands])
 
-        def factors(part: _UnitAxis) -> Array:
+        def factors(part: UnitAxis) -> Array:
             return jnp.stack([*part.flow, part.diffusion])
 
         cross = None
         if equation.fields.cross:
             rate = equation.fields.cross[0] / (equation.domain.lengths / 2).prod()
-            derivatives = [
-                jnp.asarray(band_matrix(own, first_derivative(own))) for own in self.axes
-            ]
+            derivatives = [jnp.asarray(band_matrix(a, first_derivative(a))) for a in self.axes]
             cross = CrossTerm(rate, *derivatives)
         return TensorMatrix(
             jumps=tuple(
@@ -258,13 +287,6 @@ class BoxGrid:
             cross=cross,
             killing=equation.fields.killing,
             widths=tuple(axis.width for axis in self.axes),
-            sheltered=_sheltered(self.axes[1]),
+            near_reflecting=_near_reflecting(self.axes[1]),
             reflects=tuple(axis.spacing.reflects for axis in self.axes),
         )
-
-    def on_coarser(self, padded: Array, coarser: "BoxGrid") -> Array:
-        return at_nodes(self.interpolant(padded, None), coarser.nodes)
-
-    def interpolant(self, padded: Array, inside: Numbers | None) -> GradedInterpolant:
-        mappings = tuple(axis.mapping for axis in self.axes)
-        return GradedInterpolant(padded, mappings, tuple(axis.width for axis in self.axes))

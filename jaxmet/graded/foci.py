@@ -1,50 +1,52 @@
-"""From foci in the units of x to those of a mapping, widened to what a grid can afford."""
+"""Convert foci from the units of x to those of a `GridMap`, widened to what a grid can afford."""
 
 from functools import partial
 
 import jax
 import numpy as np
 
+from jaxmet.domains.sides import Side
 from jaxmet.graded.mapping import UnitFoci, inner_extent
 from jaxmet.graded.spacing import Spacing
-from jaxmet.mesh.foci import Foci, without_idle
-from jaxmet.mesh.lines import frozen
+from jaxmet.inputs.checks import is_finite
+from jaxmet.mesh.foci import Foci, without_padding
 from jaxmet.mesh.plan import Mesh
-from jaxmet.model.checks import is_finite
-from jaxmet.model.sides import Side
-from jaxmet.special.arrays import Numbers, array_module, is_traced, joined, without_derivatives
-from jaxmet.special.singular import substitute_unless
+from jaxmet.tracing.arrays import joined
+from jaxmet.tracing.derivatives import substitute_unless
+from jaxmet.tracing.values import Numbers, array_module, detached, is_traced, without_derivatives
 
-_LONGEST_STEP = 0.4  # in t, that foci may force on a bounded side
+_LONGEST_STEP = 0.4  # the longest step in t that foci may force on a bounded side
 _LEAST_COST = 3.0  # a focus keeps a sharpness of 10 while cores can shrink
 _LONGEST_UNBOUNDED = 0.22  # or twice the usual step; x grows by e^(2·step) a node there
 
 
 def _coordinate(side: Side, x: Numbers) -> Numbers:
-    shares = side.locate(x)
+    """Return z = tanh s on a bounded side, and s on an unbounded one."""
+    fractions = side.locate(x)
     if any(side.infinite):
-        return array_module(shares).log(shares.left / shares.right) / 2
-    return shares.left - shares.right
+        return array_module(fractions).log(fractions.left / fractions.right) / 2
+    return fractions.left - fractions.right
 
 
 def _in_units(foci: Foci, side: Side) -> UnitFoci:
+    """Convert the foci's positions and widths to that coordinate."""
     xp = array_module(foci, side)
-    x, width = xp.where(foci.is_real, foci.position, side.middle), foci.width
+    x, width = xp.where(foci.is_active, foci.position, side.middle), foci.width
     if any(side.exits) or any(side.reflects):
         # On a half-line the wall lies at s = −∞, and the grid is geometric there already.
-        nearest = xp.where(foci.is_real, width, 0) * any(side.infinite) / 4
+        nearest = xp.where(foci.is_active, width, 0) * any(side.infinite) / 4
         x = xp.clip(x, side.a + nearest, side.b - nearest)
     unit = side.unit(x)
-    sharpness = xp.where(foci.is_real, unit / xp.where(foci.is_real, width, 1), 0)
+    sharpness = xp.where(foci.is_active, unit / xp.where(foci.is_active, width, 1), 0)
     if not any(side.infinite):
         return UnitFoci(_coordinate(side, x), sharpness, np.zeros(len(x)), np.ones(len(x)))
-    span = xp.where(foci.is_real & (foci.span < np.inf), foci.span, unit) / unit
+    span = xp.where(foci.is_active & (foci.span < np.inf), foci.span, unit) / unit
     span = xp.minimum(span, xp.maximum(1, 3 / xp.maximum(sharpness, 0.5)))
-    return UnitFoci(_coordinate(side, x), sharpness, xp.where(foci.is_real, foci.core, 0), span)
+    return UnitFoci(_coordinate(side, x), sharpness, xp.where(foci.is_active, foci.core, 0), span)
 
 
 def _affordable(foci: UnitFoci, spacing: Spacing, copies: int) -> UnitFoci:
-    """A focus takes 2·(asinh(sharpness·span) + core) of t. If the grid is too small, they widen."""
+    """Widen the foci until they fit the grid. Each takes 2·(asinh(sharpness·span) + core) of t."""
     xp, (cells, needed) = array_module(foci), inner_extent(spacing)
     longest = _LONGEST_STEP
     if any(spacing.infinite):
@@ -64,11 +66,11 @@ def _affordable(foci: UnitFoci, spacing: Spacing, copies: int) -> UnitFoci:
 
 
 def _fixed_in_x(foci: UnitFoci, x: Numbers, side: Side) -> UnitFoci:
-    """When an end moves, a step stays where it is. So must its focus, or the slope is wrong."""
+    """Give the foci the derivatives that keep them at x when an end moves, as a step stays."""
     if not is_traced(side):
         return foci
     usable = (side.length > 0) & is_finite(side.length + side.middle)
-    side = jax.tree.map(partial(substitute_unless, usable), side, side.harmless())
+    side = jax.tree.map(partial(substitute_unless, usable), side, side.placeholder())
     is_inside = usable & (foci.sharpness > 0) & (side.a < x) & (x < side.b)
     place = _coordinate(side, array_module(side).where(is_inside, x, side.middle))
     return foci._replace(position=foci.position + (place - without_derivatives(place)))
@@ -81,8 +83,8 @@ def unit_foci(given: Foci, mesh: Mesh, spacing: Spacing, copies: int = 1) -> Uni
     if len(given.position):
         parts.append(_in_units(given, mesh.side))
     # Traced foci keep their fixed shape, so that the grid's program is compiled once.
-    foci = mesh.foci if is_traced(mesh.foci) else without_idle(mesh.foci)
+    foci = mesh.foci if is_traced(mesh.foci) else without_padding(mesh.foci)
     if len(foci.position):
-        planned = _affordable(_in_units(foci, frozen(mesh.side)), spacing, copies)
+        planned = _affordable(_in_units(foci, detached(mesh.side)), spacing, copies)
         parts.append(_fixed_in_x(planned, foci.position, mesh.side))
     return joined(parts)

@@ -1,17 +1,15 @@
-"""Values between graded nodes, at the scheme's own order."""
+"""Interpolate between graded nodes, at the scheme's own order."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmet.graded.mapping import Mapping
-from jaxmet.model.pytree import pytree
-from jaxmet.model.sides import Shares
-from jaxmet.special.arrays import Numbers
+from jaxmet.domains.sides import Fractions
+from jaxmet.graded.mapping import GridMap
 from jaxmet.special.stencils import (
     BIASED,
     HALF_WIDTH,
@@ -19,29 +17,30 @@ from jaxmet.special.stencils import (
     lagrange_weights,
     tensor_interpolate,
 )
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.values import Numbers
 
 
-def spoilt(n: int) -> int:
-    """The outermost nodes, whose values feel that the grid ends short of the wall."""
+def inaccurate_nodes(n: int) -> int:
+    """Return how many outermost nodes are inaccurate because the grid ends short of the wall."""
     return min(2 * HALF_WIDTH, n // 16)
 
 
 @pytree
-@dataclass(frozen=True)
 class GradedInterpolant:
-    """Sixteen points in the grid's index, narrowing at the ends; then a power law to the wall."""
+    """This uses 16 points in the grid's index, fewer at the ends, and then a power law."""
 
     padded: Array  # the walls' values included
-    mappings: tuple[Mapping, ...]
+    mappings: tuple[GridMap, ...]
     volumes: tuple[Numbers, ...]  # each node's weight in an integral, for each axis
 
-    def __call__(self, place: Sequence[Shares]) -> Array:
-        s = (jnp.log(own.left / own.right) / 2 for own in place)
-        positions = [mapping.index(own) for mapping, own in zip(self.mappings, s)]
+    def __call__(self, place: Sequence[Fractions]) -> Array:
+        s = (jnp.log(at.left / at.right) / 2 for at in place)
+        positions = [mapping.index(coordinate) for mapping, coordinate in zip(self.mappings, s)]
         stencils, nearest = [], []
         for j, volume in zip(positions, self.volumes):
             n = len(volume)
-            first, last = spoilt(n), n - 1 - spoilt(n)
+            first, last = inaccurate_nodes(n), n - 1 - inaccurate_nodes(n)
             j = jnp.where(j < first, first, jnp.where(j > last, last, j))
             cell = jnp.clip(jnp.floor(j).astype(int), 0, n - 2)
             indices = jnp.clip(cell + np.array(BIASED), 0, n - 1) + 1
@@ -54,13 +53,16 @@ class GradedInterpolant:
         return value
 
     def _towards_wall(self, value: Array, axis: int, j: Numbers, nearest: list[Array]) -> Array:
-        """There u = limit + B·distance^p, so its differences shrink by a fixed factor a node."""
+        """Continue the value from the last accurate node to the index j, nearer to a wall.
+
+        There u = limit + B·distance^p, so its differences shrink by a fixed factor at each node.
+        """
         n = len(self.volumes[axis])
-        # From two spoilt zones in, and short of the core, where the steps in s are no longer equal.
-        depth = max(1, spoilt(n))
+        # Measure that factor at accurate nodes whose steps in s are still equal.
+        depth = max(1, inaccurate_nodes(n))
         stride = min(depth, HALF_WIDTH)
         inwards = (2 * depth + k * stride for k in range(3))
-        nodes = (jnp.where(j < n / 2, 1 + own, n - own) for own in inwards)
+        nodes = (jnp.where(j < n / 2, 1 + steps, n - steps) for steps in inwards)
         before, after = nearest[:axis], nearest[axis + 1 :]
         first, second, third = (self.padded[(..., *before, node, *after)] for node in nodes)
         outer, inner = second - first, third - second
@@ -68,7 +70,7 @@ class GradedInterpolant:
         falls = (jnp.sign(outer) == jnp.sign(inner)) & (abs(outer) < 0.99 * abs(inner))
         shrinks = falls & (abs(inner) > 1e-9 * abs(value))
         factor = jnp.where(shrinks, outer, 1) / jnp.where(shrinks, inner, 2)
-        beyond = jnp.maximum(jnp.maximum(-j, j - (n - 1)) + spoilt(n), 0)
+        beyond = jnp.maximum(jnp.maximum(-j, j - (n - 1)) + inaccurate_nodes(n), 0)
         remaining = outer * factor ** (1 + depth / stride) / (1 - factor)
         change = remaining * jnp.expm1(jnp.log(factor) * beyond / stride)
         return value + jnp.where(shrinks, change, 0)

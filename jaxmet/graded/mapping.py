@@ -1,19 +1,19 @@
-"""The change of variable that makes the grid: equal steps of t(s), with shares (1 ± tanh s)/2.
+"""Define the change of variable that makes the grid: equal steps of t(s), at z = tanh s.
 
 In half-lengths of its side, a node lies at tanh s on an interval, at ±e^(±2s) on a half-line and at
 sinh(2s)/2 on the line.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jax import lax
 
+from jaxmet.domains.sides import Ends
 from jaxmet.graded.spacing import Spacing
-from jaxmet.model.pytree import pytree, static
-from jaxmet.model.sides import Ends
-from jaxmet.special.arrays import Numbers, array_module, is_traced, joined, repeat
+from jaxmet.tracing.arrays import joined, repeat
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import Numbers, array_module, is_traced, without_derivatives
 
 _TABLE = np.sinh(np.linspace(-5.6, 5.6, 129))  # of s
 _FOCI_AT_ONCE = 16, 24  # the most that the planner gives a bounded side, and an unbounded one
@@ -28,21 +28,20 @@ def _sech_squared(x: Numbers) -> Numbers:
 
 
 class UnitFoci(NamedTuple):
-    """Foci in z = tanh s on a bounded side, and in s on an unbounded one, along the last axis.
+    """These foci are in z = tanh s on a bounded side, and in s on an unbounded one.
 
     Far out z has too few digits left, and a focus in z would draw nodes all the way there.
     """
 
     position: Numbers
-    sharpness: Numbers  # 1 / width; 0 for an idle one
+    sharpness: Numbers  # 1/width; 0 for an entry that is only padding
     core: Numbers | float = 0.0  # this and the next only on an unbounded side
     span: Numbers | float = 1.0
 
 
 @pytree
-@dataclass(frozen=True)
-class Mapping:
-    """t = s + core·tanh(s/core_width) + Σ (asinh ξ + the focus's core·tanh ξ) − thinning·far(s).
+class GridMap:
+    """The map is t = s + core·tanh(s/core_width) + Σ (asinh ξ + its core·tanh ξ) − thinning·far(s).
 
     ξ = sharpness·(z − focus), or on an unbounded side sharpness·span·tanh((s − focus)/span).
 
@@ -88,6 +87,7 @@ class Mapping:
         return [(sign, (sign * s - self.far_start) / _THINNING_WIDTH) for sign in signs]
 
     def far(self, s: Numbers) -> Numbers | int:
+        """Return the ramp that is 0 in the middle and rises like |s| towards an infinite end."""
         xp = array_module(s)
         return sum(sign * _THINNING_WIDTH * xp.logaddexp(0, up) for sign, up in self._ramps(s))
 
@@ -98,21 +98,22 @@ class Mapping:
         return s + spread + crowding - self.thinning * self.far(s)
 
     def slope(self, s: Numbers) -> Numbers:
-        """dt/ds."""
+        """Return dt/ds."""
         xp = array_module(self, s)
         thinned = sum((1 + xp.tanh(up / 2)) / 2 for _, up in self._ramps(s))
         spread = self.core / self.core_width / xp.cosh(s / self.core_width) ** 2
         return 1 + spread + self._crowding_slope(s) - self.thinning * thinned
 
     def index(self, s: Numbers) -> Numbers:
+        """Return the fractional node number j(s)."""
         return (self.t(s) - self.start) / self.step
 
     def at_index(self, j: Numbers) -> Numbers:
-        """s(j)."""
+        """Return s(j)."""
         return self.invert(self.start + self.step * j)
 
     def _stretch(self, s_from: Numbers, s_to: Numbers) -> Numbers:
-        """The gap over sinh(s_to − s_from)."""
+        """Return the distance between two nodes, over sinh(s_to − s_from)."""
         xp = array_module(s_from, s_to)
         if all(self.infinite):
             return (xp.exp(s_from) * xp.exp(s_to) + xp.exp(-s_from) * xp.exp(-s_to)) / 2
@@ -122,17 +123,17 @@ class Mapping:
         return (1 / xp.cosh(s_from)) * (1 / xp.cosh(s_to))
 
     def gap(self, s_from: Numbers, s_to: Numbers) -> Numbers:
-        """From one node to another, without cancellation near the walls."""
+        """Return the signed distance between two nodes, without cancellation near the walls."""
         return array_module(s_from, s_to).sinh(s_to - s_from) * self._stretch(s_from, s_to)
 
     def far_gap(self, s_from: Numbers, s_to: Numbers) -> Numbers:
-        """The same for nodes that are many steps apart, with no function of a pair of them."""
+        """Return the `gap` of nodes that are far apart, with one exponential for each node."""
         xp = array_module(s_from, s_to)
         sinh = (xp.exp(s_to) * xp.exp(-s_from) - xp.exp(-s_to) * xp.exp(s_from)) / 2
         return sinh * self._stretch(s_from, s_to)
 
     def width(self, s: Numbers) -> Numbers:
-        """d(position)/dj."""
+        """Return d(position)/dj."""
         return self._stretch(s, s) * self.step / self.slope(s)
 
     def _by_bisection(self, t: Numbers) -> Numbers:
@@ -145,7 +146,7 @@ class Mapping:
         return repeat(halve, (xp.zeros_like(t), xp.asarray(64.0)), 56)[0]
 
     def _from_table(self, t: Numbers) -> Numbers:
-        """The table follows each term on its own scale, so that Newton's method converges."""
+        """Invert t by Newton's method, from a table that resolves each focus."""
         xp, sharpness = array_module(self, t), self.foci.sharpness[:, None] + 1
         if any(self.infinite):
             reach = 4 * xp.asarray(self.foci.span)[..., None]
@@ -162,30 +163,29 @@ class Mapping:
         return s - (self.t(s) - t) / self.slope(s)
 
     def invert(self, t: Numbers) -> Numbers:
-        """s(t). A ball's chords each have their own foci, too many for a table."""
-        traced = is_traced((self, t))
-        fixed, target = lax.stop_gradient((self, t)) if traced else (self, t)
+        """Return s(t). A ball's chords each have their own foci, too many for a table."""
+        fixed, target = without_derivatives((self, t))
         has_table = self.foci.position.ndim == 1
         s = fixed._from_table(target) if has_table else fixed._by_bisection(target)
-        for _ in range(2 * traced):  # Newton steps carry the first three derivatives
+        for _ in range(2 * is_traced((self, t))):  # Newton steps carry the first three derivatives
             s = self._newton(s, t)
         return s
 
 
-def _bare(spacing: Spacing, foci: UnitFoci) -> Mapping:
-    """Return the mapping without a core, and without nodes in the far zones."""
-    bare = Mapping(0.0, foci, thinning=1.0, far_start=spacing.far_start, infinite=spacing.infinite)
+def _bare(spacing: Spacing, foci: UnitFoci) -> GridMap:
+    """Return the mapping without a core, and without nodes in the far field."""
+    bare = GridMap(0.0, foci, thinning=1.0, far_start=spacing.far_start, infinite=spacing.infinite)
     return replace(bare, core_width=spacing.core_width)
 
 
 def inner_extent(spacing: Spacing) -> tuple[float, float]:
-    """Return the cells short of the far zones, and the length in t that they span without foci."""
+    """Return the cells short of the far field, and the length in t that they span without foci."""
     bare, ends = _bare(spacing, UnitFoci(np.zeros(0), np.zeros(0))), np.array(spacing.ends)
     return spacing.n - 1 - np.ptp(bare.far(ends)) / spacing.far_step, np.ptp(bare.t(ends))
 
 
-def mapping_for(spacing: Spacing, foci: UnitFoci) -> Mapping:
-    """What the ends and the foci leave over goes into the cores; if nothing, the step grows."""
+def mapping_for(spacing: Spacing, foci: UnitFoci) -> GridMap:
+    """Fit the map to n nodes. Spare nodes go into the cores; if none are, the step grows."""
     xp, ends = array_module(foci), np.array(spacing.ends)
     bare, (cells, _) = _bare(spacing, foci), inner_extent(spacing)
     spare = xp.maximum(0.0, (cells * spacing.step - xp.ptp(bare.t(ends))) / 2)
@@ -196,11 +196,11 @@ def mapping_for(spacing: Spacing, foci: UnitFoci) -> Mapping:
     return replace(mapping, start=mapping.t(ends[0]))
 
 
-def padded_foci(mapping: Mapping) -> Mapping:
-    """Add idle foci up to a fixed number, so that grids of one size share a program."""
+def padded_foci(mapping: GridMap) -> GridMap:
+    """Pad the foci to a fixed number, so that grids of one size share a compiled program."""
     xp, count = array_module(mapping), len(mapping.foci.position)
     at_once = _FOCI_AT_ONCE[any(mapping.infinite)]
     spare = -count % at_once if count else at_once
-    idle = UnitFoci(np.zeros(spare), np.zeros(spare), np.zeros(spare), np.ones(spare))
+    padding = UnitFoci(np.zeros(spare), np.zeros(spare), np.zeros(spare), np.ones(spare))
     whole = UnitFoci(*(xp.broadcast_to(part, count) for part in mapping.foci))
-    return replace(mapping, foci=joined([whole, idle]))
+    return replace(mapping, foci=joined([whole, padding]))

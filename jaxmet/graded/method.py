@@ -1,124 +1,59 @@
-"""The `Graded` method."""
+"""Define the `Graded` method."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
-from functools import lru_cache
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jax import Array
 
-from jaxmet.graded.axis import Axis, build_axis
-from jaxmet.graded.ball import BallGrid, BallOperator, build_ball
+from jaxmet.domains.exterior import ZERO
+from jaxmet.domains.sides import Side
+from jaxmet.domains.walls import SampledExterior, UniformExterior
+from jaxmet.graded.ball import BallGrid
 from jaxmet.graded.box import BoxGrid
-from jaxmet.graded.foci import unit_foci
-from jaxmet.graded.mapping import UnitFoci
-from jaxmet.graded.operators import BoxOperator, IntervalOperator
-from jaxmet.graded.spacing import diameter_spacing, spacing_for
+from jaxmet.graded.grid import GradedGrid, Sizes
+from jaxmet.graded.interval import IntervalGrid
+from jaxmet.graded.product import ProductGrid
+from jaxmet.inputs.checks import Checks, is_finite, real_array, whole_number
+from jaxmet.inputs.functions import varies
+from jaxmet.inputs.terms import term
 from jaxmet.mesh.foci import NO_FOCI, Foci, foci_at
-from jaxmet.mesh.lines import frozen
-from jaxmet.mesh.plan import NARROWEST_ON_BOX, plan
 from jaxmet.mesh.survey import surveyed
-from jaxmet.model.checks import Checks, is_finite, real_array, whole_number
-from jaxmet.model.exterior import ZERO
-from jaxmet.model.functions import varies
-from jaxmet.model.limits import Limits
-from jaxmet.model.problem import Equation, NotRadial, Problem, Samples
-from jaxmet.model.pytree import pytree, static
-from jaxmet.model.sides import Side
-from jaxmet.model.walls import Everywhere, Outside
-from jaxmet.special.arrays import (
-    Numbers,
-    array_module,
-    is_known,
-    is_traced,
-    jit_if_traced,
-    peek,
-    without_derivatives,
-)
-from jaxmet.tracing.stages import stage
+from jaxmet.model.problem import Equation, Problem, Samples
+from jaxmet.special.limits import Limits
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.stages import jit_if_traced
+from jaxmet.tracing.values import Numbers, array_module, concrete, is_known, without_derivatives
 
-Built = TypeVar("Built")
 MOST_FOCI = 32
-_ROUGH_MARGIN = 1e-3
-_OFF_CENTRE = "On a Ball, Graded needs a start at the centre, or a density that depends on r alone."
-_FADING_BALL = "On a Ball whose noise vanishes at the wall, Graded gives no density."
+BAD_FOCI = "foci must list up to {} (position, width) pairs, as in [(0, 1e-3)]; got {!r}."
+_ROUGH_MARGIN = 1e-3  # the factor on `tol` from which a rough problem's size is chosen
 
 
-class _Sizes(NamedTuple):
-    shape: str
-    default: int
-    most: int
-    ladder: tuple[int, ...]  # what refinement tries
-    for_tol: dict[float, int]  # in traced code: the size for each tol, and all looser ones
+def _grid_type(problem: Problem) -> type[GradedGrid]:
+    """Return the kind of grid for a problem's domain."""
+    if problem.domain.is_radial:
+        return BallGrid
+    return IntervalGrid if problem.dim == 1 else BoxGrid
 
 
-_INTERVAL = _Sizes(
-    "interval",
-    257,
-    4097,
-    (257, 513, 1025, 2049),
-    {1e-4: 129, 1e-7: 257, 1e-8: 289, 1e-11: 513, 0: 1025},
-)
-_UNBOUNDED = _Sizes("interval", 513, 4097, (513, 1025, 2049), {1e-5: 257, 1e-9: 513, 0: 1025})
-_BOX = _Sizes("box", 129, 385, (65, 129, 193, 289), {1e-2: 65, 1e-4: 129, 1e-6: 193, 0: 289})
-_BALL = _Sizes("ball", 64, 256, (64, 96, 144, 216), {1e-5: 64, 1e-7: 96, 1e-9: 144, 0: 216})
-
-
-def _sizes(problem: Problem) -> _Sizes:
-    if problem.dim > 1:
-        return _BALL if problem.domain.is_ball else _BOX
-    return _INTERVAL if problem.domain.is_bounded else _UNBOUNDED
-
-
-def _starts_at_centre(problem: Problem) -> Numbers:
-    return peek(sum(peek(x) != 0 for x in problem.start or ()) == 0)
-
-
-def _asymmetry(problem: Problem) -> str | None:
-    """Say so if a ball's functions are known not to depend on r alone."""
-    radii = problem.domain.sides[0].b * np.linspace(0.01, 0.99, 50)
-    try:
-        problem.sample_radius(radii, Checks())
-    except NotRadial as error:
-        return str(error)
-    return None
-
-
-@lru_cache(maxsize=16)
-def _remembered(
-    build: Callable[..., Built], settings: tuple[Hashable, ...], foci: tuple[tuple[float, ...], ...]
-) -> Built:
-    return build(*settings, UnitFoci(*map(np.array, foci)))
-
-
-@lru_cache(maxsize=64)
-def _staged(build: Callable[..., Built], settings: tuple[Hashable, ...]) -> Callable[..., Built]:
-    def geometry(foci: UnitFoci) -> Built:
-        return build(*settings, foci)
-
-    return stage(geometry)
-
-
-def _geometry(build: Callable[..., Built], settings: tuple[Hashable, ...], foci: UnitFoci) -> Built:
-    """Built once in NumPy, unless the foci move with a traced number."""
-    if is_traced(foci):
-        return _staged(build, settings)(foci)
-    return _remembered(build, settings, tuple(tuple(np.ravel(part)) for part in foci))
+def _sizes(problem: Problem) -> Sizes:
+    return _grid_type(problem).sizes(problem)
 
 
 def _checked_foci(pairs: Numbers, side: Side, checks: Checks) -> Foci:
-    """From (position, width) rows on a side."""
+    """Return the user's (position, width) rows as foci on a side, or refuse them."""
     if len(pairs) == 0:
         return NO_FOCI
     position, width = pairs[:, 0], pairs[:, 1]
-    inside = (peek(side.a) <= peek(position)) & (peek(position) <= peek(side.b))
-    fine = inside & is_finite(peek(width)) & (peek(width) >= 1e-14 * peek(side.length))
+    inside = (concrete(side.a) <= concrete(position)) & (concrete(position) <= concrete(side.b))
+    fine = inside & is_finite(concrete(width)) & (concrete(width) >= 1e-14 * concrete(side.length))
     checks.require(
         fine,
         lambda: (
-            "Each of foci must lie in the domain and have a width of at least 1e-14 times the "
-            f"domain's; got {peek(pairs).tolist() if is_known(pairs) else pairs}."
+            f"{term('Each of foci')} must lie in the domain and have a width of at least 1e-14 "
+            f"times the domain's; got {concrete(pairs).tolist() if is_known(pairs) else pairs}."
         ),
     )
     xp = array_module(pairs, side)
@@ -127,9 +62,7 @@ def _checked_foci(pairs: Numbers, side: Side, checks: Checks) -> Foci:
 
 
 @jit_if_traced
-def _operators(
-    grids: Sequence[BoxGrid | BallGrid], equations: Sequence[Equation]
-) -> list[IntervalOperator | BoxOperator | BallOperator]:
+def _operators(grids: Sequence[GradedGrid], equations: Sequence[Equation]) -> list[Any]:
     # The grids have the same noise and domain. Taken from one place, their scalars compile once.
     finest, *coarser = equations
     jumps, domain = without_derivatives((finest.jumps, finest.domain))
@@ -138,9 +71,8 @@ def _operators(
 
 
 @pytree
-@dataclass(frozen=True)
 class _WholeDifference:
-    """The coarser grid's error, which overstates the finer one's unless convergence is slow."""
+    """This takes the difference between the grids as the error, which usually overstates it."""
 
     extrapolates: ClassVar[bool] = False
 
@@ -160,13 +92,18 @@ class _WholeDifference:
 
 
 @pytree
-@dataclass(frozen=True)
 class Graded:
-    """A high-order scheme on n nodes an axis (on a ball, on the radius) that crowd at the walls.
+    """This high-order method has nodes that crowd at the walls.
 
-    Nodes also crowd at the drift's repelling zeros, and at kinks and steps in any coefficient.
-    `foci` lists further (position, width) pairs. On a box give one such list an axis; on a ball
-    the position is a radius.
+    They also crowd at the drift's repelling zeros, and at kinks and steps in any coefficient.
+
+    Args:
+        n: the nodes on each axis, or on a ball's radius. The default suits the domain.
+        foci: further (position, width) pairs at which to crowd them. On a box give one such list
+            for each axis. On a ball the position is a radius.
+
+    Example:
+        >>> method = jm.Graded(513, foci=[(0.3, 1e-3)])
     """
 
     n: int | None = static(default=None)
@@ -178,31 +115,18 @@ class Graded:
 
     def refusal(self, problem: Problem) -> str | None:
         if problem.has_axes and problem.dim <= 2:
-            return None
+            return _grid_type(problem).refusal(problem)
         if not problem.domain.is_bounded or problem.domain.reflects:
             kind = "Reflecting" if problem.domain.is_bounded else "Infinite"
             return f"{kind} ends need an Interval, or Independent noise on a 2D Box."
-        if not (problem.domain.is_ball and problem.noise.isotropic):
-            return (
-                "Graded takes an Interval, Independent noise on a 2D Box, or Isotropic noise on a "
-                "Ball."
-            )
-        if problem.exterior.constant is None:
-            return "On a Ball, Graded takes no target, and only a number as the exterior."
-        if not problem.first_mode_only:
-            return (
-                "On a Ball, Graded finds only the first mode, since the next ones are not radial."
-            )
-        if is_known(problem.start) and not _starts_at_centre(problem):
-            return _OFF_CENTRE
-        if problem.forward and is_known(problem.fading) and problem.fading:
-            return _FADING_BALL
-        if not problem.has_radial_drift:
-            return "On a Ball, Graded needs no drift or drift=Radial(f)."
-        return _asymmetry(problem)
+        if problem.domain.is_radial and problem.noise.isotropic:
+            return _grid_type(problem).refusal(problem)
+        return (
+            "Graded takes an Interval, Independent noise on a 2D Box, or Isotropic noise on a Ball."
+        )
 
     def suits(self, problem: Problem) -> bool:
-        is_unsure = problem.domain.is_ball and problem.dim == 2 and not is_known(problem.start)
+        is_unsure = problem.domain.is_radial and problem.dim == 2 and not is_known(problem.start)
         return self.refusal(problem) is None and not is_unsure
 
     def may_fail(self, problem: Problem) -> bool:
@@ -211,76 +135,49 @@ class Graded:
     def size(self, problem: Problem) -> int:
         sizes = _sizes(problem)
         n = sizes.default if self.n is None else self.n
-        return whole_number(f"Graded's n on this {sizes.shape}", n, 9, sizes.most)
+        name = term("{}'s n", "Graded")
+        return whole_number(f"{name} on this {sizes.shape}", n, 9, sizes.most)
 
     def _foci(self, problem: Problem) -> list[Numbers]:
-        """An array of (position, width) rows for each axis."""
-        axes = 2 if _sizes(problem) is _BOX else 1
+        """Return an array of (position, width) rows for each axis."""
+        axes = problem.domain.reduced_dim
         nested = axes == 2 and isinstance(self.foci, list | tuple) and len(self.foci) == 2
         nested = nested and all(real_array("foci", part).shape != (2,) for part in self.foci)
-        lists = [real_array("foci", own) for own in (self.foci if nested else [self.foci] * axes)]
+        lists = [real_array("foci", row) for row in (self.foci if nested else [self.foci] * axes)]
         for pairs in lists:
             if pairs.shape != (0,) and (pairs.shape[1:] != (2,) or len(pairs) > MOST_FOCI):
-                raise ValueError(
-                    f"foci must list up to {MOST_FOCI} (position, width) pairs, as in "
-                    f"[(0, 1e-3)]; got {self.foci!r}."
-                )
+                raise ValueError(term(BAD_FOCI, MOST_FOCI, self.foci))
         return lists
 
-    def grids(self, problem: Problem, checks: Checks) -> list[BoxGrid] | list[BallGrid]:
+    def grids(self, problem: Problem, checks: Checks) -> Sequence[Any]:
         problem, n = surveyed(problem), self.size(problem)
-        sizes = n, 2 * n // 3
-        sides = problem.domain.sides
-        given = [_checked_foci(*pair, checks) for pair in zip(self._foci(problem), sides)]
-        meshes = [plan(problem, axis, n, own) for axis, own in enumerate(given)]
-        if problem.domain.is_ball:
-            checks.require(_starts_at_centre(problem), _OFF_CENTRE)
-            if problem.forward:
-                checks.require(~peek(problem.fading), _FADING_BALL)
-            radial = unit_foci(given[0], meshes[0], diameter_spacing(n), copies=2)
-            peaked = problem.forward and len(radial.position) > 0
-            return [_geometry(build_ball, (size, problem.dim, peaked), radial) for size in sizes]
+        axes = zip(self._foci(problem), problem.domain.sides)
+        given = [_checked_foci(pairs, side, checks) for pairs, side in axes]
+        return _grid_type(problem).build(problem, (n, 2 * n // 3), given, checks)
 
-        def axis(size: int, side: Side, own: UnitFoci) -> Axis:
-            return _geometry(build_axis, (spacing_for(size, side, problem),), own)
-
-        spacings = [spacing_for(n, side, problem) for side in sides]
-        foci = list(map(unit_foci, given, meshes, spacings))
-        # The coarser grid holds the coefficients sooner, so that the estimate sees a horizon.
-        return [
-            BoxGrid(tuple(axis(size, *pair) for pair in zip(sides, foci)), caution)
-            for size, caution in zip(sizes, (1.0, 2.0))
-        ]
-
-    def outsides(
+    def exteriors(
         self,
         problem: Problem,
-        grids: Sequence[BoxGrid | BallGrid],
+        grids: Sequence[ProductGrid | BallGrid],
         samples: Sequence[Samples],
         checks: Checks,
-    ) -> Sequence[Outside | None]:
+    ) -> Sequence[SampledExterior | None]:
         constant = problem.exterior.constant
         if problem.has_axes or problem.exterior is ZERO or constant is None:
             return problem.beyond_walls([grid.nodes for grid in grids], checks)
-        return [Everywhere(constant)] * len(grids)
+        return [UniformExterior(constant)] * len(grids)
 
-    def operators(
-        self, grids: Sequence[BoxGrid | BallGrid], equations: Sequence[Equation]
-    ) -> list[IntervalOperator | BoxOperator | BallOperator]:
+    def operators(self, grids: Sequence[GradedGrid], equations: Sequence[Equation]) -> list[Any]:
         return _operators(grids, equations)
 
     def _starting(self, problem: Problem, tol: float, default: int) -> Self:
-        """On a box, with a focus wherever the exterior is known to step along a wall."""
+        """Return the method with a size, and with the further foci that `tol` calls for."""
         started = replace(self, n=default if self.n is None else self.size(problem))
-        if _sizes(problem) is not _BOX or not is_known((self.foci, problem.domain.frame)):
+        further = _grid_type(problem).further_foci(problem, tol)
+        if further is None or not is_known(self.foci):
             return started
-        foci = []
-        sides = frozen(problem.domain.sides)
-        for axis, (given, side) in enumerate(zip(self._foci(problem), sides)):
-            steps = [peek(step) for step in problem.exterior.steps_along(axis) if is_known(step)]
-            width = max(tol, NARROWEST_ON_BOX) * float(side.length)
-            found = [(step, width) for step in np.unique(steps) if side.a < step < side.b]
-            foci.append([*peek(given).tolist(), *found][:MOST_FOCI])
+        axes = zip(self._foci(problem), further)
+        foci = [[*concrete(given).tolist(), *more][:MOST_FOCI] for given, more in axes]
         return replace(started, foci=foci)
 
     def first(self, problem: Problem, tol: float) -> Self:

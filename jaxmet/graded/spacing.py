@@ -1,4 +1,4 @@
-"""How a graded axis spends its nodes. The tables balance the stencils' error against the cut.
+"""Decide how a graded axis spends its nodes. The tables balance stencil error against truncation.
 
 A wall is cut at e^(−2·reach) of the side, and an infinite end at e^(2·far reach) scales.
 """
@@ -7,22 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxmet.mesh.lines import frozen
-from jaxmet.model.functions import varies
+from jaxmet.domains.sides import Ends, Side
+from jaxmet.inputs.functions import varies
 from jaxmet.model.problem import Problem
-from jaxmet.model.sides import Ends, Side
-from jaxmet.special.arrays import is_known
+from jaxmet.tracing.values import detached, is_known, surely
 
 # Rows of (log₂(n−1), step, reach).
 _COARSEST = (2, 0.8, 1.6), (4, 0.42, 3.2), (5, 0.33, 5.0)
-_INTERVAL = (
-    *_COARSEST,
-    (6, 0.27, 7.5),
-    (7, 0.2, 10.5),
-    (8, 0.16, 14),
-    (9, 0.11, 16),
-    (12, 0.06, 17),
-)
+_FINEST = (9, 0.11, 16), (12, 0.06, 17)
+_INTERVAL = (*_COARSEST, (6, 0.27, 7.5), (7, 0.2, 10.5), (8, 0.16, 14), *_FINEST)
 # Rows of (log₂(n−1), core width). A wider core reaches into a drift's layers at the walls.
 _INTERVAL_CORE = (6, 1.0), (8, 1.3)
 # In time, a front leaves the walls and overshoots. Shorter steps there keep that small.
@@ -54,13 +47,13 @@ _UNBOUNDED_BOX = (
 )
 # Rows of (log₂(n−1), reach, far reach), for an answer that grows like x² or faster. Only short
 # steps can follow it, so the nodes are spread evenly in s.
-_STEEP = (2, 1.6, 1.6), (5, 4, 3), (7, 8, 5), (9, 14, 7), (12, 16, 10)
+_FAST_GROWTH = (2, 1.6, 1.6), (5, 4, 3), (7, 8, 5), (9, 14, 7), (12, 16, 10)
 _LINE_REACH = 0.7  # of a half-line's far reach, since the line has two such ends
 
 
 @dataclass(frozen=True)
 class Spacing:
-    """Everything about an axis that is known before tracing."""
+    """This is all about an axis that is known before tracing."""
 
     n: int
     step: float  # in t
@@ -71,10 +64,11 @@ class Spacing:
     far_step: float = 1.0  # in s
     hidden: tuple[int, int] = (0, 0)  # nodes so far out, at each end, that they only serve the rest
     core_width: float = 1.0  # in s
-    forward: bool = False  # for densities: a change of stencil from row to row would spoil them
+    forward: bool = False  # whether it is for a density, which needs the same stencil in every row
 
 
 def _row(table: tuple[tuple[float, ...], ...], n: int) -> list[float]:
+    """Interpolate a table's columns to n nodes."""
     sizes, *columns = zip(*table)
     return [float(np.interp(np.log2(n - 1), sizes, column)) for column in columns]
 
@@ -84,17 +78,17 @@ def _bounded(n: int, reflects: Ends, table: tuple[tuple[float, ...], ...]) -> Sp
     return Spacing(n, step, (-reach, reach), reflects)
 
 
-def _is_steep(problem: Problem) -> bool:
-    """Light tails also make a short reach enough."""
-    light, noise = problem.noise.has_light_tails, frozen(problem.noise)
-    if is_known(noise) and not any(axis.rate.any() for axis in noise.jumps().axes):  # α = 2
+def _grows_fast(problem: Problem) -> bool:
+    """Return whether the answer grows like x² or faster, with tails that allow a short reach."""
+    light, noise = problem.noise.has_light_tails, detached(problem.noise)
+    if is_known(noise) and not any(axis.has_jumps.any() for axis in noise.jumps().axes):  # α = 2
         light = np.array(True)
     even = not (varies(problem.sde.diffusion) or varies(problem.sde.amplitude))
-    return problem.growth > 1 and even and is_known(light) and bool(light)
+    return problem.growth > 1 and even and surely(light)
 
 
 def spacing_for(n: int, side: Side, problem: Problem) -> Spacing:
-    """For n nodes on a side of an interval or a box."""
+    """Return the spacing of n nodes on a side of an interval or a box."""
     return replace(_from_tables(n, side, problem), forward=problem.forward)
 
 
@@ -111,8 +105,8 @@ def _from_tables(n: int, side: Side, problem: Problem) -> Spacing:
     if all(infinite):
         far_reach = far_start + _LINE_REACH * (far_reach - far_start)
     hidden = (far_reach - max(far_reach / 3, far_start)) / far_step
-    if _is_steep(problem) and not box:
-        reach, far_reach = _row(_STEEP, n)
+    if _grows_fast(problem) and not box:
+        reach, far_reach = _row(_FAST_GROWTH, n)
         step = far_step = (reach + far_reach) / (n - 1)
         far_start, hidden = 10 * far_reach, far_reach / 3 / step
     ends = -(far_reach if infinite.left else reach), far_reach if infinite.right else reach
@@ -121,5 +115,5 @@ def _from_tables(n: int, side: Side, problem: Problem) -> Spacing:
 
 
 def diameter_spacing(n: int) -> Spacing:
-    """For a ball with n nodes on its radius."""
+    """Return the spacing of the diameter of a ball with n nodes on its radius."""
     return _bounded(2 * n - 1, Ends(), _INTERVAL)

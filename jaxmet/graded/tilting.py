@@ -1,29 +1,30 @@
-"""The equation of w = u/W, for an answer that grows like the weight W = Σ e^(θx) of its side.
+"""Derive the equation of w = u/W, for an answer that grows like the weight W = Σ e^(θx).
 
 No polynomial follows e^(θx) across a long cell, but w is bounded. Each term of W obeys
 L(e^(θx)·w) = e^(θx)·(L_θ + κ(θ))·w, where L_θ has the tempering λ ∓ θ and the drift f + θ·d, and κ
-is the cumulant. So w's operator is a mean of those, with each term's share of W at the node.
+is the cumulant. So w's operator is a mean of those, with each term's fraction of W at the node.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
-
-from jaxmet.model.fields import Coefficients
-from jaxmet.model.jumps import AxisJumps
+from jaxmet.domains.sides import Fractions, Side, Unbounded
 from jaxmet.model.problem import Equation
-from jaxmet.model.sides import Shares, Side, Unbounded
-from jaxmet.special.arrays import Numbers, along, array_module, is_traced
+from jaxmet.model.system import Coefficients
+from jaxmet.noise.measure import JumpMeasure
+from jaxmet.special.arrays import along
+from jaxmet.tracing.arrays import sum_over
+from jaxmet.tracing.values import Numbers, array_module
 
 
 class _Terms(NamedTuple):
     thetas: Numbers
-    shares: Numbers  # over (term, node)
+    weights: Numbers  # over (term, node)
 
 
-def _terms(side: Side, nodes: Shares) -> _Terms | None:
+def _terms(side: Side, nodes: Fractions) -> _Terms | None:
+    """Return each term's θ and its fraction of W at the nodes; None if there is no weight."""
     if not isinstance(side, Unbounded) or side.growth is None:
         return None
     xp, exponents = array_module(side, nodes), side.growth.exponents(side.position(nodes))
@@ -34,21 +35,21 @@ def _terms(side: Side, nodes: Shares) -> _Terms | None:
 
 
 class Mixture(NamedTuple):
-    """The jumps along one axis, under each term of its weight."""
+    """These are the jumps along one axis, under each term of its weight."""
 
-    jumps: AxisJumps
+    jumps: JumpMeasure
     thetas: Numbers  # in the jumps' units
-    shares: Numbers  # over (term, node)
+    weights: Numbers  # over (term, node)
 
     def _mean(self, function: Callable[[Numbers], Numbers], trailing: int) -> Numbers:
-        def term(theta: Numbers, share: Numbers) -> Numbers:
-            return function(theta) * share.reshape(-1, *[1] * trailing)
+        """Return the mean of function(θ) over the terms, weighted by their fractions of W."""
 
-        if is_traced(self):
-            return jax.lax.map(lambda pair: term(*pair), (self.thetas, self.shares)).sum(0)
-        return array_module(self).sum(list(map(term, self.thetas, self.shares)), 0)
+        def term(theta: Numbers, weight: Numbers) -> Numbers:
+            return function(theta) * weight.reshape(-1, *[1] * trailing)
 
-    def sum(self, linear: Callable[[AxisJumps], Numbers], trailing: int) -> Numbers:
+        return sum_over(term, self.thetas, self.weights, inputs=self.jumps)
+
+    def sum(self, linear: Callable[[JumpMeasure], Numbers], trailing: int) -> Numbers:
         """Evaluate a linear function of the jumps, with `trailing` axes after the nodes."""
         return self._mean(lambda theta: linear(self.jumps.tilted(theta)), trailing)
 
@@ -56,21 +57,21 @@ class Mixture(NamedTuple):
         return self._mean(self.jumps.cumulant, 0)
 
 
-def mixture(jumps: AxisJumps, side: Side, nodes: Shares) -> Mixture | None:
-    """For jumps in half-lengths of the side; None if it has no weight."""
+def mixture(jumps: JumpMeasure, side: Side, nodes: Fractions) -> Mixture | None:
+    """Return the mixture for jumps in half-lengths of the side; None if it has no weight."""
     terms = _terms(side, nodes)
-    return None if terms is None else Mixture(jumps, terms.thetas * side.length / 2, terms.shares)
+    return None if terms is None else Mixture(jumps, terms.thetas * side.length / 2, terms.weights)
 
 
-def tilted_fields(equation: Equation, nodes: Sequence[Shares]) -> Coefficients:
+def tilted_fields(equation: Equation, nodes: Sequence[Fractions]) -> Coefficients:
     """Add what the drift and the diffusion make of the weight: d·∇W/W, and −LW/W as killing."""
     fields, dim = equation.fields, len(nodes)
     terms = list(map(_terms, equation.domain.sides, nodes))
     if not any(terms):
         return fields
     slopes, bends = (
-        [0.0 if own is None else along(own.thetas**power @ own.shares, axis, dim)
-         for axis, own in enumerate(terms)]
+        [0.0 if term is None else along(term.thetas**power @ term.weights, axis, dim)
+         for axis, term in enumerate(terms)]
         for power in (1, 2)
     )  # fmt: skip
     drift = [f + d * slope for f, d, slope in zip(fields.drift, fields.diffusion, slopes)]

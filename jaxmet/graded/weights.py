@@ -1,4 +1,4 @@
-"""Rates of the jumps from a node: the kernel, integrated against the interpolant between nodes.
+"""Compute the rates of the jumps from a node, by integrating ν against the interpolant of u.
 
 With k the distance in nodes and y(k) the distance itself, each side has three parts:
 
@@ -10,7 +10,7 @@ With k the distance in nodes and y(k) the distance itself, each side has three p
 A band has 33 columns, for the nodes −16 … 16 steps away. Per-side arrays are ordered right, left.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -19,66 +19,65 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmet.model.jumps import SIDES, AxisJumps
-from jaxmet.model.pytree import pytree
-from jaxmet.special.arrays import Numbers, array_module, row_product, with_zeros
+from jaxmet.noise.measure import SIDES, JumpMeasure, OneSided
+from jaxmet.special.arrays import magnitude
 from jaxmet.special.stencils import BIASED, CENTRED, HALF_WIDTH, basis
-from jaxmet.special.tails import MOMENTS, unit_moments
+from jaxmet.special.tails import MOMENTS
+from jaxmet.tracing.arrays import row_product, with_zeros
 from jaxmet.tracing.contexts import broadcasting
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.values import Numbers, array_module
 
 NEAR = 2 * HALF_WIDTH
 BAND = np.arange(-NEAR, NEAR + 1)
 SURROUNDING = np.arange(1 - 2 * NEAR, 2 * NEAR)  # the steps whose gaps the weights depend on
 _GAUSS_POINTS = (8, 6, 5, 5) + (4,) * 19  # in the cells 1 … 23
-_FIRST_CELL = (
-    1 - np.cos(np.pi * np.arange(MOMENTS) / (MOMENTS - 1))
-) / 2  # where it is interpolated
+_FIRST_CELL = (1 - np.cos(np.pi * np.arange(MOMENTS) / (MOMENTS - 1))) / 2  # Chebyshev points
 _SHORT_RULE = np.polynomial.legendre.leggauss(4)
 # Each side reaches 8 nodes back and 16 on. XLA is faster with this product than with slices.
 _SIDES_TO_BAND = 1.0 * (np.outer(SIDES, np.arange(-HALF_WIDTH, NEAR + 1)).reshape(-1, 1) == BAND)
 
 
 class _CellRule(NamedTuple):
-    """Rows that act on values at the `SURROUNDING` steps, for each Gauss point to the right."""
+    """These rows act on values at the `SURROUNDING` steps, one for each Gauss point."""
 
     values: np.ndarray
     slopes: np.ndarray  # times the point's weight
 
 
 @pytree
-@dataclass(frozen=True)
-class Rule:
-    """Points at which the kernel is summed: Σ weight·e^(−λy)·y^(−α)."""
+class KernelRule:
+    """This quadrature is Σ weight·y·ν(y), at jump lengths y that the grid fixes."""
 
     y: Numbers
     log_y: Numbers
     weight: Numbers
 
-    def terms(self, alpha: Numbers, lam: Numbers) -> Numbers:
-        xp = array_module(self, alpha, lam)
-        return xp.exp(-lam * self.y - alpha * self.log_y) * self.weight
+    def terms(self, jumps: OneSided) -> Numbers:
+        """Return weight·y·ν(y) at each point."""
+        return jumps.density_in_log(self.y, self.log_y) * self.weight
 
 
 @pytree
-@dataclass(frozen=True)
-class Near:
-    """What the near weights need to know of the grid. Arrays lead with the nodes."""
+class NearGeometry:
+    """The near weights need to know this of the grid. Arrays lead with the nodes."""
 
     width: Numbers  # y′(0)
     bend: Numbers  # y″(0) / y′(0)
     first: Numbers  # y(1), on each side
     series: Numbers  # (side, p, 17 nodes): u(y) = u(0) + y·u′(0) + Σ_p (series·u)(y/y(1))^(p+2)
-    cells: Rule  # (side, Gauss point)
-    short: Rule  # (side, Gauss point), for the first moment between y′(0) and y(1)
+    cells: KernelRule  # (side, Gauss point)
+    short: KernelRule  # (side, Gauss point), for the first moment between y′(0) and y(1)
 
 
 def centred(order: int) -> np.ndarray:
-    """The 17-point stencil of the first or the second derivative in k."""
+    """Return the 17-point stencil of the first or the second derivative in k."""
     return order * basis(CENTRED)[:, order]
 
 
 @cache
 def _cell_rule() -> _CellRule:
+    """Return the interpolant's values and slopes at the Gauss points of the cells 1 … 23."""
     values, slopes = [], []
     coefficients = basis(BIASED).T
     for cell, count in enumerate(_GAUSS_POINTS, start=1):
@@ -93,7 +92,10 @@ def _cell_rule() -> _CellRule:
 
 
 def _monomial_coefficients(x: Numbers, values: Numbers) -> Numbers:
-    """Of the polynomial through (x, values), along the last axis but one (Björck and Pereyra)."""
+    """Return the coefficients of the polynomial through (x, values), by Björck and Pereyra.
+
+    The points run along the last axis but one.
+    """
     xp, count = array_module(x, values), values.shape[-2]
     nodes, terms = list(xp.moveaxis(x, -2, 0)), list(xp.moveaxis(values, -2, 0))
     for k in range(1, count):
@@ -124,7 +126,10 @@ def _coefficients_jvp(
 
 
 def _first_cell_series(gaps: Numbers) -> Numbers:
-    """From the gaps to the 17 nearest nodes, in units of the gap to the next one."""
+    """Return the map from 17 nodal values to the power series of u in the first cell.
+
+    `gaps` are the distances to those nodes, in units of the distance to the next one.
+    """
     xp = array_module(gaps)
     powers = _FIRST_CELL[1:, None] ** np.arange(len(CENTRED) - 2)
     # u(k) = u(0) + k·(slope·u) + k²·(rest·u), and the same for y(k).
@@ -137,8 +142,8 @@ def _first_cell_series(gaps: Numbers) -> Numbers:
     return fit(xp.asarray(_FIRST_CELL[:, None] * y_over_k), quotient)
 
 
-def near_geometry(gaps: Numbers) -> Near:
-    """From each node's signed gaps to the `SURROUNDING` nodes."""
+def near_geometry(gaps: Numbers) -> NearGeometry:
+    """Return the near rules, from each node's signed gaps to the `SURROUNDING` nodes."""
     xp, rule = array_module(gaps), _cell_rule()
     outward = xp.stack([gaps, -gaps[..., ::-1]], -2)
     nearest = outward[..., abs(SURROUNDING) <= HALF_WIDTH]
@@ -146,48 +151,40 @@ def near_geometry(gaps: Numbers) -> Near:
     width = nearest[..., 0, :] @ centred(1)
 
     y = outward @ rule.values.T
-    cells = Rule(y, xp.log(y), outward @ rule.slopes.T / y)
+    cells = KernelRule(y, xp.log(y), outward @ rule.slopes.T / y)
     nodes, weights = _SHORT_RULE
     span = xp.log(first / width[..., None])[..., None]
     log_y = xp.log(width)[..., None, None] + span * (nodes + 1) / 2
-    short = Rule(xp.exp(log_y), log_y, span * weights / 2 * xp.exp(log_y))
+    short = KernelRule(xp.exp(log_y), log_y, span * weights / 2 * xp.exp(log_y))
     series = _first_cell_series(nearest / first[..., None])
-    return Near(width, nearest[..., 0, :] @ centred(2) / width, first, series, cells, short)
+    return NearGeometry(width, nearest[..., 0, :] @ centred(2) / width, first, series, cells, short)
 
 
 def widened(stencil: Numbers) -> Numbers:
-    """A band from 17 columns."""
+    """Pad a stencil of 17 columns to a band of 33."""
     return with_zeros(stencil, HALF_WIDTH, HALF_WIDTH)
 
 
-def near_rates(jumps: AxisJumps, near: Near) -> Numbers:
-    """The band of the jumps, with those shorter than `width` compensated."""
-    xp = array_module(jumps, near)
-    alpha, lam = jumps.alpha, jumps.lam[..., None]
+def near_rates(jumps: JumpMeasure, near: NearGeometry) -> Numbers:
+    """Return the band of the jump rates, with the jumps shorter than `near.width` compensated."""
+    at_points = jumps.sides(trailing=1)
     spread = _cell_rule().values[:, (SURROUNDING >= -HALF_WIDTH) & (SURROUNDING <= NEAR)]
-    terms = jumps.rate[..., None] * near.cells.terms(alpha, lam)
-    in_cells = row_product(terms, spread)
-
-    moments = unit_moments(2 - alpha, jumps.lam * near.first)
-    strength = jumps.rate * xp.exp(-alpha * xp.log(near.first))
-    in_first = ((strength[..., None] * moments)[..., None, :] @ near.series)[..., 0, :]
-    velocity = (SIDES * jumps.rate * near.short.terms(alpha, lam).sum(-1)).sum(-1)
+    in_cells = row_product(near.cells.terms(at_points), spread)
+    moments = jumps.sides().scaled_moments(near.first)
+    in_first = (moments[..., None, :] @ near.series)[..., 0, :]
+    velocity = (SIDES * near.short.terms(at_points).sum(-1)).sum(-1)
     moved = (velocity / near.width)[..., None] * centred(1)
-
     by_side = in_cells + with_zeros(in_first, 0, HALF_WIDTH)
     return row_product(by_side.reshape(*by_side.shape[:-2], -1), _SIDES_TO_BAND) + widened(moved)
 
 
-def far_geometry(gaps: Numbers, widths: Numbers, steps: Numbers) -> Rule:
-    """For the trapezoid rule over nodes at these signed gaps and steps. Here y keeps its sign."""
+def far_geometry(gaps: Numbers, widths: Numbers, steps: Numbers) -> KernelRule:
+    """Return the trapezoid rule over nodes at these signed gaps and steps. y keeps its sign."""
     xp = array_module(gaps, steps)
     lengths = xp.where(steps == 0, 1.0, xp.abs(gaps))
-    return Rule(gaps, xp.log(lengths), xp.where(xp.abs(steps) > NEAR, widths / lengths, 0))
+    return KernelRule(gaps, xp.log(lengths), xp.where(xp.abs(steps) > NEAR, widths / lengths, 0))
 
 
-def far_rates(jumps: AxisJumps, far: Rule) -> Numbers:
-    xp = array_module(jumps, far)
-    rightward = far.y > 0
-    signed_lam = xp.where(rightward, jumps.lam[..., :1], -jumps.lam[..., 1:])
-    rate = xp.where(rightward, jumps.rate[..., :1], jumps.rate[..., 1:])
-    return rate * far.terms(jumps.alpha, signed_lam)
+def far_rates(jumps: JumpMeasure, far: KernelRule) -> Numbers:
+    """Return the rates to the nodes beyond the band."""
+    return replace(far, y=magnitude(far.y)).terms(jumps.towards(far.y > 0))

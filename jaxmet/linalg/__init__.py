@@ -1,1 +1,1 @@
-"""Convolutions and linear solves with implicit derivatives."""
+"""Solve linear systems, evolve them in time and find their eigenpairs, with derivatives."""

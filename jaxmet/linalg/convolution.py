@@ -1,6 +1,4 @@
-"""Toeplitz matrices, of one level or several, applied by FFT in O(N log N)."""
-
-from dataclasses import dataclass, field
+"""Apply Toeplitz matrices, of one level or several, by FFT in O(N log N)."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +6,8 @@ import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
-from jaxmet.special.arrays import Numbers, array_module
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import Numbers, array_module
 
 _LONG = 2**13  # from here on a 1D transform is folded
 
@@ -18,7 +17,7 @@ def _period(size: int) -> int:
 
 
 def _folding(size: int) -> tuple[int, int]:
-    """Coprime rows and columns that hold a period of at least 2·size."""
+    """Return coprime numbers of rows and columns that hold a period of at least 2·size."""
     options = [(rows, 1 << (2 * size // rows).bit_length()) for rows in (21, 25, 27, 33, 35, 45)]
     return min(options, key=lambda option: option[0] * option[1])
 
@@ -36,20 +35,20 @@ def _fold(values: Numbers, rows: int, columns: int, lead: int = 0) -> Numbers:
 
 
 def _unfold(folded: Array, size: int) -> Array:
+    """Return the first `size` entries of a sequence that `_fold` has laid out."""
     rows, columns = folded.shape
     j = jnp.arange(size, dtype=jnp.uint32)  # products may wrap: columns is a power of two
     a, b = j % rows * pow(columns, -1, rows) % rows, j * pow(rows, -1, columns) % columns
     return folded.ravel().at[a * columns + b].get(mode="clip")
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Convolution:
-    """(Tu)_j = Σ_k w_k u_(j+k) along `axes`, with u = 0 beyond its ends."""
+    """This is (Tu)_j = Σ_k w_k u_(j+k) along `axes`, with u = 0 beyond its ends."""
 
     weights: Numbers
     spectrum: Numbers
-    axes: tuple[int, ...] = field(metadata={"static": True})
+    axes: tuple[int, ...] = static()
 
     def __call__(self, u: Array, transposed: bool = False) -> Array:
         if jnp.iscomplexobj(u):
@@ -66,7 +65,7 @@ class Convolution:
         return jnp.fft.irfftn(product, periods, self.axes)[tuple(slice(size) for size in u.shape)]
 
     def dense(self, shape: tuple[int, ...]) -> Array:
-        """The matrix that acts on flattened arrays of this shape."""
+        """Return the matrix that acts on flattened arrays of this shape."""
         steps = [k.ravel() - k.reshape(-1, 1) for k in jnp.indices(shape)]
         indices = tuple(steps[axis] + shape[axis] - 1 for axis in self.axes)
         entries = jnp.asarray(self.weights).at[indices].get(mode="clip")
@@ -76,7 +75,7 @@ class Convolution:
 
 
 def convolution(weights: Numbers, axes: tuple[int, ...]) -> Convolution:
-    """From w_k for k = 1−n … n−1 on each of `axes`. A long axis must be the only one."""
+    """Prepare the product with w_k, k = 1−n … n−1, on `axes`. A long axis must be the only one."""
     xp = array_module(weights)
     sizes = [(length + 1) // 2 for length in weights.shape]
     if sizes[0] >= _LONG:

@@ -1,4 +1,4 @@
-"""`jax.scipy.sparse.linalg.gmres`, with success judged here.
+"""Run `jax.scipy.sparse.linalg.gmres` in cycles, and judge its success here.
 
 On its own it reports success on any result, mixes scaled and unscaled norms, and takes a small
 vector for zero. So it only ever sees the preconditioned system with a right-hand side of norm 1,
@@ -6,7 +6,7 @@ one cycle at a time.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,9 +16,10 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.sparse import linalg
 
+from jaxmet.linalg.dense import norms, orthonormalised
 from jaxmet.linalg.implicit import Matrix, Solved
-from jaxmet.linalg.norms import norms, orthonormalised
 from jaxmet.tracing.looping import looped_on_cpu
+from jaxmet.tracing.pytree import pytree, static
 
 Operator = Callable[[Array], Array]
 _MOST_CYCLES = 12
@@ -72,10 +73,9 @@ def _fixed_cycle(operator: Operator, residual: Array, steps: int) -> Array:
     return jnp.where(jnp.isfinite(x).all(), x, 0)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class _Similar:
-    """A matrix, or its transpose, that acts on x/sizes."""
+    """This is a matrix, or its transpose, that acts on x/sizes."""
 
     matrix: Matrix
     sizes: Array
@@ -84,16 +84,15 @@ class _Similar:
         return self.matrix(x * self.sizes, transposed) / self.sizes
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Gmres:
-    """Restarts until the preconditioned residual, a measure of the error, meets `tol` or stalls."""
+    """GMRES restarts until the preconditioned residual meets `tol`, or stalls."""
 
     preconditioner: Matrix
-    tol: float = field(metadata={"static": True})
-    restart: int = field(metadata={"static": True})
-    # The steps that usually do. Off a CPU they come first, in a loop of fixed length.
-    opening: int = field(default=0, metadata={"static": True})
+    tol: float = static()
+    restart: int = static()
+    # The steps that usually suffice; off a CPU they come first, in a loop of fixed length.
+    fixed_steps: int = static(default=0)
     sizes: Array | None = None  # of the unknowns, where they span many orders of magnitude
 
     def solve(self, matrix: Matrix, b: Array, guess: Array | None, transposed: bool) -> Solved:
@@ -113,7 +112,7 @@ class Gmres:
         def operator(v: Array) -> Array:
             return -correction(jnp.zeros_like(v), v)
 
-        def judged(now: _Progress) -> tuple[_Progress, Array]:
+        def assessed(now: _Progress) -> tuple[_Progress, Array]:
             """Say whether to go on, and return the preconditioned residual too."""
             remaining, first = correction(b, now.x), now.cycles == 0
             # Against x and against the first estimate: a poor preconditioner may understate either.
@@ -125,21 +124,23 @@ class Gmres:
             return _Progress(now.x, residual, scale, now.cycles + 1, going), remaining
 
         def cycle(before: _Progress) -> _Progress:
-            now, remaining = judged(before)
+            now, remaining = assessed(before)
             size = norms(remaining.ravel())
             unit = jnp.where(now.going, remaining / size, 0)
             step = _one_cycle(operator, unit, 0.5 * self.tol / now.residual, self.restart)
             return now._replace(x=jnp.where(now.going, now.x + size * step, now.x))
 
         def opened(before: _Progress) -> _Progress:
-            now, remaining = judged(before)
-            step = _fixed_cycle(operator, remaining, min(self.opening, b.size))
-            after, _ = judged(now._replace(x=now.x + step))
+            now, remaining = assessed(before)
+            step = _fixed_cycle(operator, remaining, min(self.fixed_steps, b.size))
+            after, _ = assessed(now._replace(x=now.x + step))
             return after._replace(cycles=now.cycles)  # the loop judges it again, if it goes on
 
         one = jnp.ones(())
         start = _Progress(guess, one, one, jnp.asarray(0), jnp.asarray(True))
-        if self.opening:  # a GPU's host waits at each step of gmres, and at each Givens rotation
+        if (
+            self.fixed_steps
+        ):  # a GPU's host waits at each step of gmres, and at each Givens rotation
             start = lax.platform_dependent(start, cpu=lambda now: now, default=opened)
         final = lax.while_loop(lambda now: now.going, cycle, start)
         return Solved(final.x, final.residual)

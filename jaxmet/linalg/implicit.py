@@ -1,7 +1,7 @@
-"""Linear solves whose derivatives are solves too, so that nothing differentiates an iteration."""
+"""Solve linear systems, with derivatives that are solves too and never go through an iteration."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmet.special.arrays import Numbers
 from jaxmet.tracing.contexts import broadcasting
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import Numbers
 
 ACCEPTED_RESIDUAL = 1e-6
 
@@ -21,24 +22,24 @@ class Solved(NamedTuple):
 
 
 class Matrix(Protocol):
-    """A pytree that multiplies a vector by a matrix or by its transpose."""
+    """This pytree multiplies a vector by a matrix or by its transpose."""
 
     def __call__(self, x: Array, /, transposed: bool = False) -> Array: ...
 
 
 class Inverse(Protocol):
-    """A pytree that solves with one matrix, or its transpose."""
+    """This pytree solves with one matrix, or with its transpose."""
 
     def solve(self, matrix: Matrix, b: Array, guess: Array | None, transposed: bool) -> Solved:
-        """An iteration starts from the guess, or from zero."""
+        """Return x and its residual. An iteration starts from the guess, or from zero."""
 
 
 def apply_linear(linear: Callable[[Array], Array], x: Array, transposed: bool) -> Array:
-    """A square linear map, or its transpose, at x."""
+    """Apply a square linear map, or its transpose, to x."""
     return jax.linear_transpose(linear, x)(x)[0] if transposed else linear(x)
 
 
-def _judged(
+def _checked_solve(
     matrix: Matrix,
     inverse: Inverse,
     b: Array,
@@ -49,9 +50,8 @@ def _judged(
     """Solve with b scaled to size 1. If that fails, x is `failure`."""
     size = abs(b).max()
     unit = jnp.where(size == 0, 1.0, size)
-    x, residual = inverse.solve(
-        matrix, b / unit, None if guess is None else guess / unit, transposed
-    )
+    guess = None if guess is None else guess / unit
+    x, residual = inverse.solve(matrix, b / unit, guess, transposed)
     residual = jnp.where(jnp.isfinite(x).all() & ~jnp.isnan(residual), residual, jnp.inf)
     x = jnp.where(residual <= ACCEPTED_RESIDUAL, x * size, failure)
     return Solved(jnp.where(size == 0, 0.0, x), jnp.where(size == 0, 0.0, residual))
@@ -61,7 +61,7 @@ def _judged(
 def _solve(
     transposed: bool, matrix: Matrix, inverse: Inverse, b: Array, guess: Array | None
 ) -> Solved:
-    return _judged(matrix, inverse, b, transposed, 0.0, guess)
+    return _checked_solve(matrix, inverse, b, transposed, 0.0, guess)
 
 
 @_solve.defjvp
@@ -71,7 +71,7 @@ def _solve_jvp(
     primals: tuple[Matrix, Inverse, Array, Array | None],
     tangents: tuple[Matrix, Inverse, Array, Array | None],
 ) -> tuple[Solved, Solved]:
-    """dx = A⁻¹(db − dA·x)."""
+    """Return x, and its tangent dx = A⁻¹(db − dA·x)."""
     matrix, inverse, b, guess = primals
     matrix_change, _, b_change, _ = tangents
     solved = _solve(transposed, matrix, inverse, b, guess)
@@ -87,26 +87,25 @@ def _solve_jvp(
 def solve_for_change(
     matrix: Matrix, inverse: Inverse, b: Array, transposed: bool, holds_transpose: bool = False
 ) -> Array:
-    """A solve that JAX knows to be linear in b, as a derivative's must be. NaN if it fails."""
+    """Return A⁻¹b by a solve that JAX knows to be linear in b. It is NaN if that fails."""
 
     def product(x: Array) -> Array:
-        """A transpose may place its rounding by x's size, which JAX could not transpose back."""
+        """Multiply in a form that JAX can transpose, which a transposed `Rates` is not."""
         if not (transposed or holds_transpose):
             return matrix(x)
-        return jax.jvp(lambda own: matrix(own, transposed), (jnp.zeros_like(x),), (x,))[1]
+        return jax.jvp(lambda v: matrix(v, transposed), (jnp.zeros_like(x),), (x,))[1]
 
     return lax.custom_linear_solve(
         product,
         b,
-        lambda _, rhs: _judged(matrix, inverse, rhs, transposed, jnp.nan).x,
-        lambda _, rhs: _judged(matrix, inverse, rhs, not transposed, jnp.nan).x,
+        lambda _, rhs: _checked_solve(matrix, inverse, rhs, transposed, jnp.nan).x,
+        lambda _, rhs: _checked_solve(matrix, inverse, rhs, not transposed, jnp.nan).x,
     )
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class LinearSystem:
-    """A matrix and its prepared inverse, which is never differentiated."""
+    """This is a matrix with its prepared inverse, which is never differentiated."""
 
     matrix: Matrix
     inverse: Inverse
@@ -114,23 +113,23 @@ class LinearSystem:
     # The system's own matrix is diag(rows)·matrix·diag(columns).
     columns: Numbers | None = None
     rows: Numbers | None = None
-    transposed: bool = field(default=False, metadata={"static": True})
+    transposed: bool = static(default=False)
 
     def transpose(self) -> "LinearSystem":
-        """The system that solves with the matrix's transpose, at no further cost."""
+        """Return the system of the matrix's transpose, at no further cost."""
         return replace(self, transposed=not self.transposed)
 
     def in_units(self, sizes: Numbers) -> "LinearSystem":
-        """The same map, on x/sizes."""
+        """Return the same map, acting on x/sizes."""
         left, right = self._factors()
         left, right = left / sizes, right * sizes
         rows, columns = (right, left) if self.transposed else (left, right)
         return replace(self, rows=rows, columns=columns)
 
     def solve(self, b: Array, guess: Array | None = None) -> Solved:
-        """x with matrix(x) = b.
+        """Return the x for which matrix(x) = b, and its relative residual.
 
-        A failed solve gives x = 0, which cannot spoil the gradients of the rest of a batch: check
+        A failed solve gives x = 0, which cannot harm the gradients of the rest of a batch. So check
         the residual against `ACCEPTED_RESIDUAL`. A failed derivative is NaN.
         """
         before, after = self._factors()
@@ -143,17 +142,17 @@ class LinearSystem:
         return self.matrix(x * inner, self.transposed) * outer
 
     def _factors(self) -> tuple[Numbers | float, Numbers | float]:
-        """What stands to the left and to the right of the matrix, or of its transpose."""
-        rows, columns = (1.0 if own is None else own for own in (self.rows, self.columns))
+        """Return the diagonal factors to the left and right of the matrix, or its transpose."""
+        rows, columns = (1.0 if factor is None else factor for factor in (self.rows, self.columns))
         return (columns, rows) if self.transposed else (rows, columns)
 
-    def roughly(self, b: Array) -> Array:
-        """x to a few digits, without derivatives. A factorisation then needs no refinement."""
+    def solve_roughly(self, b: Array) -> Array:
+        """Return x to a few digits, without derivatives. LU then needs no refinement."""
         if callable(self.inverse):
             return self.inverse(b, self.transposed)
         return self.solve(b).x
 
 
 def rounding_bound(inverse: Matrix, row_sizes: Array) -> Array:
-    """Skeel's bound ‖ |A⁻¹| |A| ‖·eps, for an inverse of one sign, as a generator's is."""
+    """Return Skeel's bound ‖ |A⁻¹| |A| ‖·eps, for an inverse of one sign, as a generator's is."""
     return abs(inverse(row_sizes)).max() * jnp.finfo(float).eps / 2

@@ -1,9 +1,10 @@
-"""e^(−tA)x at many times, by Arnoldi's method on (σ + A)⁻¹.
+"""Compute e^(−tA)x at many times, by Arnoldi's method on (σ + A)⁻¹.
 
 One factorisation or preconditioner, and one space of 15 to 64 solves, serve a window of times. A
 window that does not converge, as when a front crosses the domain, is shortened.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,16 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmet.linalg import lapack
+from jaxmet.linalg.dense import matrix_inverse, norms, orthonormalised
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
-from jaxmet.linalg.norms import norms, orthonormalised
 from jaxmet.linalg.stepping import POLES, RESIDUES, Evolved, Shifted, Solver
 from jaxmet.special.stencils import sliding_stencil
 
 _BETWEEN_CHECKS = 4
-_WINDOW = 128  # the most that its last time is of its first
+_WINDOW = 128  # the largest ratio of a window's last time to its first
 _SHIFT = 9.0  # σ times the geometric mean of those two
-_MOST_SHIFT = 70.0  # σ times its last
+_MOST_SHIFT = 70.0  # σ times its last time
 _SQUARINGS = 12
 _STENCIL = 8
 _NEGLIGIBLE = 1e-3  # of the largest answer: smaller ones need no relative accuracy
@@ -29,7 +29,7 @@ _EXACT = 1e-12  # a smaller residual is only a bound on rounding
 _UNDERFLOW = 1e-280
 
 
-class Aim(NamedTuple):
+class KrylovSettings(NamedTuple):
     tol: float
     vectors: int  # at most
     rough: bool  # whether the start is so much larger than x that its rounding would show
@@ -52,16 +52,19 @@ class _Window(NamedTuple):
 
 
 class _March(NamedTuple):
+    """This is the state between two windows."""
+
     x: Array
     time: Array
-    longest: Array  # that the next window may be
+    longest: Array  # the longest that the next window may be
     failures: Array
-    largest: Array  # norm at a requested time
+    largest: Array  # the largest norm at a requested time so far
     lost: Array  # the relative error of x
     found: Evolved
 
 
 def _extended(space: _Space, system: Solver, shift: Array, start: Array) -> _Space:
+    """Add one vector to the space. The first solve only smooths a rough start."""
     smooths = space.size < 0
     solved = system.solve(jnp.where(smooths, start, space.basis[space.size].reshape(start.shape)))
     unit, column, rest = orthonormalised(shift * solved.x.ravel(), space.basis)
@@ -76,7 +79,7 @@ def _extended(space: _Space, system: Solver, shift: Array, start: Array) -> _Spa
 
 
 def _coefficients(space: _Space, shifted_times: Array, rough: bool) -> Array:
-    """e^(−s(H⁻¹ − 1))e₁ at each s = σt, by powers of one Padé step; if rough, times H⁻¹.
+    """Return e^(−s(H⁻¹ − 1))e₁ at each s = σt, by powers of one Padé step; if rough, times H⁻¹.
 
     That step also damps a Ritz value that rounding has put just below 0, whose exponential would
     overflow.
@@ -85,11 +88,10 @@ def _coefficients(space: _Space, shifted_times: Array, rough: bool) -> Array:
     known = jnp.arange(room)[:, None] < space.size
     small, identity = jnp.where(known, space.hessenberg[:-1], 0), jnp.eye(room)
     ds = shifted_times.max() / 2**_SQUARINGS
-    inverses = jax.vmap(lambda pole: lapack.inverse(ds * identity + (pole - ds) * small))(POLES)
+    inverses = jax.vmap(lambda pole: matrix_inverse(ds * identity + (pole - ds) * small))(POLES)
     # As 1 less a small change, or the residues' rounding would grow with the number of steps.
-    step = (
-        identity - ds * (identity - small) @ jnp.tensordot(RESIDUES / POLES, inverses, 1).real
-    ).T
+    rational = jnp.tensordot(RESIDUES / POLES, inverses, 1).real
+    step = (identity - ds * (identity - small) @ rational).T
 
     # H⁻¹ may not exist, but its product with the first step does.
     first = space.shrinkage * (RESIDUES @ inverses[..., 0]).real if rough else identity[0]
@@ -106,32 +108,38 @@ def _coefficients(space: _Space, shifted_times: Array, rough: bool) -> Array:
 
 
 def _window(
-    system: Solver, shift: Array, unit: Array, elapsed: Array, floor: Array, aim: Aim
+    system: Solver,
+    shift: Array,
+    unit: Array,
+    elapsed: Array,
+    floor: Array,
+    settings: KrylovSettings,
 ) -> _Window:
     """Grow the space until each time's `change` is at most tol, relative to its size or `floor`."""
 
     def grow(now: _Window) -> _Window:
-        space = lax.fori_loop(
-            0, _BETWEEN_CHECKS, lambda _, own: _extended(own, system, shift, unit), now.space
-        )
-        coefficients = _coefficients(space, shift * elapsed, aim.rough)
+        extend = partial(_extended, system=system, shift=shift, start=unit)
+        space = lax.fori_loop(0, _BETWEEN_CHECKS, lambda _, grown: extend(grown), now.space)
+        coefficients = _coefficients(space, shift * elapsed, settings.rough)
         change = norms(coefficients - now.coefficients) / jnp.maximum(norms(coefficients), floor)
         is_judged = (space.size > _BETWEEN_CHECKS) & ~jnp.isnan(change)
         return _Window(space, coefficients, jnp.where(is_judged, change, np.inf))
 
     def unfinished(now: _Window) -> Array:
-        has_room = now.space.size + _BETWEEN_CHECKS <= aim.vectors
+        has_room = now.space.size + _BETWEEN_CHECKS <= settings.vectors
         can_grow = has_room & (now.space.residual <= ACCEPTED_RESIDUAL)
-        return can_grow & (now.change.max() > aim.tol)
+        return can_grow & (now.change.max() > settings.tol)
 
-    basis = jnp.zeros((aim.vectors + 1, unit.size)).at[0].set(0 if aim.rough else unit.ravel())
-    hessenberg = jnp.zeros((len(basis), aim.vectors))
-    space = _Space(basis, hessenberg, jnp.asarray(-int(aim.rough)), jnp.zeros(()), jnp.ones(()))
-    nothing = jnp.zeros((len(elapsed), aim.vectors))
+    basis = jnp.zeros((settings.vectors + 1, unit.size))
+    basis = basis.at[0].set(0 if settings.rough else unit.ravel())
+    hessenberg = jnp.zeros((len(basis), settings.vectors))
+    size = jnp.asarray(-int(settings.rough))
+    space = _Space(basis, hessenberg, size, jnp.zeros(()), jnp.ones(()))
+    nothing = jnp.zeros((len(elapsed), settings.vectors))
     return lax.while_loop(unfinished, grow, _Window(space, nothing, jnp.full(len(elapsed), np.inf)))
 
 
-def _advance(shifted: Shifted, now: _March, times: Array, aim: Aim) -> _March:
+def _advance(shifted: Shifted, now: _March, times: Array, settings: KrylovSettings) -> _March:
     """Try one window. It ends on a requested time, if one is within reach."""
     ahead = jnp.where(times > now.time, times - now.time, np.inf)
     first = jnp.minimum(ahead.min(), now.longest)
@@ -145,7 +153,7 @@ def _advance(shifted: Shifted, now: _March, times: Array, aim: Aim) -> _March:
     size = jnp.maximum(norms(now.x.ravel()), _UNDERFLOW)
     floor = jnp.maximum(_NEGLIGIBLE * now.largest, _UNDERFLOW) / size
     system = shifted(shift)
-    space, coefficients, change = _window(system, shift, now.x / size, elapsed, floor, aim)
+    space, coefficients, change = _window(system, shift, now.x / size, elapsed, floor, settings)
     values = (size * coefficients @ space.basis[:-1]).reshape(len(elapsed), *now.x.shape)
     sizes = size * norms(coefficients)
     largest = jnp.maximum(now.largest, jnp.where(here, sizes[:-1], 0).max())
@@ -161,20 +169,20 @@ def _advance(shifted: Shifted, now: _March, times: Array, aim: Aim) -> _March:
     end = jnp.where(here.any(), jnp.where(here, times, 0).max(), now.time + duration)
     advanced = _March(values[-1], end, 1.5 * now.longest, now.failures, largest, errors[-1], found)
     shortened = now._replace(longest=duration / 3, failures=now.failures + 1)
-    is_settled = (change.max() <= aim.tol) | (space.residual > ACCEPTED_RESIDUAL)
-    return jax.tree.map(lambda own, other: jnp.where(is_settled, own, other), advanced, shortened)
+    is_settled = (change.max() <= settings.tol) | (space.residual > ACCEPTED_RESIDUAL)
+    return jax.tree.map(partial(jnp.where, is_settled), advanced, shortened)
 
 
-def by_krylov(shifted: Shifted, start: Array, times: Array, aim: Aim) -> Evolved:
-    """At each of the positive `times`. It has no derivatives."""
+def by_krylov(shifted: Shifted, start: Array, times: Array, settings: KrylovSettings) -> Evolved:
+    """Return e^(−tA)·start at each of the positive `times`. It has no derivatives."""
 
     def unfinished(now: _March) -> Array:
-        is_hopeful = (now.failures < _MOST_FAILURES) & (now.found.residual <= ACCEPTED_RESIDUAL)
-        return is_hopeful & (now.time < times.max())
+        may_converge = (now.failures < _MOST_FAILURES) & (now.found.residual <= ACCEPTED_RESIDUAL)
+        return may_converge & (now.time < times.max())
 
     zero = jnp.zeros(())
     nothing = Evolved(jnp.zeros((len(times), *start.shape)), zero, zero, zero)
     first = _March(start, zero, zero + np.inf, jnp.asarray(0), zero, zero, nothing)
-    final = lax.while_loop(unfinished, lambda now: _advance(shifted, now, times, aim), first)
+    final = lax.while_loop(unfinished, lambda now: _advance(shifted, now, times, settings), first)
     residual = jnp.where(final.time < times.max(), np.inf, final.found.residual)
     return final.found._replace(residual=residual)

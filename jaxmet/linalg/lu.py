@@ -1,34 +1,33 @@
-"""Dense LU for matrices whose rows span many orders of magnitude.
+"""Factor dense matrices whose rows span many orders of magnitude, and refine their solves.
 
 The transpose is factored. Its pivots compare entries within one row, so the rows need no scaling,
 and it is already in LAPACK's column order.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmet.linalg.implicit import LinearSystem, Matrix, Solved, rounding_bound
-from jaxmet.linalg.rounds import one_round
-from jaxmet.special.arrays import Numbers
-from jaxmet.tracing.looping import looped_on_cpu
+from jaxmet.tracing.looping import looped_on_cpu, one_round
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.values import Numbers
 
 _EXACT_ENOUGH = 1e-12
 _MOST_REFINEMENTS = 30
 
 
-class Plateau(NamedTuple):
-    """Unknowns that nearly equal one of them, the anchor, and whose rows are huge.
+class Cluster(NamedTuple):
+    """These unknowns nearly equal one of them, the anchor, and their rows are huge.
 
     Rounding in those rows would act on the common value as a loss. So the anchor's unknown is that
     value, and the others' are their differences from it.
     """
 
-    anchor: Numbers  # true for that one
+    anchor: Numbers  # a mask that is true for that one
     members: Numbers
     departure: Numbers  # the relative size of each member's difference, roughly
 
@@ -41,21 +40,23 @@ class _Progress(NamedTuple):
 
 
 def _net_outflows(flows: Array) -> Array:
-    """Rounding in the huge flows next to an end must not carry mass to the other end."""
+    """Return each node's outflow less its inflow, from the matrix of flows.
+
+    Each half is corrected to its exact total, so that rounding in the huge flows next to one end
+    carries no mass to the other.
+    """
     net, sizes = (flows - flows.T).sum(1), lax.stop_gradient(abs(flows).sum(1)) + 1e-300
     net = lax.optimization_barrier(net)  # or XLA sums the flows afresh, with other rounding
     half = len(net) // 2
     across = flows[:half, half:].sum() - flows[half:, :half].sum()
     parts = (net[:half], sizes[:half], across), (net[half:], sizes[half:], -across)
-    return jnp.concatenate(
-        [own + (total - own.sum()) * (size / size.sum()) for own, size, total in parts]
-    )
+    halves = [flow + (total - flow.sum()) * (size / size.sum()) for flow, size, total in parts]
+    return jnp.concatenate(halves)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Rates:
-    """(Ax)_i = loss_i·x_i − Σ_j rates_ij (x_j − x_i).
+    """This matrix is (Ax)_i = loss_i·x_i − Σ_j rates_ij (x_j − x_i).
 
     A row's sum, `loss`, may be far below the rounding of its diagonal. In this form it keeps all of
     its digits.
@@ -71,51 +72,46 @@ class Rates:
 
 
 def _substitute(factors: Array, b: Array, transposed: bool) -> Array:
+    """Solve with both triangular factors."""
     # Fused with the reshape, the transpose becomes a copy at each solve of a loop.
     square = lax.optimization_barrier(factors.reshape(len(b), -1))
     x = b[:, None]
     for lower in (True, False) if transposed else (False, True):
-        x = lax.linalg.triangular_solve(
-            square.T,
-            x,
-            left_side=True,
-            lower=lower,
-            unit_diagonal=lower,
-            transpose_a=not transposed,
-        )
+        triangle = {"lower": lower, "unit_diagonal": lower, "transpose_a": not transposed}
+        x = lax.linalg.triangular_solve(square.T, x, left_side=True, **triangle)
     return x[:, 0]
 
 
 _SUBSTITUTE = {flag: looped_on_cpu(partial(_substitute, transposed=flag)) for flag in (False, True)}
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class LU:
-    """Factoring costs n³, each solve n²."""
+    """These factors cost n³, and each solve with them n²."""
 
     factors: Array  # flat, or XLA copies them between layouts
     permutation: Array
     places: Array  # its inverse
     rounding: Array  # a bound on the relative error of a solve
-    plateaus: tuple[Plateau, ...] = ()
+    clusters: tuple[Cluster, ...] = ()
 
     def __call__(self, b: Array, transposed: bool = False) -> Array:
-        """NaN where rounding leaves no digit."""
+        """Solve without refinement. The result is NaN if rounding leaves no digit."""
         if transposed:
-            for own in self.plateaus:
-                b = jnp.where(own.anchor, jnp.where(own.members, b, 0).sum(), b)
+            for cluster in self.clusters:
+                b = jnp.where(cluster.anchor, jnp.where(cluster.members, b, 0).sum(), b)
             x = _SUBSTITUTE[True](self.factors, b[self.permutation])
         else:
             x = _SUBSTITUTE[False](self.factors, b)[self.places]
-            for own in self.plateaus:
-                x += jnp.where(own.members & ~own.anchor, jnp.where(own.anchor, x, 0).sum(), 0)
+            for cluster in self.clusters:
+                common = jnp.where(cluster.anchor, x, 0).sum()
+                x += jnp.where(cluster.members & ~cluster.anchor, common, 0)
         return jnp.where(self.rounding < 1, x, jnp.nan)
 
     def solve(self, matrix: Matrix, b: Array, guess: Array | None, transposed: bool) -> Solved:
         return _REFINED[transposed](self, matrix, b)
 
-    def _refined(self, matrix: Matrix, b: Array, transposed: bool, opening: int) -> Solved:
+    def _refined(self, matrix: Matrix, b: Array, transposed: bool, fixed_steps: int) -> Solved:
         """Refine while that gains digits.
 
         The residual is the last correction, or the bound on rounding if none is needed.
@@ -128,61 +124,63 @@ class LU:
             return _Progress(x, abs(step).max() / abs(x).max(), previous, now.solves + 1)
 
         def gaining(now: _Progress) -> Array:
-            # The bound on rounding does not hold for the transpose with plateaus.
-            is_doubtful = (self.rounding > _EXACT_ENOUGH) | (transposed and bool(self.plateaus))
+            # The bound on rounding does not hold for the transpose with clusters.
+            is_doubtful = (self.rounding > _EXACT_ENOUGH) | (transposed and bool(self.clusters))
             inexact = (now.change > _EXACT_ENOUGH / 100) & is_doubtful
             return inexact & (now.change <= now.previous / 2) & (now.solves < _MOST_REFINEMENTS)
 
         start = _Progress(self(b, transposed), jnp.ones(()), jnp.full((), jnp.inf), jnp.asarray(1))
-        if opening:  # a GPU's host would wait at each test
-            start = one_round(gaining, refine, opening, start)
+        if fixed_steps:  # a GPU's host would wait at each test
+            start = one_round(gaining, refine, fixed_steps, start)
         final = lax.while_loop(gaining, refine, start)
         return Solved(final.x, jnp.where(final.solves == 1, self.rounding, final.change))
 
 
 _REFINED = {
     flag: looped_on_cpu(
-        partial(LU._refined, transposed=flag, opening=2),
-        on_cpu=partial(LU._refined, transposed=flag, opening=0),
+        partial(LU._refined, transposed=flag, fixed_steps=2),
+        on_cpu=partial(LU._refined, transposed=flag, fixed_steps=0),
     )
     for flag in (False, True)
 }
 
 
 @looped_on_cpu
-def _factored(entries: Array, plateaus: tuple[Plateau, ...]) -> LU:
+def _factored(entries: Array, clusters: tuple[Cluster, ...]) -> LU:
+    """Factor the transpose, and bound the error that rounding causes in a solve."""
     packed, _, permutation = lax.linalg.lu(entries.T)
     # A row's largest entry is on the diagonal or next to it.
     flat, stride = abs(entries.ravel()), len(entries) + 1
     above, below = jnp.pad(flat[1::stride], (0, 1)), jnp.pad(flat[stride - 1 :: stride], (1, 0))
     sizes = jnp.maximum(flat[::stride], jnp.maximum(above, below))
-    for own in plateaus:
-        sizes *= jnp.where(own.members, own.departure, 1)
+    for cluster in clusters:
+        sizes *= jnp.where(cluster.members, cluster.departure, 1)
     rows = jnp.arange(len(entries), dtype=permutation.dtype)
     places = jnp.zeros_like(rows).at[permutation].set(rows, unique_indices=True)
-    unjudged = LU(packed.T.ravel(), permutation, places, jnp.zeros(()), plateaus)
-    rounding = rounding_bound(unjudged, sizes.astype(entries.dtype))
-    return replace(unjudged, rounding=rounding, plateaus=())
+    unbounded = LU(packed.T.ravel(), permutation, places, jnp.zeros(()), clusters)
+    rounding = rounding_bound(unbounded, sizes.astype(entries.dtype))
+    return replace(unbounded, rounding=rounding, clusters=())
 
 
-def factor(entries: Array, plateaus: tuple[Plateau, ...] = ()) -> LU:
-    """Factor a matrix. With plateaus, `entries` acts on their unknowns."""
-    entries, plateaus = lax.stop_gradient((entries, plateaus))
-    return replace(_factored(entries, plateaus), plateaus=plateaus)
+def factor(entries: Array, clusters: tuple[Cluster, ...] = ()) -> LU:
+    """Factor a matrix. With clusters, `entries` acts on their anchors and differences."""
+    entries, clusters = lax.stop_gradient((entries, clusters))
+    return replace(_factored(entries, clusters), clusters=clusters)
 
 
 def without_diagonal(rates: Numbers, loss: Numbers) -> Rates:
     return Rates(jnp.where(jnp.eye(len(rates), dtype=bool), 0, rates), jnp.asarray(loss))
 
 
-def dense_system(rates: Numbers, loss: Numbers, plateaus: tuple[Plateau, ...] = ()) -> LinearSystem:
-    """For a matrix of `Rates`, whose diagonal is ignored.
+def dense_system(rates: Numbers, loss: Numbers, clusters: tuple[Cluster, ...] = ()) -> LinearSystem:
+    """Return the factored system of a matrix of `Rates`, whose diagonal is ignored.
 
     Refinement leaves no rounding beyond the residual.
     """
     diagonal = jnp.eye(len(rates), dtype=bool)
     matrix = without_diagonal(rates, loss)
     entries = jnp.where(diagonal, (loss + matrix.rates.sum(1))[:, None], -matrix.rates)
-    for own in plateaus:
-        entries = jnp.where(own.anchor, matrix(jnp.asarray(own.members, float))[:, None], entries)
-    return LinearSystem(matrix, factor(entries, plateaus), jnp.zeros(()))
+    for cluster in clusters:
+        on_members = matrix(jnp.asarray(cluster.members, float))
+        entries = jnp.where(cluster.anchor, on_members[:, None], entries)
+    return LinearSystem(matrix, factor(entries, clusters), jnp.zeros(()))

@@ -1,4 +1,4 @@
-"""dx/dt = source − Ax for a small dense A, by squaring the matrix of one short step.
+"""Solve dx/dt = source − Ax for a small dense A, by squaring the matrix of one short step.
 
 Each squaring doubles the time and costs 2n³. It also carries a row of equally spaced states
 forward, between which the requested times are interpolated. There is no iteration, so JAX
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmet.linalg import lapack
+from jaxmet.linalg.dense import matrix_inverse
 from jaxmet.linalg.lu import Rates
 from jaxmet.linalg.stepping import MOST_DOUBLINGS
 from jaxmet.special.stencils import sliding_stencil
@@ -24,41 +24,44 @@ _GAMMA = 0.27805384113645232  # with this pole the step has order 5, and is A- a
 
 
 def _step_coefficients() -> np.ndarray:
-    """c with Σ c_k (1 + γz)^(−k) = e^(−z) + O(z⁶), for k = 1 … 5."""
+    """Return the c for which Σ c_k (1 + γz)^(−k) = e^(−z) + O(z⁶), over k = 1 … 5."""
     series = [[comb(k + j - 1, j) * _GAMMA**j for k in range(1, 6)] for j in range(5)]
     return np.linalg.solve(series, [1 / factorial(j) for j in range(5)])
 
 
 class _Step(NamedTuple):
-    """x ↦ matrix·x + gained."""
+    """A step is the affine map x ↦ matrix·x + gained."""
 
     matrix: Array
     lost: Array  # 1 less the sum of each row, with all of its digits
     gained: Array
 
     def after(self, other: "_Step") -> "_Step":
+        """Return the step that takes `other` first, and then this one."""
         lost, gained = jnp.stack([other.lost, other.gained]) @ self.matrix.T
         return _Step(self.matrix @ other.matrix, self.lost + lost, self.gained + gained)
 
     def balanced(self, shorter: "_Step") -> "_Step":
-        """Rounding in a row's sum would act as a rate of leaving, and double with each squaring.
+        """Correct the diagonal, so that each row sums to 1 − lost.
 
-        A shorter step says which rows keep most of their mass, so a gradient repeats no product.
+        Rounding in that sum would act as a rate of leaving, and double with each squaring. A
+        shorter step says which rows keep most of their mass, so that a gradient repeats no product.
         """
         defect = jnp.where(abs(shorter.lost) < 0.3, 1 - self.lost - self.matrix.sum(1), 0)
         return self._replace(matrix=self.matrix + jnp.eye(len(defect)) * defect[:, None])
 
 
 def _short_step(matrix: Rates, source: Array, dt: Array) -> _Step:
+    """Return the rational step of order 5 and length dt, from one inverse."""
     identity, h = jnp.eye(len(source)), _GAMMA * dt
     entries = identity * (1 + h * (matrix.loss + matrix.rates.sum(1)))[:, None] - h * matrix.rates
     sizes = abs(lax.stop_gradient(entries)).max(1)
-    inverse = lapack.inverse((entries / sizes[:, None]).T).T / sizes
+    inverse = matrix_inverse((entries / sizes[:, None]).T).T / sizes
     once = _Step(inverse, inverse @ (h * matrix.loss), inverse @ (h * source))
     twice, still = once.after(once), _Step(identity, 0 * source, 0 * source)
 
     def blend(weights: np.ndarray, *steps: _Step) -> _Step:
-        return jax.tree.map(lambda *parts: sum(c * own for c, own in zip(weights, parts)), *steps)
+        return jax.tree.map(lambda *parts: sum(c * part for c, part in zip(weights, parts)), *steps)
 
     # Each blend's weights sum to 1, so that it is a step itself.
     c = _step_coefficients()
@@ -68,7 +71,7 @@ def _short_step(matrix: Rates, source: Array, dt: Array) -> _Step:
 
 
 def _interpolated(states: Array, level: Array, position: Array) -> Array:
-    """From states over (level, step, node), relative to each level's decay."""
+    """Interpolate states over (level, step, node) in time, relative to each level's decay."""
     count, middle = states.shape[1], states.shape[1] // 2
     ends = abs(lax.stop_gradient(states[:, np.array([middle, -1])])).max(-1)
     decay = -jnp.diff(jnp.log(ends + 1e-300))[:, 0] / (count - 1 - middle)
@@ -88,7 +91,10 @@ def _up_to(
     doublings: int,
     transposed: bool,
 ) -> Array:
-    """At times from last/2^(doublings + 1) to last. A level of length T serves 0.75T to 1.5T."""
+    """Return x at times from last/2^(doublings + 1) to last.
+
+    A level of length T serves the times from 0.75T to 1.5T.
+    """
     n = len(start)
     count, lead = (32 if n <= 200 else 64), max(round(2 * log2(n)) - 12, 1)
     # The steps differ from size to size, so that comparing two grids shows their error too.
@@ -96,7 +102,7 @@ def _up_to(
     kept = slice(3 * count // 4 - _POINTS // 2 - 1, 3 * count // 2 + _POINTS // 2)
 
     def squared(step: _Step, states: Array) -> tuple[_Step, Array]:
-        """With the states, which are columns, moved by the step. One wide product is fastest."""
+        """Return the step's square, and the columns `states` moved by it, from one wide product."""
         if transposed:
             return step.after(step).balanced(step), step.matrix.T @ states
         columns = jnp.column_stack([*step, states])
@@ -136,7 +142,7 @@ def by_squaring(
     doublings: int | None,
     transposed: bool,
 ) -> Array:
-    """At each of the positive `times`, which span at most `doublings` + 1; None if unknown.
+    """Return x at the positive `times`, which double at most `doublings` + 1 times, if known.
 
     With `transposed`, the matrix is Aᵀ and there is no source.
     """
@@ -150,8 +156,8 @@ def by_squaring(
         here = (end / 2**_WINDOW < known) & (known <= end)
 
         def filled() -> Array:
-            own = jnp.where(here, times, end)
-            found = _up_to(matrix, start, source, own, end, _WINDOW - 1, transposed)
+            in_window = jnp.where(here, times, end)
+            found = _up_to(matrix, start, source, in_window, end, _WINDOW - 1, transposed)
             return jnp.where(here[:, None], found, values)
 
         return lax.cond(here.any(), filled, lambda: values), None

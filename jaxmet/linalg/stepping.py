@@ -1,4 +1,4 @@
-"""Time stepping for dx/dt = −Ax, given solves with shift + A.
+"""Take time steps for dx/dt = −Ax, given solves with shift + A.
 
 The step is the (2, 4) Padé approximant of e^z: sixth order and L-stable, so it suits a matrix that
 is both stiff and far from symmetric. Time doubles from one block of equal steps to the next, and
@@ -20,7 +20,7 @@ from jaxmet.special.stencils import sliding_stencil
 
 
 class Solver(Protocol):
-    """What time stepping needs of a `LinearSystem`."""
+    """Time stepping needs this much of a `LinearSystem`."""
 
     @property
     def rounding(self) -> Array: ...
@@ -57,7 +57,7 @@ def _log_size(x: Array) -> Array:
 
 
 def _advance(shifted: Shifted, now: _Progress, end: Array, times: Array, steps: int) -> _Progress:
-    """One block of equal steps, with the values at the requested times that lie in it."""
+    """Take one block of equal steps, and record the values at the requested times in it."""
     duration = end - now.time
     dt = duration / steps
     # Step e^(decay·t)·x, which hardly changes at late times, so that a tiny x keeps its digits.
@@ -65,7 +65,7 @@ def _advance(shifted: Shifted, now: _Progress, end: Array, times: Array, steps: 
     systems = jax.vmap(shifted)(POLES / dt - decay)
 
     def step(x: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        """x ↦ Re Σ residue·(pole + A·dt)⁻¹x."""
+        """Map x to Re Σ residue·(pole + A·dt)⁻¹x."""
         solved = jax.vmap(lambda system: system.solve(x.astype(complex) / dt))(systems)
         following = jnp.tensordot(RESIDUES, solved.x, 1).real
         return following, (following, solved.residual.max())
@@ -91,7 +91,7 @@ def _advance(shifted: Shifted, now: _Progress, end: Array, times: Array, steps: 
 
 
 def by_steps(shifted: Shifted, start: Array, times: Array, steps: int) -> Evolved:
-    """e^(−tA)·start at each of the positive `times`, with `steps` steps as time doubles."""
+    """Return e^(−tA)·start at each of the positive `times`, with `steps` steps as time doubles."""
     known = lax.stop_gradient(times)
     last = jnp.where(known.max() > 0, known.max(), 1.0)
     earliest = jnp.where(known > 0, known, last).min()

@@ -1,4 +1,4 @@
-"""Moving values between uniform grids on one box.
+"""Move values between uniform grids on one box.
 
 The last axes of an array hold a grid's interior nodes.
 """
@@ -8,18 +8,18 @@ from typing import Literal
 
 import numpy as np
 
-from jaxmet.special.arrays import Numbers, array_module
 from jaxmet.special.stencils import sliding_stencil
+from jaxmet.tracing.values import Numbers, array_module
 
 
 def _weighted(values: Numbers, rows: Numbers, weights: Numbers) -> Numbers:
-    """Σ_k weights[j, k]·values[rows[j, k]]."""
+    """Return Σ_k weights[j, k]·values[rows[j, k]]."""
     patches = array_module(values).take(values, rows, 0, mode="clip")
     return (patches * weights.reshape(weights.shape + (1,) * (values.ndim - 1))).sum(1)
 
 
 def _under_hats(padded: Numbers, size: int) -> Numbers:
-    """Each new node sums the old nodes under a hat as wide as the coarser of the two cells."""
+    """Resample the first axis under hats that are as wide as the coarser of the two cells."""
     xp, ratio = array_module(padded), (len(padded) - 1) / (size + 1)
     reach = max(ratio, 1.0)
     position = xp.arange(1, size + 1)[:, None] * ratio
@@ -29,12 +29,13 @@ def _under_hats(padded: Numbers, size: int) -> Numbers:
 
 
 def _nested(padded: Numbers, size: int) -> Numbers:
-    """The same where one grid's nodes are among the other's, by slices instead of gathers."""
+    """Do as `_under_hats` by slices, where one grid's nodes are among the other's."""
     old_cells, rest = len(padded) - 1, padded.shape[1:]
     if size >= old_cells:
         ratio = (size + 1) // old_cells
-        share = (np.arange(ratio) / ratio).reshape(-1, *[1] * len(rest))
-        return (padded[:-1, None] * (1 - share) + padded[1:, None] * share).reshape(-1, *rest)[1:]
+        fraction = (np.arange(ratio) / ratio).reshape(-1, *[1] * len(rest))
+        in_cells = padded[:-1, None] * (1 - fraction) + padded[1:, None] * fraction
+        return in_cells.reshape(-1, *rest)[1:]
     ratio = old_cells // (size + 1)
     cells = padded[:-1].reshape(-1, ratio, *rest)
     rising = [cells[:-1, k] * (k / ratio**2) for k in range(1, ratio)]
@@ -59,7 +60,7 @@ def resample(
 
 
 def on_coarser(values: Numbers, shape: tuple[int, ...]) -> Numbers:
-    """The values at a coarser grid's nodes, by cubics where those lie in between."""
+    """Return the values at a coarser grid's nodes, by cubics where those lie in between."""
     xp = array_module(values)
     for axis, size in enumerate(shape, start=-len(shape)):
         values, old = xp.moveaxis(values, axis, 0), values.shape[axis]

@@ -1,4 +1,4 @@
-"""What the nodes of a grid in two or three dimensions miss of a problem's functions.
+"""Estimate what the nodes of a grid in two or three dimensions miss of a problem's functions.
 
 Each function's mean over a cell is compared with its interpolant's. The mean difference, over the
 size of the term in the equation, estimates the relative error that it causes.
@@ -10,14 +10,15 @@ from functools import reduce
 
 import numpy as np
 
-from jaxmet.mesh.lines import Line, frozen, with_known_values
-from jaxmet.mesh.rates import typical_rate
+from jaxmet.domains.sides import Fractions
+from jaxmet.mesh.lines import Line, typical_rate
 from jaxmet.mesh.subgrid import cardinal_functions, has_whole_stencil, stencil_nodes
 from jaxmet.model.problem import Problem, Samples, Unresolved
-from jaxmet.model.sides import Shares
-from jaxmet.special.arrays import Numbers, array_module, is_traced, jit_if_traced, magnitude
+from jaxmet.special.arrays import magnitude
+from jaxmet.tracing.stages import jit_if_traced
+from jaxmet.tracing.values import Numbers, array_module, detached, possibly, with_known_values
 
-_POINTS = {2: 800, 3: 128}  # an axis; sampling them takes about a tenth of a default solve
+_POINTS = {2: 800, 3: 128}  # on each axis; sampling them takes about a tenth of a default solve
 _UNBOUNDED_POINTS = 2048  # they then lie about 1/30 of the distance apart
 _ROUNDING = 1e-13  # of a function's size
 
@@ -37,6 +38,7 @@ def _along_all_axes(matrix: Numbers, values: Numbers) -> Numbers:
 
 
 def _cell_means(values: Numbers, parts: int) -> Numbers:
+    """Average blocks of `parts` points along every axis."""
     for _ in range(values.ndim):
         means = values.reshape(-1, parts, *values.shape[1:]).mean(1)
         values = array_module(values).moveaxis(means, 0, -1)
@@ -59,38 +61,35 @@ def _missed(
 def with_defects(
     problem: Problem,
     samples: Samples,
-    nodes: Sequence[Shares],
+    nodes: Sequence[Fractions],
     sample: Callable[..., Samples],
     stencil: range,
 ) -> Samples:
     """Add the estimate to the samples. `sample` takes each axis's points, and does not check."""
-    n, sides = len(nodes[0].left), frozen(problem.domain.sides)
+    n, sides = len(nodes[0].left), detached(problem.domain.sides)
     lines = [Line(problem, axis) for axis in range(problem.dim)]
-    names = [
-        name
-        for name in problem.function_names
-        if not all(line.is_polynomial(name) for line in lines)
-    ]
+    names = problem.function_names
+    names = [name for name in names if not all(line.is_polynomial(name) for line in lines)]
     points = _POINTS[problem.dim] if problem.domain.is_bounded else _UNBOUNDED_POINTS
     if not names or n >= points or n < 2 * len(stencil):
         return samples
-    parts, nodes = max(points // n, 2), frozen(nodes)
+    parts, nodes = max(points // n, 2), detached(nodes)
     matrix, is_whole = _in_cells(n, parts, stencil), has_whole_stencil(n, stencil)
     to_points, to_means = matrix.reshape(-1, n), matrix.mean(1)
     axes, widths = [], []
-    for side, shares in zip(sides, nodes):
-        xp, x = array_module(side, shares), side.position(shares)
+    for side, fractions in zip(sides, nodes):
+        xp, x = array_module(side, fractions), side.position(fractions)
         lower, upper = (xp.repeat(edges[is_whole], parts) for edges in (x[:-1], x[1:]))
         axes.append(xp.clip(to_points @ x, lower, upper))
-        # Towards an infinite end a function may grow as fast as the shares fall.
-        is_covered = xp.minimum(*shares)[:-1] > 1e-3
-        widths.append((xp.diff(shares.left) * is_covered)[is_whole])
+        # Towards an infinite end a function may grow as fast as the fractions fall.
+        is_covered = xp.minimum(*fractions)[:-1] > 1e-3
+        widths.append((xp.diff(fractions.left) * is_covered)[is_whole])
     volumes = reduce(lambda total, width: total[..., None] * width, widths)
     if samples.inside is not None:
-        outside = _along_all_axes(1.0 * (to_means != 0), 1.0 * ~frozen(samples.inside))
+        outside = _along_all_axes(1.0 * (to_means != 0), 1.0 * ~detached(samples.inside))
         volumes = volumes * (outside == 0)
 
-    fine, coarse = frozen((with_known_values(sample, *axes), samples))
+    fine, coarse = detached((with_known_values(sample, *axes), samples))
     missed = {
         name: [
             _missed(nodal, _cell_means(values, parts), to_means, volumes)
@@ -99,16 +98,16 @@ def with_defects(
         ]
         for name in names
     }
-    is_unseen = "source" in missed and not is_traced(fine.source) and not fine.source.any()
+    is_unseen = "source" in missed and not possibly(fine.source)
     # A source that is 0 at every point may lie between them. Then an answer of 0 has no digits.
     absolute = np.array(1e-300 * (is_unseen and not problem.domain.is_bounded))
-    if not is_traced(missed) and not any(lost for pairs in missed.values() for lost, _ in pairs):
+    if not any(possibly(lost) for pairs in missed.values() for lost, _ in pairs):
         return replace(samples, unresolved=Unresolved(absolute, np.zeros(()), None))
     rate = typical_rate(problem)
     radius = reduce(array_module(sides).minimum, (side.length / 2 for side in sides))
-    rivals = {"drift": rate * radius, "diffusion": rate * radius**2, "killing": rate}
+    competing_rates = {"drift": rate * radius, "diffusion": rate * radius**2, "killing": rate}
     error = sum(
-        lost / (size + rivals.get(name, 0) * volumes.sum() + 1e-300)
+        lost / (size + competing_rates.get(name, 0) * volumes.sum() + 1e-300)
         for name, pairs in missed.items()
         for lost, size in pairs
     )

@@ -1,26 +1,21 @@
-"""Steps, kinks and narrow bumps of a problem's functions: found by a scan, then located closely."""
+"""Find the steps, kinks and narrow bumps of a problem's functions by a scan, and locate them.
+
+No point of a scan depends on the noise. So a function that closes over no traced number is scanned
+once for a whole batch, in NumPy.
+"""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
+from jaxmet.domains.sides import Fractions, Side, Unbounded
 from jaxmet.mesh.foci import Foci
-from jaxmet.mesh.lines import BOX_LINES, PROBE, Line
-from jaxmet.mesh.scan import scan_points
+from jaxmet.mesh.lines import PROBE, Line, lines_along
 from jaxmet.model.problem import Problem
-from jaxmet.model.sides import Side, Unbounded
-from jaxmet.special.arrays import (
-    Numbers,
-    array_module,
-    is_traced,
-    jit_if_traced,
-    joined,
-    largest,
-    magnitude,
-    repeat_while,
-)
+from jaxmet.special.arrays import magnitude
 from jaxmet.special.roughness import (
     EPSILON,
     LEAST_ROUGHNESS,
@@ -29,7 +24,12 @@ from jaxmet.special.roughness import (
     is_surely_smooth,
     rough_blocks,
 )
+from jaxmet.tracing.arrays import joined, largest, repeat_while
+from jaxmet.tracing.stages import jit_if_traced
+from jaxmet.tracing.values import Numbers, array_module, is_traced, possibly
 
+_BOUNDED_POINTS = 2**13  # some 30 in each cell of the default graded grid
+_RAY_POINTS = 2**17  # 1/2000 of the distance apart, so that a band 1000 widths out is seen
 Curves = Callable[[Numbers], Numbers]  # x ↦ values over (curve, *x.shape)
 
 MOST_FEATURES = 12  # of one function; no graded grid can afford more foci
@@ -44,8 +44,27 @@ _FINEST = 2e-13  # of the distance from 0, where the rounding of x starts to sho
 _SMOOTH_FALL = _SHRINKING**4.5  # a zoom lowers a smooth function's roughness by the sixth power
 
 
+@cache
+def _ray(count: int) -> np.ndarray:
+    """Return distances from 1e-30 to 1e30, whose logarithms are nearly even from 1e-9 to 1e9."""
+    u = np.linspace(-1, 1, count)
+    return 10 ** (12 * u + 18 * u**9)
+
+
+def scan_points(side: Side, dim: int) -> Numbers:
+    """Return one row of points for a bounded side, or one for each ray from a side's origin."""
+    if not any(side.infinite):
+        left = (np.arange(_BOUNDED_POINTS) + 0.5) / _BOUNDED_POINTS
+        return side.position(Fractions(left, 1 - left))[None]
+    origin = cast(Unbounded, side).origin
+    # A box has four times as many rays, and a grid four times as coarse.
+    distances = _ray(_RAY_POINTS if dim == 1 else _RAY_POINTS // 4)
+    off_wall = array_module(origin).maximum(distances, EPSILON * magnitude(origin))
+    return origin + np.array(side.infinite_directions)[:, None] * off_wall
+
+
 class Features(NamedTuple):
-    """Arrays with one entry for each feature. Those with the strength 0 only fill the shape."""
+    """These arrays have one entry for each feature. Those with the strength 0 are padding."""
 
     position: Numbers
     width: Numbers  # of a smooth bump; for a step or a kink, as small as rounding allows
@@ -59,13 +78,15 @@ NO_FEATURES = Features(*(np.zeros(0, kind) for kind in (float,) * 4 + (bool,) * 
 
 
 class Scan(NamedTuple):
-    """What the scan of one axis has shown."""
+    """The scan of one axis has shown this."""
 
     features: Features
-    is_smooth: bool  # whether every function is known to be, at every point
+    is_smooth: bool  # whether every function is known to be smooth at every point
 
 
-class _Spots(NamedTuple):
+class _Candidates(NamedTuple):
+    """These places may hold a feature."""
+
     position: Numbers
     spacing: Numbers  # of the points that gave the height
     height: Numbers  # their largest sixth difference, over the function's size
@@ -73,7 +94,7 @@ class _Spots(NamedTuple):
 
 
 @jit_if_traced
-def _roughest(levels: list[Blocks], side: Side) -> tuple[_Spots, Numbers, Numbers]:
+def _roughest(levels: list[Blocks], side: Side) -> tuple[_Candidates, Numbers, Numbers]:
     """Return the roughest peaks, each curve's size next to them, and whether there are more.
 
     On an unbounded side the size is taken within two scales of the origin. It is discounted
@@ -94,14 +115,16 @@ def _roughest(levels: list[Blocks], side: Side) -> tuple[_Spots, Numbers, Number
     order = largest(heights, MOST_FEATURES + 1)
     chosen, first_left_out = order[:-1], order[-1]
     position, spacing = (part.ravel()[chosen] for part in (blocks.position, blocks.spacing))
-    spots = _Spots(position, spacing, heights[chosen], heights[chosen] > 0)
+    candidates = _Candidates(position, spacing, heights[chosen], heights[chosen] > 0)
     discount = xp.broadcast_to(xp.minimum(nearness, 1), blocks.size.shape).ravel()[chosen]
-    return spots, size[:, 0] * discount, heights[first_left_out] > SIGNIFICANT
+    return candidates, size[:, 0] * discount, heights[first_left_out] > SIGNIFICANT
 
 
-def _roughness(curves: Curves, spots: _Spots, window: np.ndarray, sizes: Numbers) -> Numbers:
+def _roughness(
+    curves: Curves, candidates: _Candidates, window: np.ndarray, sizes: Numbers
+) -> Numbers:
     """Return the relative sixth differences around each spot, summed over the curves."""
-    values = curves(spots.position[:, None] + spots.spacing[:, None] * window)
+    values = curves(candidates.position[:, None] + candidates.spacing[:, None] * window)
     xp = array_module(values, sizes)
     return xp.nan_to_num(magnitude(xp.diff(values, ORDER)) / sizes[..., None], posinf=0).sum(0)
 
@@ -116,59 +139,63 @@ def _stays_rough(height: Numbers, before: Numbers) -> Numbers:
     return (height > _SMOOTH_FALL * before) & (height > LEAST_ROUGHNESS / 100)
 
 
-def _with_twins(curves: Curves, spots: _Spots, sizes: Numbers) -> tuple[_Spots, Numbers]:
+def _with_second_edges(
+    curves: Curves, candidates: _Candidates, sizes: Numbers
+) -> tuple[_Candidates, Numbers]:
     """Add the second edge of each band that is too narrow to show as two peaks in the scan."""
-    roughness = _roughness(curves, spots, _WIDE_WINDOW, sizes)
+    roughness = _roughness(curves, candidates, _WIDE_WINDOW, sizes)
     xp, offsets = array_module(roughness), _WIDE_WINDOW[ORDER // 2 : -ORDER // 2]
     nearby = xp.where(abs(offsets) < _WINDOW[-1], roughness, 0)
     # At this spacing a smooth bump's differences are mostly rounding, so the scan's places it.
-    at_scan = _roughest_point(_roughness(curves, spots, _SCAN_WINDOW, sizes))
-    own = xp.where(
-        _stays_rough(nearby.max(1), spots.height),
+    at_scan = _roughest_point(_roughness(curves, candidates, _SCAN_WINDOW, sizes))
+    peak = xp.where(
+        _stays_rough(nearby.max(1), candidates.height),
         xp.asarray(offsets)[_roughest_point(nearby)],
         xp.asarray(_SCAN_WINDOW)[ORDER // 2 + at_scan],
     )
-    elsewhere = xp.where(magnitude(offsets - own[:, None]) > ORDER * _SHRINKING, roughness, 0)
+    elsewhere = xp.where(magnitude(offsets - peak[:, None]) > ORDER * _SHRINKING, roughness, 0)
     other = xp.asarray(offsets)[_roughest_point(elsewhere)]
-    first = spots._replace(position=spots.position + spots.spacing * own)
-    second = spots._replace(position=spots.position + spots.spacing * other)
+    first = candidates._replace(position=candidates.position + candidates.spacing * peak)
+    second = candidates._replace(position=candidates.position + candidates.spacing * other)
     # A smooth bump's roughness has no gaps.
     is_band = elsewhere.max(1) > 1e3 * xp.median(roughness, axis=1) + 1e-3 * roughness.max(1)
     is_band &= (roughness > 1e-3 * roughness.max(1, keepdims=True)).sum(1) <= 3 * ORDER
-    is_band &= spots.is_open
+    is_band &= candidates.is_open
     # Each edge is closed in on from a window that no longer holds the other.
-    spacing = xp.where(is_band, xp.minimum(magnitude(other - own) / 16, 1), 1) * spots.spacing
-    first = first._replace(
-        spacing=spacing, height=xp.where(is_band, roughness.max(1), spots.height)
-    )
-    apart = magnitude(second.position[:, None] - first.position) / spots.spacing[:, None]
-    is_twin = is_band & ~((apart < ORDER * _SHRINKING) & spots.is_open).any(1)  # else it is listed
-    height = xp.where(is_twin, elsewhere.max(1), 0)
-    both = joined([first, _Spots(second.position, spacing, height, is_twin)])
-    kept = largest(both.height, len(spots.height))
+    spacing = xp.where(is_band, xp.minimum(magnitude(other - peak) / 16, 1), 1) * candidates.spacing
+    height = xp.where(is_band, roughness.max(1), candidates.height)
+    first = first._replace(spacing=spacing, height=height)
+    apart = magnitude(second.position[:, None] - first.position) / candidates.spacing[:, None]
+    is_listed = ((apart < ORDER * _SHRINKING) & candidates.is_open).any(1)
+    is_second_edge = is_band & ~is_listed
+    height = xp.where(is_second_edge, elsewhere.max(1), 0)
+    both = joined([first, _Candidates(second.position, spacing, height, is_second_edge)])
+    kept = largest(both.height, len(candidates.height))
     return jax.tree.map(lambda part: part[kept], both), joined([sizes, sizes], 1)[:, kept]
 
 
-def _closed_in(curves: Curves, spots: _Spots, sizes: Numbers, finest: Numbers) -> _Spots:
+def _closed_in(
+    curves: Curves, candidates: _Candidates, sizes: Numbers, finest: Numbers
+) -> _Candidates:
     """Zoom in on each spot, until its function looks smooth or rounding takes over."""
-    xp = array_module(spots, sizes, finest)
+    xp = array_module(candidates, sizes, finest)
 
-    def zoom(now: _Spots) -> _Spots:
+    def zoom(now: _Candidates) -> _Candidates:
         roughness = _roughness(curves, now, _WINDOW, sizes)
         offset = xp.asarray(_WINDOW)[ORDER // 2 + _roughest_point(roughness)]
         position, spacing = now.position + now.spacing * offset, now.spacing * _SHRINKING
         height = roughness.max(1)
         is_above_rounding = spacing > xp.maximum(_FINEST * magnitude(position), finest)
         goes_on = now.is_open & _stays_rough(height, now.height)
-        closer = _Spots(position, spacing, height, is_above_rounding)
+        closer = _Candidates(position, spacing, height, is_above_rounding)
         kept = now._replace(is_open=xp.zeros_like(now.is_open))
         return jax.tree.map(lambda *pair: xp.where(goes_on, *pair), closer, kept)
 
-    return repeat_while(lambda now: now.is_open.any(), zoom, spots, _MOST_ZOOMS)
+    return repeat_while(lambda now: now.is_open.any(), zoom, candidates, _MOST_ZOOMS)
 
 
-def _at_origin(curves: Curves, side: Unbounded) -> tuple[_Spots, Numbers]:
-    """The rays of a line meet at its origin, so neither shows a kink there."""
+def _at_origin(curves: Curves, side: Unbounded) -> tuple[_Candidates, Numbers]:
+    """Examine the origin of a line, where the two rays meet and neither can show a kink."""
     spacing = side.scale[None] / 512  # where what varies on the scale has a roughness of 1e-15
     x = side.origin + side.scale * np.r_[_WINDOW / _SHRINKING / 512, -1, 1]
     values = curves(x)
@@ -177,10 +204,11 @@ def _at_origin(curves: Curves, side: Unbounded) -> tuple[_Spots, Numbers]:
     roughness = (magnitude(xp.diff(values[:, :-2], ORDER)) / (sizes + 1e-300)).sum(0)
     height = roughness[len(roughness) // 2 - ORDER : len(roughness) // 2 + ORDER].max()[None]
     height = xp.where(height > LEAST_ROUGHNESS, height, 0)
-    return _Spots(side.origin[None], spacing, height, height > 0), sizes
+    return _Candidates(side.origin[None], spacing, height, height > 0), sizes
 
 
 def _of_function(line: Line, name: str) -> Scan:
+    """Scan one function along a line, and zoom in on its roughest places."""
     # A scan is long on a ray, and if traced it runs at every point of a sweep.
     probe = line.curves(name, line.side.middle + PROBE)
     if (any(line.side.infinite) or is_traced(probe)) and line.is_polynomial(name):
@@ -196,34 +224,33 @@ def _of_function(line: Line, name: str) -> Scan:
     if isinstance(values, np.ndarray) and not any(side.infinite) and is_surely_smooth(values):
         return Scan(NO_FEATURES, True)
     levels = rough_blocks(x, values)
-    is_known = not is_traced(levels)
-    is_smooth = is_known and not levels[0].roughness.any()
-    if is_known and not all(side.infinite) and not any(level.is_peak.any() for level in levels):
+    is_smooth = not possibly(levels[0].roughness)
+    if not all(side.infinite) and not any(possibly(level.is_peak) for level in levels):
         return Scan(NO_FEATURES, is_smooth)
-    spots, sizes, are_many = _roughest(levels, side)
+    candidates, sizes, are_many = _roughest(levels, side)
     if all(side.infinite):
         at_origin, sizes_there = _at_origin(curves, cast(Unbounded, side))
-        spots, sizes = joined([spots, at_origin]), joined([sizes, sizes_there], axis=1)
-    if not is_traced(spots) and not spots.height.any():
+        candidates, sizes = joined([candidates, at_origin]), joined([sizes, sizes_there], axis=1)
+    if not possibly(candidates.height):
         return Scan(NO_FEATURES, is_smooth)
 
-    around = curves(spots.position[:, None] + spots.spacing[:, None] * _WINDOW)
-    xp = array_module(spots, around)
+    around = curves(candidates.position[:, None] + candidates.spacing[:, None] * _WINDOW)
+    xp = array_module(candidates, around)
     sizes = xp.maximum(magnitude(xp.nan_to_num(around, posinf=0, neginf=0)).max(-1), sizes) + 1e-300
-    spots, sizes = _with_twins(curves, spots, sizes)
-    finest = _FINEST * (spots.spacing if any(side.infinite) else side.length)
-    last = _closed_in(curves, spots, sizes, finest)
+    candidates, sizes = _with_second_edges(curves, candidates, sizes)
+    finest = _FINEST * (candidates.spacing if any(side.infinite) else side.length)
+    last = _closed_in(curves, candidates, sizes, finest)
     # A smooth bump of width w has sixth differences of about 50·(spacing/w)⁶.
     spacings = xp.maximum((50 / xp.maximum(last.height, 1e-12)) ** (1 / ORDER) / 4, 2)
     features = Features(
         position=last.position,
         width=spacings * last.spacing,
         slope_length=last.spacing / xp.maximum(last.height, 1e-12),
-        strength=spots.height,
+        strength=candidates.height,
         is_in_source=np.full(len(spacings), name == "source"),
         is_one_of_many=xp.broadcast_to(are_many, spacings.shape),
     )
-    return Scan(features if xp is not np else chosen(features, spots.height > 0), False)
+    return Scan(features if xp is not np else chosen(features, candidates.height > 0), False)
 
 
 def chosen(features: Features, which: Numbers) -> Features:
@@ -239,6 +266,7 @@ def is_also_in(first: Features | Foci, second: Features | Foci, counts: Numbers)
 
 
 def _along(line: Line, may_trace: Callable[[], bool]) -> Scan:
+    """Scan every function along a line. Traced features are dropped unless nodes may be traced."""
     scans = [_of_function(line, name) for name in line.problem.function_names]
     usable = [scan.features for scan in scans if not is_traced(scan.features) or may_trace()]
     return Scan(joined([NO_FEATURES, *usable]), all(scan.is_smooth for scan in scans))
@@ -251,12 +279,12 @@ def scan_axis(problem: Problem, axis: int, may_trace: Callable[[], bool]) -> Sca
     Nodes can crowd only along straight lines of a box. So there a feature counts if it shows at
     the same place on two lines.
     """
-    if problem.dim == 1 or problem.domain.is_ball:
-        features, is_smooth = _along(Line(problem, 0), may_trace)
-        if problem.dim > 1:
-            features = chosen(features, features.position > -features.width)
-            features = features._replace(position=magnitude(features.position))
-        return Scan(features, is_smooth)
-    first, second = (_along(Line(problem, axis, share), may_trace).features for share in BOX_LINES)
-    is_on_both = is_also_in(first, second, second.strength > 0)
-    return Scan(first._replace(strength=first.strength * is_on_both), False)
+    scan, *others = (_along(line, may_trace) for line in lines_along(problem, axis))
+    features = scan.features
+    for other, _ in others:
+        is_on_both = is_also_in(features, other, other.strength > 0)
+        features = features._replace(strength=features.strength * is_on_both)
+    if problem.domain.is_radial:  # the line is a diameter
+        features = chosen(features, features.position > -features.width)
+        features = features._replace(position=magnitude(features.position))
+    return Scan(features, scan.is_smooth and not others)

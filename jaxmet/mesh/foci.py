@@ -1,47 +1,48 @@
-"""The record of where nodes should crowd."""
+"""Record where nodes should crowd."""
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmet.special.arrays import Numbers, array_module, is_traced, joined
+from jaxmet.tracing.arrays import joined
+from jaxmet.tracing.values import Numbers, array_module, is_traced
 
 
 class Foci(NamedTuple):
-    """Arrays with one entry for each focus, in the units of x.
+    """These arrays have one entry for each focus, in the units of x.
 
     Cells are smallest within a width of the position, and grow in proportion to the distance.
     """
 
     position: Numbers
     width: Numbers
-    is_real: Numbers  # false for an entry that only fills the fixed shape
+    is_active: Numbers  # false for an entry that only pads the fixed shape
     core: Numbers  # further nodes that lie evenly within the width, in units of 2/step
     span: Numbers  # on an unbounded side, how far it draws nodes in; ∞ for as far as it can
 
 
 def foci_at(
-    position: Numbers, width: Numbers, is_real: Numbers, core: Numbers | float = 0.0
+    position: Numbers, width: Numbers, is_active: Numbers, core: Numbers | float = 0.0
 ) -> Foci:
     """Return foci without a limit on their span."""
-    xp = array_module(position, width, is_real, core)
-    return Foci(*xp.broadcast_arrays(position, width, is_real, core, np.inf))
+    xp = array_module(position, width, is_active, core)
+    return Foci(*xp.broadcast_arrays(position, width, is_active, core, np.inf))
 
 
 NO_FOCI = foci_at(np.zeros(0), np.zeros(0), np.zeros(0, bool))
 
 
-def without_idle(foci: Foci) -> Foci:
-    """Drop the idle entries, if it is known which they are."""
-    if is_traced(foci.is_real):
+def without_padding(foci: Foci) -> Foci:
+    """Drop the padding, if it is known which entries that is."""
+    if is_traced(foci.is_active):
         return foci
-    if not foci.is_real.any():
+    if not foci.is_active.any():
         return NO_FOCI
-    return jax.tree.map(lambda part: part[foci.is_real], foci)
+    return jax.tree.map(lambda part: part[foci.is_active], foci)
 
 
 def filled(foci: Foci, count: int) -> Foci:
-    """Add idle entries, so that there are `count` in all."""
+    """Pad the foci to `count` entries."""
     spare = count - len(foci.position)
     return joined([foci, foci_at(np.zeros(spare), np.ones(spare), np.zeros(spare, bool))])

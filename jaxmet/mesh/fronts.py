@@ -1,29 +1,30 @@
-"""How values at t = 0 move: the noise widens a spike, step or kink, and the drift carries it."""
+"""Follow the spikes, steps and kinks at t = 0, which noise widens and drift moves as fronts."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmet.inputs.functions import is_zero
 from jaxmet.mesh.foci import NO_FOCI, Foci, foci_at
-from jaxmet.mesh.lines import Line, frozen, known_jumps
-from jaxmet.mesh.rates import mean_velocity, spread
-from jaxmet.model.functions import is_zero
-from jaxmet.special.arrays import Numbers, array_module, is_traced, joined, magnitude
+from jaxmet.mesh.lines import Line, known_jumps, mean_velocity, spread
+from jaxmet.special.arrays import magnitude
+from jaxmet.tracing.arrays import joined
+from jaxmet.tracing.values import Numbers, array_module, detached, is_traced
 
 SMOOTH_CORE = 1.5  # a Gaussian's flanks need even cells over a few widths
-_FIXED_WIDTH = 0.01  # of the side, where a spike's is traced and the grid may not be
-_BALL_SHARPENING = 0.25  # there the start is spread over a few cells
+_FIXED_WIDTH = 0.01  # of the side; a spike gets it if its width is traced and the nodes may not be
+_BALL_SHARPENING = 0.25  # on a ball the start is spread over a few cells
 _FARTHEST = 100  # times the distance from the origin plus a scale; an outward drift has no end
-_SHARES = np.r_[0, np.geomspace(1e-9, 1 - 1e-6, 4096)]  # of the way from a start to an end
+_FRACTIONS = np.r_[0, np.geomspace(1e-9, 1 - 1e-6, 4096)]  # of the way from a start to an end
 _CORE_PER_WIDTH = 0.3  # for each width that a front travels; it gives 3 cells a width at n = 513
 _MOST_WIDTHS = 1000  # the largest grid has two cells for each
-_THIN_WIDTHS = 16  # a thinner front is smeared over that share of its way
+_THIN_WIDTHS = 16  # a thinner front is smeared over that fraction of its path
 _LEAST_WIDTHS = 2.0  # a front that travels less stays within the focus at its start
 
 
-class Ways(NamedTuple):
-    """The stretches that fronts travel, up to the first time, a middle one and the last."""
+class FrontPaths(NamedTuple):
+    """Fronts travel these stretches, up to the first time, a middle one and the last."""
 
     foci: Foci
     start: Numbers
@@ -31,17 +32,17 @@ class Ways(NamedTuple):
     is_thin: Numbers  # whether the front travels more of its widths than any grid can follow
 
 
-NO_WAYS = Ways(NO_FOCI, np.zeros(0), np.zeros(0), np.zeros(0, bool))
+NO_FRONT_PATHS = FrontPaths(NO_FOCI, np.zeros(0), np.zeros(0), np.zeros(0, bool))
 
 
 def sharpening(line: Line) -> Numbers:
-    """Return the share of its spread at which a front still has structure.
+    """Return the fraction of its spread at which a front still has structure.
 
-    Jumps with a small α leave a sharp tip. One that moves needs nodes all along its way instead.
+    Jumps with a small α leave a sharp tip. One that moves needs nodes all along its path instead.
     """
-    alpha = known_jumps(line.problem).on_axis(line.axis).alpha
+    index = known_jumps(line.problem).on_axis(line.axis).index
     power = 8 if is_zero(line.problem.sde.drift) else 2
-    return array_module(alpha).minimum(alpha, 1) ** power
+    return array_module(index).minimum(index, 1) ** power
 
 
 def _carried(line: Line, starts: Numbers, times: Numbers) -> Numbers:
@@ -60,31 +61,31 @@ def _carried(line: Line, starts: Numbers, times: Numbers) -> Numbers:
     xp = array_module(first, starts, times, side)
     farthest = _FARTHEST * (magnitude(starts - side.middle) + side.length)[:, None]
     ends = xp.clip(starts[:, None] + xp.where(first > 0, farthest, -farthest), side.a, side.b)
-    way = starts[:, None] + (ends - starts[:, None]) * _SHARES
-    delays = xp.diff(way) / velocity((way[:, 1:] + way[:, :-1]) / 2)
+    path = starts[:, None] + (ends - starts[:, None]) * _FRACTIONS
+    delays = xp.diff(path) / velocity((path[:, 1:] + path[:, :-1]) / 2)
     flight = xp.minimum(xp.cumsum(xp.where(delays >= 0, delays, np.inf), 1), 1e300)
     before = xp.clip((flight[:, None] < times[:, None]).sum(-1), 1, flight.shape[1] - 1)
     earlier, later = (xp.take_along_axis(flight, before + k, 1) for k in (-1, 0))
-    nearer, farther = (xp.take_along_axis(way, before + k, 1) for k in (0, 1))
-    share = xp.clip(xp.nan_to_num((times - earlier) / (later - earlier)), 0, 1)
-    return nearer + share * (farther - nearer)
+    nearer, farther = (xp.take_along_axis(path, before + k, 1) for k in (0, 1))
+    fraction = xp.clip(xp.nan_to_num((times - earlier) / (later - earlier)), 0, 1)
+    return nearer + fraction * (farther - nearer)
 
 
 def _spikes_at(line: Line, x: Numbers, times: Numbers) -> Foci:
-    share = sharpening(line) * (_BALL_SHARPENING if line.problem.domain.is_ball else 1)
-    width = array_module(x, share, times, line.side).maximum(
-        share * spread(line, x, times), 1e-11 * line.side.unit(x)
-    )
+    """Return a focus for a spike at each of the points x, as wide as it is at its time."""
+    fraction = sharpening(line) * (_BALL_SHARPENING if line.problem.domain.is_radial else 1)
+    xp = array_module(x, fraction, times, line.side)
+    width = xp.maximum(fraction * spread(line, x, times), 1e-11 * line.side.unit(x))
     return foci_at(x, width, width < line.side.unit(x))
 
 
-def spikes(line: Line, found_ways: Ways, may_trace: Callable[[], bool]) -> Foci:
+def spikes(line: Line, paths: FrontPaths, may_trace: Callable[[], bool]) -> Foci:
     """Follow a density from a point: its start, and on an interval where it is at a few times."""
     problem = line.problem
     if problem.start is None or problem.times is None:
         return NO_FOCI
-    times = frozen(problem.times)
-    start = np.zeros(1) if problem.domain.is_ball else frozen(problem.start[line.axis])[None]
+    times = detached(problem.times)
+    start = np.zeros(1) if problem.domain.is_radial else detached(problem.start[line.axis])[None]
     if is_traced(start) and not may_trace():
         return NO_FOCI
     first, last = times.min(), times.max()
@@ -97,46 +98,47 @@ def spikes(line: Line, found_ways: Ways, may_trace: Callable[[], bool]) -> Foci:
     early = xp.minimum(xp.sqrt(first * last), last / 4)
     moments = xp.stack([*[first] * (times.size > 1), early, last / 2, last])
     later = _spikes_at(line, _carried(line, start, moments)[0], moments)
-    has_way = found_ways.foci.is_real.any()
-    # Even cells along its way serve a smooth spike better.
-    later = later._replace(is_real=later.is_real & ~(has_way & (sharpening(line) == 1)))
+    has_path = paths.foci.is_active.any()
+    # Even cells along its path serve a smooth spike better.
+    later = later._replace(is_active=later.is_active & ~(has_path & (sharpening(line) == 1)))
     return found if is_traced(later) and not may_trace() else joined([found, later])
 
 
-def _ways_until(line: Line, starts: Numbers, widths: Numbers, time: Numbers) -> Ways:
-    """Cells should be even in the time of flight, since a drift that speeds up stretches a front.
+def _paths_until(line: Line, starts: Numbers, widths: Numbers, time: Numbers) -> FrontPaths:
+    """Return the paths of the fronts up to one time, each with a focus along it.
 
-    So the focus lies where the front is at 0.75 of the time, and is as wide as it would travel in
-    that time at the speed it has there.
+    Cells should be even in the time of flight, since a drift that speeds up stretches a front. So
+    the focus lies where the front is at 0.75 of the time, and is as wide as it would travel in that
+    time at the speed it has there.
     """
     places = _carried(line, starts, time * np.array([0.7, 0.8, 1]))
     xp = array_module(places)
     position = (places[:, 0] + places[:, 1]) / 2
     length = 10 * magnitude(places[:, 1] - places[:, 0])
-    # A front that has left by a wall or come to rest is slow at that time, and needs no way.
+    # A front that has left by a wall or come to rest is slow at that time, and needs no path.
     count = length / xp.maximum(spread(line, position, time), widths)
-    is_real, is_thin = count > _LEAST_WIDTHS, count > _MOST_WIDTHS
+    is_active, is_thin = count > _LEAST_WIDTHS, count > _MOST_WIDTHS
     count = xp.where(is_thin, _THIN_WIDTHS, count)
     overlap = xp.exp(-((2 * (position[:, None] - position) / length[:, None]) ** 2))
-    overlap = xp.where(is_real, overlap * xp.minimum(length[:, None] / length, 1), 0)
-    core = xp.where(is_real, _CORE_PER_WIDTH * count / xp.maximum(overlap.sum(1), 1), 0)
-    foci = foci_at(position, 0.7 * length, is_real, core)
-    return Ways(foci._replace(span=2 * length), starts, places[:, 2], is_thin)
+    overlap = xp.where(is_active, overlap * xp.minimum(length[:, None] / length, 1), 0)
+    core = xp.where(is_active, _CORE_PER_WIDTH * count / xp.maximum(overlap.sum(1), 1), 0)
+    foci = foci_at(position, 0.7 * length, is_active, core)
+    return FrontPaths(foci._replace(span=2 * length), starts, places[:, 2], is_thin)
 
 
-def ways(line: Line, starts: Numbers, widths: Numbers) -> Ways:
-    """Find the ways of fronts that begin with these widths. One of infinite width is no front."""
-    problem, noise = line.problem, frozen(line.problem.noise)
+def front_paths(line: Line, starts: Numbers, widths: Numbers) -> FrontPaths:
+    """Find the paths of fronts that begin with these widths. One of infinite width is no front."""
+    problem, noise = line.problem, detached(line.problem.noise)
     is_still = is_zero(problem.sde.drift) and not is_traced(noise) and noise.is_symmetric
     if problem.times is None or len(starts) == 0 or is_still:
-        return NO_WAYS
-    times = frozen(problem.times)
+        return NO_FRONT_PATHS
+    times = detached(problem.times)
     first, last = times.min(), times.max()
     moments = [last] if times.size == 1 else [last, (first * last) ** 0.5, first]
-    return joined([_ways_until(line, starts, widths, time) for time in moments])
+    return joined([_paths_until(line, starts, widths, time) for time in moments])
 
 
-def smeared_widths(found: Ways, starts: Numbers) -> Numbers:
+def smeared_widths(found: FrontPaths, starts: Numbers) -> Numbers:
     """Return the width that the grid gives a front that is thin at every time; else 0."""
     if len(found.start) == 0:
         return np.zeros(())

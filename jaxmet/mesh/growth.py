@@ -1,4 +1,4 @@
-"""What a problem does towards an infinite end: how its source grows, and whether it may."""
+"""Examine an infinite end: how the source grows there, and whether the answer is finite."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,13 +6,14 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from jaxmet.domains.sides import Growth, Unbounded
+from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.functions import varies
 from jaxmet.mesh.lines import OFF_CENTRE, Line, known_jumps, only
 from jaxmet.mesh.scales import DISTANCES, OVERFLOW, ray, with_side
-from jaxmet.model.checks import Checks
-from jaxmet.model.functions import varies
 from jaxmet.model.problem import Problem, Samples
-from jaxmet.model.sides import Growth, Unbounded
-from jaxmet.special.arrays import Numbers, array_module, is_traced, magnitude, peek
+from jaxmet.special.arrays import magnitude
+from jaxmet.tracing.values import Numbers, array_module, concrete, is_traced, possibly, surely
 
 _SCALES = np.array([1e7, 1e9])  # beyond every feature that `error` covers
 _POINTS = 8  # around each of those, so that a wave shows its height
@@ -22,15 +23,17 @@ _ONSET_POINTS = 512  # about one for each e-fold before an overflow
 
 
 class _Ray(NamedTuple):
+    """These are two groups of points, far out towards one infinite end."""
+
     line: Line
     sign: int
     distances: Numbers  # over (nearer or farther, point)
 
-    def samples(self, held: bool) -> Samples:
-        """`held` keeps them within the horizon."""
+    def samples(self, clamped: bool) -> Samples:
+        """Sample the fields at the points, which `clamped` keeps within the cutoff."""
         side = cast(Unbounded, self.line.side)
         x = side.origin + self.sign * self.distances
-        return self.line.samples(side.sampled_at(x) if held else x)
+        return self.line.samples(side.sampled_at(x) if clamped else x)
 
     @property
     def where(self) -> str:
@@ -46,7 +49,7 @@ def _rays(problem: Problem) -> Iterator[_Ray]:
 
 
 def _power(values: Numbers) -> Numbers:
-    """Of the distance, with which they grow; ∞ if they overflow."""
+    """Return the power of the distance with which values grow; ∞ if they overflow."""
     xp = array_module(values)
     nearer, farther = xp.log(magnitude(values).max(1) + 1e-300)
     return xp.where(farther < np.inf, (farther - nearer) / np.log(_SCALES[1] / _SCALES[0]), np.inf)
@@ -65,7 +68,7 @@ def _exponential(line: Line, sign: int) -> tuple[Numbers, Numbers]:
     distance = xp.asarray(DISTANCES)[last]
     is_steady = magnitude(rate - earlier) < _STEADY_RATE * rate
     grows = overflows.any() & is_steady & (rate * distance > 2 * _HIGHEST_POWER)
-    if not is_traced(grows) and not grows:
+    if not possibly(grows):
         return np.zeros(()), np.zeros(())
 
     distances = distance * np.arange(1, _ONSET_POINTS + 1) / _ONSET_POINTS
@@ -88,7 +91,7 @@ def _outgrows_the_grid(line: Line) -> bool:
     for sign in side.infinite_directions:
         x = side.origin + sign * np.array([1e26, 1e30])
         logarithms = _log_sizes(line, x if side.growth is None else side.sampled_at(x))
-        if not is_traced(logarithms) and logarithms[1] > logarithms[0] + power * np.log(1e4):
+        if surely(logarithms[1] > logarithms[0] + power * np.log(1e4)):
             return True
     return False
 
@@ -100,8 +103,8 @@ def _returns_slowly(problem: Problem) -> bool:
     """
     if problem.dim > 1 or problem.times is not None:
         return False
-    speeds = [far.samples(held=True).fields.drift[0] for far in _rays(only(problem, ["drift"]))]
-    return not is_traced(speeds) and any(magnitude(_power(speed)) < 0.75 for speed in speeds)
+    speeds = [far.samples(clamped=True).fields.drift[0] for far in _rays(only(problem, ["drift"]))]
+    return any(surely(magnitude(_power(speed)) < 0.75) for speed in speeds)
 
 
 @np.errstate(all="ignore")
@@ -120,7 +123,7 @@ def with_growth(problem: Problem) -> Problem:
         growth = Growth(*(array_module(ends).stack(pair) for pair in zip(*ends)))
         may_grow = not line.is_polynomial("source") if is_traced(growth) else growth.rates.any()
         if may_grow:
-            problem = with_side(problem, axis, replace(side, growth=growth).held_before_overflow())
+            problem = with_side(problem, axis, replace(side, growth=growth).with_safe_cutoffs())
         if _outgrows_the_grid(Line(problem, axis, OFF_CENTRE)):
             problem = replace(problem, growth=max(problem.growth, 2))
     return problem
@@ -134,12 +137,12 @@ def require_moments(problem: Problem, checks: Checks) -> None:
         growth, axis = cast(Unbounded, far.line.side).growth, far.line.axis
         if growth is None:
             continue
-        at, jumps = far.samples(held=True), known_jumps(problem)
+        at, jumps = far.samples(clamped=True), known_jumps(problem)
         rate, amplitude = growth.rates[int(far.sign > 0)], far.line.amplitude(at)[-1, -1]
         scaled, side = jumps.on_axis(axis).scaled(amplitude), int(far.sign < 0)
         checks.require(
-            (scaled.rate[side] == 0) | (rate <= scaled.lam[side] * (1 + 1e-9)),
-            lambda far=far, rate=rate, lam=scaled.lam[side]: (  # type: ignore[misc]
+            ~scaled.has_jumps[side] | (rate <= scaled.decay_rates[side] * (1 + 1e-9)),
+            lambda far=far, rate=rate, lam=scaled.decay_rates[side]: (  # type: ignore[misc]
                 f"{name} grows faster than the jumps allow {far.where}, so its expectation is "
                 "infinite. Growth like exp(θ·|x|) needs jumps that way to be tempered by "
                 f"lam >= θ; got θ={_shown(rate)} and lam={_shown(lam)}. Bound it, or raise lam."
@@ -162,21 +165,24 @@ def _shown(number: Numbers) -> str:
 
 @np.errstate(all="ignore")
 def require_moderate_growth(problem: Problem, checks: Checks) -> None:
-    """Of the values at t = 0. Untempered jumps have moments below α, plus what a drift adds."""
+    """Refuse values at t = 0 that grow too fast for the jumps or for the grid.
+
+    Untempered jumps have moments below α, and a drift that brings paths back adds to that.
+    """
     if not varies(problem.source):
         return
     require_moments(problem, checks)
     name = problem.source_name
     for far in _rays(problem):
-        at, jumps = far.samples(held=False), known_jumps(problem).on_axis(far.line.axis)
+        at, jumps = far.samples(clamped=False), known_jumps(problem).on_axis(far.line.axis)
         xp, side = array_module(at, jumps), int(far.sign < 0)
         growth = cast(Unbounded, far.line.side).growth
         is_weighted = False if growth is None else growth.rates[int(far.sign > 0)] > 0
         power = xp.where(xp.isinf(at.source).any(), np.inf, _power(xp.nan_to_num(at.source)))
         power = array_module(power, is_weighted).where(is_weighted, 0, power)
         inward = xp.maximum(-far.sign * at.fields.drift[far.line.axis], 0)
-        allowed = jumps.alpha + xp.maximum(_power(inward) - 1, 0)
-        is_heavy = (jumps.rate[side] > 0) & (jumps.lam[side] == 0)
+        allowed = jumps.tail_index + xp.maximum(_power(inward) - 1, 0)
+        is_heavy = jumps.has_jumps[side] & (jumps.decay_rates[side] == 0)
         checks.require(
             ~is_heavy | (power < allowed - 1e-4),
             f"{name} grows faster than the jumps allow {far.where}, so its expectation is "
@@ -198,9 +204,9 @@ def require_confinement(problem: Problem, checks: Checks, lacking: str) -> None:
     if varies(sde.diffusion) or varies(sde.amplitude) or (problem.dim > 1 and varies(sde.drift)):
         return
     for far in _rays(problem):
-        inward = -far.sign * far.samples(held=True).fields.drift[far.line.axis]
+        inward = -far.sign * far.samples(clamped=True).fields.drift[far.line.axis]
         checks.require(
-            ~peek(problem.noise.is_symmetric) | (inward > 0).any(),
+            ~concrete(problem.noise.is_symmetric) | (inward > 0).any(),
             f"This system has no {lacking}: no drift brings paths back {far.where}, so they "
             "spread for ever. Add such a drift, or make that end finite.",
         )

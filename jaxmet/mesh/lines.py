@@ -1,54 +1,43 @@
-"""Looking at a problem's coefficients before there is a grid. Nothing here has a derivative."""
+"""Look at a problem's coefficients along lines, without a grid and without derivatives."""
 
-from collections.abc import Callable, Collection
-from contextlib import nullcontext
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
 
 import jax
 import numpy as np
 
-from jaxmet.model.checks import Lenient
-from jaxmet.model.jumps import Jumps
+from jaxmet.domains.sides import Fractions, Side
+from jaxmet.inputs.checks import NoChecks
 from jaxmet.model.problem import Problem, Samples
-from jaxmet.model.sides import Shares, Side
 from jaxmet.model.system import SDE
-from jaxmet.special.arrays import (
+from jaxmet.noise.measure import LevyTriplet
+from jaxmet.special.arrays import magnitude
+from jaxmet.tracing.eager import is_recorded
+from jaxmet.tracing.inspection import polynomial_degree
+from jaxmet.tracing.values import (
     Numbers,
     Points,
     array_module,
-    as_numpy,
+    detached,
     is_known,
     is_traced,
-    without_derivatives,
+    with_known_values,
 )
-from jaxmet.special.polynomials import polynomial_degree
-from jaxmet.tracing.eager import is_recorded
 
-Tree = TypeVar("Tree")
-OFF_CENTRE = 0.382  # a share of a side, off any axis of symmetry
-BOX_LINES = (OFF_CENTRE, 0.723)  # the shares of the other side at which a box is examined
+OFF_CENTRE = 0.382  # a fraction of a side, off any axis of symmetry
+_BOX_LINES = (OFF_CENTRE, 0.723)  # the fractions of the other side at which a box is examined
 PROBE = np.zeros(4)  # as many points as the walls take: each size compiles a function of jax.numpy
 _HIGHEST_DEGREE = 8  # a higher power is steep enough to pass for a step
-
-
-def frozen(tree: Tree) -> Tree:
-    """As NumPy where the values are known, and without derivatives."""
-    return without_derivatives(as_numpy(tree))
-
-
-def with_known_values(sample: Callable[..., Tree], *axes: Numbers) -> Tree:
-    """Call `sample`. Under `jit` too, what depends on no traced number is computed now."""
-    with nullcontext() if is_traced(axes) else jax.ensure_compile_time_eval():
-        return sample(*axes)
+_FRACTIONS = 2.0 ** np.arange(-46, 1, 0.25)  # of a length, down to its rounding
+_MIDDLE = np.linspace(-0.55, 0.6, 9)  # in z
 
 
 def at_any_shape(problem: Problem, points: Points) -> Samples:
     """Sample without checks, and give every field the points' shape."""
     shape, size = points[0].shape, points[0].size
     with np.errstate(all="ignore"):
-        found = problem.sample(tuple(x.ravel() for x in points), Lenient())
+        found = problem.sample(tuple(x.ravel() for x in points), NoChecks())
 
     def in_shape(values: Numbers) -> Numbers:
         if values.size == size:
@@ -58,12 +47,12 @@ def at_any_shape(problem: Problem, points: Points) -> Samples:
     return jax.tree.map(in_shape, found)
 
 
-def known_jumps(problem: Problem) -> Jumps:
-    return frozen(frozen(problem.noise).jumps())
+def known_jumps(problem: Problem) -> LevyTriplet:
+    return detached(detached(problem.noise).jumps())
 
 
 def is_concrete(problem: Problem) -> bool:
-    """Whether a solve would give values, as in a plain call and under `grad`."""
+    """Return whether a solve would give values, as in a plain call and under `grad`."""
     numbers = problem.noise, problem.domain.frame, problem.exterior, problem.start
     return not is_recorded() and is_known(numbers) and is_known(Line(problem, 0).at(PROBE))
 
@@ -71,41 +60,39 @@ def is_concrete(problem: Problem) -> bool:
 def only(problem: Problem, names: Collection[str]) -> Problem:
     """Return the problem without its other fields, which may be traced or costly to evaluate."""
     kept = {name: field for name, field in problem.functions.items() if name in names}
-    sde = SDE(
-        problem.sde.noise, kept.get("drift"), kept.get("diffusion", 0.0), kept.get("amplitude")
-    )
-    return replace(
-        problem, sde=sde, source=kept.get("source", 0.0), killing=kept.get("killing", 0.0)
-    )
+    coefficients = kept.get("drift"), kept.get("diffusion", 0.0), kept.get("amplitude")
+    sde = SDE(problem.sde.noise, *coefficients)
+    source, killing = kept.get("source", 0.0), kept.get("killing", 0.0)
+    return replace(problem, sde=sde, source=source, killing=killing)
 
 
-def shares_at(z: Numbers) -> Shares:
-    return Shares((1 + z) / 2, (1 - z) / 2)
+def fractions_at(z: Numbers) -> Fractions:
+    return Fractions((1 + z) / 2, (1 - z) / 2)
 
 
 @dataclass(frozen=True)
 class Line:
-    """The problem along one axis, with the other coordinates at one share of their sides."""
+    """This is the problem along one axis, with the others fixed at a fraction of their sides."""
 
     problem: Problem
     axis: int
-    share: float = 0.5
+    fraction: float = 0.5
 
     @cached_property
     def side(self) -> Side:
-        return frozen(self.problem.domain.sides[self.axis])
+        return detached(self.problem.domain.sides[self.axis])
 
     def samples(self, x: Numbers) -> Samples:
-        """Unchecked, and every field in the shape of x."""
-        across = Shares(np.array(self.share), np.array(1 - self.share))
+        """Sample every field at x, in the shape of x and without checks."""
+        across = Fractions(np.array(self.fraction), np.array(1 - self.fraction))
 
         def constant(side: Side) -> Numbers:
-            position = frozen(side).position(across)
+            position = detached(side).position(across)
             return array_module(position).broadcast_to(position, x.shape)
 
         sides = enumerate(self.problem.domain.sides)
         points = [x if axis == self.axis else constant(side) for axis, side in sides]
-        return frozen(with_known_values(lambda *own: at_any_shape(self.problem, own), *points))
+        return detached(with_known_values(lambda *axes: at_any_shape(self.problem, axes), *points))
 
     def curves(self, name: str, x: Numbers) -> Numbers:
         """Return the components of one field, on a new first axis."""
@@ -113,19 +100,94 @@ class Line:
         return array_module(components).stack(components)
 
     def is_polynomial(self, name: str) -> bool:
-        """Return whether a field is one of low degree, which has no features to find."""
+        """Return whether a field is a polynomial of low degree, which has no features."""
         try:
             return polynomial_degree(lambda x: self.curves(name, x)) <= _HIGHEST_DEGREE
         except Exception:  # JAX cannot trace it; if it fails on numbers too, the scan says so
             return False
 
     def at(self, z: Numbers) -> Samples:
-        """At z = left share − right share."""
-        return self.samples(self.side.sampled_at(self.side.position(shares_at(z))))
+        """Sample at z = left fraction − right fraction."""
+        return self.samples(self.side.sampled_at(self.side.position(fractions_at(z))))
 
     def stretch(self, z: Numbers) -> Numbers:
-        """dx/dz."""
-        return self.side.stretch(shares_at(z))
+        """Return dx/dz."""
+        return self.side.stretch(fractions_at(z))
 
     def amplitude(self, at: Samples) -> Numbers:
         return at.fields.amplitude[self.axis] if at.fields.amplitude else np.ones(at.source.shape)
+
+
+def lines_along(problem: Problem, axis: int) -> list[Line]:
+    """Return the lines on which to examine an axis: two on a box, and else the one through 0."""
+    if problem.domain.reduced_dim == 1:
+        return [Line(problem, 0)]
+    return [Line(problem, axis, fraction) for fraction in _BOX_LINES]
+
+
+def noise_rate(line: Line, jumps: LevyTriplet, at: Samples, distance: Numbers) -> Numbers:
+    """Return roughly how often the noise carries a path this far."""
+    diffusion = at.fields.diffusion[line.axis] + jumps.diffusion(line.axis, at.fields.amplitude)
+    by_jumps = jumps.on_axis(line.axis).crossing_rate(distance / line.amplitude(at))
+    return diffusion / distance**2 + by_jumps
+
+
+def _distances(line: Line, x: Numbers) -> Numbers:
+    """Return trial distances for each point, up to the side's length or its own from the origin."""
+    xp = array_module(x, line.side)
+    doublings = xp.ceil(xp.log2(xp.maximum(line.side.unit(x) / line.side.length, 1)))
+    return (line.side.length * 2**doublings)[:, None] * _FRACTIONS
+
+
+def _longest(distances: Numbers, holds: Numbers) -> Numbers:
+    """Return each row's longest distance at which a condition holds, or else its first."""
+    return array_module(distances, holds).where(holds, distances, distances[:, :1]).max(1)
+
+
+def spread(line: Line, x: Numbers, time: Numbers) -> Numbers:
+    """Return how far the noise at each of the points x spreads paths in its time."""
+    distances, at = _distances(line, x), line.samples(line.side.sampled_at(x)[:, None])
+    rates = noise_rate(line, known_jumps(line.problem), at, distances)
+    return _longest(distances, rates * time[..., None] >= 1)
+
+
+def crossed_quickly(line: Line, x: Numbers, fraction: float) -> Numbers:
+    """Return the distance that the noise at x crosses in this fraction of the problem's own time.
+
+    That is the time to cross the side's unit, to be killed, or the first one asked for.
+    """
+    unit = line.side.unit(x)
+    # A coefficient may step at x, so the slower side counts.
+    around = line.side.sampled_at(x[:, None] + unit[:, None] * np.array([-1e-9, 1e-9]))
+    at, jumps = line.samples(around), known_jumps(line.problem)
+    pace = noise_rate(line, jumps, at, unit[:, None]) + at.fields.killing
+    pace = (pace + magnitude(at.fields.drift[line.axis]) / unit[:, None]).max(1)
+    if line.problem.times is not None:
+        pace = pace + 1 / detached(line.problem.times).min()
+    distances = _distances(line, x)
+    columns = jax.tree.map(lambda field: field[..., None], at)
+    rates = noise_rate(line, jumps, columns, distances[:, None])
+    xp = array_module(rates, pace)
+    return _longest(distances, xp.min(rates, 1) * fraction >= pace[:, None])
+
+
+def mean_velocity(line: Line, x: Numbers, time: Numbers) -> Numbers:
+    """Return the velocity of the jumps that are common within this time, for a unit amplitude."""
+    noise = detached(line.problem.noise)
+    if not is_traced(noise) and noise.is_symmetric:
+        return np.zeros(x.shape)
+    amplitude = line.amplitude(line.samples(line.side.sampled_at(x)))
+    cut = spread(line, x, time) / amplitude
+    return known_jumps(line.problem).on_axis(line.axis).velocity(cut)
+
+
+def typical_rate(problem: Problem) -> Numbers:
+    """Return the rate at which noise and drift carry a path across the middle of the domain."""
+    jumps, total = known_jumps(problem), np.zeros(())
+    with np.errstate(all="ignore"):
+        for line in (Line(problem, axis, OFF_CENTRE) for axis in range(min(problem.dim, 3))):
+            at, half = line.at(_MIDDLE), line.side.length[None] / 2
+            rates = noise_rate(line, jumps, at, half) + magnitude(at.fields.drift[line.axis]) / half
+            xp = array_module(rates)
+            total = total + xp.median(xp.where(xp.isfinite(rates), rates, 0))
+    return array_module(total).where(total > 0, total, 1.0)

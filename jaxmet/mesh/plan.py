@@ -1,8 +1,8 @@
-"""The mesh planner: the centre, the scale and the foci of one axis, for a grid of a given size.
+"""Plan the mesh of one axis for a grid of a given size: its centre, its scale and its foci.
 
 Plain and traced calls run the same steps, and the number of foci in the result depends only on the
-grid's size and the kind of problem. On the way, entries that are known to be idle are dropped, so
-that a mesh that no traced number moves stays in NumPy. A mesh has no derivative.
+grid's size and the kind of problem. On the way, entries that are known to be padding are dropped,
+so that a mesh that no traced number moves stays in NumPy. A mesh has no derivative.
 """
 
 from typing import NamedTuple
@@ -10,19 +10,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxmet.domains.sides import Side, Unbounded
 from jaxmet.mesh.features import SIGNIFICANT, Features, is_also_in
-from jaxmet.mesh.foci import NO_FOCI, Foci, filled, foci_at, without_idle
-from jaxmet.mesh.fronts import SMOOTH_CORE, Ways, sharpening, smeared_widths, spikes
-from jaxmet.mesh.lines import BOX_LINES, Line, frozen
-from jaxmet.mesh.rates import crossed_quickly, spread
+from jaxmet.mesh.foci import NO_FOCI, Foci, filled, foci_at, without_padding
+from jaxmet.mesh.fronts import SMOOTH_CORE, FrontPaths, sharpening, smeared_widths, spikes
+from jaxmet.mesh.lines import Line, crossed_quickly, lines_along, spread
 from jaxmet.mesh.repellers import repellers
 from jaxmet.mesh.survey import Surveyed, surveyed
 from jaxmet.model.problem import Problem
-from jaxmet.model.sides import Side, Unbounded
-from jaxmet.special.arrays import Numbers, array_module, joined, largest, magnitude
+from jaxmet.special.arrays import magnitude
+from jaxmet.tracing.arrays import joined, largest
+from jaxmet.tracing.values import Numbers, array_module, detached
 
 NARROWEST_ON_BOX = 1e-6  # of a side; narrower foci cost too many nodes, and digits to rounding
-_MOST_WAYS = 8  # two fronts or so, at three times
+_MOST_FRONT_PATHS = 8  # two fronts or so, at three times
 _WIDEST_AT_KINK = 2e-3  # of the side's unit; about the spacing of a scan's blocks
 _AVERAGING_GAIN = 1e3  # by which the cell means at a step beat its samples, next to a focus
 _NARROWEST = 4e-12  # of the side's unit; the gaps between nodes then keep three digits
@@ -34,53 +35,51 @@ class Mesh(NamedTuple):
     foci: Foci
 
 
-def _cells(problem: Problem, n: int) -> int:
-    return 2 * n if problem.domain.is_ball else n - 1
-
-
-def _resolution(problem: Problem, n: int) -> float:
+def _resolution(cells: int) -> float:
     """Return the relative error that a feature may cause. It follows that of the graded scheme."""
-    doublings = np.log2(_cells(problem, n) / 256)
+    doublings = np.log2(cells / 256)
     return float(np.clip(1e-8 * 100.0**-doublings, 1e-12, 1e-3))
 
 
-def most_foci(problem: Problem, n: int) -> int:
+def _most_foci(problem: Problem, cells: int) -> int:
     """Return how many places may get a focus. A step takes some 64 cells of an interval."""
     least = 4 if problem.dim == 1 and problem.domain.is_bounded else 8
     for_spikes = 4 if problem.forward else 0
-    return int(np.clip(_cells(problem, n) // 64, least, 12)) + for_spikes
+    return int(np.clip(cells // 64, least, 12)) + for_spikes
 
 
-def _at_features(line: Line, features: Features, ways: Ways, resolution: float, room: int) -> Foci:
-    """A step needs cells of the error's size, and a kink cells of its square root."""
+def _at_features(
+    line: Line, features: Features, front_paths: FrontPaths, resolution: float, room: int
+) -> Foci:
+    """Return a focus at each feature: as wide as the error at a step, and its root at a kink."""
     problem, side, x = line.problem, line.side, features.position
     xp, unit = array_module(features, side), side.unit(x)
     at_kink = 4 * xp.sqrt(0.02 * resolution * unit * features.slope_length)
     width = xp.maximum(xp.minimum(at_kink, _WIDEST_AT_KINK * unit), resolution * unit)
     width = xp.maximum(width, features.width)
-    is_real, core = features.strength > 0, np.zeros(())
+    is_active, core = features.strength > 0, np.zeros(())
     is_initial = features.is_in_source & (problem.times is not None)
     if problem.dim == 1:
         # Foci at only some of many steps would take nodes from the others.
         are_too_many = ((features.strength > SIGNIFICANT) & ~is_initial).sum() > room
-        is_real &= ~features.is_one_of_many & (is_initial | ~are_too_many)
+        is_active &= ~features.is_one_of_many & (is_initial | ~are_too_many)
     else:
         width = xp.maximum(width, NARROWEST_ON_BOX * 2 * unit)
     # The noise allows wider foci. On a bounded side it is left out, so that a sweep shares a grid.
     if any(side.infinite) and problem.dim == 1:
         by_noise = crossed_quickly(line, x, _AVERAGING_GAIN * resolution)
         if problem.times is not None:
-            smoothed = sharpening(line) * spread(line, x, frozen(problem.times).min())
+            smoothed = sharpening(line) * spread(line, x, detached(problem.times).min())
             by_noise = array_module(smoothed).where(is_initial, smoothed, by_noise)
-        xp = array_module(width, by_noise, ways)
-        by_noise = xp.maximum(by_noise, xp.where(is_initial, smeared_widths(ways, x), 0))
+        xp = array_module(width, by_noise, front_paths)
+        by_noise = xp.maximum(by_noise, xp.where(is_initial, smeared_widths(front_paths, x), 0))
         is_smooth = is_initial | (features.width > by_noise)
         width, core = xp.maximum(width, by_noise), xp.where(is_smooth, SMOOTH_CORE, 0)
-    return foci_at(x, width, is_real, core)
+    return foci_at(x, width, is_active, core)
 
 
 def _at_zeros(problem: Surveyed, axis: int, resolution: float, room: int) -> Foci:
-    """Weak noise leaves a layer where the drift repels, and a density a peak where it attracts."""
+    """Return foci where the drift repels, and for a density also where it attracts."""
     if "drift" not in problem.function_names and "amplitude" not in problem.function_names:
         return NO_FOCI
 
@@ -88,18 +87,18 @@ def _at_zeros(problem: Surveyed, axis: int, resolution: float, room: int) -> Foc
         signs, may_trace = (1, -1) if problem.forward else (1,), problem.may_trace
         return joined([repellers(line, sign, resolution, room, may_trace) for sign in signs])
 
-    if problem.dim == 1 or problem.domain.is_ball:
-        found = on(Line(problem, 0))
-        return found._replace(position=magnitude(found.position)) if problem.dim > 1 else found
-    first, second = (on(Line(problem, axis, share)) for share in BOX_LINES)
-    is_on_both = is_also_in(first, second, second.is_real)
+    first, *others = map(on, lines_along(problem, axis))
+    if not others:
+        return first._replace(position=magnitude(first.position)) if problem.dim > 1 else first
+    (second,) = others
+    is_on_both = is_also_in(first, second, second.is_active)
     least = NARROWEST_ON_BOX * Line(problem, axis).side.length
     width = array_module(first, least).maximum(first.width, least)
-    return first._replace(width=width, is_real=first.is_real & is_on_both)
+    return first._replace(width=width, is_active=first.is_active & is_on_both)
 
 
 def _at_onsets(side: Side) -> Foci:
-    """The weight of an exponential growth turns from flat to steep within a few e-folds."""
+    """Return foci where the weight of an exponential growth turns from flat to steep."""
     if not isinstance(side, Unbounded) or side.growth is None:
         return NO_FOCI
     rates = side.growth.rates
@@ -107,28 +106,29 @@ def _at_onsets(side: Side) -> Foci:
 
 
 def _at_origin(features: Features, natural: Side) -> Foci:
-    """Far features take the spare nodes, but the system's own scale needs even cells too."""
+    """Return a focus on the system's own scale, if far features would take all spare nodes."""
     if not isinstance(natural, Unbounded):
         return NO_FOCI
     is_far = magnitude(features.position - natural.origin) > _NEAR * natural.scale
-    is_real = array_module(is_far).any(is_far & (features.strength > SIGNIFICANT))
-    return foci_at(natural.middle[None], natural.scale, is_real, SMOOTH_CORE)
+    is_active = array_module(is_far).any(is_far & (features.strength > SIGNIFICANT))
+    return foci_at(natural.middle[None], natural.scale, is_active, SMOOTH_CORE)
 
 
-def _foremost(foci: Foci, priorities: Numbers, room: int) -> Foci:
+def _highest_priority(foci: Foci, priorities: Numbers, room: int) -> Foci:
+    """Keep the `room` foci of highest priority."""
     xp = array_module(foci, priorities)
-    kept = largest(xp.where(foci.is_real, priorities, 0), min(room, len(priorities)))
-    return without_idle(jax.tree.map(lambda part: xp.asarray(part)[kept], foci))
+    kept = largest(xp.where(foci.is_active, priorities, 0), min(room, len(priorities)))
+    return without_padding(jax.tree.map(lambda part: xp.asarray(part)[kept], foci))
 
 
 def _needed(found: Foci, given: Foci, side: Side, room: int) -> Foci:
-    """Keep the narrowest. One serves the wider ones around it, and a given one those it fits."""
+    """Drop the foci that a narrower or a given one already serves, and keep the narrowest."""
     xp, unit = array_module(found, given, side), side.unit(found.position)
     # In powers of two, so that rounding changes no choice and nearby problems share a grid.
     width = xp.maximum(found.width, _NARROWEST * unit * (1 + 3 * any(side.infinite)))
     width = side.length * 2 ** xp.floor(xp.log2(width / side.length) + 1e-3)
     found = found._replace(width=width)
-    is_real = found.is_real & xp.isfinite(found.position + width) & (width <= unit)
+    is_active = found.is_active & xp.isfinite(found.position + width) & (width <= unit)
     # Of equal widths the left one goes first, since the order of the list may depend on rounding.
     order = xp.argsort(xp.argsort(found.position, stable=True), stable=True)
     apart = magnitude(found.position[:, None] - found.position)
@@ -136,36 +136,37 @@ def _needed(found: Foci, given: Foci, side: Side, room: int) -> Foci:
     # An even core serves only what is about as wide as itself.
     serves = (found.core[:, None] == 0) | (_NEAR * width >= width[:, None])
     reach = xp.where(found.core > 0, 1, _NEAR) * width
-    is_real &= ~((apart <= reach[:, None]) & is_before & is_real & serves).any(1)
+    is_active &= ~((apart <= reach[:, None]) & is_before & is_active & serves).any(1)
     is_within = magnitude(found.position[:, None] - given.position) <= given.width
-    is_real &= ~(is_within & (100 * width[:, None] >= given.width)).any(1)
+    is_active &= ~(is_within & (100 * width[:, None] >= given.width)).any(1)
     # Beyond a narrower neighbour, that one's cells are fine enough.
-    span = 3 * xp.where(is_before & is_real, apart, np.inf).min(1)
-    found = found._replace(is_real=is_real, span=xp.maximum(span, _NEAR * width))
-    return _foremost(found, unit / width, room)
+    span = 3 * xp.where(is_before & is_active, apart, np.inf).min(1)
+    found = found._replace(is_active=is_active, span=xp.maximum(span, _NEAR * width))
+    return _highest_priority(found, unit / width, room)
 
 
 @np.errstate(all="ignore")
-def plan(unsurveyed: Problem, axis: int, n: int, given: Foci) -> Mesh:
-    """Plan one axis of a graded grid with n nodes; on a ball, the radius.
+def plan(unsurveyed: Problem, axis: int, cells: int, given: Foci) -> Mesh:
+    """Plan one axis of a graded grid with so many cells; on a ball, a diameter.
 
     The foci that the user has `given` are not repeated in the result.
     """
     problem = surveyed(unsurveyed)
-    line, resolution, room = Line(problem, axis), _resolution(problem, n), most_foci(problem, n)
+    line, resolution, room = Line(problem, axis), _resolution(cells), _most_foci(problem, cells)
     features, at_zeros = problem.scan(axis).features, _at_zeros(problem, axis, resolution, room)
     if problem.dim == 1:  # a table needs even cells everywhere, more than it needs its layers
         is_table = (features.is_one_of_many & ~features.is_in_source).any()
-        at_zeros = at_zeros._replace(is_real=at_zeros.is_real & ~is_table)
-    ways, parts = problem.ways[axis], [at_zeros, _at_onsets(line.side)]
+        at_zeros = at_zeros._replace(is_active=at_zeros.is_active & ~is_table)
+    front_paths, parts = problem.front_paths[axis], [at_zeros, _at_onsets(line.side)]
     if len(features.position):
-        parts.append(_at_features(line, features, ways, resolution, room))
-        parts.append(_at_origin(features, frozen(problem.natural[axis])))
+        parts.append(_at_features(line, features, front_paths, resolution, room))
+        parts.append(_at_origin(features, detached(problem.natural[axis])))
     if problem.start is not None:
-        parts.append(spikes(line, ways, problem.may_trace))
-    found = joined([without_idle(part) for part in parts])
+        parts.append(spikes(line, front_paths, problem.may_trace))
+    found = joined([without_padding(part) for part in parts])
     if len(found.position):
-        found = _needed(found, frozen(given), line.side, room)
-    foci = joined([found, _foremost(ways.foci, ways.foci.core, _MOST_WAYS)])
-    count = room + _MOST_WAYS * any(line.side.infinite)
+        found = _needed(found, detached(given), line.side, room)
+    on_paths = _highest_priority(front_paths.foci, front_paths.foci.core, _MOST_FRONT_PATHS)
+    foci = joined([found, on_paths])
+    count = room + _MOST_FRONT_PATHS * any(line.side.infinite)
     return Mesh(problem.domain.sides[axis], filled(foci, count))

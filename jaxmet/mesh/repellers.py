@@ -1,4 +1,4 @@
-"""The drift's repelling zeros. Weak noise leaves a thin layer in the answer around each."""
+"""Find the drift's repelling zeros. Weak noise leaves a thin layer in the answer around each."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmet.mesh.foci import NO_FOCI, Foci, foci_at
-from jaxmet.mesh.lines import Line, frozen, known_jumps, only, shares_at
-from jaxmet.model.jumps import AxisJumps
-from jaxmet.special.arrays import Numbers, array_module, is_known, is_traced, largest, repeat
+from jaxmet.mesh.lines import Line, fractions_at, known_jumps, only
+from jaxmet.tracing.arrays import largest, repeat
+from jaxmet.tracing.values import Numbers, array_module, detached, is_traced, surely
 
 Curve = Callable[[Numbers], Numbers]  # of z
 
@@ -17,7 +17,7 @@ _FAR_END = 0.95  # in z, towards an infinite end: 39 scales, and the scale cover
 _SECTIONS = np.linspace(0, 1, 33)
 _ROUNDS = 7  # 32⁷ takes the spacing down to rounding
 _WIDEST_LAYER = 0.15  # in z; the even cells of the middle resolve a wider one
-_FIXED_WIDTH = 1e-4  # in z, where the layer's is traced and the grid may not be
+_FIXED_WIDTH = 1e-4  # in z; a layer gets it if its width is traced and the nodes may not be
 
 
 class _Bracket(NamedTuple):
@@ -25,26 +25,18 @@ class _Bracket(NamedTuple):
     width: Numbers
 
 
-def _skew_velocity(jumps: AxisJumps, steepness: Numbers, length: Numbers) -> Numbers:
-    """What skewed jumps add to the drift, taken on about the scale of a layer."""
-    xp = array_module(jumps, steepness, length)
-    scale = (jumps.rate.sum() / steepness) ** (1 / jumps.alpha)
-    log_scale = xp.log(xp.fmin(xp.fmax(scale, 1e-12 * length), length))
-    power = xp.where(jumps.alpha == 1, 1e-9, 1 - jumps.alpha)
-    return jumps.drift + (jumps.rate[0] - jumps.rate[1]) * xp.expm1(power * log_scale) / power
-
-
 def _drift(line: Line) -> Curve:
-    shapes = Line(
-        only(line.problem, {"drift"} & set(line.problem.function_names)), line.axis, line.share
-    )
+    """Return the drift along a line as a function of z. A constant drift counts as 0."""
+    problem = only(line.problem, {"drift"} & set(line.problem.function_names))
+    shapes = Line(problem, line.axis, line.fraction)
     return lambda z: shapes.at(z).fields.drift[line.axis]
 
 
 def _skewed_velocity(line: Line, drifts: Numbers) -> Curve:
+    """Return the drift plus the velocity of skewed jumps, as a function of z."""
     jumps, length = known_jumps(line.problem), line.side.length
     steepness = 4 * (drifts.max() - drifts.min()) / length
-    skew = _skew_velocity(jumps.on_axis(line.axis), steepness, length)
+    skew = jumps.on_axis(line.axis).layer_velocity(steepness, length)
 
     def velocity(z: Numbers) -> Numbers:
         at = line.at(z)
@@ -54,22 +46,20 @@ def _skewed_velocity(line: Line, drifts: Numbers) -> Curve:
 
 
 def _layer(line: Line, z: Numbers, slope: Numbers, resolution: float) -> Foci:
-    """The width in z within which noise beats a velocity of this slope, and its focus."""
+    """Return foci at the zeros z, as wide as the layer where noise beats a drift of this slope."""
     jumps = known_jumps(line.problem)
-    at, own = line.at(z), jumps.on_axis(line.axis)
+    at, measure = line.at(z), jumps.on_axis(line.axis)
     xp = array_module(at, jumps, slope, line.side)
     stretch = line.stretch(z)
     rate = slope / stretch
     diffusion = at.fields.diffusion[line.axis] + jumps.diffusion(line.axis, at.fields.amplitude)
     by_diffusion = xp.sqrt(diffusion / rate) / stretch
-    untempered = (own.rate.sum() / (own.alpha * rate)) ** (1 / own.alpha)
-    tempered = xp.sqrt((own.rate * own.lam ** (own.alpha - 2)).sum() / ((2 - own.alpha) * rate))
-    by_jumps = line.amplitude(at) * xp.fmin(untempered, tempered) / stretch
+    by_jumps = line.amplitude(at) * measure.layer_width(rate) / stretch
     # With small α the layer has no one scale, and more digits need more of what lies below it.
-    depth = xp.minimum(1.2 * own.alpha**2 * resolution**0.25 / 1e-2, 1)
+    depth = xp.minimum(1.2 * measure.index**2 * resolution**0.25 / 1e-2, 1)
     layer = xp.maximum(by_jumps, by_diffusion)
     width = xp.maximum(depth * by_jumps, by_diffusion)
-    position = line.side.position(shares_at(z))
+    position = line.side.position(fractions_at(z))
     return foci_at(position, xp.maximum(width, 2e-12) * stretch, layer < _WIDEST_LAYER)
 
 
@@ -82,12 +72,10 @@ def repellers(
     """
     lower, upper = (_FAR_END if infinite else 1 for infinite in line.side.infinite)
     z = -lower + (lower + upper) * (np.arange(_POINTS) + 0.5) / _POINTS
-    drift, noise = _drift(line)(z), frozen(line.problem.noise)
-    is_plain = not is_traced(drift) and line.problem.sde.amplitude is None
-    if is_plain and (sign * np.diff(drift) <= 0).all():
+    drift, noise = _drift(line)(z), detached(line.problem.noise)
+    if line.problem.sde.amplitude is None and surely(sign * drift[1:] <= sign * drift[:-1]):
         return NO_FOCI  # no constant velocity can make it repel
-    symmetric = is_known(noise.is_symmetric) and noise.is_symmetric
-    skewed = not symmetric and (not is_traced(noise) or may_trace())
+    skewed = not surely(noise.is_symmetric) and (not is_traced(noise) or may_trace())
     velocity = _skewed_velocity(line, drift[abs(z) < 0.9]) if skewed else _drift(line)
     values = sign * (velocity(z) if skewed else drift)
     if is_traced(values) and not may_trace():
@@ -110,6 +98,6 @@ def repellers(
     zeros, real = repeat(narrow, start, _ROUNDS).lower, slopes[cells] > 0
     layer = _layer(line, zeros, xp.where(real, slopes[cells], 1.0), resolution)
     if is_traced(layer) and not may_trace():
-        position = line.side.position(shares_at(zeros))
+        position = line.side.position(fractions_at(zeros))
         return foci_at(position, _FIXED_WIDTH * line.stretch(zeros), real)
-    return layer._replace(is_real=layer.is_real & real)
+    return layer._replace(is_active=layer.is_active & real)

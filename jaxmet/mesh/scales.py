@@ -1,4 +1,4 @@
-"""Fitting an unbounded side to its problem: where things happen, and where float64 ends."""
+"""Fit an unbounded side to its problem: find where things happen, and where float64 ends."""
 
 from dataclasses import replace
 from functools import reduce
@@ -8,24 +8,24 @@ from typing import cast
 import jax
 import numpy as np
 
-from jaxmet.mesh.lines import Line, frozen, known_jumps
-from jaxmet.mesh.rates import noise_rate
-from jaxmet.model.geometry import Cuboid
-from jaxmet.model.jumps import Jumps
+from jaxmet.domains.geometry import BoxGeometry
+from jaxmet.domains.sides import NO_CUTOFF, Cutoff, Unbounded
+from jaxmet.mesh.lines import Line, known_jumps, noise_rate
 from jaxmet.model.problem import Problem, Samples
-from jaxmet.model.sides import NO_HORIZON, Horizon, Unbounded
-from jaxmet.special.arrays import Numbers, array_module, magnitude
+from jaxmet.noise.measure import LevyTriplet
+from jaxmet.special.arrays import magnitude
+from jaxmet.tracing.values import Numbers, array_module, detached
 
 DISTANCES = 10.0 ** np.arange(-24, 112, 1 / 8)  # up to the last node of the largest grid
 _LARGEST_SCALE = 1e24  # whose last node is still a float
 OVERFLOW = 1e200  # leaves room for the factors of a rate; an amplitude gets its square root
 _ZEROS_THAT_COUNT = 4  # from the origin; a periodic drift has no last one
-_LEAST_HORIZON = 8.0  # scales; a coefficient that fails sooner is an error, not an overflow
+_LEAST_CUTOFF = 8.0  # scales; a coefficient that fails sooner is an error, not an overflow
 _TINY = 1e-300
 
 
 def _sign_changes(values: Numbers) -> Numbers:
-    """For each step of a scan. A run of exact zeros, as after an underflow, is none."""
+    """Return which steps of a scan change sign. A run of exact zeros, as by underflow, does not."""
     xp = array_module(values)
     signs = xp.sign(xp.nan_to_num(values))
     next_but_one = xp.concatenate([signs[2:], signs[-1:]])
@@ -36,7 +36,7 @@ def _sign_changes(values: Numbers) -> Numbers:
 def _centred(line: Line, side: Unbounded) -> Unbounded:
     """Centre a line on the middle one of the drift's zeros; else on the start, or on 0."""
     start = line.problem.start
-    centre = np.zeros(()) if start is None else frozen(start[line.axis])
+    centre = np.zeros(()) if start is None else detached(start[line.axis])
     if "drift" in line.problem.function_names:
         distances = DISTANCES[DISTANCES <= _LARGEST_SCALE]
         x: Numbers = np.concatenate([-distances[::-1], distances])
@@ -51,15 +51,15 @@ def _centred(line: Line, side: Unbounded) -> Unbounded:
     return replace(side, centre=centre)
 
 
-def _balance(line: Line, jumps: Jumps, at: Samples, clock: Numbers) -> Numbers:
-    """The distance at which the noise is as fast as the drift, the killing and the clock together.
+def _balance(line: Line, jumps: LevyTriplet, at: Samples, clock: Numbers) -> Numbers:
+    """Return the distance at which noise is as fast as drift, killing and the clock together.
 
     Where they keep pace over many decades, or nothing rivals the noise, it is the distance that
     the noise covers in unit time.
     """
     xp = array_module(jumps, at, clock, line.side)
     noise = xp.log(noise_rate(line, jumps, at, DISTANCES) + _TINY)
-    rivals = magnitude(at.fields.drift[line.axis]) / DISTANCES + at.fields.killing + clock
+    competing_rates = magnitude(at.fields.drift[line.axis]) / DISTANCES + at.fields.killing + clock
     size = xp.where(line.side.size > 0, line.side.size, 1.0)
     from_size = 0.01 * xp.abs(xp.log(DISTANCES / size))  # settles ties
 
@@ -68,13 +68,13 @@ def _balance(line: Line, jumps: Jumps, at: Samples, clock: Numbers) -> Numbers:
         return xp.asarray(DISTANCES)[xp.where(usable, cost + from_size, np.inf).argmin()]
 
     in_unit_time = best(xp.abs(noise))
-    both_act = (rivals > 0).any() & (noise > np.log(2 * _TINY)).any()
-    imbalance = xp.where(both_act, xp.abs(xp.log(rivals + _TINY) - noise), 0)
+    both_act = (competing_rates > 0).any() & (noise > np.log(2 * _TINY)).any()
+    imbalance = xp.where(both_act, xp.abs(xp.log(competing_rates + _TINY) - noise), 0)
     return best(imbalance + xp.abs(xp.log(DISTANCES / in_unit_time)) / 4)
 
 
 def _last_zero(line: Line, at: Samples) -> Numbers:
-    """The distance to the outermost of the drift's first few zeros; 0 if it has none."""
+    """Return the distance to the outermost of the drift's first few zeros; 0 if it has none."""
     xp = array_module(at, line.side)
     resolved = (1e-9 * line.side.size < DISTANCES) & (DISTANCES <= _LARGEST_SCALE)
     changes = _sign_changes(at.fields.drift[line.axis]) & resolved[1:]
@@ -86,7 +86,7 @@ def _start_distance(line: Line, at: Samples, sign: int) -> Numbers:
     """Return how far along a ray a density's mass lies at t = 0."""
     problem, origin = line.problem, cast(Unbounded, line.side).origin
     if problem.start is not None:
-        return sign * (frozen(problem.start[line.axis]) - origin)
+        return sign * (detached(problem.start[line.axis]) - origin)
     xp = array_module(at)
     masses = xp.nan_to_num(at.source * DISTANCES) * (DISTANCES <= _LARGEST_SCALE)
     return xp.asarray(DISTANCES)[masses.argmax()]
@@ -94,7 +94,7 @@ def _start_distance(line: Line, at: Samples, sign: int) -> Numbers:
 
 def _travel(line: Line, at: Samples, sign: int) -> Numbers:
     """Return how far along a ray the drift takes a front: a density with it, else against it."""
-    duration = frozen(cast(Numbers, line.problem.times)).max()
+    duration = detached(cast(Numbers, line.problem.times)).max()
     direction = sign if line.problem.forward else -sign
     reach = direction * at.fields.drift[line.axis] * duration / DISTANCES
     xp, is_scale = array_module(reach), DISTANCES <= _LARGEST_SCALE
@@ -103,36 +103,36 @@ def _travel(line: Line, at: Samples, sign: int) -> Numbers:
     return xp.where(reach[is_scale][-1] < 0.01, travel, 0)
 
 
-def _horizon(at: Samples, axis: int, scale: Numbers) -> Horizon:
-    """The last distance before a coefficient overflows."""
+def _cutoff(at: Samples, axis: int, scale: Numbers) -> Cutoff:
+    """Return the last distance before a coefficient overflows, and the drift's power there."""
     xp = array_module(at, scale)
     tests = [magnitude(field) < OVERFLOW for field in jax.tree.leaves(at)]
     for amplitude in at.fields.amplitude:
         tests.append(magnitude(xp.log(magnitude(amplitude))) < np.log(OVERFLOW) / 2)
     fails = ~reduce(and_, tests) & (scale < DISTANCES)
     last_good = xp.maximum(fails.argmax() - 1, 8)
-    distance = xp.where(fails.any(), xp.asarray(DISTANCES)[last_good], NO_HORIZON)
+    distance = xp.where(fails.any(), xp.asarray(DISTANCES)[last_good], NO_CUTOFF)
     # Held constant, a drift that grows would take ever longer to bring a long jump back.
     drift = xp.asarray(magnitude(at.fields.drift[axis]))
     over_a_decade = xp.nan_to_num(xp.log10(drift[last_good] / drift[last_good - 8]))
-    return Horizon(xp.maximum(distance, _LEAST_HORIZON * scale), xp.clip(over_a_decade, 0, 1))
+    return Cutoff(xp.maximum(distance, _LEAST_CUTOFF * scale), xp.clip(over_a_decade, 0, 1))
 
 
 def with_side(problem: Problem, axis: int, side: Unbounded) -> Problem:
     sides = list(problem.domain.sides)
     sides[axis] = side
-    return replace(problem, domain=Cuboid(tuple(sides)))
+    return replace(problem, domain=BoxGeometry(tuple(sides)))
 
 
 def ray(side: Unbounded, sign: int) -> Numbers:
     """Return the points at the `DISTANCES` from the origin, and off it by more than rounding."""
-    origin = frozen(side.origin)
+    origin = detached(side.origin)
     least = np.finfo(float).eps * magnitude(origin)
     return origin + sign * array_module(origin).maximum(DISTANCES, least)
 
 
 def _fitted(problem: Problem, axis: int, side: Unbounded) -> Unbounded:
-    """Return the side with the system's natural scale about its origin, and with its horizons."""
+    """Return the side with the system's natural scale about its origin, and with its cutoffs."""
     line, jumps = Line(with_side(problem, axis, side), axis), known_jumps(problem)
     signs = side.infinite_directions
     rays = [line.samples(ray(side, sign)) for sign in signs]
@@ -144,22 +144,22 @@ def _fitted(problem: Problem, axis: int, side: Unbounded) -> Unbounded:
         if problem.forward:
             lengths += [_start_distance(line, at, sign) for at, sign in zip(rays, signs)]
     scale = reduce(array_module(lengths).maximum, lengths)
-    horizons = _horizon(rays[0], axis, scale), _horizon(rays[-1], axis, scale)
-    return replace(side, scale=scale, horizons=horizons)
+    cutoffs = _cutoff(rays[0], axis, scale), _cutoff(rays[-1], axis, scale)
+    return replace(side, scale=scale, cutoffs=cutoffs)
 
 
-def _rate_of_leaving(problem: Problem, axis: int, jumps: Jumps) -> Numbers:
-    """Roughly, across a bounded side."""
+def _rate_of_leaving(problem: Problem, axis: int, jumps: LevyTriplet) -> Numbers:
+    """Return roughly the rate at which paths leave across a bounded side."""
     line = Line(problem, axis)
     at = line.samples(line.side.middle[None])
     return noise_rate(line, jumps, at, line.side.length[None] / 2)[0]
 
 
-def _clock(problem: Problem, jumps: Jumps) -> Numbers:
+def _clock(problem: Problem, jumps: LevyTriplet) -> Numbers:
     """Return the rate at which time runs out, or paths leave across a bounded side."""
     clock: Numbers = np.zeros(())
     if problem.times is not None:
-        time = frozen(problem.times).max()
+        time = detached(problem.times).max()
         clock = array_module(time).where(time > 0, 1 / time, 0)
     for axis, side in enumerate(problem.domain.sides):
         if not any(side.infinite) and any(side.exits):

@@ -1,50 +1,193 @@
-"""One look at a problem's functions, before any grid is chosen."""
+"""Survey a problem's functions once, before any grid is chosen.
+
+The survey moves an unbounded side's centre and scale to the features, says what `error` covers, and
+finds the walls at which the noise vanishes.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import cache, partial, reduce
+from operator import or_
 from typing import cast
 
 import jax
 import numpy as np
 
-from jaxmet.mesh.coverage import around_features, centred_on_features, with_coverage
-from jaxmet.mesh.fading import with_fading
+from jaxmet.domains.sides import DEFAULT_COVERAGE, Coverage, Ends, Fractions, Side, Unbounded
+from jaxmet.inputs.checks import NoChecks
+from jaxmet.inputs.functions import is_zero, varies
 from jaxmet.mesh.features import SIGNIFICANT, Features, Scan, scan_axis
-from jaxmet.mesh.fronts import NO_WAYS, Ways, ways
+from jaxmet.mesh.fronts import NO_FRONT_PATHS, FrontPaths, front_paths
 from jaxmet.mesh.growth import with_growth
-from jaxmet.mesh.lines import OFF_CENTRE, PROBE, Line, frozen
+from jaxmet.mesh.lines import OFF_CENTRE, PROBE, Line, lines_along, only
 from jaxmet.mesh.scales import with_scales, with_side
-from jaxmet.model.checks import Lenient
 from jaxmet.model.problem import Problem
-from jaxmet.model.sides import Side, Unbounded
-from jaxmet.special.arrays import Numbers, array_module, is_traced, joined
+from jaxmet.special.arrays import magnitude
+from jaxmet.tracing.arrays import joined, largest
+from jaxmet.tracing.values import Numbers, array_module, detached, is_known, is_traced, possibly
+
+_FARTHEST_FEATURE = 100  # scales; beyond, a coarse grid's cells start to lengthen
+_MOST_SHIFT = 1e6  # scales; the old centre must stay well within the grid's reach
+_ON_THE_WAY = np.outer([-1, 1], np.geomspace(1e-7, 0.5, 64)).ravel()  # shares of that shift
+_MOST_PULL = 1e3  # by a coefficient, whose farthest kink may be only a guard against overflow
+_BULK_BEYOND = 5  # natural scales beyond the source's farthest feature, where u may be largest
+_COVERED_BEYOND = 20  # times that of any feature
+_BULK_GROWTH, _COVERED_GROWTH = 2.0, 8.0  # e-folds of an answer that grows exponentially
+_DEPTHS = np.array([1e-8, 1e-5])  # shares of the side
+_VANISHING = 0.8  # the noise vanishes if it falls by this factor between those depths
+
+
+def _farthest(distances: Numbers, counts: Numbers) -> Numbers:
+    """Return the largest of the distances that count, or 0."""
+    return array_module(distances, counts).where(counts, distances, 0).max(initial=0)
+
+
+def centred_on_features(line: Line, features: Features) -> Unbounded:
+    """Move a line's centre to its nearest feature, if every function is constant on the way."""
+    side = cast(Unbounded, line.problem.domain.sides[line.axis])
+    if not all(side.infinite) or len(features.position) == 0 or line.problem.start is not None:
+        return side
+    xp, offsets = array_module(side, features), features.position - side.centre
+    counts = features.strength > SIGNIFICANT
+    # The bias settles a tie between two sides, whatever the rounding.
+    nearest = xp.where(counts, magnitude(offsets) - 0.01 * offsets, np.inf).argmin()
+    shift = xp.asarray(offsets)[nearest]
+    moves = counts.any() & (magnitude(shift) < _MOST_SHIFT * side.scale)
+    for name in line.problem.function_names:
+        values = line.curves(name, side.centre + shift * _ON_THE_WAY)
+        moves &= (values == values[:, :1]).all()
+    shift = array_module(moves).where(moves, shift, 0)
+    left, right = side.cutoffs
+    left = left._replace(distance=left.distance + shift)
+    cutoffs = left, right._replace(distance=right.distance - shift)
+    return replace(side, centre=side.centre + shift, cutoffs=cutoffs)
+
+
+def around_features(side: Unbounded, features: Features) -> Unbounded:
+    """Return the side with a scale at which all features lie where the grid is still fine."""
+    if len(features.position) == 0:
+        return side
+    xp = array_module(detached(side), features)
+    distances = magnitude(features.position - detached(side.origin))
+    counts = features.strength > SIGNIFICANT
+    # Too many features for foci get the even cells that lie within a scale.
+    wanted = distances * xp.where(features.is_one_of_many, 1, 1 / _FARTHEST_FEATURE)
+    by_source = _farthest(wanted, counts & features.is_in_source)
+    by_others = xp.minimum(_farthest(wanted, counts), _MOST_PULL * side.scale)
+    scale = xp.maximum(side.scale, xp.maximum(by_source, by_others))
+    if not all(side.infinite):  # noise that is proportional to x has no scale of its own
+        outermost = _farthest(distances, counts & features.is_in_source)
+        limit = xp.maximum(_FARTHEST_FEATURE * outermost, by_others)
+        scale = xp.where(outermost > 0, xp.minimum(scale, limit), scale)
+    return replace(side, scale=scale)
+
+
+def _thin_fronts(front_paths: FrontPaths) -> Numbers:
+    """Return the ranges that thin fronts make inaccurate: their paths, and as much on each side."""
+    xp, empty = array_module(front_paths), DEFAULT_COVERAGE.thin_fronts
+    length = magnitude(front_paths.end - front_paths.start)
+    start, end = front_paths.start, front_paths.end
+    ends = xp.minimum(start, end) - length, xp.maximum(start, end) + length
+    stretches = joined([xp.where(front_paths.is_thin[:, None], xp.stack(ends, 1), 0), empty])
+    return stretches[largest(stretches[:, 1] > stretches[:, 0], len(empty))]
+
+
+def with_coverage(
+    given: Unbounded, natural: Numbers, features: Features, front_paths: FrontPaths
+) -> Unbounded:
+    """Extend `error` over the features, the paths of fronts and the `natural` scale."""
+    side = detached(given)
+    places = joined([features.position, front_paths.end])
+    counts = joined([features.strength > SIGNIFICANT, front_paths.foci.is_active])
+    is_in_source = joined([features.is_in_source, np.ones(len(front_paths.end), bool)])
+    if len(places) == 0 and side.growth is None:
+        return given
+    xp = array_module(side, natural, places, counts)
+    distances = magnitude(places - side.origin)
+    nearest = xp.where(counts & is_in_source & (distances > 0), distances, np.inf)
+    # Nearer to a wall than this, a coarse grid has too few nodes left.
+    inner = xp.clip(xp.minimum(nearest.min(initial=np.inf), natural) / side.scale, 1e-4, 1)
+
+    def end_fractions(distance: Numbers) -> Numbers:
+        """Return what lies beyond this distance from the origin, leftward and rightward."""
+        distance = xp.broadcast_to(distance, 2)
+        leftward, rightward = side.origin - distance[0], side.origin + distance[1]
+        return xp.stack([side.locate(leftward).left, side.locate(rightward).right])
+
+    outermost = _farthest(distances, counts & is_in_source)
+    inner_scale = xp.where(side.scale < natural, side.scale / _FARTHEST_FEATURE, natural)
+    fractions = DEFAULT_COVERAGE.bulk[0], 1 - DEFAULT_COVERAGE.bulk[0]
+    at_bulk = Fractions(*fractions[:: 1 if side.infinite.left else -1])
+    usual = inner_scale / side.scale * magnitude(side.position(at_bulk) - side.origin)
+    beyond = outermost + xp.minimum(_BULK_BEYOND * inner_scale, outermost)
+    bulk = end_fractions(xp.maximum(usual, beyond))
+    reached = xp.minimum(_farthest(distances, counts), _MOST_PULL * side.scale)
+    far = xp.minimum(end_fractions(_COVERED_BEYOND * reached), DEFAULT_COVERAGE.far)
+    if side.growth is not None:
+        rates, grows = side.growth.rates, side.growth.rates > 0
+        onset = np.array([-1, 1]) * (side.growth.onsets - side.origin)
+        onset = xp.maximum(onset, outermost)
+        onset = xp.maximum(onset, 0 if all(side.infinite) else side.scale / 4)
+        bulk = xp.where(grows, xp.maximum(bulk, end_fractions(onset + _BULK_GROWTH / rates)), bulk)
+        far = xp.where(grows, xp.maximum(far, end_fractions(onset + _COVERED_GROWTH / rates)), far)
+    return replace(given, coverage=Coverage(inner, bulk, far, _thin_fronts(front_paths)))
+
+
+def _at_walls(line: Line, exits: Ends) -> Numbers:
+    """Return whether the noise vanishes, or the drift blows up, at any of these ends."""
+    from_left = np.array([_DEPTHS, 1 - _DEPTHS])
+    is_exit = np.array(exits)
+    near_walls = Fractions(from_left[is_exit].T, from_left[::-1][is_exit].T)
+    at = line.samples(line.side.position(near_walls))
+    noises = at.fields.diffusion[line.axis], line.amplitude(at)
+    signs = [nearer < _VANISHING * farther for nearer, farther in noises]
+    nearer, farther = magnitude(at.fields.drift[line.axis])
+    # On a box, suspecting every traced drift would cost each solve a second GMRES to compile.
+    if line.problem.dim == 1 or is_known(nearer):
+        signs.append(nearer > 100 * farther)
+    return reduce(or_, signs).any()
+
+
+def with_degeneracy(problem: Problem) -> Problem:
+    """Return the problem with `degenerate` set. The edge of a `Region` is not examined."""
+    sde, domain = problem.sde, problem.domain
+    if not (domain.wall_sides and any(map(varies, (sde.drift, sde.diffusion, sde.amplitude)))):
+        return problem
+    jumps = problem.noise.has_jumps
+    if problem.dim == 1 and not possibly(jumps) and is_zero(sde.diffusion):
+        return replace(problem, degenerate=np.array(True))  # a drift may come to rest at a wall
+
+    shapes = only(problem, set(problem.function_names) - {"source", "killing"})
+    with_exits = [(axis, side) for axis, side in enumerate(domain.wall_sides) if any(side.exits)]
+    signs = [_at_walls(lines_along(shapes, axis)[0], side.exits) for axis, side in with_exits]
+    return replace(problem, degenerate=reduce(or_, signs, np.array(False)))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Surveyed(Problem):
-    """A problem whose unbounded sides are fitted to it, with what its scans have found."""
+    """This problem has its unbounded sides fitted to it, and keeps what its scans have found."""
 
     scan: Callable[[int], Scan]  # of an axis; it is made when it is first asked for
-    ways: tuple[Ways, ...]  # on each axis
+    front_paths: tuple[FrontPaths, ...]  # on each axis
     natural: tuple[Side, ...]  # with the system's own scales, which features may have moved
     may_trace: Callable[[], bool]  # whether nodes may depend on traced numbers
 
 
 def _may_trace(problem: Problem) -> bool:
-    """A function that is written in NumPy can only be given concrete nodes.
+    """Return whether the nodes may depend on traced numbers.
 
-    The chords of a ball cost a thousand times more to lay out than an axis.
+    They may not if a function is written in NumPy, nor on a ball, whose chords cost a thousand
+    times more to lay out than an axis.
     """
-    if problem.domain.is_ball:
+    if problem.domain.is_radial:
         return False
     middle = Line(problem, 0).at(PROBE)
     times = None if problem.domain.is_bounded and problem.start is None else problem.times
-    if not is_traced(frozen((middle, problem.noise, problem.domain.frame, problem.start, times))):
+    if not is_traced(detached((middle, problem.noise, problem.domain.frame, problem.start, times))):
         return True
     points = (jax.ShapeDtypeStruct((3,), float),) * problem.dim
     try:
-        jax.eval_shape(lambda *x: problem.sample(x, Lenient()), *points)
+        jax.eval_shape(lambda *x: problem.sample(x, NoChecks()), *points)
     except ValueError:
         return False
     return True
@@ -57,7 +200,7 @@ def _fronts(line: Line, features: Features) -> tuple[Numbers, Numbers]:
     widths = xp.where(features.strength > SIGNIFICANT, features.width, np.inf)
     fronts = [(features.position[of_source], widths[of_source])]
     if problem.start is not None:
-        fronts.append((frozen(problem.start[line.axis])[None], np.zeros(1)))
+        fronts.append((detached(problem.start[line.axis])[None], np.zeros(1)))
     if any(side.exits) and not problem.forward:  # where the values at t = 0 meet the exterior
         fronts.append((side.origin[None], np.zeros(1)))
     return joined(fronts)
@@ -71,7 +214,7 @@ def surveyed(problem: Problem) -> Surveyed:
     problem = with_growth(with_scales(problem))
     may_trace = cache(partial(_may_trace, problem))
     scan = cache(lambda axis, scanned=problem: scan_axis(scanned, axis, may_trace))
-    found, natural = [NO_WAYS] * problem.dim, list(problem.domain.sides)
+    found, natural = [NO_FRONT_PATHS] * problem.dim, list(problem.domain.sides)
     for axis, side in enumerate(problem.domain.sides):
         if isinstance(side, Unbounded):
             features = scan(axis).features
@@ -79,10 +222,14 @@ def surveyed(problem: Problem) -> Surveyed:
             natural[axis] = centred
             scaled = around_features(centred, features)
             line = Line(with_side(problem, axis, scaled), axis)
-            found[axis] = ways(line, *_fronts(line, features))
+            found[axis] = front_paths(line, *_fronts(line, features))
             covered = with_coverage(scaled, side.scale, features, found[axis])
             problem = with_side(problem, axis, covered)
-    problem = with_fading(problem)
+    problem = with_degeneracy(problem)
     return Surveyed(
-        **vars(problem), scan=scan, ways=tuple(found), natural=tuple(natural), may_trace=may_trace
+        **vars(problem),
+        scan=scan,
+        front_paths=tuple(found),
+        natural=tuple(natural),
+        may_trace=may_trace,
     )

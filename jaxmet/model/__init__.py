@@ -1,1 +1,1 @@
-"""Noise, systems and domains: descriptions and their checks."""
+"""Describe the system, and the problem that a question poses."""

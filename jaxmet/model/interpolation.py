@@ -1,4 +1,4 @@
-"""An answer between its nodes."""
+"""Evaluate and integrate an answer between its nodes."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, Self
@@ -7,53 +7,55 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmet.model.sides import Shares
-from jaxmet.special.arrays import Numbers, mesh
+from jaxmet.domains.sides import Fractions
+from jaxmet.special.arrays import outer_grid
+from jaxmet.tracing.values import Numbers
 
 _POINTS_AT_ONCE = 2**14  # bounds the memory of the stencils
 
 
 class Interpolant(Protocol):
-    """A pytree. Leading axes of its values, such as time, pass through."""
+    """This pytree interpolates on one grid. Leading axes, such as time, pass through."""
 
-    def __call__(self, place: Sequence[Shares]) -> Array:
-        """The value at one point inside, given by its shares on each axis."""
+    def __call__(self, place: Sequence[Fractions]) -> Array:
+        """Return the value at one point inside, given by its fractions on each axis."""
 
     @property
     def nodal(self) -> Array:
-        """The values at the nodes, and 0 off a mask."""
+        """Return the values at the nodes, and 0 off a mask."""
 
     def with_values(self, change: Callable[[Array], Array]) -> Self:
-        """After a linear map of its leading axes."""
+        """Return the interpolant after a linear map of its leading axes."""
 
     def mean(self) -> Array: ...
 
 
 class AxisRule(NamedTuple):
-    """An interpolant's nodes on one axis, and their weights in an integral."""
+    """These are an interpolant's nodes on one axis, and their weights in an integral."""
 
-    nodes: Shares
+    nodes: Fractions
     volumes: Numbers
 
 
 def integrate(values: Array, rules: Sequence[AxisRule]) -> Array:
-    """Over the last axes."""
+    """Integrate over the last axes, with one rule for each."""
     for rule in rules[::-1]:
         values = values @ rule.volumes
     return values
 
 
-def interpolate(interpolant: Interpolant, places: Sequence[Shares]) -> Array:
-    """At many points, whose shares are 1D arrays. The points come last."""
+def interpolate(interpolant: Interpolant, places: Sequence[Fractions]) -> Array:
+    """Interpolate at many points, whose fractions are 1D arrays. The points come last."""
     if len(places[0].left) > _POINTS_AT_ONCE:
         values = lax.map(lambda place: interpolant(place), places, batch_size=_POINTS_AT_ONCE)
         return jnp.moveaxis(values, 0, -1)
     return jax.vmap(interpolant, out_axes=-1)(places)
 
 
-def at_nodes(interpolant: Interpolant, nodes: Sequence[Shares]) -> Array:
-    """On the outer grid of these places on each axis."""
-    lefts, rights = mesh([own.left for own in nodes]), mesh([own.right for own in nodes])
-    places = [Shares(left.ravel(), right.ravel()) for left, right in zip(lefts, rights)]
+def at_nodes(interpolant: Interpolant, nodes: Sequence[Fractions]) -> Array:
+    """Interpolate on the outer grid of these places on each axis."""
+    lefts = outer_grid([axis.left for axis in nodes])
+    rights = outer_grid([axis.right for axis in nodes])
+    places = [Fractions(left.ravel(), right.ravel()) for left, right in zip(lefts, rights)]
     values = interpolate(interpolant, places)
     return values.reshape(values.shape[:-1] + lefts[0].shape)

@@ -1,4 +1,4 @@
-"""A checked system and domain, with a question's fields: what a method is asked to discretise."""
+"""Define the problem that a method discretises: a system, a domain and a question's fields."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,29 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmet.model.checks import Checks, require_x64
-from jaxmet.model.cuts import Cut
-from jaxmet.model.domains import Domain, checked_domain
-from jaxmet.model.exterior import ZERO, Exterior
-from jaxmet.model.fields import Coefficients, Sampler
-from jaxmet.model.functions import Field, Radial, is_zero, varies
-from jaxmet.model.geometry import Frame, Geometry
-from jaxmet.model.jumps import Jumps
-from jaxmet.model.law import Law, checked_noise
-from jaxmet.model.pytree import pytree, static
-from jaxmet.model.quadrature import Surroundings
-from jaxmet.model.sides import Shares
-from jaxmet.model.system import SDE
-from jaxmet.model.walls import Outside
-from jaxmet.special.arrays import Numbers, Points, array_module, is_known, magnitude, peek
+from jaxmet.domains.cuts import Cut
+from jaxmet.domains.exterior import ZERO, Exterior
+from jaxmet.domains.geometry import Frame, Geometry
+from jaxmet.domains.quadrature import SamplingGrids
+from jaxmet.domains.shapes import Domain, checked_domain
+from jaxmet.domains.sides import Fractions
+from jaxmet.domains.walls import SampledExterior
+from jaxmet.inputs.checks import Checks, require_x64
+from jaxmet.inputs.fields import Sampler
+from jaxmet.inputs.functions import Field, Radial, is_zero, varies
+from jaxmet.model.system import SDE, Coefficients, sample_coefficients
+from jaxmet.noise.checked import CheckedNoise, checked_noise
+from jaxmet.noise.measure import LevyTriplet
+from jaxmet.special.arrays import magnitude
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.values import Numbers, Points, array_module, concrete, possibly
 
 NOTHING_MOVES = (
     "There is no noise and no drift, so nothing ever leaves. "
     "Give kappa > 0, diffusion > 0 or a drift."
-)
-NO_MASS = (
-    "start is zero at every node inside the domain, so it cannot be normalised. Put its mass "
-    "inside; for a very narrow one, give the point itself."
 )
 
 
@@ -37,17 +34,16 @@ class NotRadial(ValueError):
 
 
 class Unresolved(NamedTuple):
-    """At each node, the error that the parts of the functions between the nodes may cause."""
+    """What the functions do between the nodes may cause these errors, at each node."""
 
     absolute: Numbers
     relative: Numbers  # to the answer's size
-    barrier: Numbers | None  # in 1D: the extra share of u's change across the cell
+    barrier: Numbers | None  # in 1D: the relative error of u's change across the cell
 
 
 @pytree
-@dataclass(frozen=True)
 class Samples:
-    """A problem's fields at some points, each a scalar or an array of the points' shape."""
+    """These are a problem's fields at some points, each a scalar or an array of their shape."""
 
     fields: Coefficients
     source: Numbers
@@ -84,34 +80,32 @@ class Samples:
 
 
 @pytree
-@dataclass(frozen=True)
 class Equation:
-    """All that a grid needs to build killing − L. Every field has the grid's shape."""
+    """This is all that a grid needs to build killing − L. Every field has the grid's shape."""
 
-    jumps: Jumps
+    jumps: LevyTriplet
     domain: Frame
     fields: Coefficients
     inside: Numbers | None
     source: Numbers
     cuts: tuple[Cut, ...] = ()
-    fading: bool = static(default=False)  # whether a wall may be out of reach
-    forward: bool = static(default=False)  # see `Problem`
 
 
 @dataclass(frozen=True)
 class Problem:
-    """(L − killing)u = −source in the domain, with u = exterior outside.
+    """The problem is (L − killing)u = −source in the domain, with u = exterior outside.
 
     In a question about time, `source` holds the values at t = 0.
     """
 
     sde: SDE
-    noise: Law
+    noise: CheckedNoise
     domain: Geometry
     source: Field = 1.0
     killing: Field = 0.0
     exterior: Exterior = ZERO
-    fading: Numbers | bool = False  # see `mesh/fading.py`
+    # Whether the noise vanishes at a wall, so that paths may never reach it.
+    degenerate: Numbers | bool = False
     source_name: str = "source"
     times: Numbers | None = None  # that the answer is wanted at
     forward: bool = False  # whether the answer is a density, which the transpose moves
@@ -125,21 +119,21 @@ class Problem:
 
     @property
     def has_axes(self) -> bool:
-        """An interval, or a box with independent noise: a jump out crosses one flat wall."""
-        return self.domain.is_box and not self.noise.isotropic
+        """Tell whether every jump goes along an axis, and leaves through one flat wall."""
+        return self.domain.has_flat_walls and not self.noise.isotropic
 
     @property
-    def may_fade(self) -> bool:
-        return not is_known(self.fading) or bool(self.fading)
+    def may_be_degenerate(self) -> bool:
+        return possibly(self.degenerate)
 
     @property
-    def may_be_endless(self) -> bool:
-        """Whether some paths may go on for ever without leaving."""
-        return not self.domain.is_bounded or self.may_fade
+    def may_never_exit(self) -> bool:
+        """Tell whether some paths may go on for ever without leaving."""
+        return not self.domain.is_bounded or self.may_be_degenerate
 
     @property
     def no_way_out(self) -> str:
-        """What to say of a closed domain."""
+        """Return the message for a domain that no path leaves."""
         if self.domain.is_bounded:
             return "Every end is reflecting, so no path ever leaves. Make one end an ordinary one."
         return (
@@ -149,14 +143,14 @@ class Problem:
 
     @property
     def functions(self) -> dict[str, Field]:
-        """The fields inside the domain, by name, whether they are functions or numbers."""
+        """Return the fields inside the domain by name, whether they are functions or numbers."""
         sde = self.sde
         coefficients = {"drift": sde.drift, "diffusion": sde.diffusion, "amplitude": sde.amplitude}
         return coefficients | {"source": self.source, "killing": self.killing}
 
     @property
     def function_names(self) -> list[str]:
-        """Of the fields that vary."""
+        """Return the names of the fields that vary."""
         return [name for name, field in self.functions.items() if varies(field)]
 
     @property
@@ -164,23 +158,24 @@ class Problem:
         return isinstance(self.sde.drift, Radial) or is_zero(self.sde.drift)
 
     def beyond_walls(
-        self, grids: Sequence[Sequence[Shares]], checks: Checks
-    ) -> Sequence[Outside | None]:
-        """The exterior along the lines of each grid on the domain's box, from their nodes."""
+        self, grids: Sequence[Sequence[Fractions]], checks: Checks
+    ) -> Sequence[SampledExterior | None]:
+        """Sample the exterior along the lines of each grid, whose nodes are given."""
         sides = self.domain.sides
         places = [zip(sides, nodes) for nodes in grids]
-        around = Surroundings(
+        sampling = SamplingGrids(
             sides=sides,
-            grids=[[side.sampled_at(side.position(x)) for side, x in own] for own in places],
-            traits=self.noise.traits if self.sde.amplitude is None else None,
+            grids=[[side.sampled_at(side.position(x)) for side, x in axes] for axes in places],
+            decay_rates=self.noise.decay_rates if self.sde.amplitude is None else None,
         )
-        return self.exterior.sample(around, checks)
+        return self.exterior.sample(sampling, checks)
 
     def sample(self, points: Points, checks: Checks, inside: Numbers | None = None) -> Samples:
+        """Evaluate and check all fields at the points. The source is divided by any weight W."""
         sampler = Sampler(points, checks, inside)
         killing = self.domain.scalar_field(self.killing)
         source = self.domain.scalar_field(self.source)
-        fields = sampler.coefficients(self.sde, self.noise.isotropic, killing)
+        fields = sample_coefficients(self.sde, sampler, self.noise.isotropic, killing)
         sample = sampler.non_negative if self.forward else sampler.scalar
         values, log_weight = sample(self.source_name, source), self.domain.log_weight(points)
         if log_weight is not None:
@@ -188,18 +183,19 @@ class Problem:
         return Samples(fields, values, inside)
 
     def sample_radius(self, r: Numbers, checks: Checks) -> Samples:
-        """Along the first axis of a ball, after checking that other directions see the same."""
+        """Sample along the first axis of a ball, and check that other directions agree."""
 
         def along(direction: np.ndarray) -> Samples:
             return self.sample(tuple(r * component for component in direction), checks)
 
         def require_equal(ours: Numbers, theirs: Numbers) -> None:
-            is_equal = magnitude(peek(ours) - peek(theirs)) <= 1e-10 * magnitude(peek(ours)).max()
+            ours, theirs = concrete(ours), concrete(theirs)
+            is_equal = magnitude(ours - theirs) <= 1e-10 * magnitude(ours).max()
             message = (
                 "On a Ball, Graded needs a scalar diffusion, and diffusion, amplitude, "
                 f"{self.source_name} and killing that depend on r alone."
             )
-            if is_known(is_equal) and not is_equal.all():
+            if not possibly(is_equal.all()):
                 raise NotRadial(message)
             checks.require(is_equal, message)
 
@@ -224,7 +220,7 @@ def _scalars(samples: Samples) -> list[Numbers]:
 
 
 def checked_problem(sde: SDE, domain: Domain, checks: Checks) -> Problem:
-    """With the mean exit time's source, killing and exterior. Other questions replace them."""
+    """Return the problem of the mean exit time. Other questions replace some of its fields."""
     require_x64()
     if not isinstance(sde, SDE):
         raise ValueError(
@@ -232,7 +228,8 @@ def checked_problem(sde: SDE, domain: Domain, checks: Checks) -> Problem:
             f"got {sde!r}."
         )
     geometry = checked_domain(domain, checks)
-    problem = Problem(sde, checked_noise(sde.noise, geometry, checks), geometry)
+    noise = checked_noise(sde.noise, geometry.dim, geometry.is_radial, checks)
+    problem = Problem(sde, noise, geometry)
     diffusion = problem.domain.scalar_field(sde.diffusion)
     amplitude = problem.domain.scalar_field(sde.amplitude)
     return replace(problem, sde=replace(sde, diffusion=diffusion, amplitude=amplitude))

@@ -1,4 +1,4 @@
-"""The experiments of Zhang, Wang and Duan, and their radial scheme."""
+"""Repeat the experiments of Zhang, Wang and Duan, with their radial scheme."""
 
 CITATION = (
     'Yanjie Zhang, Xiao Wang and Jinqiao Duan, "Mean exit time for stochastic dynamical systems '

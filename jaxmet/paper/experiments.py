@@ -1,4 +1,4 @@
-"""One function for each figure of the paper."""
+"""Compute each figure of the paper, and test its claims. The command prints these docstrings."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ import jaxmet as jm
 from jaxmet.paper import manufactured
 from jaxmet.paper.plates import Claim, Curve, Graph, Map, Plate
 from jaxmet.paper.radial import radial_exit_time
-from jaxmet.special.arrays import mesh
+from jaxmet.special.arrays import outer_grid
 
 ALPHAS = (0.5, 1.5)
 ORDER_SLACK = 0.15  # a measured order confirms a claimed one if it is at most this much lower
@@ -20,11 +20,13 @@ _MIDDLE, _NEAR_WALL = 50, 98
 
 
 def _rises(statement: str, values: Sequence[float], what: str = "u(0)") -> Claim:
+    """Return the claim that the values rise."""
     listed = ", ".join(f"{value:.4f}" for value in values)
     return Claim(statement, bool(np.all(np.diff(values) > 0)), f"{what} = {listed}")
 
 
 def _order(statement: str, claimed: float, errors: np.ndarray) -> Claim:
+    """Return the claim that the errors, on grids that double, fall at least at this order."""
     order = np.log2(errors[-2] / errors[-1])
     evidence = f"order {order:.2f} between the last two grids"
     return Claim(statement, order >= claimed - ORDER_SLACK, evidence)
@@ -48,9 +50,9 @@ def _on_disk(alpha: float, lam: float) -> Curve:
 
 
 def _effect_of_tempering(graphs: Sequence[Graph]) -> list[Claim]:
-    """From one graph for each α, whose curves are in the order of λ."""
+    """Return the claims about λ, from one graph for each α with curves in the order of λ."""
     centres = [list(map(_centre, graph.curves)) for graph in graphs]
-    gains = [own[-1] / own[0] for own in centres]
+    gains = [by_lam[-1] / by_lam[0] for by_lam in centres]
     statement = "tempering matters less at alpha = 1.5 than at 0.5"
     return [*map(_rises_with_lam, ALPHAS, centres), _rises(statement, gains[::-1], "gain of u(0)")]
 
@@ -119,7 +121,7 @@ def square() -> Plate:
         for lam in (0.01, 0.1):
             sde = jm.SDE(jm.Independent(*[jm.TemperedStable(alpha, lam)] * 2))
             u = jm.mean_exit_time(sde, jm.Box((-1, 1), (-1, 1)), method=jm.Graded(65))
-            values = np.asarray(u(*mesh([_PIXELS, _PIXELS])))
+            values = np.asarray(u(*outer_grid([_PIXELS, _PIXELS])))
             maps.append(Map(f"α = {alpha}, λ = {lam}", _PIXELS, values, outline))
             centres.append(values[_MIDDLE, _MIDDLE])
         claims.append(_rises_with_lam(alpha, centres))
@@ -151,9 +153,8 @@ def disk() -> Plate:
     for alpha in ALPHAS:
         u = jm.mean_exit_time(jm.SDE(jm.Isotropic(alpha, 0.01)), jm.Ball(), method=jm.Graded())
         maps.append(Map(f"α = {alpha}, λ = 0.01", _PIXELS, np.asarray(u(r)), outline))
-        graphs.append(
-            Graph(f"α = {alpha}", [_on_disk(alpha, lam) for lam in (0.01, 0.05, 0.1)], "r")
-        )
+        curves = [_on_disk(alpha, lam) for lam in (0.01, 0.05, 0.1)]
+        graphs.append(Graph(f"α = {alpha}", curves, "r"))
     return Plate([*maps, *graphs], _effect_of_tempering(graphs))
 
 

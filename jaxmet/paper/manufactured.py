@@ -1,4 +1,4 @@
-"""The paper's test problem, whose solution is u = (1 − x²)₊."""
+"""Solve the paper's test problem, whose solution is u = (1 − x²)₊."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,15 +8,15 @@ import numpy as np
 import scipy.linalg
 
 import jaxmet as jm
-from jaxmet.model.checks import Checks
-from jaxmet.model.jumps import normalizing_constant
+from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import checked_problem
-from jaxmet.solver.pipeline import finest_posed
-from jaxmet.special.arrays import Numbers
+from jaxmet.noise.tempered import normalizing_constant
+from jaxmet.solver.pipeline import finest_discretised
 from jaxmet.special.tails import second_moment, tail
 from jaxmet.toeplitz.matrix import GridMatrix
 from jaxmet.toeplitz.operator import UniformOperator
 from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import Numbers
 
 _dense = stage(GridMatrix.dense, work=lambda matrix: matrix.loss.size)
 
@@ -28,7 +28,7 @@ class Trial(NamedTuple):
 
 
 def source(alpha: Numbers, lam: Numbers, x: Numbers) -> Numbers:
-    """−Lu without drift or diffusion, for λ > 0."""
+    """Return −Lu without drift or diffusion, for λ > 0."""
     walls = np.stack([1 - x, 1 + x])
     right, left = tail(alpha - 1, lam, walls)
     inside = 2 * x * (left - right) + second_moment(alpha, lam, walls).sum(0)
@@ -37,11 +37,11 @@ def source(alpha: Numbers, lam: Numbers, x: Numbers) -> Numbers:
 
 
 def solve(alpha: float, lam: float, half_cells: int, as_printed: bool) -> Trial:
-    """For the paper's J = half_cells. At these sizes LU is done before GMRES has compiled."""
+    """Solve for the paper's J = half_cells, by LU, which is done before GMRES has compiled."""
     problem = checked_problem(jm.SDE(jm.TemperedStable(alpha, lam)), jm.Interval(-1, 1), Checks())
     problem = replace(problem, source=partial(source, np.array(alpha), np.array(lam)))
     method = jm.Toeplitz(2 * half_cells, as_printed=as_printed, extrapolate=False)
-    posed = finest_posed(problem, method)
-    matrix = _dense(cast(UniformOperator, posed.operator).levels[0])
-    x, u = np.asarray(posed.coordinates[0]), scipy.linalg.solve(matrix, posed.source)
+    discrete = finest_discretised(problem, method)
+    matrix = _dense(cast(UniformOperator, discrete.operator).levels[0])
+    x, u = np.asarray(discrete.coordinates[0]), scipy.linalg.solve(matrix, discrete.source)
     return Trial(x, u, float(np.linalg.norm(u - (1 - x**2)) / half_cells**0.5))

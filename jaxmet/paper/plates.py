@@ -1,15 +1,28 @@
-"""What an experiment finds: the numbers of each panel, and the claims that they test."""
+"""Hold and draw what an experiment finds: the numbers of each panel, and the claims that they test.
+
+The figures can be read in grey, and by those who confuse red with green.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from string import ascii_lowercase
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Polygon
+from matplotlib.ticker import MaxNLocator
 
-from jaxmet.special.arrays import Numbers, mesh
+from jaxmet.special.arrays import outer_grid
+from jaxmet.tracing.values import Numbers
 
 COLUMNS = ("panel", "curve", "x", "y", "value")
 Row = tuple[str, str, float, float | None, float]
+_COLOURS = ("#0072b2", "#e69f00", "#000000", "#cc79a7")  # from Okabe and Ito's palette
+_DASHES = ("-", "--", "-.", ":")
+_MARKERS = "os^v"
 
 
 @dataclass(frozen=True)
@@ -47,7 +60,7 @@ class Graph:
 
 @dataclass(frozen=True)
 class Map:
-    """Over the outer grid of x with itself."""
+    """These values are over the outer grid of x with itself."""
 
     title: str
     x: np.ndarray
@@ -57,13 +70,13 @@ class Map:
     name: str = "mean exit time"
 
     def rows(self, letter: str) -> Iterator[Row]:
-        columns = (own.ravel().tolist() for own in (*mesh([self.x, self.x]), self.values))
+        columns = (array.ravel().tolist() for array in (*outer_grid([self.x, self.x]), self.values))
         return ((letter, "", x, y, value) for x, y, value in zip(*columns))
 
 
 @dataclass(frozen=True)
 class Plate:
-    """One figure. Its panels stand two to a row."""
+    """A plate is one figure. Its panels stand two to a row."""
 
     panels: Sequence[Graph | Map]
     claims: Sequence[Claim]
@@ -74,10 +87,54 @@ class Plate:
 
     @property
     def legend(self) -> dict[str, str]:
-        """What the rows of each panel hold."""
+        """Return what the rows of each panel hold."""
         panels = self.lettered.items()
-        return {letter: f"{own.title}: {own.name} against {own.x_name}" for letter, own in panels}
+        return {k: f"{panel.title}: {panel.name} against {panel.x_name}" for k, panel in panels}
 
     def rows(self) -> Iterator[Row]:
         for letter, panel in self.lettered.items():
             yield from panel.rows(letter)
+
+
+def _graph(ax: Axes, graph: Graph) -> None:
+    for curve, colour, dashes, marker in zip(graph.curves, _COLOURS, _DASHES, _MARKERS):
+        colour, dashes = ("grey", ":") if curve.is_guide else (colour, dashes)
+        (line,) = ax.plot(curve.x, curve.values, dashes, color=colour, label=curve.label)
+        if curve.has_markers:
+            line.set(marker=marker, markersize=4)
+    if graph.is_logarithmic:
+        ax.set(xscale="log", yscale="log")
+        ax.set_xticks(graph.curves[0].x, map(str, graph.curves[0].x))
+        ax.set_xticks([], minor=True)
+    else:
+        ax.set_ylim(bottom=0)
+        ax.locator_params(nbins=6)
+    ax.set(xlabel=graph.x_name, ylabel=graph.name)
+    ax.legend()
+
+
+def _maps(figure: Figure, maps: dict[Axes, Map]) -> None:
+    """Draw the maps on one colour scale, with the same contour lines."""
+    highest = max(panel.values.max() for panel in maps.values())
+    scale, levels = Normalize(0, highest), MaxNLocator(8).tick_values(0, highest)
+    for ax, panel in maps.items():
+        wall = ax.add_patch(Polygon(panel.outline, fill=False, clip_on=False, zorder=3))
+        grid = panel.x, panel.x, panel.values.T
+        ax.pcolormesh(*grid, norm=scale, shading="gouraud", rasterized=True).set_clip_path(wall)
+        ax.contour(*grid, levels[1:], colors="white", linewidths=0.6).set_clip_path(wall)
+        ax.set(xlabel="x", ylabel="y", aspect="equal")
+        ax.locator_params(nbins=4)
+    figure.colorbar(ScalarMappable(scale), ax=list(maps), label=next(iter(maps.values())).name)
+
+
+def draw(plate: Plate, figure: Figure) -> None:
+    rows, maps = len(plate.panels) // 2, {}
+    figure.set_size_inches(9.2, 3.6 * rows)
+    for ax, (letter, panel) in zip(np.ravel(figure.subplots(rows, 2)), plate.lettered.items()):
+        ax.set_title(f"({letter}) {panel.title}", loc="left")
+        if isinstance(panel, Map):
+            maps[ax] = panel
+        else:
+            _graph(ax, panel)
+    if maps:
+        _maps(figure, maps)

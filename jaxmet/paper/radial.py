@@ -1,4 +1,4 @@
-"""The paper's scheme for isotropic noise on the unit disk, with its constant C₀ mended.
+"""Implement the paper's scheme for isotropic noise on the unit disk, with its constant C₀ mended.
 
 Jumps longer than h are summed over rings by the trapezoid rule, and shorter ones become C₀·Δu. At
 the nodes r ± h the paper's F² equals F¹, and at r its integrand vanishes, so F¹ serves for both.
@@ -10,28 +10,28 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import solve
 
-from jaxmet.model.jumps import normalizing_constant
+from jaxmet.noise.tempered import normalizing_constant
 from jaxmet.special.tails import second_moment, tail
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 
 
 def _angles(layer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A rule on (0, π) that resolves a peak of this width at 0."""
+    """Return a rule on (0, π) that resolves a peak of this width at 0."""
     top = np.arcsinh(np.pi / layer)[..., None]
     t = top * (_NODES + 1) / 2
     return layer[..., None] * np.sinh(t), layer[..., None] * np.cosh(t) * top * _WEIGHTS / 2
 
 
 def ring_kernel(alpha: float, lam: float, s: np.ndarray, r: float) -> np.ndarray:
-    """F¹(s, r) = ∫₀^π e^(−λy) y^(−2−α) dθ, with y from (r, 0) to the radius s ≠ r at angle θ."""
+    """Return F¹(s, r) = ∫₀^π e^(−λy) y^(−2−α) dθ, with y from (r, 0) to radius s ≠ r at angle θ."""
     angles, weights = _angles(abs(s - r) / np.maximum(s, r))
     y = np.sqrt((s[:, None] - r) ** 2 + 4 * s[:, None] * r * np.sin(angles / 2) ** 2)
     return (weights * np.exp(-lam * y - (2 + alpha) * np.log(y))).sum(1)
 
 
 def _leaving_rate(alpha: float, lam: float, r: np.ndarray) -> np.ndarray:
-    """Twice ∫dθ of the tail beyond the circle, whose distance turns sharply at θ = π/2."""
+    """Return twice ∫dθ of the tail beyond the circle, whose distance turns sharply at θ = π/2."""
     angles, weights = _angles(2 * np.sqrt(1 - r**2))
     theta = np.pi / 2 + np.concatenate([-angles, angles], 1) / 2
     distance = np.sqrt(1 - (r[:, None] * np.sin(theta)) ** 2) - r[:, None] * np.cos(theta)
@@ -46,15 +46,15 @@ def radial_exit_time(
     drift: Callable[[np.ndarray], np.ndarray] = np.zeros_like,
     diffusion: Callable[[np.ndarray], np.ndarray] = np.zeros_like,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The radii j/cells inside the disk and the mean exit time there.
+    """Return the radii j/cells inside the disk, and the mean exit time there.
 
     `diffusion` is the d of ½d·Δu.
     """
     h = 1 / cells
     s = h * np.arange(cells + 1)
-    r, own = s[:-1], np.arange(cells)
+    r, rows = s[:-1], np.arange(cells)
     rates = np.zeros((cells, cells + 1))
-    for j in own:
+    for j in rows:
         others = np.flatnonzero(s != r[j])
         rates[j, others] = 2 * h * s[others] * ring_kernel(alpha, lam, s[others], r[j])
     rates[:, -1] /= 2
@@ -65,8 +65,8 @@ def radial_exit_time(
     within_cell = float(second_moment(*np.array([alpha, lam, h])))
     spread = diffusion(r) / 2 + strength * np.pi / 2 * within_cell
     velocity = drift(r)[1:] + spread[1:] / r[1:]
-    rates[own[1:], own[1:] + 1] += spread[1:] / h**2 + velocity / (2 * h)
-    rates[own[1:], own[1:] - 1] += spread[1:] / h**2 - velocity / (2 * h)
+    rates[rows[1:], rows[1:] + 1] += spread[1:] / h**2 + velocity / (2 * h)
+    rates[rows[1:], rows[1:] - 1] += spread[1:] / h**2 - velocity / (2 * h)
     rates[0, 1] += 4 * spread[0] / h**2
     matrix = np.diag(rates.sum(1) + strength * _leaving_rate(alpha, lam, r)) - rates[:, :-1]
     return r, solve(matrix, np.ones(cells))

@@ -1,1 +1,1 @@
-"""One file a question: its equation, its arguments, and what it does with an operator."""
+"""Ask the questions. Each file has an equation, its arguments, and its use of an operator."""

@@ -1,40 +1,102 @@
-"""The density of X_t over the paths still inside: the Fokker–Planck equation ∂p/∂t = L*p."""
+"""Find the density of X_t over the paths still inside, from the Fokker–Planck equation ∂p/∂t = L*p.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+The transposed operator moves the masses of the nodes' cells. Dividing by the cells' volumes gives
+the density.
+"""
+
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
+from scipy.special import genlaguerre
 
-from jaxmet.model.checks import Checks, real_array
-from jaxmet.model.domains import Domain
-from jaxmet.model.functions import is_zero, varies
-from jaxmet.model.geometry import Geometry
-from jaxmet.model.limits import NON_NEGATIVE, Limits
-from jaxmet.model.problem import Samples, checked_problem
-from jaxmet.model.pytree import pytree
+from jaxmet.domains.geometry import Geometry
+from jaxmet.domains.shapes import Domain
+from jaxmet.domains.walls import SampledExterior
+from jaxmet.inputs.checks import Checks, real_array
+from jaxmet.inputs.functions import varies
+from jaxmet.model.problem import Problem, Samples, checked_problem
 from jaxmet.model.system import SDE
-from jaxmet.model.walls import Outside
+from jaxmet.questions.evolving import Evolving, checked_times
 from jaxmet.results.labels import Labels
 from jaxmet.results.solution import Solution
-from jaxmet.solver.answer import answer
-from jaxmet.solver.choice import AnyMethod
-from jaxmet.solver.evolving import Evolving, Schedule, checked_times, evolved
-from jaxmet.solver.masses import as_density, masses_of, point_masses
-from jaxmet.solver.question import Posed, Values, on_each_grid
-from jaxmet.special.arrays import Numbers, Points, peek
-from jaxmet.special.singular import substitute_unless
+from jaxmet.solver.answer import AnyMethod, answer
+from jaxmet.solver.levels import Values, padded
+from jaxmet.solver.question import Discretised, on_each_grid
+from jaxmet.special.limits import NON_NEGATIVE, Limits
+from jaxmet.tracing.derivatives import substitute_unless
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.values import Numbers, Points, concrete
+
+_BUMP_CELLS = 6  # the width of the bump that stands for a point at the centre of a ball
+_BUMP_ORDER = 4
+_NEGLIGIBLE_TAIL = 1e-6  # of the mass
 
 
-@on_each_grid
-def _spread(posed: Posed, schedule: Schedule, point: Points | None) -> Values:
-    start = masses_of(posed, posed.source) if point is None else point_masses(posed, point)
-    return as_density(posed, evolved(posed.operator, start, schedule, forward=True))
+def masses_of(discrete: Discretised, density: Array) -> Array:
+    """Return the masses of the cells, for a density that is scaled to an integral of 1."""
+    density = density / lax.stop_gradient(abs(density).max() + 1e-300)
+    total = discrete.integral(density)
+    return discrete.operator.weights * density / jnp.where(total > 0, total, 1)
+
+
+def _at_centre(discrete: Discretised) -> Array:
+    """Return a bump of a few cells, whose moments vanish up to the order 2·_BUMP_ORDER + 1."""
+    r = discrete.coordinates[0]
+    square = (r / (_BUMP_CELLS * r[1])) ** 2
+    polynomial = genlaguerre(_BUMP_ORDER, discrete.domain.dim / 2).coefficients
+    return masses_of(discrete, jnp.polyval(polynomial, square) * jnp.exp(-square))
+
+
+def point_masses(discrete: Discretised, point: Points) -> Array:
+    """Return the masses that stand for a point: the weights that interpolate at it.
+
+    The total mass at a later time then equals the survival probability from that point.
+    """
+    if discrete.grid.radial:
+        return _at_centre(discrete)
+    place = [side.locate(x) for side, x in zip(discrete.domain.sides, point)]
+
+    def interpolated(values: Array) -> Array:
+        return discrete.grid.interpolant(padded(values, values.ndim), discrete.inside)(place)
+
+    row = jax.grad(interpolated)(jnp.zeros(discrete.source.shape))
+    return row if discrete.inside is None else jnp.where(discrete.inside, row, 0)
+
+
+def _resolved(masses: Array, axis: int, dim: int, right: bool) -> Array:
+    """Return which nodes lie before a light tail first turns negative, towards one end.
+
+    From there on, the tail falls too steeply for the grid.
+    """
+    others = tuple(other - dim for other in range(dim) if other != axis)
+    outward = slice(None, None, 1 if right else -1)
+    marginal = masses.sum(others)[..., outward]
+    beyond = jnp.cumsum(abs(marginal[..., ::-1]), -1)[..., ::-1]
+    is_noise = (marginal <= 0) & (beyond < _NEGLIGIBLE_TAIL * beyond[..., :1])
+    return jnp.expand_dims((jnp.cumsum(is_noise, -1) == 0)[..., outward], others)
+
+
+def per_volume(discrete: Discretised, masses: Array) -> Array:
+    weights = discrete.operator.weights
+    return masses / jnp.where(weights > 0, weights, np.inf)
+
+
+def as_density(discrete: Discretised, masses: Values) -> Values:
+    """Turn masses into a density, and cut off the tails that the grid does not resolve."""
+    u, dim = masses.u, discrete.source.ndim
+    for axis, side in enumerate(discrete.domain.sides[:dim]):
+        for right, infinite in enumerate(side.infinite):
+            if infinite:
+                u = jnp.where(_resolved(lax.stop_gradient(masses.u), axis, dim, bool(right)), u, 0)
+    mass = u.sum(tuple(range(-dim, 0)))
+    return replace(masses, u=per_volume(discrete, u), mass=mass, is_spiky=True)
 
 
 @pytree
-@dataclass(frozen=True)
 class Density(Evolving):
     point: Points | None
     needs_exit: ClassVar[bool] = False
@@ -43,32 +105,44 @@ class Density(Evolving):
     def labels(self) -> Labels:
         return Labels("density", self.times)
 
-    def limits(self, samples: Samples, outside: Outside | None) -> Limits:
+    def limits(self, samples: Samples, exterior: SampledExterior | None) -> Limits:
         return NON_NEGATIVE
 
-    def harmless(self, valid: Numbers) -> Self:
-        """A harmless domain holds 0."""
-        point = jax.tree.map(lambda x: substitute_unless(valid, x, 0.0), self.point)
-        return replace(super().harmless(valid), point=point)
+    def check_samples(self, problem: Problem, samples: Samples, checks: Checks) -> None:
+        checks.require(
+            (concrete(samples.source) > 0).any(),
+            "start is zero at every node inside the domain, so it cannot be normalised. Put its "
+            "mass inside; for a very narrow one, give the point itself.",
+        )
 
-    def evolve(self, grids: Sequence[Posed], schedules: Sequence[Schedule]) -> Sequence[Values]:
-        return _spread(grids, schedules, [self.point] * len(grids))
+    def with_placeholders(self, valid: Numbers) -> Self:
+        """Use the point 0, which every placeholder domain contains."""
+        point = jax.tree.map(lambda x: substitute_unless(valid, x, 0.0), self.point)
+        return replace(super().with_placeholders(valid), point=point)
+
+    @on_each_grid
+    def evolve(self, discrete: Discretised) -> Values:
+        if self.point is None:
+            start = masses_of(discrete, discrete.source)
+        else:
+            start = point_masses(discrete, self.point)
+        return as_density(discrete, self.evolved(discrete.operator, start, forward=True))
 
 
 def _checked_point(start: Any, domain: Geometry, checks: Checks) -> Points:
-    given = real_array("start", start)
-    if domain.is_ball and given.shape == () and is_zero(given):
-        given = np.zeros(domain.dim)
+    given = domain.as_point(real_array("start", start))
     if given.ndim > 1 or given.size != domain.dim:
         raise ValueError(
             f"start must be a point with {domain.dim} coordinate(s), or a density as a function; "
             f"got shape {given.shape}."
         )
-    seen = tuple(peek(given).reshape(-1))
-    inside = peek(domain.contains(seen))
+    seen = tuple(concrete(given).reshape(-1))
+    inside = concrete(domain.contains(seen))
     for side, x in zip(domain.sides, seen):  # `contains` takes a point beyond a reflecting end
-        inside = inside & (peek(side.a) <= x) & (x <= peek(side.b))
-    checks.require(inside, lambda: f"start must lie inside the domain; got start={peek(given)}.")
+        inside = inside & (concrete(side.a) <= x) & (x <= concrete(side.b))
+    checks.require(
+        inside, lambda: f"start must lie inside the domain; got start={concrete(given)}."
+    )
     return tuple(given.reshape(-1))
 
 
@@ -81,11 +155,17 @@ def density(
     method: AnyMethod | None = None,
     tol: float | None = None,
 ) -> Solution:
-    """The density of X_t over the paths that have not left. Its integral is the chance of that.
+    """Return the density of X_t over the paths that have not left. Its integral is P(τ > t).
 
     Args:
+        sde, domain, method, tol: as in `mean_exit_time`.
         start: a point, or a function that is at least 0, which is normalised over the domain.
-        times: the first axis, unless it is one number. From a point they must be above 0.
+        times: a number, or a list that becomes the first axis. From a point they must be above 0.
+
+    Example:
+        >>> p = jm.density(jm.SDE(None, diffusion=1), jm.Interval(-9, 9), 0.0, 1.0, tol=1e-6)
+        >>> print(f"{p(0):.4f}")  # 1/√(2π)
+        0.3989
     """
     checks = Checks()
     problem = replace(checked_problem(sde, domain, checks), forward=True, source_name="start")
@@ -94,7 +174,7 @@ def density(
         return answer(replace(problem, source=start), Density(times, None), method, tol, checks)
     point = _checked_point(start, problem.domain, checks)
     checks.require(
-        peek(times) > 0,
+        concrete(times) > 0,
         "times must be above 0 if start is a point, which has no density at t = 0. Drop that "
         "time, or give start as a function.",
     )

@@ -1,17 +1,16 @@
-"""The escape probability: Lu = 0 in the domain, with u = 1 on the target and 0 elsewhere."""
+"""Find the escape probability: Lu = 0 in the domain, with u = 1 on the target and 0 elsewhere."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-from jaxmet.model.aims import checked_targets
-from jaxmet.model.checks import Checks
-from jaxmet.model.domains import Box, Domain, Interval, Region
+from jaxmet.domains.shapes import Box, Domain, Interval, Region
+from jaxmet.domains.targets import checked_targets
+from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import checked_problem
 from jaxmet.model.system import SDE
+from jaxmet.questions.steady import Steady
 from jaxmet.results.solution import Solution
-from jaxmet.solver.answer import answer
-from jaxmet.solver.choice import AnyMethod
-from jaxmet.solver.steady import Steady
+from jaxmet.solver.answer import AnyMethod, answer
 
 
 def escape_probability(
@@ -22,9 +21,18 @@ def escape_probability(
     method: AnyMethod | None = None,
     tol: float | None = None,
 ) -> Solution:
-    """The chance that the first position outside lies in `target`, or in any of a list of them.
+    """Return the chance that the first position outside lies in `target`, from each start.
 
-    A target lies outside the domain. Its ends, or those of a Region's box, may be infinite.
+    Args:
+        sde, domain, method, tol: as in `mean_exit_time`.
+        target: a set outside the domain, or a list of them for their union. Its ends, or those
+            of a Region's box, may be infinite.
+
+    Example:
+        >>> sde, right = jm.SDE(None, diffusion=1), jm.Interval(1, float("inf"))
+        >>> p = jm.escape_probability(sde, jm.Interval(-1, 1), right, tol=1e-6)
+        >>> print(f"{p(0.5):.4f}")  # (1 + x)/2
+        0.7500
     """
     checks = Checks()
     problem = checked_problem(sde, domain, checks)

@@ -1,40 +1,31 @@
-"""The density of the exit time: e^(tL), applied to the rate of leaving into the target."""
+"""Find the density of the exit time: e^(tL), applied to the rate of leaving into the target."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmet.model.aims import checked_targets
-from jaxmet.model.checks import Checks
-from jaxmet.model.domains import Box, Domain, Interval, Region
-from jaxmet.model.exterior import ConstantExterior
-from jaxmet.model.limits import NON_NEGATIVE, Limits
+from jaxmet.domains.exterior import ConstantExterior
+from jaxmet.domains.shapes import Box, Domain, Interval, Region
+from jaxmet.domains.targets import checked_targets
+from jaxmet.domains.walls import SampledExterior
+from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import Samples, checked_problem
-from jaxmet.model.pytree import pytree
 from jaxmet.model.system import SDE
-from jaxmet.model.walls import Outside
+from jaxmet.questions.evolving import Evolving, checked_times
 from jaxmet.results.labels import Labels
 from jaxmet.results.solution import Solution
-from jaxmet.solver.answer import answer
-from jaxmet.solver.choice import AnyMethod
-from jaxmet.solver.evolving import Evolving, Schedule, checked_times, evolved
-from jaxmet.solver.question import Posed, Values, on_each_grid
-from jaxmet.special.singular import clip_value
-
-
-@on_each_grid
-def _leave(posed: Posed, schedule: Schedule) -> Values:
-    found = evolved(posed.operator, posed.inflow().rate, schedule, rough=True)
-    # Next to a wall the rate itself holds a stencil's weights, which have either sign.
-    u = jnp.where(schedule.at_start(posed.source.ndim), clip_value(found.u, 0, np.inf), found.u)
-    return replace(found, u=u, is_spiky=True)
+from jaxmet.solver.answer import AnyMethod, answer
+from jaxmet.solver.levels import Values
+from jaxmet.solver.question import Discretised, on_each_grid
+from jaxmet.special.limits import NON_NEGATIVE, Limits
+from jaxmet.tracing.derivatives import clip_value
+from jaxmet.tracing.pytree import pytree
 
 
 @pytree
-@dataclass(frozen=True)
 class ExitTimeDensity(Evolving):
     keeps_exterior: ClassVar[bool] = False
 
@@ -42,11 +33,15 @@ class ExitTimeDensity(Evolving):
     def labels(self) -> Labels:
         return Labels("exit time density", self.times, is_over_time=True)
 
-    def limits(self, samples: Samples, outside: Outside | None) -> Limits:
+    def limits(self, samples: Samples, exterior: SampledExterior | None) -> Limits:
         return NON_NEGATIVE
 
-    def evolve(self, grids: Sequence[Posed], schedules: Sequence[Schedule]) -> Sequence[Values]:
-        return _leave(grids, schedules)
+    @on_each_grid
+    def evolve(self, discrete: Discretised) -> Values:
+        found = self.evolved(discrete.operator, discrete.inflow().rate, rough=True)
+        # Next to a wall the rate itself holds a stencil's weights, which have either sign.
+        u = jnp.where(self.at_start(discrete.source.ndim), clip_value(found.u, 0, np.inf), found.u)
+        return replace(found, u=u, is_spiky=True)
 
 
 def exit_time_density(
@@ -58,10 +53,19 @@ def exit_time_density(
     method: AnyMethod | None = None,
     tol: float | None = None,
 ) -> Solution:
-    """The density of τ at each of `times`, as a function of the start.
+    """Return the density of the exit time τ at each of `times`, as a function of the start.
 
-    With a `target`, as in `escape_probability`, only the paths that leave into it count. Time is
-    the first axis, unless it is one number. Late values keep their relative accuracy.
+    Late values keep their relative accuracy.
+
+    Args:
+        sde, domain, method, tol: as in `mean_exit_time`.
+        times: a number, or a list that becomes the first axis.
+        target: as in `escape_probability`. Only the paths that leave into it count.
+
+    Example:
+        >>> g = jm.exit_time_density(jm.SDE(None, diffusion=2), jm.Interval(-1, 1), 1.0, tol=1e-6)
+        >>> print(f"{g(0):.4f}")  # about π·exp(−π²/4)
+        0.2664
     """
     checks = Checks()
     problem = checked_problem(sde, domain, checks)

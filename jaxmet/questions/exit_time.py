@@ -1,21 +1,18 @@
-"""The mean exit time: Lu = −1 in the domain, and u = 0 outside."""
+"""Find the mean exit time: Lu = −1 in the domain, and u = 0 outside."""
 
-from dataclasses import dataclass
 from typing import ClassVar
 
-from jaxmet.model.checks import Checks
-from jaxmet.model.domains import Domain
+from jaxmet.domains.shapes import Domain
+from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import checked_problem
-from jaxmet.model.pytree import pytree
 from jaxmet.model.system import SDE
+from jaxmet.questions.steady import Steady
 from jaxmet.results.solution import Solution
-from jaxmet.solver.answer import answer
-from jaxmet.solver.choice import AnyMethod
-from jaxmet.solver.steady import Steady
+from jaxmet.solver.answer import AnyMethod, answer
+from jaxmet.tracing.pytree import pytree
 
 
 @pytree
-@dataclass(frozen=True)
 class ExitTime(Steady):
     grows_with_exit_time: ClassVar[bool] = True
 
@@ -23,10 +20,12 @@ class ExitTime(Steady):
 def mean_exit_time(
     sde: SDE, domain: Domain, *, method: AnyMethod | None = None, tol: float | None = None
 ) -> Solution:
-    """The mean time to leave: Lu = −1 in the domain, u = 0 outside.
+    """Return the mean time to leave the domain from each start: Lu = −1 inside, u = 0 outside.
 
     Args:
-        method: `Toeplitz()` by default, wherever it applies.
+        sde: the system, an `SDE`.
+        domain: an `Interval`, `Box`, `Ball` or `Region`.
+        method: `Toeplitz(n)` or `Graded(n)`. The default is `Toeplitz()` wherever it applies.
         tol: refine until `error <= tol`, with the most accurate method unless one is given.
             Under `jit` or `vmap` the size follows from `tol`, and a point that misses it is NaN.
 
@@ -34,6 +33,11 @@ def mean_exit_time(
         ValueError: for bad input. Under `jit` or `vmap`, a bad traced value gives NaN and
             `converged` false.
         RuntimeError: if a plain call does not converge or cannot meet `tol`.
+
+    Example:
+        >>> u = jm.mean_exit_time(jm.SDE(jm.Stable(1.0)), jm.Interval(-1, 1), tol=1e-6)
+        >>> print(f"{u(0.6):.4f}")  # √(1 − x²)
+        0.8000
     """
     checks = Checks()
     problem = checked_problem(sde, domain, checks)

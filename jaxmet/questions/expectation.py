@@ -1,44 +1,31 @@
-"""A payoff at a final time: ∂u/∂t = (L − killing)u, from u = payoff, with u = exterior outside."""
+"""Find the mean of a payoff: ∂u/∂t = (L − killing)u from u = payoff, with u = exterior outside."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmet.domains.exterior import checked_exterior
+from jaxmet.domains.shapes import Domain
+from jaxmet.domains.walls import SampledExterior
+from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.functions import Field
 from jaxmet.mesh.growth import require_moderate_growth
-from jaxmet.model.checks import Checks
-from jaxmet.model.domains import Domain
-from jaxmet.model.exterior import checked_exterior
-from jaxmet.model.functions import Field
-from jaxmet.model.limits import Limits, range_of
 from jaxmet.model.problem import Problem, Samples, checked_problem
-from jaxmet.model.pytree import pytree
 from jaxmet.model.system import SDE
-from jaxmet.model.walls import Outside
+from jaxmet.questions.evolving import Evolving, checked_times
 from jaxmet.results.labels import Labels
 from jaxmet.results.solution import Solution
-from jaxmet.solver.answer import answer
-from jaxmet.solver.choice import AnyMethod
-from jaxmet.solver.evolving import Evolving, Schedule, checked_times, evolved
-from jaxmet.solver.question import Posed, Values, on_each_grid
-from jaxmet.special.arrays import array_module
-
-
-@on_each_grid
-def _expect(posed: Posed, schedule: Schedule) -> Values:
-    payoff, walls, source = posed.source, jnp.zeros(()), None
-    if posed.outside is not None:
-        source, walls = posed.inflow()
-    # At t = 0 the payoff holds right up to the wall.
-    edges = jnp.pad(payoff, 1, mode="edge") - jnp.pad(payoff, 1)
-    walls = jnp.where(schedule.at_start(payoff.ndim) & (posed.inside is None), edges, walls)
-    return replace(evolved(posed.operator, payoff, schedule, source=source), walls=walls)
+from jaxmet.solver.answer import AnyMethod, answer
+from jaxmet.solver.levels import Values
+from jaxmet.solver.question import Discretised, on_each_grid
+from jaxmet.special.limits import Limits, range_of
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.values import array_module
 
 
 @pytree
-@dataclass(frozen=True)
 class Expectation(Evolving):
     needs_exit: ClassVar[bool] = False
 
@@ -49,17 +36,24 @@ class Expectation(Evolving):
     def check(self, problem: Problem, checks: Checks) -> None:
         require_moderate_growth(problem, checks)
 
-    def limits(self, samples: Samples, outside: Outside | None) -> Limits:
-        """Only the sign: the payoff's largest value may lie between two nodes."""
-        ends = [] if outside is None else [outside.limits.lower, outside.limits.upper]
+    def limits(self, samples: Samples, exterior: SampledExterior | None) -> Limits:
+        """Bound only the sign, since the payoff's largest value may lie between two nodes."""
+        ends = [] if exterior is None else [exterior.limits.lower, exterior.limits.upper]
         seen = range_of([samples.source, *ends])
         xp = array_module(seen)
         if samples.source.ndim == 0:
             return Limits(xp.minimum(seen.lower, 0), xp.maximum(seen.upper, 0))
         return Limits(xp.where(seen.lower >= 0, 0, -np.inf), xp.where(seen.upper <= 0, 0, np.inf))
 
-    def evolve(self, grids: Sequence[Posed], schedules: Sequence[Schedule]) -> Sequence[Values]:
-        return _expect(grids, schedules)
+    @on_each_grid
+    def evolve(self, discrete: Discretised) -> Values:
+        payoff, walls, source = discrete.source, jnp.zeros(()), None
+        if discrete.exterior is not None:
+            source, walls = discrete.inflow()
+        # At t = 0 the payoff holds right up to the wall.
+        edges = jnp.pad(payoff, 1, mode="edge") - jnp.pad(payoff, 1)
+        walls = jnp.where(self.at_start(payoff.ndim) & (discrete.inside is None), edges, walls)
+        return replace(self.evolved(discrete.operator, payoff, source=source), walls=walls)
 
 
 def expectation(
@@ -73,15 +67,24 @@ def expectation(
     method: AnyMethod | None = None,
     tol: float | None = None,
 ) -> Solution:
-    """The mean of payoff(X_t) if τ > t, and else of exterior(X_τ), as a function of the start.
+    """Return the mean of payoff(X_t) if τ > t, and else of exterior(X_τ), from each start.
 
-    Either is discounted at the rate `killing` until it is paid. All three are numbers or functions.
-    Time is the first axis, unless it is one number.
+    Args:
+        sde, domain, method, tol: as in `mean_exit_time`.
+        payoff: a number or a function, which is paid at the time t.
+        times: a number, or a list that becomes the first axis.
+        exterior: a number or a function, which is paid on leaving.
+        killing: the rate at which both are discounted; a number or a function that is at least 0.
+
+    Example:
+        >>> sde = jm.SDE(None, diffusion=1)
+        >>> u = jm.expectation(sde, jm.Interval(-9, 9), lambda x: x**2, 0.5, tol=1e-6)
+        >>> print(f"{u(1):.4f}")  # x² + t
+        1.5000
     """
     checks = Checks()
     problem = checked_problem(sde, domain, checks)
-    outside = checked_exterior(problem.domain.scalar_field(exterior), checks)
-    problem = replace(
-        problem, source=payoff, source_name="payoff", killing=killing, exterior=outside
-    )
+    exterior = checked_exterior(problem.domain.scalar_field(exterior), checks)
+    problem = replace(problem, source=payoff, source_name="payoff")
+    problem = replace(problem, killing=killing, exterior=exterior)
     return answer(problem, Expectation(checked_times(times, checks)), method, tol, checks)

@@ -1,27 +1,26 @@
-"""Moments of the exit time: L u_k = −k u_(k−1), from u_0 = 1."""
+"""Find moments of the exit time: L u_k = −k·u_(k−1), from u_0 = 1."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array, lax
 
-from jaxmet.model.checks import Checks, whole_number
-from jaxmet.model.domains import Domain
-from jaxmet.model.limits import NON_NEGATIVE, Limits
+from jaxmet.domains.shapes import Domain
+from jaxmet.domains.walls import SampledExterior
+from jaxmet.inputs.checks import Checks, whole_number
 from jaxmet.model.problem import Samples, checked_problem
-from jaxmet.model.pytree import pytree, static
 from jaxmet.model.system import SDE
-from jaxmet.model.walls import Outside
 from jaxmet.questions.exit_time import ExitTime
+from jaxmet.questions.steady import reach_errors
 from jaxmet.results.labels import Labels
 from jaxmet.results.solution import Solution
-from jaxmet.solver.answer import answer
-from jaxmet.solver.choice import AnyMethod
-from jaxmet.solver.question import Posed, Question, Values, on_each_grid
-from jaxmet.solver.reach import from_outskirts
-from jaxmet.special.arrays import Numbers
+from jaxmet.solver.answer import AnyMethod, answer
+from jaxmet.solver.levels import Values
+from jaxmet.solver.question import Discretised, Question, on_each_grid
+from jaxmet.special.limits import NON_NEGATIVE, Limits
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import Numbers
 
 MOST_MOMENT = 100
 
@@ -31,22 +30,7 @@ class _Order(NamedTuple):
     source: Array
 
 
-@on_each_grid
-def _moment(posed: Posed, orders: np.ndarray) -> Values:
-    system = posed.operator.system(0.0)
-
-    def raise_order(lower: _Order, k: Numbers) -> tuple[_Order, Array]:
-        source = lower.u * k
-        solved = system.solve(source)
-        return _Order(solved.x, source), solved.residual
-
-    last, residuals = lax.scan(raise_order, _Order(posed.source, posed.source), orders)
-    remote = from_outskirts(posed.operator, system, last.source, last.u)
-    return Values(last.u, residuals.max(), len(orders) * system.rounding, remote=remote)
-
-
 @pytree
-@dataclass(frozen=True)
 class Moment(Question):
     k: int = static()
     grows_with_exit_time: ClassVar[bool] = True
@@ -55,17 +39,38 @@ class Moment(Question):
     def labels(self) -> Labels:
         return Labels(f"exit time moment {self.k}")
 
-    def limits(self, samples: Samples, outside: Outside | None) -> Limits:
+    def limits(self, samples: Samples, exterior: SampledExterior | None) -> Limits:
         return NON_NEGATIVE
 
-    def solve(self, grids: Sequence[Posed]) -> Sequence[Values]:
-        return _moment(grids, [np.arange(1.0, self.k + 1)] * len(grids))
+    @on_each_grid
+    def solve(self, discrete: Discretised) -> Values:
+        system = discrete.operator.system(0.0)
+
+        def raise_order(lower: _Order, k: Numbers) -> tuple[_Order, Array]:
+            source = lower.u * k
+            solved = system.solve(source)
+            return _Order(solved.x, source), solved.residual
+
+        first = _Order(discrete.source, discrete.source)
+        last, residuals = lax.scan(raise_order, first, np.arange(1.0, self.k + 1))
+        errors = reach_errors(discrete.operator, system, last.source, last.u)
+        return Values(last.u, residuals.max(), self.k * system.rounding, errors)
 
 
 def exit_time_moment(
     sde: SDE, domain: Domain, k: int, *, method: AnyMethod | None = None, tol: float | None = None
 ) -> Solution:
-    """E τ^k for the exit time τ: k solves that share one factorisation or preconditioner."""
+    """Return E τ^k for the exit time τ, by k solves with one factorisation or preconditioner.
+
+    Args:
+        sde, domain, method, tol: as in `mean_exit_time`.
+        k: the order, from 1 to 100.
+
+    Example:
+        >>> m = jm.exit_time_moment(jm.SDE(None, diffusion=1), jm.Interval(-1, 1), 2, tol=1e-6)
+        >>> print(f"{m(0):.4f}")  # 5/3
+        1.6667
+    """
     checks = Checks()
     moment = Moment(whole_number("the order k", k, 1, MOST_MOMENT))
     question = ExitTime(moment.labels.name) if moment.k == 1 else moment

@@ -1,7 +1,6 @@
-"""The long-time limit of the density, given survival: the slowest mode of the transpose."""
+"""Find the long-time limit of the density, given survival: the slowest mode of the transpose."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from typing import ClassVar, Self
 
@@ -9,38 +8,40 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmet.domains.shapes import Domain
+from jaxmet.domains.walls import SampledExterior
+from jaxmet.inputs.checks import Checks
 from jaxmet.mesh.growth import require_confinement
-from jaxmet.mesh.rates import typical_rate
-from jaxmet.model.checks import Checks
-from jaxmet.model.domains import Domain
-from jaxmet.model.limits import NON_NEGATIVE, Limits
+from jaxmet.mesh.lines import typical_rate
 from jaxmet.model.problem import Problem, Samples, checked_problem
-from jaxmet.model.pytree import pytree
 from jaxmet.model.system import SDE
-from jaxmet.model.walls import Outside
+from jaxmet.questions import spectrum
+from jaxmet.questions.density import as_density, masses_of, per_volume
+from jaxmet.questions.evolving import root_weights
 from jaxmet.results.labels import Labels
 from jaxmet.results.solution import Solution
-from jaxmet.solver import spectrum
-from jaxmet.solver.answer import answer
-from jaxmet.solver.causes import STATIONARY
-from jaxmet.solver.choice import AnyMethod
-from jaxmet.solver.evolving import root_weights
-from jaxmet.solver.masses import as_density, masses_of, per_volume
-from jaxmet.solver.question import Posed, Question, Values, on_each_grid
-from jaxmet.special.arrays import Numbers
+from jaxmet.results.tails import Remainder, beyond_reach
+from jaxmet.solver.answer import AnyMethod, answer
+from jaxmet.solver.levels import ErrorTerm, Level, Values
+from jaxmet.solver.question import Discretised, Question, on_each_grid
+from jaxmet.special.limits import NON_NEGATIVE, Limits
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.values import Numbers
 
 _LONG = 1e-3  # of the typical rate: a start has then spread to where the mass lies
 
 
-def _without_loss(posed: Posed, rate: Array) -> Values:
-    """Taking paths from one node and putting them back there changes nothing, and makes L regular.
+def _without_loss(discrete: Discretised, rate: Array) -> Values:
+    """Return the null vector of Lᵀ, for a domain that no path leaves.
 
-    That node must be one that paths visit often.
+    Killing paths at one node and restarting them there changes nothing, and makes L regular. That
+    node must be one that paths visit often.
     """
-    operator, frozen = posed.operator, lax.stop_gradient(posed.operator)
-    spread = spectrum.envelope(posed, 4) * frozen.weights
-    visits = frozen.system(_LONG * rate).transpose().solve(spread).x
-    inner = reduce(jnp.multiply.outer, [jnp.minimum(*own) > 0.02 for own in posed.grid.nodes])
+    operator, fixed = discrete.operator, lax.stop_gradient(discrete.operator)
+    spread = spectrum.envelope(discrete, 4) * fixed.weights
+    visits = fixed.system(_LONG * rate).transpose().solve(spread).x
+    is_inner = [jnp.minimum(*nodes) > 0.02 for nodes in discrete.grid.nodes]
+    inner = reduce(jnp.multiply.outer, is_inner)
     busiest = jnp.where(inner, visits, -np.inf).argmax()
     node = np.arange(visits.size).reshape(visits.shape) == busiest
     system = operator.system(visits.size * rate * node).transpose()
@@ -48,58 +49,81 @@ def _without_loss(posed: Posed, rate: Array) -> Values:
     return Values(solved.x, solved.residual, system.rounding)
 
 
-def _given_survival(posed: Posed, rate: Array) -> Values:
-    units = lax.stop_gradient(root_weights(posed.operator))
-    system = posed.operator.system(rate).transpose().in_units(units)
-    found = spectrum.search(posed, system, rate, units * spectrum.envelope(posed, 4), 1)
+def _given_survival(discrete: Discretised, rate: Array) -> Values:
+    """Return the slowest mode of Lᵀ, which is the quasi-stationary distribution."""
+    units = lax.stop_gradient(root_weights(discrete.operator))
+    system = discrete.operator.system(rate).transpose().in_units(units)
+    found = spectrum.search(discrete, system, rate, units * spectrum.envelope(discrete, 4), 1)
     found = spectrum.canonical(found, jnp.stack([units.ravel()] * 2), rate)
     mode = spectrum.differentiable(system, rate, spectrum.first(found, rate, 1), units.shape)
     return Values(mode.vectors[0].real * units, found.residual, system.rounding)
 
 
-@on_each_grid
-def _settle(posed: Posed, rate: Array) -> Values:
-    found = (_without_loss if posed.domain.is_closed else _given_survival)(posed, rate)
-    masses = masses_of(posed, per_volume(posed, found.u))
-    density = replace(as_density(posed, replace(found, u=masses)), mass=jnp.ones(()))
-    if posed.operator.outskirts is None:
-        return density
-    # What is missing beyond the reach changes every value by that share.
-    zones = abs((posed.operator.outskirts.zones * masses).reshape(2, -1).sum(1))
-    return replace(density, far_masses=lax.stop_gradient(zones))
+@pytree
+class _MissingMass(ErrorTerm):
+    """The mass beyond the grid's reach is missing, which changes every value by that fraction."""
+
+    masses: Array  # in the inner and the outer end layer
+
+    def estimate(self, level: Level, size: Array) -> Remainder:
+        return beyond_reach(*self.masses)
 
 
 @pytree
-@dataclass(frozen=True)
 class Stationary(Question):
-    rate: Numbers | float = 1.0
+    rate: Numbers | float = 1.0  # the system's typical rate, which sets the shifts
     needs_exit: ClassVar[bool] = False
+    no_answer: ClassVar[str] = (
+        "there is no stationary law, as when the drift is too weak to bring paths back"
+    )
 
     @property
     def labels(self) -> Labels:
-        return Labels(STATIONARY)
+        return Labels("stationary density")
 
     def check(self, problem: Problem, checks: Checks) -> None:
         require_confinement(problem, checks, "stationary law")
 
+    def if_infinite(self) -> str:
+        return (
+            "This system has no stationary law: its mass gathers at the grid's reach, far out or "
+            "at a wall that paths never reach. Add a drift that brings them back."
+        )
+
     def fitted(self, problem: Problem) -> Self:
         return replace(self, rate=typical_rate(problem))
 
-    def limits(self, samples: Samples, outside: Outside | None) -> Limits:
+    def limits(self, samples: Samples, exterior: SampledExterior | None) -> Limits:
         return NON_NEGATIVE
 
-    def solve(self, grids: Sequence[Posed]) -> Sequence[Values]:
-        return _settle(grids, [self.rate] * len(grids))
+    @on_each_grid
+    def solve(self, discrete: Discretised) -> Values:
+        find = _without_loss if discrete.domain.is_closed else _given_survival
+        found = find(discrete, jnp.asarray(self.rate))
+        masses = masses_of(discrete, per_volume(discrete, found.u))
+        density = replace(as_density(discrete, replace(found, u=masses)), mass=jnp.ones(()))
+        if discrete.operator.end_layers is None:
+            return density
+        in_layers = abs((discrete.operator.end_layers.layers * masses).reshape(2, -1).sum(1))
+        return replace(density, errors=(_MissingMass(lax.stop_gradient(in_layers)),))
 
 
 def stationary_density(
     sde: SDE, domain: Domain, *, method: AnyMethod | None = None, tol: float | None = None
 ) -> Solution:
-    """The density of X_t at late times, over the paths still inside, with mass 1.
+    """Return the density of X_t at late times, over the paths still inside, with mass 1.
+
+    Args:
+        sde, domain, method, tol: as in `mean_exit_time`.
 
     Raises:
         ValueError: if no drift brings paths back from an infinite end.
         RuntimeError: if the solve finds that there is no such law.
+
+    Example:
+        >>> p = jm.stationary_density(jm.SDE(None, diffusion=1), jm.Interval(-1, 1), tol=1e-6)
+        >>> print(f"{p(0):.4f}")  # (π/4)·cos(πx/2)
+        0.7854
     """
     checks = Checks()
     problem = replace(checked_problem(sde, domain, checks), forward=True)

@@ -1,36 +1,26 @@
-"""The survival probability S(x, t) = P(τ > t): ∂S/∂t = LS, from S = 1."""
+"""Find the survival probability S(x, t) = P(τ > t): ∂S/∂t = LS, from S = 1."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from jaxmet.model.checks import Checks
-from jaxmet.model.domains import Domain
-from jaxmet.model.limits import PROBABILITY, Limits
+from jaxmet.domains.shapes import Domain
+from jaxmet.domains.walls import SampledExterior
+from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import Samples, checked_problem
-from jaxmet.model.pytree import pytree
 from jaxmet.model.system import SDE
-from jaxmet.model.walls import Outside
+from jaxmet.questions.evolving import Evolving, checked_times
 from jaxmet.results.labels import Labels
 from jaxmet.results.solution import Solution
-from jaxmet.solver.answer import answer
-from jaxmet.solver.choice import AnyMethod
-from jaxmet.solver.evolving import Evolving, Schedule, checked_times, evolved
-from jaxmet.solver.question import Posed, Values, on_each_grid
-
-
-@on_each_grid
-def _survive(posed: Posed, schedule: Schedule) -> Values:
-    start = posed.source
-    # At t = 0 the value is 1 right up to the wall.
-    walls = jnp.where(schedule.at_start(start.ndim), 1 - jnp.pad(start, 1), 0)
-    return replace(evolved(posed.operator, start, schedule), walls=walls)
+from jaxmet.solver.answer import AnyMethod, answer
+from jaxmet.solver.levels import Values
+from jaxmet.solver.question import Discretised, on_each_grid
+from jaxmet.special.limits import PROBABILITY, Limits
+from jaxmet.tracing.pytree import pytree
 
 
 @pytree
-@dataclass(frozen=True)
 class Survival(Evolving):
     grows_with_exit_time: ClassVar[bool] = True
     least_rows: ClassVar[int] = 0
@@ -39,11 +29,15 @@ class Survival(Evolving):
     def labels(self) -> Labels:
         return Labels("survival probability", self.times)
 
-    def limits(self, samples: Samples, outside: Outside | None) -> Limits:
+    def limits(self, samples: Samples, exterior: SampledExterior | None) -> Limits:
         return PROBABILITY
 
-    def evolve(self, grids: Sequence[Posed], schedules: Sequence[Schedule]) -> Sequence[Values]:
-        return _survive(grids, schedules)
+    @on_each_grid
+    def evolve(self, discrete: Discretised) -> Values:
+        start = discrete.source
+        # At t = 0 the value is 1 right up to the wall.
+        walls = jnp.where(self.at_start(start.ndim), 1 - jnp.pad(start, 1), 0)
+        return replace(self.evolved(discrete.operator, start), walls=walls)
 
 
 def survival_probability(
@@ -54,9 +48,17 @@ def survival_probability(
     method: AnyMethod | None = None,
     tol: float | None = None,
 ) -> Solution:
-    """P(τ > t) at each of `times`, in any order.
+    """Return P(τ > t) at each of `times`, as a function of the start.
 
-    Time is the first axis, unless it is one number.
+    Args:
+        sde, domain, method, tol: as in `mean_exit_time`.
+        times: a number, or a list in any order that becomes the first axis.
+
+    Example:
+        >>> sde = jm.SDE(None, diffusion=2)
+        >>> s = jm.survival_probability(sde, jm.Interval(-1, 1), 1.0, tol=1e-6)
+        >>> print(f"{s(0):.4f}")  # about (4/π)·exp(−π²/4)
+        0.1080
     """
     checks = Checks()
     problem = checked_problem(sde, domain, checks)

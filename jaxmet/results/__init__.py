@@ -1,1 +1,1 @@
-"""`Solution`, its labelled data and its pictures."""
+"""Evaluate, integrate, label and draw a `Solution`."""

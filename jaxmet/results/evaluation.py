@@ -1,21 +1,24 @@
-"""The compiled part of a `Solution`: its values at points and its mean."""
+"""Evaluate a `Solution` in compiled code, and refuse the points that it does not reach."""
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmet.model.geometry import Frame
+from jaxmet.domains.geometry import Frame
+from jaxmet.domains.sides import Fractions, Side
+from jaxmet.inputs.terms import term
 from jaxmet.model.interpolation import AxisRule, Interpolant, interpolate
-from jaxmet.model.limits import Limits
-from jaxmet.model.pytree import pytree, static
-from jaxmet.model.sides import Shares
 from jaxmet.results.timetable import Timetable
-from jaxmet.special.arrays import Numbers, Points, distance_from_origin
-from jaxmet.special.singular import nan_unless, substitute_unless
+from jaxmet.special.arrays import distance_from_origin
+from jaxmet.special.limits import Limits
+from jaxmet.tracing.derivatives import nan_unless, substitute_unless
+from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import Numbers, Points, concrete, detached, is_known, surely
 
 _LARGEST_EXPONENT = 700.0  # whose exponential is a float
 
@@ -30,26 +33,26 @@ def times_weight(values: Array, log_weight: Numbers | None) -> Array:
 
 
 @pytree
-@dataclass(frozen=True)
 class FarField:
-    """What the error estimate's coarser grid says of the answer towards an infinite end."""
+    """This is what the estimate's coarser grid says of the answer towards an infinite end."""
 
-    nodes: tuple[Shares, ...]  # of that grid
+    nodes: tuple[Fractions, ...]  # of that grid
     gaps: Array  # the two grids' |difference| there
-    trusted: Array  # over (axis, end): up to where it is within `error` or `tol`
-    skips_fronts: Array  # whether `tol` was met only off the ways of thin fronts
+    trusted: Array  # over (axis, end): how far the answer is within `error` or `tol`
+    skips_fronts: Array  # whether `tol` was met only off the paths of thin fronts
     # Whether traced code gives NaN beyond. Else it need not solve on the coarser grid at all.
     is_enforced: bool = static()
 
 
 @pytree
-@dataclass(frozen=True)
 class Evaluator:
+    """An evaluator holds the arrays from which a solution's values are computed."""
+
     interpolant: Interpolant
     frame: Frame
     rules: tuple[AxisRule, ...]
     limits: Limits
-    causes: Numbers  # a `tether` to every number that the answer was computed from
+    dependence: Numbers  # 0, with a derivative in every number that the answer was computed from
     timetable: Timetable | None
     far_field: FarField | None  # None on a bounded domain
     radial: bool = static()  # the interpolant's one axis is a ball's diameter
@@ -58,20 +61,21 @@ class Evaluator:
 
     @jax.jit
     def mean(self, ok: Array) -> Array:
-        return nan_unless(ok, self.as_asked(self.interpolant.mean()), self.causes)
+        return nan_unless(ok, self.as_asked(self.interpolant.mean()), self.dependence)
 
     @jax.jit
     def from_table(self, table: Array) -> Array:
+        """Expand a table over time to the requested times."""
         return self.limits.clip(self.as_asked(table))
 
     def as_asked(self, values: Array) -> Array:
-        """From the interpolant's leading axes to the answer's."""
+        """Turn the interpolant's leading axis into complex numbers, or into the times."""
         if self.is_complex:
             return lax.complex(*values)
         return values if self.timetable is None else self.timetable(values)
 
     def _at(self, ok: Array, points: Points, mask: Numbers, outside: Numbers) -> Array:
-        """`outside` off the frame and the mask; NaN unless `ok`, and at a point that is NaN."""
+        """Return u at the points, and `outside` off the domain. It is NaN unless `ok`."""
         inside = self.frame.contains(points) & mask
         if self.radial and len(points) > 1:
             values = self._by_radius(points, inside)
@@ -85,24 +89,24 @@ class Evaluator:
 
         defined = ~jnp.isnan(jnp.stack(points)).any(0)
         moves = (np.sqrt(2 + a) * substitute_unless(False, x, 0.0) for a, x in enumerate(points))
-        return nan_unless(ok & defined, values, self.causes + jnp.expm1(sum(moves)))
+        return nan_unless(ok & defined, values, self.dependence + jnp.expm1(sum(moves)))
 
     at = stage(_at, work=lambda self, ok, points, mask, outside: 100 * points[0].size)
 
     def _inside(self, points: Points, inside: Numbers) -> Array:
-        """The interpolant, which is asked at the middle in place of a point outside."""
-        places = [
-            side.locate(jnp.where(inside, x, side.middle).ravel())
-            for side, x in zip(self.frame.sides, points)
-        ]
+        """Interpolate at the points inside. The middle stands in for each of the others."""
+        usable = [jnp.where(inside, x, side.middle) for side, x in zip(self.frame.sides, points)]
+        places = [side.locate(x.ravel()) for side, x in zip(self.frame.sides, usable)]
         values = interpolate(self.interpolant, places)
         values = values.reshape(values.shape[:-1] + inside.shape)
-        return times_weight(
-            values, self.frame.log_weight(tuple(jnp.where(inside, x, 0) for x in points))
-        )
+        log_weight = self.frame.log_weight(tuple(jnp.where(inside, x, 0) for x in points))
+        return times_weight(values, log_weight)
 
     def _by_radius(self, points: Points, inside: Numbers) -> Array:
-        """|x| has no derivatives at the centre. There Σ u(x_i) − (N−1)u(0) has the right ones."""
+        """Return u(|x|), with the derivatives of Σ u(x_i) − (N−1)u(0) at the centre.
+
+        Those are the right ones, whereas |x| has none there.
+        """
 
         def rise(x: Array) -> Array:
             return self._inside((x,), inside) - self._inside((lax.stop_gradient(x),), inside)
@@ -111,3 +115,56 @@ class Evaluator:
         r = distance_from_origin(points)
         at_centre = jax.vmap(rise)(jnp.where(r == 0, jnp.stack(points), 0))
         return self._inside((r,), inside) + at_centre.sum(0)
+
+
+def _past_the_nodes(side: Side, nodes: Numbers, x: Numbers) -> Numbers:
+    """Return which points lie beyond the last node, or raise if any is known to."""
+    first, last = nodes[0], nodes[-1]
+    is_past = (side.infinite.left & (x < first)) | (side.infinite.right & (x > last))
+    if surely(is_past.any()):
+        raise ValueError(
+            f"This solution reaches from {first:.3g} to {last:.3g}; got {x[is_past][0]:g}. "
+            f"A larger {term('n')} reaches farther."
+        )
+    return is_past
+
+
+def _in_a_front(side: Side, far_field: FarField, x: Numbers) -> Numbers:
+    """Return which points lie on a thin front's path, or raise if any is known to."""
+    is_skipped = concrete(far_field.skips_fronts) & side.in_thin_front(x) & side.contains(x)
+    if surely(is_skipped.any()):
+        raise RuntimeError(
+            f"Cannot meet tol at {x[is_skipped][0]:g}: the drift carries a step or a kink past it, "
+            "and the noise leaves that too thin for any grid. It is met away from there. Add "
+            "noise, or drop tol to get a smeared front."
+        )
+    return is_skipped
+
+
+def _too_inaccurate(far_field: FarField, axis: int, x: Numbers) -> Numbers:
+    """Warn of points beyond the range of `error`. If traced, return which must be NaN."""
+    lower, upper = concrete(far_field.trusted)[axis]
+    is_beyond = (x < lower) | (x > upper)
+    if not is_known(is_beyond):
+        return is_beyond if far_field.is_enforced else np.array(False)
+    if is_beyond.any():
+        warnings.warn(
+            f"The estimated error of this solution holds from {lower:.3g} to {upper:.3g}. At "
+            f"{x[is_beyond][0]:g} it has fewer digits; a larger {term('n')} reaches farther.",
+            RuntimeWarning,
+            stacklevel=8,
+        )
+    return np.array(False)
+
+
+def within_reach(evaluator: Evaluator, nodes: Sequence[Numbers], points: Points) -> Points:
+    """Refuse points that are too far out, or warn of them. Traced ones become NaN instead."""
+    far_field, kept = evaluator.far_field, []
+    if far_field is None:
+        return points
+    for axis, (side, x) in enumerate(zip(detached(evaluator.frame.sides), points)):
+        fails = _past_the_nodes(side, concrete(nodes[axis]), concrete(x))
+        fails |= _in_a_front(side, far_field, concrete(x))
+        fails |= _too_inaccurate(far_field, axis, concrete(x))
+        kept.append(x if is_known(fails) else jnp.where(fails, np.nan, x))
+    return tuple(kept)

@@ -1,4 +1,4 @@
-"""∫ f·u over the domain, by the grid's own rule. So mass that sits on a wall counts.
+"""Compute ∫ f·u over the domain by the grid's own rule, so that mass on a wall counts.
 
 f may have steps and waves that the nodes do not resolve. So it is sampled between them as well,
 and there multiplied by the interpolant of u.
@@ -14,43 +14,43 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import roots_jacobi
 
-from jaxmet.mesh.kinks import kinks
-from jaxmet.mesh.lines import frozen
+from jaxmet.domains.geometry import Geometry
+from jaxmet.inputs.checks import Checks, NoChecks
+from jaxmet.inputs.fields import Sampler
+from jaxmet.inputs.functions import Field, varies
 from jaxmet.mesh.subgrid import (
     cardinal_functions,
     has_whole_stencil,
     in_cells,
     in_one_row,
     interpolated,
+    kinks,
     points_between,
     stencil_nodes,
     trapezoid,
     weights_at_steps,
 )
-from jaxmet.model.checks import Checks, Lenient
-from jaxmet.model.fields import Sampler
-from jaxmet.model.functions import Field, varies
-from jaxmet.model.geometry import Geometry
 from jaxmet.results.evaluation import Evaluator, times_weight
 from jaxmet.results.tails import diverges, tails
-from jaxmet.special.arrays import Numbers, Points, array_module, is_traced, magnitude, mesh
-from jaxmet.special.singular import nan_unless
+from jaxmet.special.arrays import magnitude, outer_grid
 from jaxmet.special.stencils import BIASED
+from jaxmet.tracing.derivatives import nan_unless
 from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import Numbers, Points, array_module, detached, in_numpy
 
 Sample = Callable[[Sequence[Numbers]], Numbers]  # f on the outer grid of each axis's points
 
-_FINE_POINTS = {1: 2**17, 2: 2**10, 3: 2**7}  # an axis
+_FINE_POINTS = {1: 2**17, 2: 2**10, 3: 2**7}  # on each axis, by dimension
 _LINES = 16  # along each axis of a box, on which steps are located
-_MARGIN = 1e-8  # a share of the side; nearer to a wall, a density's values feel the grid's end
-_SPHERE_POINTS = 24  # an angle
+_MARGIN = 1e-8  # a fraction of the side; nearer to a wall, a density's values feel the grid's end
+_SPHERE_POINTS = 24  # for each angle
 _MOST_ERROR = 1e-4  # of ∫|f·u|, from an infinite end
-_LEVEL = 10  # an f that varies by less, as an indicator does, magnifies no error
+_LEVEL = 10  # an f that varies by a smaller factor, as an indicator does, magnifies no error
 _LARGEST = 1e250  # stands for an f that overflows, so that its product with a volume is a float
 
 
 class _Subgrid(NamedTuple):
-    """f between the nodes. Each axis runs over its cells, and within each over its points."""
+    """This is f between the nodes. Each axis runs over its cells, and then over their points."""
 
     f: Numbers
     weights: list[Numbers]  # on each axis, over (cell, point), in cells
@@ -58,9 +58,9 @@ class _Subgrid(NamedTuple):
 
 def _between(values: Numbers, weights: Sequence[Numbers]) -> Numbers:
     """Interpolate from the nodes to a subgrid's points."""
-    for own in weights:
+    for on_axis in weights:
         moved = array_module(values).moveaxis(values, 0, -1)
-        values = interpolated(moved, own.shape[1] - 1).reshape(*moved.shape[:-1], -1)
+        values = interpolated(moved, on_axis.shape[1] - 1).reshape(*moved.shape[:-1], -1)
     return values
 
 
@@ -69,58 +69,63 @@ def _outer(factors: Sequence[Numbers]) -> Array:
 
 
 def _to_nodes(values: Array, weights: Sequence[Numbers]) -> Array:
-    """The transpose of `_between`."""
-    nodal = jax.ShapeDtypeStruct(tuple(len(own) + 1 for own in weights), float)
+    """Apply the transpose of `_between`."""
+    nodal = jax.ShapeDtypeStruct(tuple(len(on_axis) + 1 for on_axis in weights), float)
     return jax.linear_transpose(partial(_between, weights=weights), nodal)(values)[0]
 
 
 def _sphere(dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Directions, over (coordinate, direction), and their weights in a mean."""
+    """Return directions, over (coordinate, direction), and their weights in a mean on a sphere."""
     angles = np.pi * (np.arange(2 * _SPHERE_POINTS) + 0.5) / _SPHERE_POINTS
     directions, weights = np.stack([np.cos(angles), np.sin(angles)]), np.ones(len(angles))
     for more in range(3, dim + 1):
-        heights, own = roots_jacobi(_SPHERE_POINTS, (more - 3) / 2, (more - 3) / 2)
+        heights, height_weights = roots_jacobi(_SPHERE_POINTS, (more - 3) / 2, (more - 3) / 2)
         around = np.kron(directions, np.sqrt(1 - heights**2))
         directions = np.vstack([around, np.tile(heights, len(weights))])
-        weights = np.kron(weights, own)
+        weights = np.kron(weights, height_weights)
     return directions, weights / weights.sum()
 
 
 def _sampled(f: Field, points: Points) -> Numbers:
-    values = Sampler(points, Lenient()).scalar("f", f)
+    values = Sampler(points, NoChecks()).scalar("f", f)
     return array_module(values).broadcast_to(values, points[0].shape)
 
 
 def _sample(f: Field, domain: Geometry, radial: bool, axes: Sequence[Numbers]) -> Numbers:
-    """On a radial grid, the mean over each sphere."""
+    """Return f on the outer grid of the axes, or on a radial grid its mean over each sphere."""
     f = domain.scalar_field(f)
     if not radial or not callable(f):
-        return _sampled(f, mesh([side.sampled_at(x) for side, x in zip(domain.sides, axes)]))
+        return _sampled(f, outer_grid([side.sampled_at(x) for side, x in zip(domain.sides, axes)]))
     if domain.dim > 3:
         raise ValueError("In more than 3 dimensions, f must be a function of r alone.")
     directions, weights = _sphere(domain.dim)
-    return _sampled(f, tuple(magnitude(axes[0])[:, None] * own for own in directions)) @ weights
+    on_spheres = tuple(magnitude(axes[0])[:, None] * component for component in directions)
+    return _sampled(f, on_spheres) @ weights
 
 
 def _weights_along(sample: Sample, points: list[Numbers], f: Numbers, axis: int) -> Numbers:
-    """Locate the steps that lie across an axis, on a few lines. An oblique one's errors cancel."""
+    """Return one axis's weights, divided at the steps of f that a few lines show.
+
+    The errors at an oblique step cancel.
+    """
     strides = [slice(None, None, x.size // _LINES) for x in points]
     strides[axis] = slice(None)
-    lines = [frozen(x.ravel()[stride]) for x, stride in zip(points, strides)]
+    lines = [detached(x.ravel()[stride]) for x, stride in zip(points, strides)]
 
     def as_curves(values: Numbers, shape: tuple[int, ...]) -> Numbers:
         xp = array_module(values)
         return xp.moveaxis(xp.nan_to_num(values, posinf=0, neginf=0), axis, -1).reshape(-1, *shape)
 
     def curves(x: Numbers) -> Numbers:
-        return as_curves(frozen(sample([*lines[:axis], x.ravel(), *lines[axis + 1 :]])), x.shape)
+        return as_curves(detached(sample([*lines[:axis], x.ravel(), *lines[axis + 1 :]])), x.shape)
 
     x = points[axis]
-    on_lines = as_curves(frozen(f[tuple(strides)]), x.shape)
+    on_lines = as_curves(detached(f[tuple(strides)]), x.shape)
     return weights_at_steps(curves, x, on_lines, has_whole_stencil(len(x) + 1))
 
 
 def _subgrid(sample: Sample, axes: Sequence[Numbers], parts: int) -> _Subgrid:
+    """Sample f at `parts` points in each cell, and in 1D correct the samples at its kinks."""
     points = [points_between(x, parts) for x in axes]
     f = sample([x.ravel() for x in points])
     xp = array_module(f)
@@ -138,17 +143,18 @@ class _Integral(NamedTuple):
 
 
 def _on_bounded(evaluator: Evaluator, f: Numbers, fine: _Subgrid | None) -> _Integral:
-    """Add what f's interpolant misses to the nodes' rule. For a smooth f that is nothing."""
+    """Integrate by the nodes' rule, and add what the interpolant of f misses between them."""
     u, rules = evaluator.interpolant.nodal, evaluator.rules
     is_defined = jnp.isfinite(f)
     f = jnp.where(is_defined, f, 0)
     weights = f * _outer([rule.volumes for rule in rules])
     if fine is not None:
         volumes = []
-        for rule, own in zip(rules, fine.weights):
-            is_inner = (jnp.minimum(*rule.nodes)[1:] > _MARGIN) & has_whole_stencil(len(own) + 1)
-            between = interpolated(rule.volumes, own.shape[1] - 1)
-            volumes.append(jnp.where(is_inner[:, None], own * between, 0))
+        for rule, fine_weights in zip(rules, fine.weights):
+            is_inner = jnp.minimum(*rule.nodes)[1:] > _MARGIN
+            is_inner &= has_whole_stencil(len(fine_weights) + 1)
+            between = interpolated(rule.volumes, fine_weights.shape[1] - 1)
+            volumes.append(jnp.where(is_inner[:, None], fine_weights * between, 0))
         missed = jnp.where(jnp.isfinite(fine.f), fine.f - _between(f, fine.weights), 0)
         weights += _to_nodes(missed * _outer(volumes), fine.weights)
     is_finite = (is_defined | (u == 0).all(tuple(range(u.ndim - f.ndim)))).all()
@@ -170,23 +176,26 @@ def _end_weights(shape: tuple[int, ...], parts: int) -> Array:
     in_cell, taken = trapezoid(parts) @ cardinal_functions(parts), []
     for n in shape:
         nodes = stencil_nodes(n)[has_whole_stencil(n)]
-        share = np.bincount(nodes.ravel(), np.tile(in_cell, len(nodes)), n)
-        taken.append(np.where(abs(share - 1) < 1e-12, 1, share))
+        fraction = np.bincount(nodes.ravel(), np.tile(in_cell, len(nodes)), n)
+        taken.append(np.where(abs(fraction - 1) < 1e-12, 1, fraction))
     return 1 - _outer(taken)
 
 
 def _on_unbounded(evaluator: Evaluator, f: Numbers, fine: _Subgrid | None) -> _Integral:
-    """f is never interpolated, since far out it may grow by many orders of magnitude a node."""
+    """Integrate f times the interpolant of u, out to where u is only its own error.
+
+    f is never interpolated, since far out it may grow by many orders of magnitude in one cell.
+    """
     rules, sides, far_field = evaluator.rules, evaluator.frame.sides, evaluator.far_field
     assert far_field is not None
     nodes, volumes = [rule.nodes for rule in rules], _outer([rule.volumes for rule in rules])
     is_defined = ~jnp.isnan(f)
 
     def with_weight(values: Numbers, axes: Sequence[Numbers]) -> Array:
-        weighted = times_weight(jnp.asarray(values), evaluator.frame.log_weight(mesh(axes)))
+        weighted = times_weight(jnp.asarray(values), evaluator.frame.log_weight(outer_grid(axes)))
         return jnp.where(abs(weighted) < _LARGEST, weighted, _LARGEST)
 
-    axes = [side.position(own) for side, own in zip(sides, nodes)]
+    axes = [side.position(fractions) for side, fractions in zip(sides, nodes)]
     f = with_weight(f, axes)
     if fine is not None:
         parts = fine.weights[0].shape[1] - 1
@@ -203,20 +212,20 @@ def _on_unbounded(evaluator: Evaluator, f: Numbers, fine: _Subgrid | None) -> _I
         terms = jnp.where(_outer(kept), f, 0) * (u * volumes)
         value, noise = terms.sum(), jnp.zeros(())
         if fine is not None:
-            cells = [own[1:] & own[:-1] & has_whole_stencil(len(own)) for own in kept]
-            weights = _outer([own * counts[:, None] for own, counts in zip(fine.weights, cells)])
+            cells = [mask[1:] & mask[:-1] & has_whole_stencil(len(mask)) for mask in kept]
+            weights = _outer([w * counts[:, None] for w, counts in zip(fine.weights, cells)])
             between = jnp.where(weights != 0, f_between, 0) * _between(u * volumes, fine.weights)
             value = (weights * between).sum() + (_end_weights(u.shape, parts) * terms).sum()
             if u.ndim == 1 and parts >= 32:
                 noise = _aliasing(lax.stop_gradient(between), parts) / parts
 
         u, terms = lax.stop_gradient((u, abs(terms)))
-        doubts = errors * volumes * sizes
+        magnified = errors * volumes * sizes
         # A coarse grid's error is no reason to refuse, as long as f does not magnify it.
         usual = (errors * volumes).sum() / (abs(u) * volumes).sum()
         is_bounded = is_level | (sizes.max() <= _LEVEL * sizes.ravel()[terms.argmax()])
         allowed = jnp.fmax(_MOST_ERROR, 30 * usual * (usual < 0.1)) * terms.sum()
-        is_accurate = (is_bounded | (doubts.sum() <= allowed)) & (noise <= 2 * allowed)
+        is_accurate = (is_bounded | (magnified.sum() <= allowed)) & (noise <= 2 * allowed)
         is_finite = ~diverges(terms, sides, nodes) & (is_defined | (terms == 0)).all()
         return _Integral(value, is_finite, is_accurate)
 
@@ -231,14 +240,14 @@ def _on_unbounded(evaluator: Evaluator, f: Numbers, fine: _Subgrid | None) -> _I
 def _integrate(evaluator: Evaluator, ok: Array, f: Numbers, fine: _Subgrid | None) -> _Integral:
     found = (_on_bounded if evaluator.frame.is_bounded else _on_unbounded)(evaluator, f, fine)
     value = evaluator.as_asked(found.value)
-    value = nan_unless(ok & found.is_finite & found.is_accurate, value, evaluator.causes)
+    value = nan_unless(ok & found.is_finite & found.is_accurate, value, evaluator.dependence)
     return _Integral(value, found.is_finite | ~ok, found.is_accurate | ~ok)
 
 
 @np.errstate(all="ignore")
 def integral(evaluator: Evaluator, domain: Geometry, ok: Array, f: Field) -> Array:
     """Return ∫ f·u. Where that is infinite or out of reach, raise; or if traced, return NaN."""
-    rules, sides = jax.tree.map(_in_numpy, (evaluator.rules, domain.sides))
+    rules, sides = in_numpy((evaluator.rules, domain.sides))
     axes = [side.position(rule.nodes) for side, rule in zip(sides, rules)]
     sample = partial(_sample, 1.0 if f is None else f, domain, evaluator.radial)
     points = _FINE_POINTS[len(axes)] // (32 if evaluator.radial and callable(f) else 1)
@@ -258,7 +267,3 @@ def integral(evaluator: Evaluator, domain: Geometry, ok: Array, f: Field) -> Arr
         "under a density, give f to expectation as the payoff.",
     )
     return found.value
-
-
-def _in_numpy(leaf: Numbers) -> Numbers:
-    return leaf if is_traced(leaf) else np.asarray(leaf)

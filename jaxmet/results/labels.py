@@ -1,18 +1,29 @@
-"""What an answer is called, and how it was made."""
+"""Label an answer: its name, the method that made it, and the coordinates of its values."""
 
-from dataclasses import dataclass
+from __future__ import annotations
 
-from jaxmet.model.pytree import pytree, static
-from jaxmet.special.arrays import Numbers
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxmet.inputs.terms import term
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import Numbers, concrete, is_known
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 
 @pytree
-@dataclass(frozen=True)
 class Labels:
     name: str = static()
     times: Numbers | None = None  # if 1D, they run along the answer's first axis
-    modes: int = static(default=0)  # how many run along it
-    is_over_time: bool = static(default=False)  # a density in t, rather than in x
+    modes: int = static(default=0)  # how many modes run along the first axis
+    is_over_time: bool = static(default=False)  # whether it is a density in t, rather than in x
 
 
 @dataclass(frozen=True)
@@ -21,4 +32,70 @@ class Provenance:
     n: int
 
     def __str__(self) -> str:
-        return f"{self.method}({self.n})"
+        return term("{}({})", self.method, self.n)
+
+
+class Dimension(NamedTuple):
+    name: str
+    coordinates: tuple[float, ...] | None  # None if they are traced
+
+
+def dimension(name: str, values: Numbers) -> Dimension:
+    return Dimension(name, tuple(concrete(values).tolist()) if is_known(values) else None)
+
+
+def _elementwise(operation: Callable[[Any, Any], Array]) -> Callable[[Gridded, Any], Gridded]:
+    def method(self: Gridded, other: Any) -> Gridded:
+        return replace(self, values=operation(self.values, getattr(other, "values", other)))
+
+    return method
+
+
+@pytree(eq=False)
+class Gridded:
+    """`Solution.on` returns these values, which keep their coordinates through transformations.
+
+    Arithmetic keeps the coordinates too, and `.values` is the bare array.
+    """
+
+    values: Array
+    dimensions: tuple[Dimension, ...] = static()
+
+    __array_priority__ = 200
+    __add__ = __radd__ = _elementwise(operator.add)
+    __mul__ = __rmul__ = _elementwise(operator.mul)
+    __sub__, __rsub__ = _elementwise(operator.sub), _elementwise(lambda a, b: b - a)
+    __truediv__, __rtruediv__ = _elementwise(operator.truediv), _elementwise(lambda a, b: b / a)
+    __pow__ = _elementwise(operator.pow)
+
+    def __neg__(self) -> Gridded:
+        return replace(self, values=-self.values)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.dimensions)
+
+    @property
+    def coords(self) -> dict[str, np.ndarray]:
+        known = (axis for axis in self.dimensions if axis.coordinates is not None)
+        return {axis.name: np.array(axis.coordinates) for axis in known}
+
+    def __getitem__(self, index: Any) -> Array:
+        return self.values[index]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype)
+
+    def __jax_array__(self) -> Array:
+        return self.values
+
+    def to_xarray(self) -> DataArray:
+        """Return them as labelled data. Axes that `vmap` has added are dim_0, dim_1, …."""
+        import xarray
+
+        batch = [f"dim_{i}" for i in range(self.values.ndim - len(self.dims))]
+        return xarray.DataArray(np.array(self.values), self.coords, [*batch, *self.dims])

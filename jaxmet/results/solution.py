@@ -1,27 +1,26 @@
-"""The answer to a question."""
+"""Define `Solution`, which every question returns."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxmet.model.checks import real_array
-from jaxmet.model.exterior import Exterior
-from jaxmet.model.geometry import Geometry
-from jaxmet.model.pytree import pytree, static
-from jaxmet.results import data, integrals, peaks, pictures
-from jaxmet.results.evaluation import Evaluator
-from jaxmet.results.gridded import Dimension, Gridded, dimension
-from jaxmet.results.labels import Labels, Provenance
-from jaxmet.results.reach import within_reach
-from jaxmet.special.arrays import Points, array_module, is_known, mesh, peek
+from jaxmet.domains.exterior import Exterior
+from jaxmet.domains.geometry import Geometry
+from jaxmet.inputs.checks import real_array
+from jaxmet.results import integrals, peaks, pictures
+from jaxmet.results.evaluation import Evaluator, within_reach
+from jaxmet.results.labels import Dimension, Gridded, Labels, Provenance, dimension
+from jaxmet.results.pictures import Subject
+from jaxmet.special.arrays import outer_grid
 from jaxmet.tracing.contexts import broadcasting
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import Points, array_module, concrete, is_known
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +30,7 @@ Result = TypeVar("Result")
 
 
 class _AtNodes:
-    """The field `u`. For very many times it holds a table, which is expanded when it is read."""
+    """This is the field `u`. For very many times it expands a table when it is read."""
 
     def __get__(self, solution: Solution | None, owner: type) -> Array | Self:
         if solution is None:
@@ -39,19 +38,18 @@ class _AtNodes:
         stored, timetable = solution._u, solution._evaluator.timetable
         if timetable is None or stored.shape[np.ndim(solution.converged)] == timetable.count:
             return stored
-        return solution._over_batch(lambda own: own._evaluator.from_table(own._u))
+        return solution._over_batch(lambda single: single._evaluator.from_table(single._u))
 
     def __set__(self, solution: Solution, values: Array) -> None:
         vars(solution)["u"] = values
 
 
-@pytree
-@dataclass(frozen=True, repr=False, eq=False)
+@pytree(repr=False, eq=False)
 class Solution:
-    """A function on the domain. Call it anywhere: `sol(x)` or `sol(x, y)`.
+    """A solution is a function on the domain. Call it anywhere: `sol(x)` or `sol(x, y)`.
 
     Attributes:
-        x: the nodes: an array in 1D, one array an axis otherwise, and the radii for `Graded` on
+        x: the nodes: an array in 1D, one array per axis otherwise, and the radii for `Graded` on
             a ball.
         u: the values at the nodes, 0 off a mask. Time, or the mode, is the first axis.
         converged: false where the input was bad or the solve failed; every value is then NaN.
@@ -66,7 +64,7 @@ class Solution:
     residual: Array
     error: Array
     _rounding: Array  # the part of `error` that bounds rounding
-    _outcome: Array  # why it has failed, if it has
+    _outcome: Array  # an `Outcome`, which says why it has failed, if it has
     _evaluator: Evaluator
     _domain: Geometry
     _exterior: Exterior
@@ -76,18 +74,18 @@ class Solution:
 
     @property
     def _u(self) -> Array:
-        """As it is stored."""
+        """Return u as it is stored, which may be a table over time."""
         return vars(self)["u"]
 
     @property
     def rates(self) -> Array:
-        """Of the modes that `decay_modes` gives."""
+        """Return the decay rates of the modes that `decay_modes` gives."""
         if self._rates is None:
             raise AttributeError(f"Only decay_modes gives rates; this is a {self._labels.name}.")
         return self._rates
 
     def __call__(self, *coordinates: Any) -> Array:
-        """The values at points, which broadcast. On a radial solution, `sol(r)` works too."""
+        """Return the values at points, which broadcast. A radial solution also takes `sol(r)`."""
         dim = self._domain.dim
         if self._evaluator.radial and len(coordinates) == 1:
             _warn_if_a_point(coordinates[0], dim)
@@ -107,9 +105,10 @@ class Solution:
         return self._evaluator.at(self.converged, points, mask, outside)
 
     def on(self, **axes: Any) -> Gridded:
-        """The values on the outer grid of `x`, `y` and `z` (or `r`), with their coordinates.
+        """Return the values on an outer grid, with their coordinates: `sol.on(x=xs, y=0.5)`.
 
-        Time, or the mode, comes first. A coordinate that is one number gives no axis.
+        The axes are `x`, `y` and `z`, or `r`. Time, or the mode, comes first. A coordinate that is
+        one number gives no axis.
         """
         names = list("xyz"[: self._domain.dim])
         if self._evaluator.radial and (set(axes) == {"r"} or self._domain.dim > 3):
@@ -121,7 +120,7 @@ class Solution:
         if any(x.ndim > 1 for x in arrays.values()):
             raise ValueError("on takes numbers and 1D lists. For other points use solution(x, y).")
         lists = {name: x for name, x in arrays.items() if x.ndim}
-        grid = arrays | dict(zip(lists, mesh(list(lists.values()))))
+        grid = arrays | dict(zip(lists, outer_grid(list(lists.values()))))
         dimensions = [dimension(name, x) for name, x in lists.items()]
         times = self._labels.times
         if times is not None and times.ndim > np.ndim(self.converged):
@@ -132,33 +131,39 @@ class Solution:
         return Gridded(self(*grid.values()), tuple(dimensions))
 
     def mean(self) -> Array:
-        """The average over the domain."""
+        """Return the average over a bounded domain."""
         if not self._domain.is_bounded:
             raise ValueError("An unbounded domain has no mean. Average sol(x) over points of it.")
         return self._over_batch(lambda solution: solution._evaluator.mean(solution.converged))
 
     def integral(self, f: Any = None) -> Array:
-        """∫ f·u over the domain, for a function or a number f. Mass on a reflecting wall counts."""
+        """Return ∫ f·u over the domain, for a function or a number f, which is 1 by default.
+
+        Mass on a reflecting wall counts.
+        """
         return self._over_batch(
-            lambda own: integrals.integral(own._evaluator, own._domain, own.converged, f)
+            lambda single: integrals.integral(
+                single._evaluator, single._domain, single.converged, f
+            )
         )
 
     def argmax(self) -> Array | tuple[Array, ...]:
-        """Where u is largest, between nodes too: at each time, or for each mode.
+        """Return where u is largest, between nodes too: at each time, or for each mode.
 
-        It has the form of `x`: an array in 1D, a radius on a radial solution, and else one array an
-        axis. For a density it is the most probable position.
+        It has the form of `x`: an array in 1D, a radius on a radial solution, and else one array
+        for each axis. For a density it is the most probable position.
         """
 
-        def peak(own: Solution) -> Array | tuple[Array, ...]:
-            places = peaks.argmax(own._evaluator, own.converged, jax.tree.leaves(own.x), own.u)
+        def peak(single: Solution) -> Array | tuple[Array, ...]:
+            nodes = jax.tree.leaves(single.x)
+            places = peaks.argmax(single._evaluator, single.converged, nodes, single.u)
             return places[0] if len(places) == 1 else tuple(places)
 
         return self._over_batch(peak)
 
     @broadcasting
     def _over_batch(self, function: Callable[[Solution], Result]) -> Result:
-        """A solution that `vmap` returned has batch axes in front."""
+        """Apply a function to each solution of a batch that `vmap` has returned."""
         for _ in range(np.ndim(self.converged)):
             function = jax.vmap(function)
         return function(self)
@@ -168,13 +173,42 @@ class Solution:
 
         A density at many times comes with its most probable path, and modes lie side by side.
         """
-        self._require_one()
-        return pictures.plot(self, ax, style, pictures.Shown(self, self._labels.name))
+        return pictures.plot(self._subject(), ax, style)
 
     def to_xarray(self) -> DataArray:
-        """The values at the nodes as labelled data, with `error` among its attributes."""
+        """Return the values at the nodes as labelled data, with `error` among its attributes."""
+        import xarray
+
         self._require_one()
-        return data.to_xarray(self)
+        labels = self._labels
+        axes = [concrete(x) for x in jax.tree.leaves(self.x)]
+        coords: dict[str, object] = dict(zip("r" if self._evaluator.radial else "xyz", axes))
+        dims = list(coords)
+        if labels.times is not None:
+            coords["time"] = concrete(labels.times)
+            dims = ["time"] * labels.times.ndim + dims
+        if labels.modes:
+            coords |= {"mode": np.arange(labels.modes), "rate": ("mode", concrete(self.rates))}
+            dims = ["mode", *dims]
+        figures = {"error": float(self.error), "residual": float(self.residual)}
+        attributes = {"long_name": labels.name, **figures}
+        name = labels.name.replace(" ", "_")
+        return xarray.DataArray(np.array(self.u), coords, dims, name, attributes)
+
+    def _subject(self) -> Subject:
+        """Return what a picture needs to know of it."""
+        self._require_one()
+        return Subject(
+            at=self,
+            name=self._labels.name,
+            domain=self._domain,
+            labels=self._labels,
+            nodes=jax.tree.leaves(self.x),
+            is_radial=self._evaluator.radial,
+            density=self.u if self._evaluator.is_density else None,
+            rates=self._rates,
+            argmax=self.argmax,
+        )
 
     def _require_one(self) -> None:
         if not is_known(self._u) or np.ndim(self.converged):
@@ -187,7 +221,7 @@ class Solution:
         name, summary = self._labels.name, (self._u, self.converged, self.error)
         if not all(isinstance(v, Array | np.ndarray) for v in summary) or not is_known(summary):
             return f"Solution({name}, abstract)"
-        u, converged, error = map(peek, summary)
+        u, converged, error = map(concrete, summary)
         good, shape = u[converged], jax.eval_shape(lambda: self.u).shape
         if good.size == 0:
             return f"Solution({name}, shape={shape}, converged=False)"

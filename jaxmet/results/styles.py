@@ -1,4 +1,4 @@
-"""What all pictures share: symbols, and scales that suit the numbers."""
+"""Choose symbols and colour scales for all pictures."""
 
 from __future__ import annotations
 
@@ -12,28 +12,23 @@ if TYPE_CHECKING:
 
 Style = dict[str, Any]  # a user's keywords for matplotlib
 
-_SYMBOLS = {
-    "alpha": "α",
-    "lam": "λ",
-    "kappa": "κ",
-    "beta": "β",
-    "lam_left": "λ (left)",
-    "time": "t",
-}
+_SYMBOLS = {"alpha": "α", "lam": "λ", "kappa": "κ", "beta": "β"}
+_SYMBOLS |= {"lam_left": "λ (left)", "time": "t"}
 _DECADES = 2.0  # a wider span gets a logarithmic scale
 _CONTOURS = 8
 
 
 def symbol(name: str) -> str:
-    """α for alpha, and du/dλ for du_dlam."""
+    """Return the label for a name: α for alpha, and du/dλ for du_dlam."""
     if derivative := re.fullmatch(r"d(2?)(.+?)_d(.+)", name):
         order, of, by = derivative.groups()
-        return f"d{'²' * len(order)}{of}/" + " ".join(f"d{symbol(own)}" for own in by.split("_d"))
+        denominator = " ".join(f"d{symbol(argument)}" for argument in by.split("_d"))
+        return f"d{'²' * len(order)}{of}/{denominator}"
     return _SYMBOLS.get(name, name)
 
 
 def is_geometric(axis: np.ndarray) -> bool:
-    """Evenly spaced in the logarithm, and clearly not otherwise."""
+    """Return whether an axis is evenly spaced in the logarithm, and clearly not otherwise."""
     if len(axis) < 3 or axis.min() <= 0 or axis.max() < 3 * axis.min():
         return False
     steps = np.diff(np.log(axis))
@@ -41,7 +36,7 @@ def is_geometric(axis: np.ndarray) -> bool:
 
 
 def _small_size(values: np.ndarray) -> float | None:
-    """A size that a fifth of them fall below, if a linear scale would hide it; else None."""
+    """Return a size that a fifth of the values are below, if a linear scale would hide it."""
     sizes = abs(values[np.isfinite(values) & (values != 0)])
     if sizes.size == 0 or sizes.max() <= 10**_DECADES * np.quantile(sizes, 0.2):
         return None
@@ -49,12 +44,12 @@ def _small_size(values: np.ndarray) -> float | None:
 
 
 def spans_decades(values: np.ndarray) -> bool:
-    """Positive, and spread so widely that they need a logarithmic scale."""
+    """Return whether values are positive, and so spread out that they need a log scale."""
     return _small_size(values) is not None and np.nanmin(values) > 0
 
 
 def _colour_scale(values: np.ndarray) -> Style:
-    """Logarithmic where they span decades; with a linear middle if some are 0 or below."""
+    """Return a log scale for values that span decades, with a linear middle if some are ≤ 0."""
     from matplotlib.colors import LogNorm, SymLogNorm
 
     small = _small_size(values)
@@ -67,7 +62,7 @@ def _colour_scale(values: np.ndarray) -> Style:
 def draw_map(
     ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str, style: Style
 ) -> None:
-    """Colours with contour lines, for values over (x, y). `levels` is their number or values."""
+    """Draw values over (x, y) in colours, with contour lines at the style's `levels`."""
     from matplotlib.ticker import MaxNLocator
 
     scale = {} if {"norm", "vmin", "vmax"} & set(style) else _colour_scale(values)
@@ -91,7 +86,7 @@ def draw_map(
 
 
 def _edges(centres: np.ndarray, scale: str) -> np.ndarray:
-    """Of the cells around them, halfway on the axis's scale."""
+    """Return the edges of the cells around these centres, halfway on the axis's scale."""
     if scale == "log":
         return np.exp(_edges(np.log(centres), "linear"))
     padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")

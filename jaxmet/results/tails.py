@@ -1,4 +1,4 @@
-"""Where an integral over an unbounded domain must end, and what that and the answer's error cost.
+"""Estimate what lies beyond a grid's reach, and decide where an integral must end.
 
 Far out a computed answer is only its own error, which a growing f multiplies. So on each axis the
 integral ends where u has fallen below the difference between the two grids and f·u stops falling.
@@ -12,33 +12,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmet.model.sides import Shares, Side
+from jaxmet.domains.sides import Fractions, Side
 from jaxmet.results.evaluation import FarField
-from jaxmet.special.arrays import Numbers, along
-from jaxmet.special.series import beyond_reach
+from jaxmet.special.arrays import along
+from jaxmet.tracing.values import Numbers
 
+_SLOWEST_DECAY = 0.9  # from one end layer to the next; slower counts as divergence
+_NOTICEABLE = 1e-3  # a smaller part of the answer in the last layer is no sign of divergence
 _OVERSTATEMENT = 10.0  # the finer grid's error is about this much smaller than the difference
 _NEGLIGIBLE = 1e-6  # of the largest value; where u is larger it has not yet fallen to its error
 _DECAY_NODES = 3  # over which the last rate of decay is measured
 
 
+class Remainder(NamedTuple):
+    error: Array
+    diverges: Array | bool = False
+
+
+def beyond_reach(inner: Array, outer: Array) -> Remainder:
+    """Sum the geometric series that continues the answer's parts in the two end layers."""
+    ratio = jnp.where(outer < _SLOWEST_DECAY * inner, outer / inner, _SLOWEST_DECAY)
+    return Remainder(outer * ratio / (1 - ratio), (ratio == _SLOWEST_DECAY) & (outer > _NOTICEABLE))
+
+
 class Tails(NamedTuple):
-    """Arrays over the nodes."""
+    """These arrays are over the nodes."""
 
-    kept: list[Array]  # on each axis
-    error: Array  # a bound on that of u, and where u is left out, on u itself
+    kept: list[Array]  # on each axis, whether a node counts in the integral
+    error: Array  # a bound on the error of u, or on u itself where it is left out
 
 
-def _at_finer_nodes(gaps: Array, coarse: Sequence[Shares], fine: Sequence[Shares]) -> Array:
-    for axis, (own, other) in enumerate(zip(coarse, fine)):
-        above = jnp.searchsorted(own.left / own.right, other.left / other.right)
+def _at_finer_nodes(gaps: Array, coarse: Sequence[Fractions], fine: Sequence[Fractions]) -> Array:
+    """Give each finer node the larger of the gaps at the two coarser nodes around it."""
+    for axis, (coarse_nodes, other) in enumerate(zip(coarse, fine)):
+        above = jnp.searchsorted(coarse_nodes.left / coarse_nodes.right, other.left / other.right)
         neighbours = (jnp.take(gaps, above + k, axis, mode="clip") for k in (-1, 0))
         gaps = jnp.maximum(*(jnp.nan_to_num(gap, nan=np.inf) for gap in neighbours))
     return gaps
 
 
 def _one_end(sizes: Array, errors: Array, terms: Array, x: Array) -> tuple[Array, Array, Array]:
-    """For nodes in outward order, return which count, which are accurate, and u beyond those."""
+    """For nodes in outward order, return which count, which are accurate, and a bound beyond."""
     node = np.arange(len(x))
     is_tail = lax.cummax(sizes, reverse=True) < _NEGLIGIBLE * sizes.max()
     is_accurate = jnp.cumsum(is_tail & (sizes <= errors)) == 0
@@ -57,9 +71,12 @@ def tails(
     terms: Array,
     far_field: FarField,
     sides: Sequence[Side],
-    nodes: Sequence[Shares],
+    nodes: Sequence[Fractions],
 ) -> Tails:
-    """For one time or mode, with the values u, the grids' difference, and the integral's terms."""
+    """Find where to end the integral of one time or mode.
+
+    `gaps` is the two grids' |difference|, and `terms` are the sizes of the integral's terms.
+    """
     dim = u.ndim
     errors = _at_finer_nodes(gaps, far_field.nodes, nodes) / _OVERSTATEMENT
     kept, accurate, bounds = [], [], []
@@ -79,14 +96,14 @@ def tails(
     return Tails(kept, jnp.where(reduce(jnp.multiply.outer, accurate), errors, beyond))
 
 
-def diverges(terms: Array, sides: Sequence[Side], nodes: Sequence[Shares]) -> Array:
-    """Whether an integral's terms fail to fall over the last two quarters of the grid's reach."""
+def diverges(terms: Array, sides: Sequence[Side], nodes: Sequence[Fractions]) -> Array:
+    """Return whether an integral's terms fail to fall over the last half of the grid's reach."""
     result = ~jnp.isfinite(terms.sum())
-    for axis, (side, own) in enumerate(zip(sides, nodes)):
-        way = jnp.log(own.left / own.right)
-        ends = [way / way[end] for end, infinite in zip((0, -1), side.infinite) if infinite]
-        share = along(reduce(jnp.maximum, ends, 0 * way), axis, terms.ndim)
-        zones: list[Numbers] = [(share > 0.5) & (share <= 0.75), share > 0.75]
-        inner, outer = ((zone * terms).sum() / (terms.sum() + 1e-300) for zone in zones)
+    for axis, (side, fractions) in enumerate(zip(sides, nodes)):
+        log_ratio = jnp.log(fractions.left / fractions.right)
+        ends = [log_ratio / log_ratio[end] for end, far in zip((0, -1), side.infinite) if far]
+        fraction = along(reduce(jnp.maximum, ends, 0 * log_ratio), axis, terms.ndim)
+        layers: list[Numbers] = [(fraction > 0.5) & (fraction <= 0.75), fraction > 0.75]
+        inner, outer = ((layer * terms).sum() / (terms.sum() + 1e-300) for layer in layers)
         result |= beyond_reach(inner, outer).diverges
     return result

@@ -1,55 +1,54 @@
-"""Many times for the cost of a few: an answer is kept at times that are evenly spaced in log t.
+"""Give an answer at many times for the cost of a few, from a table that is even in log t.
 
 Its first row is for t = 0. The others are interpolated relative to their size, so that a decayed
 answer keeps its digits.
 """
 
-from dataclasses import dataclass
 from math import ceil, comb, log2
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmet.linalg.norms import norms
-from jaxmet.model.pytree import pytree
-from jaxmet.special.arrays import Numbers, array_module, is_known, peek, without_derivatives
+from jaxmet.linalg.dense import norms
 from jaxmet.special.stencils import Stencil, sliding_stencil
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.values import Numbers, array_module, concrete, is_known, without_derivatives
 
-_POINTS = 10
+_POINTS = 10  # of the interpolation stencil
 _MARGIN = 2  # rows before the first time and after the last, where a stencil is lopsided
-_WORST_STENCIL = 1.2e-3  # then the interpolation error, in tenth differences
-_TRACED_DOUBLINGS = 16
+_WORST_STENCIL = 1.2e-3  # the interpolation error there, over the tenth differences
+_TRACED_DOUBLINGS = 16  # that traced times are taken to span
 
 
 def _span(times: Numbers) -> tuple[Numbers, Numbers]:
-    """The least and the greatest positive time, a factor of 2 apart at least."""
+    """Return the least and the greatest positive time, at least a factor of 2 apart."""
     xp = array_module(times)
     last = xp.where(times.max() > 0, times.max(), 1.0)
     return xp.minimum(xp.where(times > 0, times, last).min(), last / 2), last
 
 
 def table_size(times: Numbers, per_doubling: int) -> int:
-    """The rows that these times need. Spans are rounded up, so that they share compiled code."""
+    """Return the rows that these times need, rounded up so that spans share compiled code."""
     doublings = _TRACED_DOUBLINGS
     if is_known(times):
-        first, last = _span(peek(times))
+        first, last = _span(concrete(times))
         doublings = 2 ** ceil(log2(max(log2(last / first), 8)))
     return doublings * per_doubling + 2 * _MARGIN + 2
 
 
 def table_times(times: Numbers, size: int) -> Numbers:
+    """Return the times of a table's rows: 0, and then a geometric sequence."""
     xp = array_module(times)
     first, last = _span(without_derivatives(times))
-    shares = (np.arange(size - 1) - _MARGIN) / (size - 2 - 2 * _MARGIN)
+    fractions = (np.arange(size - 1) - _MARGIN) / (size - 2 - 2 * _MARGIN)
     zero = xp.where(times == 0, times, 0).sum() / xp.maximum((times == 0).sum(), 1)
-    return xp.append(zero, first * (last / first) ** shares)
+    return xp.append(zero, first * (last / first) ** fractions)
 
 
 @pytree
-@dataclass(frozen=True)
 class Timetable:
-    """For each requested time, some rows of the table and their weights."""
+    """For each requested time, this holds some rows of the table and their weights."""
 
     rows: Array
     weights: Array
@@ -67,22 +66,23 @@ class Timetable:
 
 
 def _sizes(table: Array) -> Array:
-    """Norms, since a largest entry has kinks in time."""
+    """Return the norm of each row after the first. A largest entry would have kinks in time."""
     return norms(lax.stop_gradient(table[1:]).reshape(len(table) - 1, -1)) + 1e-280
 
 
 def table_stencil(times: Numbers, size: int) -> Stencil:
-    """For the values at `table_times`, before their sizes are known."""
+    """Return the stencil that interpolates in log t from the `table_times` to the times."""
     xp = array_module(times)
     first, last = _span(without_derivatives(times))
-    share = xp.log(xp.where(times > 0, times, first) / first) / xp.log(last / first)
-    stencil = sliding_stencil(_MARGIN + share * (size - 2 - 2 * _MARGIN), size - 1, _POINTS)
+    fraction = xp.log(xp.where(times > 0, times, first) / first) / xp.log(last / first)
+    stencil = sliding_stencil(_MARGIN + fraction * (size - 2 - 2 * _MARGIN), size - 1, _POINTS)
     at_start = (times == 0)[:, None]
     rows = xp.where(at_start, 0, stencil.indices + 1).astype(np.int32)
     return Stencil(rows, xp.where(at_start, np.arange(_POINTS) == 0, stencil.weights))
 
 
 def timetable(stencil: Stencil, table: Array) -> Timetable:
+    """Adapt a stencil so that it interpolates each row's shape and the logarithm of its norm."""
     sizes = jnp.append(1.0, _sizes(table))
     logarithms = lax.optimization_barrier(jnp.log(sizes))  # or XLA takes them for each time
     wanted = jnp.einsum("tk,tk->t", stencil.weights, logarithms[stencil.indices])[:, None]
@@ -92,7 +92,7 @@ def timetable(stencil: Stencil, table: Array) -> Timetable:
 
 
 def interpolation_error(table: Array) -> Array:
-    """At each node, over all times: from the highest differences of the rows and their sizes."""
+    """Bound the interpolation error at each node, from the tenth differences of the rows."""
     sizes, count = _sizes(table), len(table) - 1 - _POINTS
     signed = [(-1) ** k * comb(_POINTS, k) for k in range(_POINTS + 1)]
     differences = sum(c * np.eye(count, len(sizes), k) for k, c in enumerate(signed))

@@ -1,1 +1,1 @@
-"""Sample paths: an independent check that shares no discretisation with the solvers."""
+"""Simulate paths, as a check that shares no discretisation with the solvers."""

@@ -1,7 +1,6 @@
-"""Running paths until they leave."""
+"""Run sample paths until they leave."""
 
 import warnings
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmet.domains.shapes import Domain
+from jaxmet.inputs.checks import Checks, is_finite, real_array, whole_number
+from jaxmet.inputs.functions import is_zero
 from jaxmet.mesh.scales import with_scales
-from jaxmet.model.checks import Checks, is_finite, real_array, refuse_derivative, whole_number
-from jaxmet.model.domains import Domain
-from jaxmet.model.functions import is_zero
-from jaxmet.model.jumps import Jumps
 from jaxmet.model.problem import NOTHING_MOVES, checked_problem
-from jaxmet.model.pytree import pytree
 from jaxmet.model.system import SDE
-from jaxmet.simulation.increments import channels
+from jaxmet.noise.measure import LevyTriplet
+from jaxmet.simulation.scales import increments_of
 from jaxmet.simulation.step import Stepper
-from jaxmet.simulation.system import System, frozen_system, probed
-from jaxmet.special.arrays import is_known, peek
-from jaxmet.tracing.contexts import broadcasting, varying, varying_axes
-from jaxmet.tracing.eager import default_devices
+from jaxmet.simulation.system import System, probed, system_for_paths
+from jaxmet.tracing.contexts import broadcasting, default_devices, varying, varying_axes
+from jaxmet.tracing.derivatives import refuse_derivative
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.values import concrete, is_known
 
 MOST_PATHS = 10**8
 _CPU_LANES = 1024  # their state stays in the cache
@@ -32,10 +31,9 @@ _ASSUMED_MULTIPROCESSORS = 64
 _STEPS_A_ROUND = 8
 
 
-@pytree
-@dataclass(frozen=True, eq=False, repr=False)
+@pytree(eq=False, repr=False)
 class Simulation:
-    """Exit times and positions, one a path, with the mean time and its standard error.
+    """This holds each path's exit time and position, the mean time and its standard error.
 
     `unfinished` counts the paths still inside at a limit. Their times are ∞, and `mean` and
     `stderr` are then NaN.
@@ -52,7 +50,7 @@ class Simulation:
 
 
 class _Lanes(NamedTuple):
-    """The paths in flight."""
+    """These are the paths in flight."""
 
     x: Array
     time: Array
@@ -92,7 +90,7 @@ def lanes_on(device: jax.Device) -> int:
 @partial(jax.jit, static_argnames=("paths", "width"))
 def _run(
     system: System,
-    jumps: Jumps,
+    jumps: LevyTriplet,
     start: Array,
     key: Array,
     valid: Array,
@@ -101,9 +99,10 @@ def _run(
     paths: int,
     width: int,
 ) -> _Run:
+    """Run `paths` paths in `width` lanes. A lane whose path has ended starts the next one."""
     dim = len(start)
-    start = jnp.broadcast_to(system.frame.held(start[:, None]), (dim, width))
-    stepper = Stepper(system, channels(jumps, dim), resolution, start[:, :1])
+    start = jnp.broadcast_to(system.frame.clamped(start[:, None]), (dim, width))
+    stepper = Stepper(system, increments_of(jumps, dim), resolution, start[:, :1])
 
     def fresh(numbers: Array) -> _Lanes:
         zeros = jnp.zeros(width)
@@ -164,7 +163,7 @@ def _run(
 
 
 def _warn_of_unfinished(run: _Run, paths: int, bounded: bool) -> None:
-    unfinished, lost = int(peek(run.result.unfinished)), int(peek(run.lost))
+    unfinished, lost = int(concrete(run.result.unfinished)), int(concrete(run.lost))
     notes = []
     if unfinished > lost:
         or_gone = "" if bounded else ", or had run off to infinity"
@@ -208,11 +207,19 @@ def simulate(
     The result has `.times`, `.positions`, `.mean`, `.stderr` and `.unfinished`.
 
     Args:
-        resolution: a step spans about this share of the distance to the wall, and of the lengths
-            and times over which the coefficients change. Shorter jumps become a Gaussian. Lower it
-            to lower the bias.
-        max_time, max_steps: limits for each path. A plain call warns if any path is still inside at
-            one.
+        sde, domain: as in `mean_exit_time`.
+        x0: the start, one point.
+        key: a JAX random key.
+        paths: how many to run.
+        resolution: a step spans about this fraction of the distance to the wall, and of the
+            lengths and times over which the coefficients change. Shorter jumps become a Gaussian.
+            Lower it to lower the bias.
+        max_time, max_steps: limits for each path. A plain call warns if a path meets one.
+
+    Example:
+        >>> run = jm.simulate(jm.SDE(jm.Stable(1.0)), jm.Interval(-1, 1), 0, key=jax.random.key(0))
+        >>> print(f"{run.mean:.1f}")
+        1.0
     """
     checks = Checks()
     problem = checked_problem(sde, domain, checks)
@@ -222,13 +229,11 @@ def simulate(
             f"x0 must be one point with {problem.dim} coordinate(s); got {x0!r}. Use jax.vmap for "
             "many."
         )
-    checks.require(is_finite(peek(start)), f"x0 must be finite; got x0={x0!r}.")
-    checks.require(
-        problem.noise.has_jumps | (not (is_zero(sde.drift) and is_zero(sde.diffusion))),
-        NOTHING_MOVES,
-    )
+    checks.require(is_finite(concrete(start)), f"x0 must be finite; got x0={x0!r}.")
+    only_jumps = is_zero(sde.drift) and is_zero(sde.diffusion)
+    checks.require(problem.noise.has_jumps | (not only_jumps), NOTHING_MOVES)
     checks.require(not problem.domain.is_closed or max_time is not None, problem.no_way_out)
-    share = checks.number(
+    fraction = checks.number(
         "resolution", resolution, "from 1e-4 to 0.2", lambda v: (v >= 1e-4) & (v <= 0.2)
     )
     limit = np.array(np.inf) if max_time is None else checks.positive("max_time", max_time)
@@ -236,18 +241,16 @@ def simulate(
     paths, key = whole_number("paths", paths, 2, MOST_PATHS), _checked_key(key)
     problem = with_scales(problem)
     jumps = problem.noise.jumps()
-    inputs = jumps, start, key, checks.valid, share, limits
+    inputs = jumps, start, key, checks.valid, fraction, limits
     # Under `shard_map`, paths differ between devices if anything that moves them does.
     axes = varying_axes(inputs, problem.domain.sides, probed(problem))
     width = min(paths, lanes_on(default_devices()[0]))
-    system = frozen_system(problem, jumps, varying(np.zeros((problem.dim, width)), axes), share)
+    positions = varying(np.zeros((problem.dim, width)), axes)
+    system = system_for_paths(problem, jumps, positions, fraction)
     run = _run(system, *varying(inputs, axes), paths, width)
-    checks.require(
-        run.valid,
-        "A path met a drift, diffusion or amplitude that is not finite or has the wrong sign.",
-    )
+    message = "A path met a drift, diffusion or amplitude that is not finite or has the wrong sign."
+    checks.require(run.valid, message)
     if is_known(run.result.unfinished):
         _warn_of_unfinished(run, paths, problem.domain.is_bounded)
-    return refuse_derivative(
-        "A simulated exit has no useful derivative. Differentiate mean_exit_time.", run.result
-    )
+    message = "A simulated exit has no useful derivative. Differentiate mean_exit_time."
+    return refuse_derivative(message, run.result)

@@ -1,8 +1,8 @@
-"""How long a step may last, and which jumps it must draw one by one.
+"""Decide how long a step may last, and which jumps it must draw one by one.
 
 Four things set the scale at a path's position: the distance to the wall, the length over which the
 noise's strength changes, the time in which the drift changes, and the distance to a narrow feature.
-Arrays are over (axis, path).
+The room of a path is the resolution times the least such length. Arrays are over (axis, path).
 """
 
 from dataclasses import dataclass
@@ -11,19 +11,84 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmet.simulation.increments import Channels, Split
+from jaxmet.noise.measure import SIDES, JumpSampler, LevyTriplet
 from jaxmet.simulation.system import Local, System
+from jaxmet.special.arrays import sphere_area
 
 # How far the coefficients are probed, in rooms (the resolution times the distance to the wall).
 _PROBES = (5.0, -5.0, 4e-4)  # as far as a step goes, and next to the path
 _STRIDE = 4.0  # rooms, for the standard deviation of a step's Gaussian
-# Within this share of the shortest length, times the resolution, steps stop shrinking.
+# Within this fraction of the shortest length, times the resolution, steps stop shrinking.
 _LAST_LAYER = 0.04
 _STEEPEST_PROBE = 10.0  # in rates of crossing a room
 _TEMPERING_LENGTHS = 2.5  # jumps cut at so many have the third moment of all tempered ones
 _NO_JUMP_OUT = 10.0  # tempering lengths to the wall, which e^(−10) of the jumps exceed
 _LEAST_COUNT = 0.02  # so that `max_steps` still ends every path
 _JUMPS_A_STEP = 1.5  # of the drift
+
+
+@dataclass(frozen=True)
+class Split:
+    """Jumps longer than a cut are drawn, and the shorter ones become a drift and a Gaussian.
+
+    Arrays lead with the axis, of which isotropic noise has one, and end with the path.
+    """
+
+    velocity: Array
+    variance: Array  # per unit time
+    proposals: Array  # the rate of untempered jumps beyond the cut, by (axis, side, path)
+    cut: Array
+
+    def total_velocity(self, local: Local) -> Array:
+        return local.drift + local.amplitude * self.velocity
+
+    def total_variance(self, local: Local) -> Array:
+        return local.diffusion + local.amplitude**2 * self.variance
+
+
+@dataclass(frozen=True)
+class Increments:
+    """These are the jumps of all axes. Isotropic noise has one, in a random direction."""
+
+    samplers: tuple[JumpSampler, ...]
+    isotropic: bool
+    dim: int
+
+    def cut_for(self, room: Array, amplitude: Array) -> Array:
+        """Return the length of the jumps that move a path by `room`."""
+        return (room / amplitude).min(0, keepdims=True) if self.isotropic else room / amplitude
+
+    def cut_at(self, frequency: Array) -> Array:
+        """Return the length beyond which jumps are proposed this often; ∞ where there are none."""
+        return jnp.stack([sampler.cut_at(frequency) for sampler in self.samplers])
+
+    def spread(self, time: Array) -> Array:
+        """Return roughly how far the jumps carry a path in this time."""
+        return jnp.stack([sampler.spread(time) for sampler in self.samplers])
+
+    def split(self, cut: Array, negligible: Array) -> Split:
+        """Split the jumps at a cut. A side with only `negligible` lengths draws none."""
+        rows = zip(self.samplers, cut, negligible)
+        axes = [sampler.truncated(*lengths) for sampler, *lengths in rows]
+        velocity, variance, proposals, cut = map(jnp.stack, zip(*axes))
+        return Split(velocity, variance / (self.dim if self.isotropic else 1), proposals, cut)
+
+    def jump(self, split: Split, uniforms: Array, direction: Array) -> Array:
+        """Propose a jump for each path. One uniform picks its axis and side, and two its length."""
+        rates = split.proposals.reshape(-1, uniforms.shape[-1])
+        chosen = (jnp.cumsum(rates, 0)[:-1] <= uniforms[0] * rates.sum(0)).sum(0)
+        is_chosen = (jnp.arange(len(rates))[:, None] == chosen).reshape(split.proposals.shape)
+        axes = zip(self.samplers, is_chosen, split.cut)
+        length = jnp.stack([sampler.draw(side, cut, uniforms[1:3]) for sampler, side, cut in axes])
+        return length * (direction if self.isotropic else (is_chosen * SIDES[:, None]).sum(1))
+
+
+def increments_of(noise: LevyTriplet, dim: int) -> Increments:
+    """Prepare the noise for drawing."""
+    # Each side of an isotropic jump stands for half of the directions.
+    weight = sphere_area(dim) / 2 if noise.isotropic else 1.0
+    samplers = tuple(jumps.weighted(weight).sampler() for jumps in noise.axes)
+    return Increments(samplers, noise.isotropic, dim)
 
 
 @dataclass(frozen=True)
@@ -37,7 +102,7 @@ class Scales:
 def _variation(
     system: System, nominal: Split, x: Array, here: Local, room: Array
 ) -> tuple[Array, Array]:
-    """The size of the velocity's Jacobian, and on each axis the length over which noise changes."""
+    """Return the size of the velocity's Jacobian, and the lengths over which the noise changes."""
     dim = len(x)
 
     def spread(local: Local) -> Array:
@@ -68,14 +133,15 @@ def _variation(
     relative_change = jnp.where(spread_change > 0, spread_change / spread(here), 0)
     # Strides close in on a step, which a wide probe would overrate. At a rough edge, though, that
     # probe is what shows that the noise vanishes.
-    if system.strides is not None and system.frame.blur is None:
+    if system.strides is not None and system.frame.wall_resolution is None:
         relative_change = jnp.minimum(relative_change, 1)
     return stiffness, 1 / (relative_change / abs(lengths)).max((0, 2))
 
 
 def local_scales(
-    system: System, noise: Channels, x: Array, here: Local, resolution: Array, start: Array
+    system: System, noise: Increments, x: Array, here: Local, resolution: Array, start: Array
 ) -> Scales:
+    """Return the split of the jumps and the longest step, for each path at x."""
     clearance = system.frame.clearance(x)
     nominal_cut = noise.cut_for(resolution * clearance, here.amplitude)
     nominal = noise.split(nominal_cut, nominal_cut / _TEMPERING_LENGTHS)

@@ -1,4 +1,4 @@
-"""One step of many paths, each with its own clock. Positions are (axis, path).
+"""Take one step of many paths, each with its own clock. Positions are over (axis, path).
 
 A step lasts until the next long jump is proposed, or as long as `scales.py` allows. Between jumps a
 path takes the weak trapezoidal step of Anderson and Mattingly, which is second order for any drift
@@ -12,14 +12,74 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmet.linalg.cholesky import cholesky
-from jaxmet.model.geometry import Frame
-from jaxmet.simulation.feller import at_vanishing_noise
-from jaxmet.simulation.increments import Channels, Split
-from jaxmet.simulation.scales import local_scales
+from jaxmet.domains.geometry import Frame
+from jaxmet.linalg.dense import cholesky
+from jaxmet.simulation.scales import Increments, Scales, Split, local_scales
 from jaxmet.simulation.system import Local, System
 
-_STEP = 0.6  # in the logarithm of the variance; smooth noise changes far less in half a step
+_DEEP = 1e-3  # of the start's distance to the wall: from here on, the powers above hold
+_INSTANT = 1e-4  # of a path's age: a time that need not be counted
+_PUSH = 8.0  # K
+_LEAST_POWER = 0.02  # the least m that counts as above 0
+_STEP = 0.6  # a larger change of log(variance) within half a step is a discontinuity
+
+
+@dataclass(frozen=True)
+class Shortcut:
+    """The paths that take this shortcut do so in place of a step, and in no time."""
+
+    taken: Array
+    position: Array
+    lost: Array  # the path is too near a wall for float64 to follow it, and has not reached it
+
+
+def at_vanishing_noise(
+    system: System, x: Array, here: Local, scales: Scales, age: Array, start: Array, uniform: Array
+) -> Shortcut:
+    """Decide by Feller's test whether a path reaches a wall where steps would shrink for ever.
+
+    There the distance y to the wall has an inward velocity v and a diffusion d ∝ y^(2−m). With p =
+    1 − 2yv/d, the process y^p has no drift. So a path reaches the wall before it reaches Ky with
+    the chance 1 − K^(−p) if p > 0, and never otherwise. That takes a finite time only if m > 0.
+    """
+    pixel = system.frame.wall_resolution
+    if pixel is not None:  # the edge is known too roughly to follow a path there
+        lost = ((system.frame.clearance(x) <= pixel) & (scales.noise_length < pixel / 20)).any(0)
+        return Shortcut(jnp.zeros_like(lost), x, lost)
+    if system.frame.is_closed:
+        never = jnp.zeros(len(age), bool)
+        return Shortcut(never, x, never)
+    wall = system.frame.nearest_wall(x)
+    on_wall = x - (wall.distance + wall.rounding) * wall.inward
+    at_limit = wall.distance < wall.rounding
+    instant = scales.longest_step < _INSTANT * age
+    if not system.noise_varies:
+        return Shortcut(at_limit & instant, on_wall, at_limit & ~instant & (age > 0))
+
+    def exponent_at(distance: Array, local: Local) -> Array:
+        across = local.diffusion_along(wall.inward)
+        velocity = (scales.split.total_velocity(local) * wall.inward).sum(0)
+        velocity -= wall.curvature * (local.diffusion.sum(0) - across) / 2
+        return 1 - 2 * distance * velocity / across
+
+    pushed = x + (_PUSH - 1) * wall.distance * wall.inward
+    there = system.at(pushed, x)
+    diffusion = here.diffusion_along(wall.inward)
+    power = 2 - jnp.log(there.diffusion_along(wall.inward) / diffusion) / jnp.log(_PUSH)
+    by_jumps = (here.amplitude**2 * scales.split.variance * wall.inward**2).sum(0)
+    # Extrapolated to the wall, so that the borderline p = 0 does not leak.
+    exponent = exponent_at(wall.distance, here)
+    rise = jnp.maximum(exponent_at(_PUSH * wall.distance, there) - exponent, 0)
+    exponent -= 2 * rise / (_PUSH - 1)
+
+    deep = wall.distance < _DEEP * (system.frame.clearance(start) * wall.inward**2).sum(0)
+    brief = wall.distance**2 / diffusion < _INSTANT * age * power
+    vanishes = (power > _LEAST_POWER) & (power < 2 - _LEAST_POWER)
+    follows_powers = vanishes & (by_jumps < 1e-2 * diffusion)
+    tested = follows_powers & ((deep & brief) | at_limit)
+    returns = tested & (uniform < _PUSH ** -jnp.maximum(exponent, 0))
+    taken = tested | (at_limit & instant)
+    return Shortcut(taken, jnp.where(returns, pushed, on_wall), at_limit & ~taken & (age > 0))
 
 
 @dataclass(frozen=True)
@@ -32,16 +92,14 @@ class Step:
 
 
 def _covariance(split: Split, local: Local) -> list[list[Array]]:
-    """Of the diffusion and the short jumps together, per unit time."""
+    """Return the covariance of the diffusion and the short jumps together, per unit time."""
     variance = split.total_variance(local)
-    return [
-        [variance[i] if i == j else d for j, d in enumerate(row)]
-        for i, row in enumerate(local.matrix())
-    ]
+    rows = enumerate(local.matrix())
+    return [[variance[i] if i == j else d for j, d in enumerate(row)] for i, row in rows]
 
 
 def _gaussian(split: Split, now: Local, before: Local, normals: Array) -> Array:
-    """With the covariance 2·C(now) − C(before), or C(now) where that is no covariance."""
+    """Draw with the covariance 2·C(now) − C(before), or C(now) where that is no covariance."""
     if not now.cross:
         variance = 2 * split.total_variance(now) - split.total_variance(before)
         return jnp.sqrt(jnp.maximum(variance, 0)) * normals
@@ -64,15 +122,15 @@ def _short_of_a_step(frame: Frame, split: Split, now: Local, before: Local) -> L
     """
     ratio = split.total_variance(now) / split.total_variance(before)
     # Noise that falls next to a roughly known edge may be vanishing, and must not carry a path out.
-    change = abs(jnp.log(ratio)) if frame.blur is None else jnp.log(ratio)
+    change = abs(jnp.log(ratio)) if frame.wall_resolution is None else jnp.log(ratio)
     has_stepped = (change > _STEP).any(0)
-    earlier, later = ((own.amplitude, own.diffusion, own.cross) for own in (before, now))
+    earlier, later = ((local.amplitude, local.diffusion, local.cross) for local in (before, now))
     amplitude, diffusion, cross = jax.tree.map(partial(jnp.where, has_stepped), earlier, later)
     return replace(now, amplitude=amplitude, diffusion=diffusion, cross=cross)
 
 
 def _reflected(frame: Frame, x: Array, move: Array, variance: Array, uniform: Array) -> Array:
-    """x + move, pushed back by as much as the path between them passes a reflecting end.
+    """Return x + move, pushed back by as much as the path between them passes a reflecting end.
 
     The least value of a Brownian bridge from 0 to `move` is (move − √(move² − 2·variance·log U))/2.
     """
@@ -80,15 +138,17 @@ def _reflected(frame: Frame, x: Array, move: Array, variance: Array, uniform: Ar
         return x + move
     swing = jnp.sqrt(move**2 - 2 * variance * jnp.log(1 - uniform))
     lowest, highest = x + (move - swing) / 2, x + (move + swing) / 2
-    push = jnp.maximum(frame.held(lowest) - lowest, 0)
-    push += jnp.minimum(frame.held(highest) - highest, 0)
-    return frame.held(x + move + push)
+    push = jnp.maximum(frame.clamped(lowest) - lowest, 0)
+    push += jnp.minimum(frame.clamped(highest) - highest, 0)
+    return frame.clamped(x + move + push)
 
 
 @dataclass(frozen=True)
 class Stepper:
+    """Calling this moves every path by two half steps, and then by a jump if one is due."""
+
     system: System
-    noise: Channels
+    noise: Increments
     resolution: Array
     start: Array
 
@@ -106,22 +166,22 @@ class Stepper:
         dt = jnp.fmin(jnp.minimum(scales.longest_step, time_left), wait)
 
         half = dt / 2
-        shake = _gaussian(split, here, here, normals[0])
-        move = split.total_velocity(here) * half + shake * jnp.sqrt(half)
+        kick = _gaussian(split, here, here, normals[0])
+        move = split.total_velocity(here) * half + kick * jnp.sqrt(half)
         variance = split.total_variance(here) * half
         halfway = _reflected(system.frame, x, move, variance, uniforms[4 : 4 + dim])
         there = system.at(halfway, x)
         noise_there = _short_of_a_step(system.frame, split, there, here)
         velocity = 2 * split.total_velocity(there) - split.total_velocity(here)
-        shake = _gaussian(split, noise_there, here, normals[1])
-        move = velocity * half + shake * jnp.sqrt(half)
+        kick = _gaussian(split, noise_there, here, normals[1])
+        move = velocity * half + kick * jnp.sqrt(half)
         variance = split.total_variance(there) * half
         moved = _reflected(system.frame, halfway, move, variance, uniforms[4 + dim :])
 
         direction = normals[-1] / jnp.linalg.norm(normals[-1], axis=0)
         jump = system.at(moved, x).amplitude * self.noise.jump(split, uniforms, direction)
         jumps = (dt == wait) & system.contains(moved)
-        moved = jnp.where(jumps, system.frame.held(moved + jump), moved)
+        moved = jnp.where(jumps, system.frame.clamped(moved + jump), moved)
         moved = jnp.where(dt < jnp.inf, moved, x)
 
         left_early = ~system.contains(halfway) & (dt < jnp.inf)

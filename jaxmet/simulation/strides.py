@@ -1,27 +1,27 @@
-"""How far a step may go, so that it passes over no narrow feature of the coefficients.
+"""Limit how far a step may go, so that it passes over no narrow feature of the coefficients.
 
 Probes next to a path cannot see a barrier that lies between them. So the coefficients are sampled
 once on a fine grid, and each point gets the longest stride over which they are nearly linear.
-Strides are shares of the sides' lengths.
+Strides are fractions of the sides' lengths.
 """
 
-from dataclasses import dataclass
 from functools import reduce
 from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxmet.mesh.lines import Line, at_any_shape, frozen, known_jumps, with_known_values
-from jaxmet.mesh.rates import noise_rate
+from jaxmet.domains.sides import Side, Unbounded
+from jaxmet.mesh.lines import Line, at_any_shape, known_jumps, noise_rate
 from jaxmet.model.problem import Problem, Samples
-from jaxmet.model.pytree import pytree, static
-from jaxmet.model.sides import Side, Unbounded
-from jaxmet.special.arrays import Numbers, along, array_module, is_traced, magnitude, mesh
+from jaxmet.special.arrays import along, magnitude, outer_grid
+from jaxmet.tracing.arrays import running_minimum
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import Numbers, array_module, detached, with_known_values
 
-_POINTS = {1: 2**14, 2: 2**9, 3: 2**6}  # an axis
+_POINTS = {1: 2**14, 2: 2**9, 3: 2**6}  # on each axis, by dimension
 _UNBOUNDED_POINTS = 2**16  # on an interval; they lie 1/3000 of the distance apart
 _REACH = np.arcsinh(1e4)  # lengths of an unbounded side
 _FEWEST_STRIDES = 16  # across the grid; the distance to the wall allows no longer one
@@ -33,7 +33,7 @@ _LEAST_AT_NOISE, _LEAST_AT_TRAP = 0.04, 0.2
 
 
 def _range(side: Side) -> tuple[float, float]:
-    """Of the coordinate in which the grid is even."""
+    """Return the range of the coordinate in which the grid is even."""
     if not any(side.infinite):
         return 0.0, 1.0
     return -_REACH * side.infinite.left, _REACH * side.infinite.right
@@ -48,6 +48,7 @@ def _points(side: Side, count: int) -> Numbers:
 
 
 def _index(side: Side, x: Array, count: int) -> Array:
+    """Return the number of the grid's point that is nearest to x."""
     even = (x - side.a) / side.length
     if any(side.infinite):
         even = jnp.arcsinh((x - cast(Unbounded, side).origin) / side.length)
@@ -56,7 +57,6 @@ def _index(side: Side, x: Array, count: int) -> Array:
 
 
 @pytree
-@dataclass(frozen=True)
 class Strides:
     table: Numbers
     approach: Numbers  # how strides grow with the distance from a feature
@@ -66,11 +66,11 @@ class Strides:
     def at(self, x: Array) -> Array:
         """Return the stride of each path along each axis, as a length."""
         places = [jnp.linalg.norm(x, axis=0)] if self.radial else x
-        indices = tuple(_index(side, own, len(self.table)) for side, own in zip(self.sides, places))
+        indices = tuple(_index(side, at, len(self.table)) for side, at in zip(self.sides, places))
         # Beyond the table's reach, features are as far away as its end.
         beyond = sum(
-            jnp.maximum(abs(own - side.middle) / side.length - np.sinh(_REACH), 0)
-            for side, own in zip(self.sides, places)
+            jnp.maximum(abs(coordinate - side.middle) / side.length - np.sinh(_REACH), 0)
+            for side, coordinate in zip(self.sides, places)
             if any(side.infinite)
         )
         lengths = jnp.stack([side.length for side in self.sides])[:, None]
@@ -83,10 +83,10 @@ def _three(values: Numbers, axis: int, stride: int) -> list[Numbers]:
     return [values[(*before, slice(k * stride, k * stride + count))] for k in range(3)]
 
 
-def _bend(values: Numbers, axis: int, stride: int, share: Numbers) -> Numbers:
+def _bend(values: Numbers, axis: int, stride: int, fraction: Numbers) -> Numbers:
     """Return how far each value is from the line through those a stride before and after it."""
     before, at, after = _three(values, axis, stride)
-    return magnitude(at - before - share * (after - before))
+    return magnitude(at - before - fraction * (after - before))
 
 
 def _by_component(line: Line, at: Samples, x: Numbers, axis: int, resolution: Numbers) -> Numbers:
@@ -99,17 +99,17 @@ def _by_component(line: Line, at: Samples, x: Numbers, axis: int, resolution: Nu
     log_noise = xp.log(noise_rate(line, jumps, at, length * _LEAST_AT_NOISE * resolution))
     for stride in (2**k for k in range((x.size // _FEWEST_STRIDES).bit_length())):
         lower, middle, upper = _three(x, axis, stride)
-        share, half = (middle - lower) / (upper - lower), (upper - lower) / 2
+        fraction, half = (middle - lower) / (upper - lower), (upper - lower) / 2
         before, _, after = _three(drift, axis, stride)
         inner = jax.tree.map(lambda field, stride=stride: _three(field, axis, stride)[1], at)
         speed = half * length * noise_rate(line, jumps, inner, half * length)
         speed += xp.maximum(magnitude(before), magnitude(after))
-        drift_bends = _bend(drift, axis, stride, share) > _BEND * resolution * speed
-        noise_bends = _bend(log_noise, axis, stride, share) > _BEND * resolution
+        drift_bends = _bend(drift, axis, stride, fraction) > _BEND * resolution * speed
+        noise_bends = _bend(log_noise, axis, stride, fraction) > _BEND * resolution
         is_trap = (before > 0) & (after < 0) & (line.axis == axis)
         least = xp.where(drift_bends, is_trap * _LEAST_AT_TRAP, _LEAST_AT_NOISE) * resolution
         found = xp.where(drift_bends | noise_bends, xp.maximum(0.7 * half, least), np.inf)
-        widths = [(stride * (own == axis),) * 2 for own in range(x.ndim)]
+        widths = [(stride * (other == axis),) * 2 for other in range(x.ndim)]
         shortest = xp.minimum(shortest, xp.pad(found, widths, constant_values=np.inf))
     return shortest
 
@@ -118,42 +118,33 @@ def _spread_out(strides: Numbers, ramp: Numbers, axis: int) -> Numbers:
     """Return min over y of strides(y) + |ramp(x) − ramp(y)|, along one axis."""
     xp = array_module(strides, ramp)
 
-    def running_least(values: Numbers) -> Numbers:
-        return (
-            lax.cummin(jnp.asarray(values), axis)
-            if is_traced(values)
-            else np.minimum.accumulate(values, axis)
-        )
-
-    from_below = running_least(strides - ramp) + ramp
-    from_above = xp.flip(running_least(xp.flip(strides + ramp, axis)), axis) - ramp
+    from_below = running_minimum(strides - ramp, axis) + ramp
+    from_above = xp.flip(running_minimum(xp.flip(strides + ramp, axis), axis), axis) - ramp
     return xp.minimum(from_below, from_above)
 
 
 @np.errstate(all="ignore")
 def strides_for(problem: Problem, resolution: Numbers) -> Strides | None:
-    """Return None where no coefficient varies, and on a box of more than three dimensions."""
-    radial = problem.dim not in _POINTS and problem.domain.is_ball
-    dim, sides = 1 if radial else problem.dim, frozen(problem.domain.sides)
+    """Tabulate the strides; None if no coefficient varies, or on a box of over three dimensions."""
+    radial = problem.dim not in _POINTS and problem.domain.is_radial
+    dim, sides = 1 if radial else problem.dim, detached(problem.domain.sides)
     if not problem.function_names or dim not in _POINTS:
         return None
     count = _UNBOUNDED_POINTS if dim == 1 and not problem.domain.is_bounded else _POINTS[dim]
     axes = [_points(side, count) for side in sides[:dim]]
-    points = mesh([side.sampled_at(x) for side, x in zip(sides, axes)])
+    points = outer_grid([side.sampled_at(x) for side, x in zip(sides, axes)])
     points += (0 * points[0],) * (problem.dim - dim)
-    at = frozen(with_known_values(lambda *own: at_any_shape(problem, own), *points))
-    inside = frozen(with_known_values(lambda *own: problem.domain.contains(own), *points))
+    at = detached(with_known_values(lambda *axes: at_any_shape(problem, axes), *points))
+    inside = detached(with_known_values(lambda *axes: problem.domain.contains(axes), *points))
     at = jax.tree.map(lambda field: array_module(field, inside).where(inside, field, np.nan), at)
-    shares = [
-        along((x - side.middle) / side.length, axis, dim)
-        for axis, (side, x) in enumerate(zip(sides, axes))
-    ]
+    offsets = [(x - side.middle) / side.length for side, x in zip(sides, axes)]
+    fractions = [along(offset, axis, dim) for axis, offset in enumerate(offsets)]
     found = [
-        _by_component(Line(problem, component), at, x, axis, frozen(resolution))
-        for axis, x in enumerate(shares)
+        _by_component(Line(problem, component), at, x, axis, detached(resolution))
+        for axis, x in enumerate(fractions)
         for component in range(dim)
     ]
     table = reduce(array_module(found).minimum, found)
-    for axis, x in enumerate(shares):
+    for axis, x in enumerate(fractions):
         table = _spread_out(table, _APPROACH * resolution * x, axis)
     return Strides(table, _APPROACH * resolution, tuple(sides), radial)

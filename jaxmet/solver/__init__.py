@@ -1,1 +1,1 @@
-"""One pipeline for all questions: choose a method, sample, solve, estimate, refine."""
+"""Run one pipeline for all questions: choose a method, sample, solve, estimate and refine."""

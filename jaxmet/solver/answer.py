@@ -1,4 +1,4 @@
-"""The way in for every question: solve, and tell the user when the answer cannot be trusted."""
+"""Answer a question: choose a method, solve, refine towards `tol`, and report what went wrong."""
 
 import warnings
 from contextlib import suppress
@@ -6,33 +6,152 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from jaxmet.graded.method import Graded
+from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.terms import term
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
 from jaxmet.mesh.lines import is_concrete
 from jaxmet.mesh.survey import surveyed
-from jaxmet.model.checks import Checks
 from jaxmet.model.problem import Problem
 from jaxmet.results.solution import Solution
-from jaxmet.solver import causes
-from jaxmet.solver.choice import candidates
-from jaxmet.solver.pipeline import solve_with
+from jaxmet.solver.outcomes import (
+    WARNING_LEVEL,
+    Explanations,
+    Outcome,
+    advice_on_failure,
+    advice_on_large_error,
+)
+from jaxmet.solver.pipeline import TracedTol, solve_with
+from jaxmet.solver.protocol import Method
 from jaxmet.solver.question import Question
-from jaxmet.solver.refinement import refine, refuse_divergence
-from jaxmet.special.arrays import is_known, peek
+from jaxmet.special.arrays import magnitude
+from jaxmet.toeplitz.method import Toeplitz
 from jaxmet.tracing.contexts import broadcasting
 from jaxmet.tracing.eager import in_pieces, is_recorded
-from jaxmet.tracing.garbage import rare_collections
+from jaxmet.tracing.reports import attempt
+from jaxmet.tracing.resources import rare_collections
+from jaxmet.tracing.values import concrete, is_known
 
+AnyMethod = Toeplitz | Graded
+_SWEEP_EXCESS = 3.0  # the assumed ratio of error to `tol` at a sweep's failed points
 LEAST_TOL = 1e-14
-_LOOSE_TOL = 1e-4  # from here on, the uniform grid is a way out of a rough problem
+TRY_SIMULATE = " For this problem, simulate gives exit positions and times."
+_LOOSE_TOL = 1e-4  # from this `tol` upwards, Toeplitz is tried where Graded falls short
+
+
+def candidates(problem: Problem, method: Any, by_accuracy: bool) -> list[Method]:
+    """Return the methods to try, best first: the user's, or else those that suit the problem."""
+    if method is not None and not isinstance(method, AnyMethod):
+        raise ValueError(f"method must be Toeplitz(n) or Graded(n); got {method!r}.")
+    if method is None:
+        order: list[Method] = [Graded(), Toeplitz()] if by_accuracy else [Toeplitz(), Graded()]
+        first, second = sorted(order, key=lambda candidate: candidate.may_fail(problem))
+        if first.suits(problem):
+            return [first, second]
+        if second.refusal(problem) is None:
+            return [second]
+        if first.refusal(problem) is None:  # its own checks say what is wrong, once that is known
+            return [first]
+        method = second
+    if refusal := method.refusal(problem):
+        raise ValueError(f"{refusal} {_remedy(problem, method)}")
+    return [method]
+
+
+def _remedy(problem: Problem, refusing: Method) -> str:
+    """Name the method that takes this problem, or else say why the other one does not."""
+    methods: list[Method] = [Toeplitz(), Graded()]
+    refusals = {type(method).__name__: method.refusal(problem) for method in methods}
+    for name, refusal in refusals.items():
+        if refusal is None:
+            return f"Use {term('method={}()', name)}."
+    (other,) = (text for name, text in refusals.items() if name != type(refusing).__name__)
+    return f"{other}{term(TRY_SIMULATE)}"
+
+
+def _refuse_divergence(solution: Solution, words: Explanations) -> None:
+    if concrete(solution._outcome) == Outcome.DIVERGES:
+        raise RuntimeError(words.infinite)
+
+
+def _in_one_try(
+    problem: Problem, question: Question, family: Method, tol: float, checks: Checks
+) -> Solution:
+    """Solve once, as traced code must, and make the answer NaN if it misses `tol`.
+
+    The grid's size follows from `tol`, and grows with each attempt of a sweep.
+    """
+    method = family.sized_for(problem, tol)
+    for _ in range(attempt() or 0):
+        method = method.finer(problem, _SWEEP_EXCESS) or method
+    can_refine = method.finer(problem, _SWEEP_EXCESS) is not None
+    return solve_with(problem, question, method, checks, tol, TracedTol(tol, can_refine))
+
+
+def _obstacle(solution: Solution, tol: float) -> str:
+    """Say why a solution that has converged does not meet `tol`."""
+    error = concrete(solution.error)
+    grid = solution._provenance
+    if error <= tol:
+        return f"with {grid} it falls too slowly to be trusted"
+    if error < max(1e-11, 10 * float(concrete(solution._rounding + solution.residual))):
+        return "rounding in float64 takes over"
+    return (
+        f"{grid} is too coarse, and refinement stops there. Toeplitz has a low order; Graded is "
+        "slowed by a layer, kink or singularity, and by a very long exit time (the largest value "
+        f"is {np.nanmax(magnitude(concrete(solution._u))):.1e})"
+    )
+
+
+def refine(
+    problem: Problem, question: Question, methods: list[Method], tol: float, checks: Checks
+) -> Solution:
+    """Return the first solution whose error is at most `tol`, trying each method's sizes."""
+    if not (is_concrete(problem) and is_known((question, methods))):
+        return _in_one_try(problem, question, methods[0], tol, checks)
+    words = question.explanations(problem)
+    best, obstacle = np.inf, words.unsolved
+    for family in methods:
+        method: Method | None = family.first(problem, tol)
+        previous = 0.0
+        while method is not None:
+            solution = solve_with(problem, question, method, checks, tol)
+            if not is_known(solution.error):  # an exterior closes over a traced number
+                return _in_one_try(problem, question, family, tol, checks)
+            _refuse_divergence(solution, words)
+            error = float(concrete(solution.error)) if solution.converged else np.inf
+            # Differences understate an error that falls slowly: keep a margin until it halves.
+            has_halved = error < previous / 2 < np.inf
+            if error <= (tol if has_halved else tol / 3):
+                return solution
+            if error < best:
+                best, obstacle = error, _obstacle(solution, tol)
+            elif error == np.inf and best < np.inf:
+                obstacle = "on a finer grid, " + words.unsolved
+                break
+            previous = error
+            method = method.finer(problem, error / tol)
+        if best == np.inf:
+            break  # a less accurate method cannot help
+    reached = f"The best estimated error reached was {best:.1e}"
+    if best == np.inf:
+        reached = "No accuracy was reached"
+    raise RuntimeError(f"Cannot meet {term('tol={:g}', tol)}. {reached}: {obstacle}.")
 
 
 @broadcasting
 @rare_collections()
 def answer(problem: Problem, question: Question, method: Any, tol: Any, checks: Checks) -> Solution:
-    """With `tol`, meet it or fail. Else solve once, and raise or warn if that shows cause."""
+    """Answer a question about a problem. Every public solver ends here.
+
+    With `tol`, it meets that or fails. Without, it solves once, and warns if the error is large.
+    """
     solve = partial(_answer, problem, question, method, tol)
     if not (is_recorded() or (is_concrete(problem) and is_known((question, method)))):
-        # Under a bare `vmap`. In pieces, a function cannot branch on a number that `grad` traces.
+        # This is a `vmap` without `jit`. A function that branches on a number which only
+        # `grad` traces fails in pieces, and is then run operation by operation.
         with suppress(ValueError, TypeError):
             return in_pieces(partial(solve, checks.copy()))
     return solve(checks)
@@ -41,6 +160,7 @@ def answer(problem: Problem, question: Question, method: Any, tol: Any, checks: 
 def _answer(
     problem: Problem, question: Question, method: Any, tol: Any, checks: Checks
 ) -> Solution:
+    """Survey the problem, check it, and solve it with the best method."""
     problem = surveyed(replace(problem, times=question.labels.times))
     question.check(problem, checks)
     question = question.fitted(problem)
@@ -48,7 +168,7 @@ def _answer(
     if tol is None:
         solution = solve_with(problem, question, best, checks)
         if is_known((solution.converged, solution.error)):
-            _raise_or_warn(problem, solution)
+            _raise_or_warn(solution, question.explanations(problem))
         return solution
     tol = _checked_tol(tol, checks)
     others = [other for other in others if tol >= _LOOSE_TOL and other.suits(problem)]
@@ -62,22 +182,21 @@ def _checked_tol(tol: Any, checks: Checks) -> float:
             "argument; in a sweep give it one value."
         )
     need = f"from {LEAST_TOL:g} to 1"
-    return float(peek(checks.number("tol", tol, need, lambda v: (v >= LEAST_TOL) & (v <= 1))))
+    return float(concrete(checks.number("tol", tol, need, lambda v: (v >= LEAST_TOL) & (v <= 1))))
 
 
-def _raise_or_warn(problem: Problem, solution: Solution) -> None:
-    name = solution._labels.name
-    if not peek(solution.converged):
-        refuse_divergence(solution)
-        solved = peek(solution.residual) <= ACCEPTED_RESIDUAL
-        endless = problem.may_be_endless
-        cause = causes.impossible(endless) if solved else causes.unsolved(name, endless)
-        raise RuntimeError(f"No {name}: {cause}. Try tol=, a larger n, or more noise.")
-    error = float(peek(solution.error))
-    if error > causes.WARNING_LEVEL:
+def _raise_or_warn(solution: Solution, words: Explanations) -> None:
+    """Raise if a plain call has failed, and warn if its error is large."""
+    if not concrete(solution.converged):
+        _refuse_divergence(solution, words)
+        is_solved = concrete(solution.residual) <= ACCEPTED_RESIDUAL
+        cause = words.impossible if is_solved else words.unsolved
+        raise RuntimeError(f"No {words.name}: {cause}. {advice_on_failure()}")
+    error = float(concrete(solution.error))
+    if error > WARNING_LEVEL:
         warnings.warn(
-            f"The estimated error of this {name} is {error:.2g} of its largest value. "
-            "Pass tol=, or a method with a larger n.",
+            f"The estimated error of this {words.name} is {error:.2g} of its largest value. "
+            + advice_on_large_error(),
             RuntimeWarning,
             stacklevel=7,
         )

@@ -1,30 +1,37 @@
-"""From the values on every grid to a verdict: how large the error is, and whether it has failed."""
+"""Turn the values on all grids into one answer with an error estimate, or into NaN if it failed."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxmet.domains.geometry import Frame, Geometry
 from jaxmet.linalg.convolution import convolution
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
 from jaxmet.linalg.transfer import on_coarser
-from jaxmet.model.limits import Limits
 from jaxmet.model.problem import Unresolved
-from jaxmet.solver.levels import MARGIN, TINY, Level
-from jaxmet.solver.protocol import Estimator
-from jaxmet.solver.status import Outcome
-from jaxmet.special.arrays import Numbers, along, mesh
-from jaxmet.special.series import beyond_reach
+from jaxmet.results.evaluation import Evaluator, FarField, times_weight
+from jaxmet.solver.levels import MARGIN, TINY, Level, Values
+from jaxmet.solver.outcomes import Outcome, SolveInfo, Status
+from jaxmet.solver.protocol import Estimator, Grid
+from jaxmet.special.arrays import along, outer_grid
+from jaxmet.special.limits import Limits
+from jaxmet.tracing.derivatives import nan_unless
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import Numbers
 
-# Further outside its limits than these shares of their span, or of its size, an answer has failed.
+# An answer has failed if it breaks its limits by these fractions of their span, or of its size.
 MOST_EXCESS = 2e-2
 MOST_EXCESS_AT_WALLS = 0.1
-_SLOPE_CELLS = 8
+_SLOPE_CELLS = 8  # on each side of a node, over which the slope of u is measured
 _HOPELESS = 30  # times `tol`; refinement gains less than that on a front that it cannot resolve
+_FAR_TOL = 1e-6  # the accuracy wanted beyond the range of `error`, if no `tol` is given
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,8 @@ class Verdict:
 
 
 def _less_margin(inside: Numbers) -> Array:
-    offsets = mesh([np.arange(1 - n, n) / (n + 1) for n in inside.shape])
+    """Return the nodes of a mask that are at least `MARGIN` away from its edge."""
+    offsets = outer_grid([np.arange(1 - n, n) / (n + 1) for n in inside.shape])
     disk = jnp.asarray(sum(x**2 for x in offsets) < MARGIN**2, float)
     outside_nearby = convolution(disk, tuple(range(inside.ndim)))(1.0 - jnp.asarray(inside))
     return outside_nearby < 0.5
@@ -46,9 +54,10 @@ def node_gaps(finer: Level, coarser: Level) -> Array:
 
 
 def _difference(finer: Level, coarser: Level, core: Array | None) -> Array:
-    """The largest, over the coarser nodes. It is ∞ if that grid failed or misses the domain.
+    """Return the largest |difference| between two grids, away from the walls.
 
-    `core` is the finest grid's mask less its margin.
+    It is ∞ if the coarser solve failed or has no node inside. On a masked domain, `core` marks the
+    finest grid's nodes that are away from the edge.
     """
     gaps = coarser.against_growth(node_gaps(finer, coarser))
     if core is not None and coarser.inside is not None:
@@ -59,7 +68,7 @@ def _difference(finer: Level, coarser: Level, core: Array | None) -> Array:
 
 
 def _rate_difference(finer: Level, coarser: Level) -> Array:
-    """The largest, relative to each rate."""
+    """Return the largest relative difference between two grids' decay rates."""
     assert finer.values.rates is not None and coarser.values.rates is not None
     gaps = abs(finer.values.rates - coarser.values.rates)
     return (gaps / jnp.maximum(abs(finer.values.rates), TINY)).max()
@@ -71,7 +80,7 @@ def _of_grids(
     estimator: Estimator,
     difference: Callable[[Level, Level], Array],
 ) -> Array:
-    """The error that the differences between the grids show."""
+    """Return the discretisation error that the differences between successive grids show."""
     differences = [difference(finer, coarser) for finer, coarser in pairwise(levels)]
     remaining = []
     if estimator.extrapolates:
@@ -95,7 +104,7 @@ def _between_nodes(finest: Level, unresolved: Unresolved, size: Array) -> Array:
 
 
 def gives_up_fronts(coarser: Level, gaps: Array, tol: Numbers) -> Array:
-    """Return whether `tol` is out of reach on the ways of thin fronts, however fine the grid."""
+    """Return whether no grid could meet `tol` along the paths of the thin fronts."""
     relative = coarser.against_growth(gaps) / coarser.size()
     return jnp.where(coarser.in_thin_front, relative, 0).max() > _HOPELESS * tol
 
@@ -123,7 +132,12 @@ def verdict(
     tol: Numbers | None,
     unresolved: Unresolved,
 ) -> Verdict:
-    """Add up the errors of the grid, the samples, the reach and the solve; or see a breach."""
+    """Return the answer's relative error and its outcome.
+
+    The error is the sum of those of the grid, the linear solve, the functions between the nodes and
+    the question's own terms. The answer has failed if it diverges, if a solve has not converged, if
+    it breaks its limits or if it misses `tol`.
+    """
     finest = levels[0]
     size = finest.size()
     core = None if finest.inside is None else _less_margin(finest.inside)
@@ -131,19 +145,11 @@ def verdict(
     if finest.values.rates is not None:
         error = jnp.maximum(error, _of_grids(levels, limits, estimator, _rate_difference))
     noise = finest.values.rounding + finest.values.residual
-    error += noise + finest.values.truncation + _between_nodes(finest, unresolved, size)
-    if finest.values.uncertainty is not None:
-        uncertainty = finest.against_growth(finest.values.uncertainty)
-        error += finest.off_the_walls(uncertainty, 0).max() / size
+    error += noise + _between_nodes(finest, unresolved, size)
     diverges = jnp.array(False)
-    if finest.values.remote is not None:
-        parts = finest.weighted(abs(finest.values.remote))
-        shares = (finest.within(part, MARGIN, 0, bulk=True).max() for part in parts)
-        beyond = beyond_reach(*(share / size for share in shares))
-        error, diverges = error + beyond.error, beyond.diverges
-    if finest.values.far_masses is not None:
-        beyond = beyond_reach(*finest.values.far_masses)
-        error, diverges = error + beyond.error, beyond.diverges
+    for term in finest.values.errors:
+        added = term.estimate(finest, size)
+        error, diverges = error + added.error, diverges | added.diverges
 
     span = limits.upper - limits.lower
     excess = limits.excess(finest.u) / jnp.where((span > 0) & (span < np.inf), span, size)
@@ -161,5 +167,140 @@ def verdict(
     if tol is not None:  # only then does the outcome need the coarser grids
         failures[Outcome.ROUNDING] = (error > tol) & (error < jnp.maximum(1e-12, 10 * noise))
         failures[Outcome.TOO_COARSE] = error > tol
-    outcome = jnp.select(list(failures.values()), [int(own) for own in failures], 0)
+    outcome = jnp.select(list(failures.values()), [int(failure) for failure in failures], 0)
     return Verdict(error, outcome)
+
+
+@pytree
+class Criteria:
+    """An answer is assessed against these."""
+
+    valid: Numbers  # whether the input passed all checks
+    passed: Numbers  # how many traced checks passed before the first that failed
+    estimator: Estimator
+    tol: Numbers | None  # the error above which the answer has failed; only in traced code
+    unresolved: Unresolved
+    aim: Numbers | None  # the user's `tol` on an unbounded domain, in plain calls too
+
+
+@pytree
+class Assessed:
+    """These become the numerical fields of a `Solution`."""
+
+    x: Array | tuple[Array, ...]
+    u: Array
+    converged: Array
+    residual: Array
+    error: Array
+    outcome: Array
+    evaluator: Evaluator
+    rates: Array | None
+    rounding: Array  # the part of the error that is due to rounding
+    estimate: Array  # the error, which is kept even if the answer has failed
+
+
+def coordinates(grid: Grid, domain: Geometry) -> list[Numbers]:
+    """Return the positions of a grid's nodes on each axis."""
+    return [side.position(nodes) for side, nodes in zip(domain.sides, grid.nodes)]
+
+
+def _in_order(modes: Values, dim: int) -> Values:
+    """Sort the modes by their rates, since extrapolation may swap nearly equal ones."""
+    assert modes.rates is not None
+    rates = lax.stop_gradient(modes.rates)
+    order = jnp.argsort(rates.real * (1 + 1e-13 * np.arange(len(rates))) + 1e-9 * rates.imag)
+    return replace(modes, u=jnp.take(modes.u, order, -1 - dim), rates=modes.rates[order])
+
+
+@stage
+def assess(
+    grids: list[Grid],
+    domain: Frame,
+    masks: list[Numbers | None],
+    values: list[Values],
+    criteria: Criteria,
+    limits: Limits,
+    dependence: Numbers,
+) -> Assessed:
+    """Estimate the error, extrapolate if the method does, and prepare the answer for evaluation.
+
+    The lists have an entry for each grid, finest first. `dependence` is zero, and depends on every
+    traced input, so that a failed answer has NaN for all its derivatives.
+    """
+    unmoved = [Level(*row, domain) for row in lax.stop_gradient(list(zip(grids, masks, values)))]
+    gaps = None if domain.is_bounded else node_gaps(*unmoved[:2])
+    skips_fronts = jnp.array(False)
+    if gaps is not None and criteria.aim is not None:
+        skips_fronts = gives_up_fronts(unmoved[1], gaps, criteria.aim)
+        unmoved = [replace(level, skips_fronts=skips_fronts) for level in unmoved]
+    found = verdict(unmoved, limits, criteria.estimator, criteria.tol, criteria.unresolved)
+    outcome = jnp.where(criteria.valid, found.outcome, int(Outcome.INVALID) + criteria.passed)
+    error = lax.stop_gradient(found.error)
+    converged = outcome == int(Outcome.SOLVED)
+
+    finest = Level(grids[0], masks[0], values[0], domain)
+    shown, radial = finest.grid.shown, finest.grid.radial
+    if criteria.estimator.extrapolates:
+        second = Level(grids[1], masks[1], values[1], domain)
+        finest = finest.improved(second, criteria.estimator, limits).with_its_mass()
+    x = [jnp.asarray(axis)[kept] for axis, kept in zip(coordinates(finest.grid, domain), shown)]
+    if radial:  # the first node is the centre, but for rounding
+        x[0] = x[0].at[0].set(0)
+    if finest.values.rates is not None:
+        finest = replace(finest, values=_in_order(finest.values, len(shown)))
+    answer, is_density = finest.values, finest.values.mass is not None
+    u = answer.u[(..., *np.ix_(*finest.grid.nearest_accurate))] if is_density else answer.u
+    u = times_weight(u, domain.log_weight(outer_grid(finest.coordinates)))
+    if criteria.aim is not None:
+        u = jnp.where(skips_fronts & unmoved[0].in_thin_front, np.nan, u)
+    u = limits.clip(u[(..., *shown)])
+    interpolant = finest.grid.interpolant(finest.padded, finest.inside)
+    far_field = None
+    if gaps is not None:
+        far_tol = _FAR_TOL if criteria.aim is None else criteria.aim
+        far_field = FarField(
+            nodes=tuple(unmoved[1].grid.nodes),
+            gaps=gaps,
+            trusted=trusted_ranges(unmoved[1], gaps, jnp.maximum(3 * error, far_tol)),
+            skips_fronts=skips_fronts,
+            is_enforced=criteria.tol is not None or domain.has_weight,
+        )
+    evaluator = Evaluator(
+        interpolant=interpolant,
+        frame=domain,
+        rules=tuple(finest.grid.rules(domain)),
+        limits=limits,
+        dependence=dependence,
+        timetable=answer.timetable,
+        far_field=far_field,
+        radial=radial,
+        is_complex=answer.is_complex,
+        is_density=is_density,
+    )
+
+    def if_converged(array: Array) -> Array:
+        return nan_unless(converged, array, dependence)
+
+    return Assessed(
+        x=x[0] if len(x) == 1 else tuple(x),
+        u=if_converged(lax.complex(*u) if answer.is_complex else u),
+        converged=converged,
+        residual=jnp.where(criteria.valid, unmoved[0].values.residual, jnp.nan),
+        error=jnp.where(converged, error, jnp.nan),
+        outcome=outcome,
+        evaluator=evaluator,
+        rates=jax.tree.map(if_converged, answer.rates),
+        rounding=unmoved[0].values.rounding,
+        estimate=error,
+    )
+
+
+def announced(assessed: Assessed, info: SolveInfo, alphas: Sequence[Numbers]) -> Assessed:
+    """Report the status to a sweep. The answers depend on the report, or `grad` would drop it."""
+    alpha_values = lax.stop_gradient(jnp.array(alphas, float))
+    status = Status(assessed.outcome, assessed.estimate, alpha_values)
+    outcome = status.announce(info)
+    answers = assessed.u, assessed.error, assessed.rates
+    u, error, rates = jax.tree.map(lambda x: x + 0 * outcome, answers)
+    converged = outcome == int(Outcome.SOLVED)
+    return replace(assessed, u=u, error=error, rates=rates, converged=converged)

@@ -1,29 +1,38 @@
-"""One grid with its answer: extrapolated with the next, and measured away from the walls."""
+"""Hold the answer on one grid, and measure it in the region that the error estimate covers."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmet.domains.geometry import Frame
+from jaxmet.domains.sides import Side, Unbounded
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
-from jaxmet.model.geometry import Frame
 from jaxmet.model.interpolation import integrate
-from jaxmet.model.limits import Limits
-from jaxmet.model.sides import Side, Unbounded
+from jaxmet.results.tails import Remainder
+from jaxmet.results.timetable import Timetable
 from jaxmet.solver.protocol import Estimator, Grid
-from jaxmet.solver.question import Values, padded
-from jaxmet.special.arrays import Numbers, along, mesh
+from jaxmet.special.arrays import along, outer_grid
+from jaxmet.special.limits import Limits
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import Numbers
 
-MARGIN = 0.05  # of the width: `error` ignores what is nearer to a wall
-SPIKE_MARGIN = 1e-3  # a density may be unbounded nearer to a wall
+MARGIN = 0.05  # the fraction of the width next to a wall that `error` leaves out
+SPIKE_MARGIN = 1e-3  # within this fraction of the width from a wall, a density may be unbounded
 _LARGEST_EXPONENT = 600.0  # of a weight, so that its product with a value is still a float
 TINY = np.finfo(float).tiny
 
 
 def end_margins(side: Side, margin: float, bulk: bool = False) -> list[Numbers | float]:
-    """Return the share that is left out at each end: a wall's margin, or what is not covered."""
+    """Return the fraction of a side that `error` leaves out at each of its two ends.
+
+    With `bulk`, an infinite end also leaves out the range in which u may grow without bound.
+    """
     if not isinstance(side, Unbounded):
         return [margin, margin]
     ends = side.coverage.bulk if bulk else side.coverage.far
@@ -31,16 +40,59 @@ def end_margins(side: Side, margin: float, bulk: bool = False) -> list[Numbers |
     return [end if infinite else wall for end, infinite in zip(ends, side.infinite)]
 
 
+def padded(values: Array, dim: int) -> Array:
+    """Add a zero at both ends of each of the last `dim` axes, for the walls."""
+    return jnp.pad(values, [(0, 0)] * (values.ndim - dim) + [(1, 1)] * dim)
+
+
+class ErrorTerm(ABC):
+    """A question adds such a term for each error that a comparison of two grids would miss.
+
+    It is a pytree.
+    """
+
+    @abstractmethod
+    def estimate(self, level: "Level", size: Array) -> Remainder:
+        """Return the error relative to the answer's size, and whether the answer diverges."""
+
+    def may_be_unbounded(self) -> Array | bool:
+        """Return whether the answer may grow without bound towards an end."""
+        return False
+
+
+@pytree
+class Values:
+    """A question returns this answer on each grid. Axes such as time come before the grid's."""
+
+    u: Array
+    residual: Array  # the worst of its linear solves
+    rounding: Array  # a bound on the relative error that rounding causes
+    errors: tuple[ErrorTerm, ...] = ()
+    walls: Array | None = None  # padded, and zero on the nodes; None if zero on the walls too
+    timetable: Timetable | None = None  # how to read u, if it is a table over time
+    mass: Array | None = None  # the sum of the nodes' masses, if u is a density
+    rates: Array | None = None  # the decay rates, if u holds modes
+    is_spiky: bool = static(default=False)  # whether u may be unbounded at a wall or at t = 0
+
+    @property
+    def is_complex(self) -> bool:
+        """Tell whether the first axis of u holds its real and imaginary parts."""
+        return self.rates is not None and jnp.iscomplexobj(self.rates)
+
+
 @dataclass(frozen=True)
 class Level:
+    """A level is one grid with the answer on it."""
+
     grid: Grid
-    inside: Numbers | None
+    inside: Numbers | None  # the mask of the nodes in the domain; None if all are
     values: Values
     domain: Frame
-    skips_fronts: Numbers | bool = False  # whether `error` leaves out the ways of thin fronts
+    skips_fronts: Numbers | bool = False  # whether `error` leaves out the paths of thin fronts
 
     @property
     def padded(self) -> Array:
+        """Return the unknowns with their values on the walls."""
         bare = padded(self.values.u, len(self.grid.nodes))
         return bare if self.values.walls is None else bare + self.values.walls
 
@@ -50,11 +102,11 @@ class Level:
 
     @property
     def in_thin_front(self) -> Numbers:
-        return self.domain.in_thin_front(mesh(self.coordinates))
+        return self.domain.in_thin_front(outer_grid(self.coordinates))
 
     def weighted(self, values: Numbers) -> Array:
-        """Return values at the nodes in the units of the answer, which may be computed as u/W."""
-        log_weight = self.domain.log_weight(mesh(self.coordinates))
+        """Multiply values at the nodes by the weight W, if the answer is computed as u/W."""
+        log_weight = self.domain.log_weight(outer_grid(self.coordinates))
         if log_weight is None:
             return jnp.asarray(values)
         return jnp.asarray(values) * jnp.exp(jnp.minimum(log_weight, _LARGEST_EXPONENT))
@@ -70,17 +122,17 @@ class Level:
     def improved(
         self, coarser: "Level", estimator: Estimator, limits: Limits, to_the_walls: bool = False
     ) -> "Level":
-        """Extrapolated, unless the coarser solve has failed."""
+        """Return the level after Richardson extrapolation, unless the coarser solve failed."""
         nodes = (..., *(slice(1, -1),) * len(self.grid.nodes))
         fine, coarse = self.padded[nodes], coarser.padded[nodes]  # with φ off a mask
-        better = estimator.improved(
-            [fine, coarse], [self.inside, coarser.inside], limits, to_the_walls
-        )
+        masks = [self.inside, coarser.inside]
+        better = estimator.improved([fine, coarse], masks, limits, to_the_walls)
         better = better if self.inside is None else jnp.where(self.inside, better, 0)
         is_usable = coarser.values.residual <= ACCEPTED_RESIDUAL
 
-        def extrapolated(own: Array, other: Array) -> Array:
-            return own + jnp.where(is_usable, own - other, 0) / (self.cells / coarser.cells - 1)
+        def extrapolated(fine_value: Array, other: Array) -> Array:
+            ratio = self.cells / coarser.cells
+            return fine_value + jnp.where(is_usable, fine_value - other, 0) / (ratio - 1)
 
         u = jnp.where(is_usable, better, self.values.u)
         mass = jax.tree.map(extrapolated, self.values.mass, coarser.values.mass)
@@ -88,7 +140,7 @@ class Level:
         return replace(self, values=replace(self.values, u=u, mass=mass, rates=rates))
 
     def with_its_mass(self) -> "Level":
-        """Extrapolation fades at the walls, and so leaves a density a little off its mass."""
+        """Rescale a density to its mass, from which extrapolation has moved it slightly."""
         u, mass = self.values.u, self.values.mass
         if mass is None:
             return self
@@ -99,45 +151,41 @@ class Level:
         return replace(self, values=replace(self.values, u=u))
 
     def covers(self, axis: int, margin: float, bulk: bool = False) -> Numbers:
-        """Return which nodes lie off the walls by a margin, and within the side's coverage."""
+        """Return which nodes of an axis lie between its `end_margins`."""
         nodes, side = self.grid.nodes[axis], self.domain.sides[axis]
         margins = end_margins(side, margin, bulk)
         is_skipped = self.skips_fronts & side.in_thin_front(self.coordinates[axis])
-        return (
-            ~is_skipped
-            & (nodes.left >= margins[0] * (1 - 1e-11))
-            & (nodes.right >= margins[1] * (1 - 1e-11))
-        )
+        left, right = (end * (1 - 1e-11) for end in margins)
+        return ~is_skipped & (nodes.left >= left) & (nodes.right >= right)
 
     def within(self, values: Array, margin: float, otherwise: float, bulk: bool = False) -> Array:
-        """Return values at the nodes, with `otherwise` at those that it does not cover."""
+        """Return the values at the covered nodes, and `otherwise` at the others."""
         dim = len(self.grid.nodes)
         for axis, side in enumerate(self.domain.sides[:dim]):
             if margin or any(side.infinite):
-                values = jnp.where(
-                    along(self.covers(axis, margin, bulk), axis, dim), values, otherwise
-                )
+                is_covered = along(self.covers(axis, margin, bulk), axis, dim)
+                values = jnp.where(is_covered, values, otherwise)
         return values
 
     def off_the_walls(self, values: Array, otherwise: float) -> Array:
-        """Where `error` looks."""
+        """Return the values at the nodes that `error` covers, and `otherwise` elsewhere."""
         return self.within(values, MARGIN, otherwise)
 
     def size(self) -> Array:
-        """The largest |u|, short of where u may grow without bound."""
+        """Return the largest |u|, leaving out where u may grow without bound."""
         sizes = jnp.maximum(abs(self.u), TINY)
         if self.values.is_spiky:  # what lies nearer to a wall counts only if nothing else does
             axes = tuple(range(-len(self.grid.nodes), 0))
             least_peak = self.within(sizes, SPIKE_MARGIN, 0).max(axes).min()
             return jnp.maximum(self.off_the_walls(sizes, 0).max(), 1e-2 * least_peak)
         largest = self.within(sizes, 0, 0, bulk=True).max()
-        if self.values.remote is None:
+        is_unbounded = reduce(or_, (term.may_be_unbounded() for term in self.values.errors), False)
+        if is_unbounded is False:
             return largest
-        inner = self.within(sizes, MARGIN, 0, bulk=True).max()
-        return jnp.where((self.values.remote != 0).any(), inner, largest)
+        return jnp.where(is_unbounded, self.within(sizes, MARGIN, 0, bulk=True).max(), largest)
 
     def against_growth(self, errors: Numbers) -> Array:
-        """Far out, where u outgrows its `size`, an error counts in proportion to u."""
+        """Divide the errors by |u|/size wherever u outgrows its size, as it may far out."""
         if self.domain.is_bounded:
             return jnp.asarray(errors)
         return self.weighted(errors) / jnp.maximum(abs(self.u) / self.size(), 1)

@@ -1,8 +1,7 @@
-"""What the pipeline needs from a question."""
+"""Define what the pipeline needs from a question, and what it gives one."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import wraps
 from typing import ClassVar, Self, TypeVar
 
@@ -10,120 +9,125 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmet.model.checks import Checks
-from jaxmet.model.geometry import Frame
+from jaxmet.domains.geometry import Frame
+from jaxmet.domains.walls import Inflow, SampledExterior
+from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.terms import term
 from jaxmet.model.interpolation import integrate
-from jaxmet.model.limits import Limits
 from jaxmet.model.problem import Problem, Samples
-from jaxmet.model.pytree import pytree, static
-from jaxmet.model.walls import Inflow, Outside
 from jaxmet.results.labels import Labels
-from jaxmet.results.timetable import Timetable
+from jaxmet.solver.levels import Values, padded
+from jaxmet.solver.outcomes import Explanations
 from jaxmet.solver.protocol import Grid, Operator
-from jaxmet.special.arrays import Numbers, mesh
-from jaxmet.special.singular import substitute_unless
+from jaxmet.special.arrays import outer_grid
+from jaxmet.special.limits import Limits
+from jaxmet.tracing.derivatives import substitute_unless
+from jaxmet.tracing.pytree import pytree
 from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import Numbers, concrete
 
-Result = TypeVar("Result")
+Item = TypeVar("Item")
 
 
 @pytree
-@dataclass(frozen=True)
-class Posed:
-    """A problem on one grid, as a question receives it."""
+class Discretised:
+    """A question receives the problem on each grid in this form."""
 
     grid: Grid
     operator: Operator
-    inside: Numbers | None  # the mask
+    inside: Numbers | None  # the mask of the nodes in the domain; None if all are
     source: Array  # at the nodes, and 0 off a mask
     domain: Frame
     coordinates: list[Numbers]  # of the nodes, on each axis
-    outside: Outside | None  # None where the exterior is zero
-    unweighted: Operator | None = None  # if the unknown is u/W and there is an exterior: that of u
+    exterior: SampledExterior | None  # None where the exterior is zero
+    # The operator of u, if the unknown is u/W and there is an exterior.
+    unweighted: Operator | None = None
 
     def inflow(self) -> Inflow:
-        assert self.outside is not None
+        """Return Lφ at the nodes for the exterior φ, and φ on the walls."""
+        assert self.exterior is not None
         operator = self.unweighted or self.operator
-        inflow = self.outside.inflow(operator, self.domain.sides, self.coordinates)
-        log_weight = self.domain.log_weight(mesh(self.coordinates))
+        inflow = self.exterior.inflow(operator, self.domain.sides, self.coordinates)
+        log_weight = self.domain.log_weight(outer_grid(self.coordinates))
         if log_weight is None:
             return inflow
         factor = jnp.exp(-log_weight)
         return Inflow(inflow.rate * factor, inflow.padded * jnp.pad(factor, 1, mode="edge"))
 
     def integral(self, values: Array) -> Array:
-        """Over the domain, of values at the nodes."""
+        """Integrate values at the nodes over the domain."""
         interpolant = self.grid.interpolant(padded(values, len(self.grid.nodes)), self.inside)
         return integrate(interpolant.nodal, self.grid.rules(self.domain))
 
 
-def padded(values: Array, dim: int) -> Array:
-    """With 0 on the walls."""
-    return jnp.pad(values, [(0, 0)] * (values.ndim - dim) + [(1, 1)] * dim)
-
-
-@pytree
-@dataclass(frozen=True)
-class Values:
-    """A question's answer on one grid. Axes such as time come before the grid's."""
-
-    u: Array
-    residual: Array  # the worst of its linear solves
-    rounding: Array  # a bound on the relative error that rounding causes
-    walls: Array | None = None  # padded, and zero on the nodes; None if zero on the walls too
-    remote: Array | None = None  # see `from_outskirts`
-    truncation: Array | float = 0.0  # a relative error that a coarser grid would share
-    timetable: Timetable | None = None  # if u is a table over time, how to read it
-    uncertainty: Array | None = None  # at each node, an absolute error of reading that table
-    mass: Array | None = None  # if u is a density, the sum of the nodes' masses
-    far_masses: Array | None = None  # of a stationary density, in the zones of the outskirts
-    rates: Array | None = None  # of modes
-    is_complex: bool = static(default=False)  # then u's first axis is (real, imaginary)
-    is_spiky: bool = static(default=False)  # it may be unbounded at a wall, or at early times
-
-
 class Question(ABC):
-    """A pytree, whose leaves are its own numbers. Its fields are those of the `Problem`."""
+    """A question says what to do with an operator, and what its answer must satisfy.
+
+    It is a pytree whose leaves are its own numbers, such as times. Its source, killing rate and
+    exterior belong to the `Problem`.
+    """
 
     # Whether the answer falls when paths leave sooner, which gives some derivatives their sign.
     grows_with_exit_time: ClassVar[bool] = False
-    needs_exit: ClassVar[bool] = True  # else it has an answer on a closed domain too
-    keeps_exterior: ClassVar[bool] = True  # as its value outside; else that is 0
+    needs_exit: ClassVar[bool] = True  # if not, it has an answer on a closed domain too
+    keeps_exterior: ClassVar[bool] = True  # whether the answer equals φ outside, rather than 0
+    no_answer: ClassVar[str | None] = None  # why there may be none, if paths need not leave
 
     @property
     @abstractmethod
     def labels(self) -> Labels: ...
 
     @abstractmethod
-    def limits(self, samples: Samples, outside: Outside | None) -> Limits:
-        """The range that the true answer keeps."""
+    def limits(self, samples: Samples, exterior: SampledExterior | None) -> Limits:
+        """Return the range in which the true answer lies."""
 
     def check(self, problem: Problem, checks: Checks) -> None:  # noqa: B027
-        """What can be asked only once the problem's scales are known."""
+        """Refuse a problem for what the survey of its functions shows."""
+
+    def check_samples(self, problem: Problem, samples: Samples, checks: Checks) -> None:
+        """Refuse a problem whose values on the finest grid leave the question without an answer."""
+        if problem.domain.is_closed and self.needs_exit:
+            checks.require((concrete(samples.fields.killing) > 0).any(), problem.no_way_out)
+
+    def if_infinite(self) -> str:
+        """Return the message for an answer that keeps growing with the grid's reach."""
+        return (
+            f"The {self.labels.name} is infinite: it keeps growing with the grid's reach. Paths "
+            "run off, or stay too long far out or at a wall that they never reach. Add a drift "
+            f"that brings them back, or ask for {term('a survival or escape probability')}."
+        )
+
+    def explanations(self, problem: Problem) -> Explanations:
+        """Return the words in which its failures on a problem are explained."""
+        name = self.labels.name
+        return Explanations(name, self.if_infinite(), problem.may_never_exit, self.no_answer)
 
     def fitted(self, problem: Problem) -> Self:
-        """With what it takes from those scales."""
+        """Return the question with the settings that depend on the problem's scales."""
         return self
 
-    def harmless(self, valid: Numbers) -> Self:
-        """With numbers that cannot give NaN, at a point whose input is not valid."""
+    def with_placeholders(self, valid: Numbers) -> Self:
+        """Replace its numbers by ones that cannot give NaN, unless the input is valid."""
         return jax.tree.map(lambda leaf: substitute_unless(valid, leaf, 0.5), self)
 
     @abstractmethod
-    def solve(self, grids: Sequence[Posed]) -> Sequence[Values]:
-        """On each grid. Functions made by `on_each_grid` do the work."""
+    def solve(self, grids: Sequence[Discretised]) -> Sequence[Values]:
+        """Return the answer on each grid, finest first. See `on_each_grid`."""
 
 
-def on_each_grid(function: Callable[..., Result]) -> Callable[..., list[Result]]:
-    """Compile a function of one grid into one that takes lists, with an entry for each grid.
+def coarsest_detached(grids: Sequence[Item]) -> list[Item]:
+    """Drop the derivatives of the last grid's entry, which only serves the error estimate."""
+    return [*grids[:-1], lax.stop_gradient(grids[-1])]
 
-    The last grid has no derivatives: it only serves the error estimate.
-    """
+
+def on_each_grid(
+    method: Callable[[Item, Discretised], Values],
+) -> Callable[[Item, Sequence[Discretised]], Sequence[Values]]:
+    """Turn a question's method for one grid into a compiled one for all grids, finest first."""
 
     @stage
-    @wraps(function)
-    def on_all(*lists: Sequence[object]) -> list[Result]:
-        *finer, coarsest = zip(*lists, strict=True)
-        return [*(function(*own) for own in finer), function(*lax.stop_gradient(coarsest))]
+    @wraps(method)
+    def on_all(question: Item, grids: Sequence[Discretised]) -> list[Values]:
+        return [method(*pair) for pair in coarsest_detached([(question, grid) for grid in grids])]
 
     return on_all

@@ -1,11 +1,11 @@
-"""One call that prepares JAX for jaxmet."""
+"""Prepare JAX for jaxmet with one call."""
 
 import os
 from pathlib import Path
 
 import jax
 
-from jaxmet.solver import cache as disk_cache
+from jaxmet.tracing import cache as disk_cache
 
 
 def setup(*, cache: bool | str | os.PathLike[str] = True) -> None:
@@ -14,6 +14,9 @@ def setup(*, cache: bool | str | os.PathLike[str] = True) -> None:
     Args:
         cache: True for the command line's folder, unless JAX has been given one; another folder;
             or False to leave JAX's cache as it is.
+
+    Example:
+        >>> jm.setup(cache=False)
     """
     if not isinstance(cache, bool | str | os.PathLike) or cache == "":
         raise ValueError(f"cache must be True, False or a folder; got {cache!r}.")

@@ -1,1 +1,1 @@
-"""Special functions and stencils, twice differentiable in every argument."""
+"""Provide special functions and stencils, which are twice differentiable in every argument."""

@@ -1,4 +1,4 @@
-"""Write the Chebyshev coefficients that `zeta.py` reads. Needs mpmath."""
+"""Write the Chebyshev coefficients that `zeta.py` reads, with mpmath."""
 
 import json
 
@@ -15,7 +15,7 @@ def _chebyshev(samples: list[mp.mpf], angles: list[mp.mpf]) -> list[float]:
 
 
 def fit() -> list[list[float]]:
-    """Of the entire functions ζ(1+α−m) − 1/(α−m), for m = 2 and 3."""
+    """Return the coefficients of the entire functions ζ(1+α−m) − 1/(α−m), for m = 2 and 3."""
     with mp.workdps(40):
         angles = [mp.pi * (j + 0.5) / TERMS for j in range(TERMS)]
         alphas = [1 + FIT_RADIUS * mp.cos(angle) for angle in angles]

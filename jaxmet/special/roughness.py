@@ -1,10 +1,12 @@
-"""Where a function's values at many points are rough: at its steps, kinks and narrow bumps."""
+"""Find where a function's values at many points are rough: at its steps, kinks and narrow bumps."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmet.special.arrays import Numbers, array_module, jit_if_traced, magnitude
+from jaxmet.special.arrays import magnitude
+from jaxmet.tracing.stages import jit_if_traced
+from jaxmet.tracing.values import Numbers, array_module, possibly
 
 ORDER = 6  # of the differences that measure roughness; a smooth function's are rounding
 LEAST_ROUGHNESS = 1e-9  # relative; a weaker kink changes an answer by less than 1e-10
@@ -16,7 +18,7 @@ _ISOLATION = 1e3  # a wave's roughness peaks at 64 times its geometric mean
 
 
 class Blocks(NamedTuple):
-    """Runs of neighbouring points. Arrays are over (curve, row of the scan, block)."""
+    """These are runs of neighbouring points. Arrays are over (curve, row of the scan, block)."""
 
     roughness: Numbers  # the largest sixth difference; 0 where it is only rounding
     size: Numbers  # the largest |value| in the block and its two neighbours
@@ -33,7 +35,10 @@ def _shifted(values: Numbers, by: int, fill: float | bool) -> Numbers:
 
 
 def _isolated_peaks(roughness: Numbers, rounding: Numbers) -> Numbers:
-    """A peak at an end of the scan belongs to the wall, and one next to an overflow is none."""
+    """Return which blocks are far rougher than those on both sides.
+
+    A peak at an end of the scan belongs to the wall, and one next to an overflow is none.
+    """
     xp = array_module(roughness)
     is_highest = roughness > _shifted(roughness, -1, np.inf)
     is_highest &= roughness >= _shifted(roughness, 1, np.inf)
@@ -47,7 +52,7 @@ def _isolated_peaks(roughness: Numbers, rounding: Numbers) -> Numbers:
 
 
 def _largest_in_blocks(values: Numbers, count: int) -> Numbers:
-    """Pairwise maxima are many times faster than a reduction over a short last axis."""
+    """Return each block's maximum, pairwise, which is faster than a reduction over a short axis."""
     xp, values = array_module(values), values[..., : count * _BLOCK]
     while values.shape[-1] > count:
         values = xp.maximum(values[..., ::2], values[..., 1::2])
@@ -55,6 +60,7 @@ def _largest_in_blocks(values: Numbers, count: int) -> Numbers:
 
 
 def _blocks(x: Numbers, values: Numbers) -> Blocks:
+    """Measure the roughness of each block at one spacing."""
     xp, count = array_module(x, values), (x.shape[-1] - ORDER) // _BLOCK
     roughness = _largest_in_blocks(magnitude(xp.diff(values, ORDER)), count)
     roughness = xp.where(roughness < np.inf, roughness, np.inf)
@@ -69,7 +75,7 @@ def _blocks(x: Numbers, values: Numbers) -> Blocks:
     rounding = xp.where(rounding < np.inf, rounding, np.inf)
     is_rough = roughness > LEAST_ROUGHNESS * size + 8 * rounding
     is_peak = is_rough
-    if xp is not np or is_rough.any():
+    if possibly(is_rough):
         is_peak = is_rough & _isolated_peaks(roughness, rounding)
     position, spacing = (xp.broadcast_to(part, size.shape) for part in (position, spacing))
     return Blocks(xp.where(is_rough, roughness, 0), size, position, spacing, is_peak)
@@ -96,9 +102,8 @@ def rough_blocks(x: Numbers, values: Numbers) -> list[Blocks]:
     for stride in (_STRIDE, _STRIDE**2):
         level = _blocks(x[:, ::stride], values[..., ::stride])
         count = level.size.shape[-1]
-        found = array_module(found).any(
-            found[..., : count * _STRIDE].reshape(*found.shape[:2], count, _STRIDE), -1
-        )
+        in_blocks = found[..., : count * _STRIDE].reshape(*found.shape[:2], count, _STRIDE)
+        found = array_module(found).any(in_blocks, -1)
         is_new = ~(found | _shifted(found, -1, False) | _shifted(found, 1, False))
         levels.append(level._replace(is_peak=level.is_peak & is_new))
         found = found | level.is_peak

@@ -1,4 +1,4 @@
-"""Polynomial interpolation and differentiation on equally spaced nodes."""
+"""Interpolate and differentiate with polynomials on equally spaced nodes."""
 
 from fractions import Fraction
 from functools import cache
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmet.special.arrays import Numbers, array_module
+from jaxmet.tracing.values import Numbers, array_module
 
 HALF_WIDTH = 8  # of every high-order stencil
 CENTRED = range(-HALF_WIDTH, HALF_WIDTH + 1)
@@ -16,7 +16,7 @@ BIASED = range(-HALF_WIDTH + 1, HALF_WIDTH + 1)
 
 
 def exact_basis(nodes: range) -> list[list[Fraction]]:
-    """Row k: the coefficients of the polynomial that is 1 at nodes[k] and 0 at the others."""
+    """Return in row k the coefficients of the polynomial that is 1 at nodes[k] and 0 elsewhere."""
     rows = []
     for k in nodes:
         product, scale = [1], 1
@@ -30,12 +30,12 @@ def exact_basis(nodes: range) -> list[list[Fraction]]:
 
 @cache
 def basis(nodes: range) -> np.ndarray:
-    """`exact_basis` in floats. Column m times m! is the stencil of the m-th derivative at 0."""
+    """Return `exact_basis` in floats. Column m times m! is the stencil of the m-th derivative."""
     return np.array(exact_basis(nodes), dtype=float)
 
 
 def lagrange_weights(t: Numbers, nodes: range, reach: Numbers | None = None) -> Numbers:
-    """Weights, on a new last axis, that interpolate at t.
+    """Return the weights that interpolate at t, on a new last axis.
 
     With `reach`, only nodes in (−reach, reach] count.
     """
@@ -50,21 +50,21 @@ def lagrange_weights(t: Numbers, nodes: range, reach: Numbers | None = None) -> 
 
 
 class Stencil(NamedTuple):
-    """Rows of a table, and the weight of each."""
+    """These are rows of a table, with the weight of each."""
 
     indices: Numbers
     weights: Numbers
 
 
 def sliding_stencil(t: Numbers, size: int, points: int) -> Stencil:
-    """For a table of `size` rows, the stencil that interpolates at the fractional row t."""
+    """Return the stencil that interpolates at the fractional row t of a table of `size` rows."""
     xp = array_module(t)
     first = xp.clip(xp.floor(t).astype(int) - (points - 1) // 2, 0, size - points)
     return Stencil(first[..., None] + np.arange(points), lagrange_weights(t - first, range(points)))
 
 
 def tensor_interpolate(values: Array, stencils: list[Stencil]) -> Array:
-    """Apply one stencil an axis, at one point, to the last axes of `values`."""
+    """Apply one stencil per axis, at one point, to the last axes of `values`."""
     patch = values[(..., *jnp.ix_(*(stencil.indices for stencil in stencils)))]
     for stencil in stencils[::-1]:
         patch = (patch * stencil.weights).sum(-1)

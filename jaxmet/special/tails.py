@@ -1,13 +1,14 @@
-"""Integrals of e^(−λy) times a power of y: smooth through α = 1 and defined at λ = 0."""
+"""Integrate e^(−λy) times a power of y, smoothly through α = 1 and down to λ = 0."""
 
-from collections.abc import Sequence
 from math import factorial
 
 import numpy as np
 
-from jaxmet.special.arrays import Numbers, array_module, is_traced, jit_if_traced, row_product
-from jaxmet.special.elementwise import elementwise
-from jaxmet.special.singular import bent, steep
+from jaxmet.special.arrays import horner, powers
+from jaxmet.tracing.arrays import row_product
+from jaxmet.tracing.derivatives import elementwise, infinite_curvature, infinite_slope
+from jaxmet.tracing.stages import jit_if_traced
+from jaxmet.tracing.values import Numbers, array_module, is_traced
 
 _SPLIT = 3.0  # power series below this argument, quadrature above
 _TERMS = 28  # 3^28 / 28! < 1e-16
@@ -24,30 +25,10 @@ _LOG_NODES = _STEPS - np.exp(-_STEPS)
 _WEIGHTS = (1 + np.exp(-_STEPS)) * np.exp(_LOG_NODES - np.exp(_LOG_NODES))
 
 
-def horner(coefficients: Sequence[Numbers | float], x: Numbers) -> Numbers:
-    """Σ coefficients[k] x^k, as one fused loop."""
-    xp = array_module(coefficients, x)
-    total = xp.asarray(coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
-
-
-def powers(x: Numbers, count: int) -> Numbers:
-    """Return x⁰ … x^(count−1) on a new last axis, by squaring."""
-    xp, orders = array_module(x), np.arange(count)
-    square = x[..., None]
-    product = xp.where(orders % 2 == 1, square, 1.0)
-    for bit in range(1, (count - 1).bit_length()):
-        square = square * square
-        product = product * xp.where(orders >> bit & 1 == 1, square, 1.0)
-    return product
-
-
 @jit_if_traced
 @elementwise
 def exprel(x: Numbers) -> Numbers:
-    """(e^x − 1)/x."""
+    """Return (e^x − 1)/x."""
     xp = array_module(x)
     small = xp.abs(x) < 0.03
     large = xp.where(small, 1.0, x)
@@ -56,12 +37,12 @@ def exprel(x: Numbers) -> Numbers:
 
 
 def power_integral(alpha: Numbers, log_z: Numbers | float) -> Numbers:
-    """∫₁^z y^(−α) dy."""
+    """Return ∫₁^z y^(−α) dy."""
     return log_z * exprel((1 - alpha) * log_z)
 
 
 def _series(first: int, offset: Numbers, x: Numbers) -> Numbers:
-    """Σ (−x)^k / (k! (k + offset)) over k ≥ first."""
+    """Return Σ (−x)^k / (k! (k + offset)) over k ≥ first."""
     coefficients = _EXPONENTIAL[first:] / (_ORDERS[first:] + offset)
     if is_traced((offset, x)):  # Horner's rule would take seconds to compile
         return x**first * (powers(x, len(coefficients)) @ coefficients)
@@ -69,7 +50,7 @@ def _series(first: int, offset: Numbers, x: Numbers) -> Numbers:
 
 
 def _far_integral(alpha: Numbers, x: Numbers) -> Numbers:
-    """∫₁^∞ e^(−xt) t^(−1−α) dt for x ≥ 3 and α > −2.
+    """Return ∫₁^∞ e^(−xt) t^(−1−α) dt for x ≥ 3 and α > −2.
 
     Two terms of its asymptotic series leave the mean of 1/(x + t) over the gamma law of
     shape 3 + α.
@@ -82,7 +63,7 @@ def _far_integral(alpha: Numbers, x: Numbers) -> Numbers:
 
 @elementwise
 def _exponential_integral(alpha: Numbers, x: Numbers) -> Numbers:
-    """The same for any x > 0, with a series up to t = 3/x."""
+    """Return ∫₁^∞ e^(−xt) t^(−1−α) dt for any x > 0, with a series up to t = 3/x."""
     xp = array_module(alpha, x)
     small = x < _SPLIT
     near, far = xp.where(small, x, _SPLIT), xp.where(small, _SPLIT, x)
@@ -100,7 +81,7 @@ def _exponential_integral(alpha: Numbers, x: Numbers) -> Numbers:
 
 @jit_if_traced
 def tail(alpha: Numbers, lam: Numbers, z: Numbers) -> Numbers:
-    """∫_z^∞ e^(−λy) y^(−1−α) dy, for a scalar α in (−1, 2). λ = 0 needs α > 0."""
+    """Return ∫_z^∞ e^(−λy) y^(−1−α) dy, for a scalar α in (−1, 2). λ = 0 needs α > 0."""
     xp = array_module(alpha, lam, z)
     untempered = lam == 0
     x = lam * z
@@ -109,13 +90,13 @@ def tail(alpha: Numbers, lam: Numbers, z: Numbers) -> Numbers:
     # derivatives.
     smooth = alpha > 1
     plain = 1 / xp.where(alpha > 0, alpha, 1.0) + x / xp.where(smooth, 1 - alpha, 1.0)
-    cusp = bent(xp.where(untempered & smooth, lam, 0.0))
-    cusp -= steep(xp.where(untempered & ~smooth, lam, 0.0))
+    cusp = infinite_curvature(xp.where(untempered & smooth, lam, 0.0))
+    cusp -= infinite_slope(xp.where(untempered & ~smooth, lam, 0.0))
     return xp.exp(-alpha * xp.log(z)) * xp.where(untempered, plain, tempered) + cusp
 
 
 def density(alpha: Numbers | float, lam: Numbers | float, y: Numbers | float) -> Numbers:
-    """e^(−λy) y^(−1−α)."""
+    """Return e^(−λy) y^(−1−α)."""
     xp = array_module(alpha, lam, y)
     return xp.exp(-lam * y - (1 + alpha) * xp.log(y))
 
@@ -123,7 +104,7 @@ def density(alpha: Numbers | float, lam: Numbers | float, y: Numbers | float) ->
 @jit_if_traced
 @elementwise
 def tempering_loss(alpha: Numbers, lam: Numbers) -> Numbers:
-    """∫₀¹ (e^(−λy) − 1) y^(−α) dy, for a scalar α in (−1, 2): a series to y = 3/λ, then tails."""
+    """Return ∫₀¹ (e^(−λy) − 1) y^(−α) dy for a scalar α in (−1, 2), by a series up to y = 3/λ."""
     xp = array_module(alpha, lam)
     small = lam < _SPLIT
     near, far = xp.where(small, lam, _SPLIT), xp.where(small, _SPLIT, lam)
@@ -135,13 +116,13 @@ def tempering_loss(alpha: Numbers, lam: Numbers) -> Numbers:
 
 
 def second_moment(alpha: Numbers, lam: Numbers, z: Numbers) -> Numbers:
-    """∫₀^z e^(−λy) y^(1−α) dy."""
+    """Return ∫₀^z e^(−λy) y^(1−α) dy."""
     return z ** (2 - alpha) * (tempering_loss(alpha - 1, lam * z) + 1 / (2 - alpha))
 
 
 @elementwise
 def _high_moment(s: Numbers, z: Numbers) -> Numbers:
-    """Return m(s) for a scalar s from 9 to 11, where the integrand is smooth enough for Gauss."""
+    """Return ∫₀¹ e^(−zy) y^(s−1) dy for a scalar s from 9 to 11, by a Gauss rule."""
     xp = array_module(s, z)
     root = (_MOMENT_RULE[0] + 1) / 2  # of y, which makes the power at 0 twice as smooth
     weights = _MOMENT_RULE[1] * xp.exp((2 * s - 1) * np.log(root))

@@ -1,4 +1,4 @@
-"""The values of Riemann's ζ that correct the trapezoid rule next to y^(−1−α).
+"""Evaluate Riemann's ζ where it corrects the trapezoid rule next to y^(−1−α).
 
 `jax.scipy.special.zeta` is undefined at these arguments, so they are Chebyshev fits in α.
 `python -m jaxmet.special.fit_zeta` makes the fits.
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmet.special.arrays import Numbers, array_module
+from jaxmet.tracing.values import Numbers, array_module
 
 FITS = Path(__file__).with_name("zeta.json")
 FIT_RADIUS = 1.25  # about α = 1; wider than (0, 2), so that arccos stays smooth

@@ -1,1 +1,1 @@
-"""Many solves: batches, second tries and labels."""
+"""Run many solves: in batches, with second tries, and with labelled results."""

@@ -1,46 +1,26 @@
-"""A traced function at points of an outer grid, in vectorised batches on every device."""
+"""Run a traced function at the points of an outer grid, in vectorised batches on every device."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
-from jaxmet.tracing.eager import default_devices
 from jaxmet.tracing.executables import Compiled, Layout
 from jaxmet.tracing.programs import Closure
-from jaxmet.tracing.threads import cores, in_order
+from jaxmet.tracing.resources import cores, in_order
 
 MOST_POINTS = 10**8
 # How XLA, cuSPARSE, cuSOLVER and cuFFT say that memory has run out.
-_OUT_OF_MEMORY = (
-    "resource_exhausted",
-    "of memory",
-    "unable to allocate",
-    "failed to allocate",
-    "failed to create cufft",
+_OUT_OF_MEMORY = re.compile(
+    "resource_exhausted|of memory|(unable|failed) to allocate|failed to create cufft"
 )
 
 
 class Batch(NamedTuple):
     points: np.ndarray  # indices into the flattened grid
     results: list[np.ndarray]
-
-
-def chosen_devices() -> list[jax.Device]:
-    """Return those of the mesh that is set, or else the default device if one is set, or all."""
-    mesh = jax.sharding.get_mesh() if hasattr(jax.sharding, "get_mesh") else None
-    return default_devices() if mesh is None or mesh.empty else list(mesh.devices.flat)
-
-
-def without_mesh() -> AbstractContextManager[object]:
-    """Set aside the caller's mesh, if there is one."""
-    if jax.sharding.get_abstract_mesh().empty:
-        return nullcontext()
-    use_mesh = jax.set_mesh if hasattr(jax, "set_mesh") else jax.sharding.use_mesh  # type: ignore[attr-defined]
-    return use_mesh(Mesh(np.empty((), object), ()))
 
 
 def _equal_batches(
@@ -56,17 +36,21 @@ def _equal_batches(
     run, firsts = compiled.with_shared(function.constants), range(0, len(points), layout.size)
 
     def task(first: int) -> Callable[[], Batch]:
-        own = points[first : first + layout.size]
-        filled = own[np.minimum(np.arange(layout.size), len(own) - 1)]
+        chosen = points[first : first + layout.size]
+        filled = chosen[np.minimum(np.arange(layout.size), len(chosen) - 1)]
         indices = np.unravel_index(filled, [len(axis) for axis in axes])
         values = layout.placed([axis[index] for axis, index in zip(axes, indices)], True)
 
         def rows(result: np.ndarray, varies: bool) -> np.ndarray:
             return (
-                result[: len(own)] if varies else np.broadcast_to(result, own.shape + result.shape)
+                result[: len(chosen)]
+                if varies
+                else np.broadcast_to(result, chosen.shape + result.shape)
             )
 
-        return lambda: Batch(own, [*map(rows, layout.fetched(run(*values)), compiled.is_batched)])
+        return lambda: Batch(
+            chosen, [*map(rows, layout.fetched(run(*values)), compiled.is_batched)]
+        )
 
     # One batch keeps about one core busy. Batches that communicate must run in the same order
     # everywhere.
@@ -75,8 +59,7 @@ def _equal_batches(
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    words = str(error).lower()
-    return isinstance(error, MemoryError) or any(sign in words for sign in _OUT_OF_MEMORY)
+    return isinstance(error, MemoryError) or bool(_OUT_OF_MEMORY.search(str(error).lower()))
 
 
 def batches(

@@ -1,7 +1,6 @@
-"""Calling a user's function by its arguments' names, and naming what it returns."""
+"""Call a user's function by its arguments' names, and name what it returns."""
 
 import inspect
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,14 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmet.results.gridded import Dimension, Gridded
-from jaxmet.special.arrays import Numbers
-
-# JAX documents each derivative that it makes in these words.
-_DERIVATIVE = re.compile(
-    r"(Gradient|Value and gradient|Jacobian) of .* with respect to positional argument\(s\) "
-    r"([-\d, ()\[\]]+)\."
-)
+from jaxmet.results.labels import Dimension, Gridded
+from jaxmet.tracing.inspection import derivatives_around
+from jaxmet.tracing.values import Numbers
 
 
 class NeedsNumbers(ValueError, TypeError):
@@ -24,39 +18,22 @@ class NeedsNumbers(ValueError, TypeError):
 
 
 class Result(NamedTuple):
+    """A sweep's function returns one or more of these."""
+
     name: str | None  # None for the only one, if it has no name of its own
     values: Numbers
     dimensions: tuple[Dimension, ...] = ()  # of its last axes, where it names them
-    is_entry: bool = False  # of a dict
-
-
-class _Derivative(NamedTuple):
-    with_value: bool
-    positions: list[int]  # of the arguments
-    several: bool  # so that it returns a tuple
-
-
-def _derivatives(function: Callable[..., Any]) -> list[_Derivative]:
-    """Those that JAX has wrapped around it, outermost first. Other wrappers copy the docstring."""
-    found = []
-    while (inner := getattr(function, "__wrapped__", None)) is not None:
-        match = _DERIVATIVE.match(function.__doc__ or "")
-        is_jacobian = getattr(getattr(function, "__code__", None), "co_name", "") == "jacfun"
-        if match and (function.__doc__ != inner.__doc__ or is_jacobian):
-            positions = [int(number) for number in re.findall(r"-?\d+", match[2])]
-            found.append(_Derivative(match[1].startswith("Value"), positions, match[2][0] in "(["))
-        function = inner
-    return found
+    is_entry: bool = False  # whether it came from a dict
 
 
 def _by_position(function: Callable[..., Any], point: dict[str, Any]) -> inspect.BoundArguments:
-    """JAX's derivatives take the arguments that they differentiate by position only."""
+    """Bind the point by position, as JAX's derivatives need for the arguments they vary."""
     try:
         bound = inspect.signature(function).bind(**point)
     except TypeError as error:
         raise ValueError(f"sweep's axes do not fit its function's arguments: {error}.") from None
     parameters = list(bound.signature.parameters.values())
-    for derivative in _derivatives(function):
+    for derivative in derivatives_around(function):
         for position in derivative.positions:
             for parameter in parameters[: position + 1]:
                 bound.arguments.setdefault(parameter.name, parameter.default)
@@ -66,7 +43,7 @@ def _by_position(function: Callable[..., Any], point: dict[str, Any]) -> inspect
 
 
 def _call(function: Callable[..., Any], point: dict[str, Any]) -> Any:
-    if not _derivatives(function):
+    if not derivatives_around(function):
         try:
             return function(**point)
         except TypeError as error:  # as from a `partial` of a derivative
@@ -90,6 +67,7 @@ def _result(name: str | None, value: Any) -> Result:
 
 
 def _parts(name: str | None, value: Any) -> list[Result]:
+    """Return one result for each entry of a dict, or else a single one."""
     if isinstance(value, dict):
         return [_result(*pair)._replace(is_entry=True) for pair in value.items()]
     return [_result(name, value)]
@@ -105,12 +83,13 @@ def _slopes(value: Any, by: list[list[str] | str]) -> Iterator[tuple[list[str], 
     else:
         pairs = [(by[0], value)] if isinstance(by[0], str) else zip(by[0], value)
         for name, part in pairs:
-            yield from (([name, *names], own) for names, own in _slopes(part, by[1:]))
+            yield from (([name, *names], slope) for names, slope in _slopes(part, by[1:]))
 
 
 def _derivative_parts(function: Callable[..., Any], value: Any) -> list[Result]:
-    """Named as `met` and `dmet_dlam`, after the function; a lambda's value is `u`."""
-    derivatives, arguments = _derivatives(function), list(inspect.signature(function).parameters)
+    """Name a derivative's parts after the function: `met` and `dmet_dlam`, or `u` for a lambda."""
+    derivatives = derivatives_around(function)
+    arguments = list(inspect.signature(function).parameters)
     name = getattr(inspect.unwrap(function), "__name__", "")
     name = name if name.isidentifier() else "u"
     by: list[list[str] | str] = []
@@ -129,14 +108,14 @@ def _derivative_parts(function: Callable[..., Any], value: Any) -> list[Result]:
     order, is_dict = "2" * (len(by) == 2), isinstance(value, dict)
     slopes = [
         _result(f"d{order}{of}_d{'_d'.join(names)}", part)._replace(is_entry=is_dict)
-        for of, own in (value.items() if is_dict else [(name, value)])
-        for names, part in _slopes(own, by)
+        for of, derivative_value in (value.items() if is_dict else [(name, value)])
+        for names, part in _slopes(derivative_value, by)
     ]
     return before + slopes + after
 
 
 def _has_aux(value: tuple[Any, ...], by: list[list[str] | str]) -> bool:
-    """Whether a tuple is (derivative, aux): it is nested deeper than the derivative alone."""
+    """Return whether a tuple is (derivative, aux), which is nested deeper than a derivative."""
     if len(value) != 2 or isinstance(value[0], dict | Gridded):
         return len(value) == 2
     depth = 0
@@ -146,6 +125,7 @@ def _has_aux(value: tuple[Any, ...], by: list[list[str] | str]) -> bool:
 
 
 def named_results(function: Callable[..., Any], point: dict[str, Any]) -> list[Result]:
+    """Call the function at a point, and return its results with their names."""
     try:
         value = _call(function, point)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
@@ -154,4 +134,6 @@ def named_results(function: Callable[..., Any], point: dict[str, Any]) -> list[R
             "it. Drop float(…), .item() and np.array(…), and return solution(0.0) as it is; use "
             "jax.numpy for NumPy and math, and jnp.where for `if`."
         ) from error
-    return _derivative_parts(function, value) if _derivatives(function) else _parts(None, value)
+    return (
+        _derivative_parts(function, value) if derivatives_around(function) else _parts(None, value)
+    )

@@ -1,4 +1,4 @@
-"""A sweep's results as curves or maps, on scales that suit them."""
+"""Draw a sweep's results as curves or maps, on scales that suit them."""
 
 from __future__ import annotations
 
@@ -20,13 +20,13 @@ _LINE_STYLES = ("-", "--", "-.", ":")
 
 
 def _alone(values: np.ndarray) -> np.ndarray:
-    """The finite points that no line reaches."""
+    """Return which finite points have no finite neighbour, so that no line reaches them."""
     finite = np.pad(np.isfinite(values), 1)
     return finite[1:-1] & ~finite[:-2] & ~finite[2:]
 
 
 def _curves(ax: Axes, data: DataArray, style: Style) -> None:
-    """Along the first dimension, with one curve for each value of a second."""
+    """Draw along the first dimension, with one curve for each value of a second."""
     x, rows = data[data.dims[0]].values, data.values.reshape(len(data), -1).T
     for number, values in enumerate(rows):
         marked = _alone(values) | (len(x) <= _MOST_MARKED)
@@ -43,7 +43,7 @@ def _curves(ax: Axes, data: DataArray, style: Style) -> None:
 
 
 def draw(data: DataArray, ax: Axes, style: Style, logarithmic: Collection[str] = ()) -> None:
-    """Dimensions that are named in `logarithmic`, or spaced geometrically, get a log axis."""
+    """Draw curves or a map. A dimension that is geometric or in `logarithmic` gets a log axis."""
     for dim in data.indexes:
         data = data.drop_duplicates(dim).sortby(dim)
     long = [dim for dim in data.dims if data.sizes[dim] > 1] or list(data.dims[:1])
@@ -66,13 +66,13 @@ def draw(data: DataArray, ax: Axes, style: Style, logarithmic: Collection[str] =
 
 
 class Accessor:
-    """`data.jaxmet` on a DataArray."""
+    """This is `data.jaxmet` on a DataArray."""
 
     def __init__(self, data: DataArray) -> None:
         self._data = data
 
     def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
-        """Curves, or a map with contour lines at `levels`. Other `style` goes to matplotlib."""
+        """Draw curves, or a map with contour lines at `levels`. Other `style` is matplotlib's."""
         if ax is None:
             import matplotlib.pyplot as plt
 

@@ -1,4 +1,4 @@
-"""The progress bar, which also says what a sweep is waiting for."""
+"""Show a progress bar, which also says what a sweep is waiting for."""
 
 import sys
 
@@ -9,7 +9,7 @@ _DELAY = 2  # seconds, before a bar that nobody has asked for appears
 
 
 class Progress:
-    """Counts finished points. A context manager."""
+    """This context manager counts finished points, and says what a sweep is waiting for."""
 
     def __init__(self, points: int, wanted: bool | None) -> None:
         self._attempt = ""
@@ -45,9 +45,9 @@ class Progress:
         self._say(self._attempt)
         self._bar.update(points)
 
-    def trying_again(self, points: int, effort: int) -> None:
+    def trying_again(self, points: int, attempt: int) -> None:
         """Add these points to the total, for a try after so many earlier ones."""
-        name = {1: "second try", 2: "third try"}.get(effort, f"try {effort + 1}")
+        name = {1: "second try", 2: "third try"}.get(attempt, f"try {attempt + 1}")
         self._attempt = f"{name}, {points} point{'s' * (points > 1)}"
         self._bar.total = self._bar.n + points
         self.compiling()

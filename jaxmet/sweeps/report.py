@@ -1,27 +1,24 @@
-"""The one warning of a sweep: which points cannot be trusted, and why."""
+"""Warn once about a sweep's points that cannot be trusted, and say why."""
 
 import warnings
 from math import prod
 
 import numpy as np
 
-from jaxmet.solver.causes import WARNING_LEVEL
-from jaxmet.sweeps.labels import Axes
+from jaxmet.inputs.terms import term
+from jaxmet.solver.outcomes import WARNING_LEVEL, advice_on_large_error
 from jaxmet.sweeps.tries import Table
 
+Axes = dict[str, np.ndarray]  # the values of each swept argument
 _MOST_NAMED = 5
-_NO_DERIVATIVE = (
-    "no solve has failed, so it comes from the function or from a derivative. (At lam=0 with "
+NO_FAILED_SOLVE = (
+    ": no solve has failed, so it comes from the function or from a derivative. (At lam=0 with "
     "alpha<=1, du/dlam is infinite, which is NaN in forward mode.)"
-)
-_POLE = (
-    'alpha crosses 1, where the constant of normalization="tempered" is zero. The peak there comes '
-    'from that constant, not from the system. Use normalization="stable".'
 )
 
 
 def _named(chosen: np.ndarray, axes: Axes) -> str:
-    """A value of one argument where every point with it is chosen, and single points otherwise."""
+    """Name the chosen points: by one argument's value if all points with it are, else singly."""
     shape = [len(axis) for axis in axes.values()]
     indices = np.unravel_index(np.flatnonzero(chosen), shape)
     named, explained = [], np.zeros(chosen.sum(), bool)
@@ -37,6 +34,7 @@ def _named(chosen: np.ndarray, axes: Axes) -> str:
 
 
 def _notes(table: Table, axes: Axes) -> list[str]:
+    """Return one sentence for each kind of trouble."""
     points, notes = len(table.cause), []
     if table.done < points:
         notes.append(
@@ -56,18 +54,24 @@ def _notes(table: Table, axes: Axes) -> list[str]:
         chosen = solved & table.not_finite(test)
         if chosen.any():
             notes.append(
-                f"At {chosen.sum()} of {points} points a result is {word}: "
-                f"{_named(chosen, axes)}: {_NO_DERIVATIVE}"
+                f"At {chosen.sum()} of {points} points {term('a result is')} {word}: "
+                f"{_named(chosen, axes)}{term(NO_FAILED_SOLVE)}"
             )
     rough = table.rough & ~failed
     if rough.any():
         notes.append(
             f"{rough.sum()} of {points} points have an estimated error above {WARNING_LEVEL}: "
-            f"{_named(rough, axes)}. Pass tol=, or a method with a larger n."
+            f"{_named(rough, axes)}. {advice_on_large_error()}"
         )
-    return notes + [_POLE] * table.crosses_pole
+    if table.crosses_pole:
+        tempered, stable = (term('normalization="{}"', name) for name in ("tempered", "stable"))
+        notes.append(
+            f"alpha crosses 1, where the constant of {tempered} is zero. The peak there comes "
+            f"from that constant, not from the system. Use {stable}."
+        )
+    return notes
 
 
-def report(table: Table, axes: Axes) -> None:
+def warn_of_failures(table: Table, axes: Axes) -> None:
     if notes := _notes(table, axes):
         warnings.warn("\n".join(notes), RuntimeWarning, stacklevel=4)

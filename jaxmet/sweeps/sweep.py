@@ -1,4 +1,4 @@
-"""Any function over the outer grid of its arguments."""
+"""Evaluate any function over the outer grid of its arguments. xarray is imported on first use."""
 
 from __future__ import annotations
 
@@ -9,18 +9,65 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxmet.model.checks import real_array, require_x64, whole_number
-from jaxmet.special.arrays import is_known
-from jaxmet.sweeps.batches import MOST_POINTS, chosen_devices, without_mesh
+from jaxmet.inputs.checks import real_array, require_x64, whole_number
+from jaxmet.results.styles import symbol
+from jaxmet.sweeps.batches import MOST_POINTS
 from jaxmet.sweeps.calling import Result, named_results
-from jaxmet.sweeps.labels import Axes, labelled, refuse_clashes
+from jaxmet.sweeps.pictures import register_accessor
 from jaxmet.sweeps.progress import Progress
-from jaxmet.sweeps.report import report
+from jaxmet.sweeps.report import Axes, warn_of_failures
 from jaxmet.sweeps.tries import empty_table, fill, trace
-from jaxmet.tracing.garbage import rare_collections
+from jaxmet.tracing.contexts import chosen_devices, without_mesh
+from jaxmet.tracing.resources import rare_collections
+from jaxmet.tracing.values import is_known
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
+
+
+def refuse_clashes(results: list[Result], axes: Axes) -> None:
+    """Refuse a result, or a dimension of one, that has the name of an axis."""
+    for result in results:
+        if result.name in axes:
+            raise ValueError(
+                f"A result and an axis share the name {result.name!r}. Rename the result."
+            )
+        for dimension in result.dimensions:
+            if dimension.name in axes:
+                raise ValueError(
+                    f"An axis and a dimension of solution.on share the name {dimension.name!r}. "
+                    "Rename the axis."
+                )
+
+
+def _with_symbols(array: DataArray) -> DataArray:
+    """Set each `long_name`, which xarray's pictures show, to its symbol."""
+    for part in (array, *(array[name] for name in array.coords)):
+        if part.name is not None and symbol(str(part.name)) != part.name:
+            part.attrs["long_name"] = symbol(str(part.name))
+    return array
+
+
+def labelled(results: list[Result], varied: Axes, fixed: Axes) -> DataArray | Dataset:
+    """Return the results as a DataArray, or as a Dataset if there are several."""
+    import xarray
+
+    register_accessor()
+    is_dict = len(results) != 1 or results[0].is_entry
+    shape = tuple(len(axis) for axis in varied.values())
+
+    def array(result: Result) -> DataArray:
+        values, named = np.asarray(result.values), result.dimensions
+        prefix = f"{result.name}_" if is_dict else ""
+        unnamed = [f"{prefix}dim_{i}" for i in range(values.ndim - 1 - len(named))]
+        inner = {name: list(points) for name, points in named if points is not None}
+        dims = [*varied, *unnamed, *(dimension.name for dimension in named)]
+        values = values.reshape(shape + values.shape[1:])
+        return _with_symbols(xarray.DataArray(values, varied | fixed | inner, dims, result.name))
+
+    if not is_dict:
+        return array(results[0])
+    return xarray.Dataset({result.name: array(result) for result in results})
 
 
 def _checked_axes(axes: dict[str, Any]) -> Axes:
@@ -52,16 +99,23 @@ def sweep(
     progress: bool | None = None,
     **axes: Any,
 ) -> DataArray | Dataset:
-    """`fn` at every point of the outer grid of `axes`, as xarray data: a `Dataset` for several.
+    """Evaluate `fn` on the outer grid of `axes`. Return a DataArray, or for a dict a Dataset.
 
-    `fn` may be a derivative such as `jax.grad(f)`. Points that miss a `tol=` are tried again on
-    finer grids. What still fails is NaN, and one warning gives the causes and names the points
-    with a large `error`. Ctrl-C returns the finished points, with the attribute `partial`.
+    Points that miss a `tol=` are tried again on finer grids. What still fails is NaN, and one
+    warning gives the causes and names the points with a large `error`. Ctrl-C returns the finished
+    points, with the attribute `partial`.
 
     Args:
+        fn: a function that JAX can trace. It may be a derivative such as `jax.grad(f)`.
         batch_size: points at a time; by default sized to the cache or the device's memory.
         progress: show a bar. By default only on a long run in a terminal or a notebook.
         axes: a list of numbers for each argument to vary, or one number to hold it fixed.
+
+    Example:
+        >>> def met(alpha):
+        ...     return jm.mean_exit_time(jm.SDE(jm.Stable(alpha)), jm.Interval(-1, 1), tol=1e-6)(0)
+        >>> jm.sweep(met, alpha=[1, 2]).values.round(4).tolist()  # 1/Γ(1 + α)
+        [1.0, 0.5]
     """
     require_x64()
     values = _checked_axes(axes)
@@ -78,7 +132,7 @@ def sweep(
     # The batches have a mesh of their own.
     with without_mesh(), Progress(points, progress) as bar:
         bar.compiling()
-        first = trace(at_point, len(varied), effort=0)
+        first = trace(at_point, len(varied), attempt=0)
         refuse_clashes(first.results, values)
         table = empty_table(first, points)
         try:
@@ -87,7 +141,7 @@ def sweep(
             if table.done == 0:
                 raise
             table.interrupted = table.done < points or bool(table.again.any())
-    report(table, varied)
+    warn_of_failures(table, varied)
     data = labelled(table.results, varied, fixed)
     if table.interrupted:
         finished = table.done - table.again.sum()

@@ -1,8 +1,7 @@
-"""Running a function at every point, and again with more effort where its solves have failed."""
+"""Run a function at every point, and again on finer grids where its solves have failed."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from importlib import import_module
 from math import prod
 from typing import NamedTuple
@@ -10,49 +9,44 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmet.solver import causes
-from jaxmet.solver.status import About, Outcome, read_status, with_effort
-from jaxmet.special.arrays import Numbers
+from jaxmet.solver.outcomes import WARNING_LEVEL, Outcome, SolveInfo, Status
 from jaxmet.sweeps.batches import Batch, batches
 from jaxmet.sweeps.calling import Result
-from jaxmet.sweeps.harvest import harvest, solves_in
 from jaxmet.sweeps.progress import Progress
-from jaxmet.tracing.jaxprs import as_body
-from jaxmet.tracing.pieces import with_stages_outermost
-from jaxmet.tracing.programs import Closure, closure_of
-from jaxmet.tracing.sizes import batch_size_for
+from jaxmet.tracing.pieces import batch_size_for
+from jaxmet.tracing.programs import Closure, shape_of
+from jaxmet.tracing.reports import traced_with_reports
+from jaxmet.tracing.values import Numbers
 
-_CURABLE = Outcome.TOO_COARSE, Outcome.IMPOSSIBLE
+_CURABLE = Outcome.TOO_COARSE, Outcome.IMPOSSIBLE  # a finer grid may cure these
 _CURABLE_ONCE = Outcome.UNSOLVED, Outcome.ROUNDING  # twice in a row, the grid is not the cause
 
 
 class Traced(NamedTuple):
-    """The function at one effort."""
+    """This is the function as it was traced for one attempt."""
 
     function: Closure  # it returns the results, and then the status of each solve
     results: list[Result]  # with shapes for values
-    solves: list[About]
+    solves: list[SolveInfo]
 
 
-def trace(function: Callable[..., list[Result]], arguments: int, effort: int) -> Traced:
+def trace(function: Callable[..., list[Result]], arguments: int, attempt: int) -> Traced:
+    """Trace a function of so many floats for one attempt."""
     results = []
 
     def arrays(*point: jax.Array) -> list[Numbers]:
         results.extend(function(*point))
         return [result.values for result in results]
 
-    point = [np.zeros(())] * arguments
-    with with_effort(effort):
-        whole = jax.make_jaxpr(arrays)(*point)
-    shapes = [own._replace(values=aval) for own, aval in zip(results, whole.out_avals)]
-    with_statuses = jax.make_jaxpr(partial(harvest, as_body(whole)))(point)
-    closure = closure_of(with_stages_outermost(as_body(with_statuses)))
-    return Traced(closure, shapes, solves_in(whole.jaxpr))
+    closure, solves = traced_with_reports(arrays, arguments, attempt)
+    shapes = map(shape_of, closure.program.outputs)
+    results = [result._replace(values=shape) for result, shape in zip(results, shapes)]  # type: ignore[arg-type]
+    return Traced(closure, results, solves)
 
 
 @dataclass
 class Table:
-    """What is known of each point. Arrays have one row a point."""
+    """This holds what is known of each point. Its arrays have one row for each."""
 
     results: list[Result]
     points: int
@@ -65,45 +59,46 @@ class Table:
         points = self.points
         self.cause = np.zeros(points, np.int16)  # an index into `causes`
         self.outcome = np.zeros(points, np.int16)
-        self.again = np.zeros(points, bool)  # whether more effort may help
+        self.again = np.zeros(points, bool)  # whether another attempt may help
         self.rough = np.zeros(points, bool)  # the error is large, and no `tol` was given
         self._sides: dict[int, np.ndarray] = {}  # for each solve, whether α was below 1, and above
 
-    def record(self, batch: Batch, solves: list[About]) -> None:
+    def record(self, batch: Batch, solves: list[SolveInfo]) -> None:
+        """Store a batch's results, and what became of each of its solves."""
         points, count = batch.points, len(self.results)
         for result, values in zip(self.results, batch.results):
             np.asarray(result.values)[points] = values
         previous = self.outcome[points]
         self.cause[points], self.outcome[points] = 0, Outcome.SOLVED
         self.again[points], self.rough[points] = False, False
-        for number, (about, packed) in enumerate(zip(solves, batch.results[count:])):
-            status = read_status(packed.reshape(len(points), -1, packed.shape[-1]))
-            self._record_outcomes(points, np.asarray(status.outcome), about, previous)
-            large = (status.outcome == Outcome.SOLVED) & (status.error > causes.WARNING_LEVEL)
-            self.rough[points] |= large.any(1) & (about.tol is None)
+        for number, (info, packed) in enumerate(zip(solves, batch.results[count:])):
+            status = Status.read(packed.reshape(len(points), -1, packed.shape[-1]))
+            self._record_outcomes(points, np.asarray(status.outcome), info, previous)
+            large = (status.outcome == Outcome.SOLVED) & (status.error > WARNING_LEVEL)
+            self.rough[points] |= large.any(1) & (info.tol is None)
             sides = np.array([(status.alphas < 1).any(0), (status.alphas > 1).any(0)])
             self._sides[number] = sides | self._sides.get(number, False)
             self.crosses_pole |= bool(self._sides[number].all(0).any())
 
     def _record_outcomes(
-        self, points: np.ndarray, outcomes: np.ndarray, about: About, previous: np.ndarray
+        self, points: np.ndarray, outcomes: np.ndarray, info: SolveInfo, previous: np.ndarray
     ) -> None:
-        """Of one solve, over (point, repeats of it). A point keeps its first cause."""
+        """Store one solve's outcomes, over (point, repeat). A point keeps its first cause."""
         curable = np.isin(outcomes, _CURABLE)
         curable |= np.isin(outcomes, _CURABLE_ONCE) & ~np.isin(previous, _CURABLE_ONCE)[:, None]
-        self.again[points] |= curable.any(1) & about.can_refine
+        self.again[points] |= curable.any(1) & info.can_refine
         worst = np.where(self.cause[points] == 0, outcomes.max(1), Outcome.SOLVED).astype(int)
         for outcome in np.unique(worst[worst != Outcome.SOLVED]):
-            words = causes.in_a_sweep(outcome, about)
+            words = info.cause(outcome)
             if words not in self.causes:
                 self.causes.append(words)
             self.cause[points[worst == outcome]] = self.causes.index(words)
             self.outcome[points[worst == outcome]] = outcome
 
     def not_finite(self, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """For each point, whether `test` holds for any of its numbers."""
+        """Return, for each point, whether `test` holds for any of its numbers."""
         rows = (np.asarray(result.values).reshape(len(self.cause), -1) for result in self.results)
-        return np.any([test(own).any(1) for own in rows], 0)
+        return np.any([test(row).any(1) for row in rows], 0)
 
 
 def empty_table(first: Traced, points: int) -> Table:
@@ -127,27 +122,27 @@ def fill(
     devices: Sequence[jax.Device],
     progress: Progress,
 ) -> None:
-    """The table holds what has been finished, whenever this is interrupted."""
+    """Run all attempts. Whenever this is interrupted, the table holds what has been finished."""
 
     def meanwhile() -> None:
         progress.compiling()
         import_module("xarray")  # the result needs it, and it takes half a second
 
-    traced, effort, points = first, 0, np.arange(prod(map(len, axes)))
+    traced, attempt, points = first, 0, np.arange(prod(map(len, axes)))
     while True:
         size = batch_size_for(traced.function.program, len(points), devices)
         if batch_size is not None:
             enough = max(size, 2 ** (len(points) - 1).bit_length())
-            size = min(batch_size, size if effort else enough)
+            size = min(batch_size, size if attempt else enough)
         for batch in batches(traced.function, axes, points, size, devices, meanwhile):
             table.record(batch, traced.solves)
             table.done = max(table.done, int(batch.points[-1]) + 1)
             progress.finished(len(batch.points))
-        points, effort = np.flatnonzero(table.again), effort + 1
+        points, attempt = np.flatnonzero(table.again), attempt + 1
         if len(points) == 0:
             return
-        progress.trying_again(len(points), effort)
-        traced = trace(function, len(axes), effort)
+        progress.trying_again(len(points), attempt)
+        traced = trace(function, len(axes), attempt)
         if _shapes(traced) != _shapes(first):
             hint = " A finer grid would change the result's shape: return solution.on(x=xs)."
             table.causes[1:] = [words + hint for words in table.causes[1:]]

@@ -1,1 +1,1 @@
-"""The uniform scheme: FFT matvec, multigrid and GMRES."""
+"""Discretise on a uniform grid, and solve by FFT products, multigrid and GMRES."""

@@ -1,45 +1,79 @@
-"""A uniform grid on a domain's box."""
+"""Define a uniform grid on a domain's box, and interpolate between its nodes."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from functools import reduce
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmet.domains.geometry import Frame
+from jaxmet.domains.sides import Fractions
+from jaxmet.inputs.checks import Checks
 from jaxmet.linalg.transfer import on_coarser
 from jaxmet.mesh.averages import with_averages
 from jaxmet.mesh.defects import with_defects
 from jaxmet.mesh.lines import at_any_shape
-from jaxmet.model.checks import Checks
-from jaxmet.model.geometry import Frame
 from jaxmet.model.interpolation import AxisRule
 from jaxmet.model.problem import Problem, Samples
-from jaxmet.model.pytree import pytree, static
-from jaxmet.model.sides import Shares
-from jaxmet.special.arrays import Numbers, mesh
-from jaxmet.toeplitz.interpolant import UniformInterpolant
+from jaxmet.special.arrays import outer_grid
+from jaxmet.special.stencils import Stencil, sliding_stencil, tensor_interpolate
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import Numbers
 
-_POINTS = 2**14  # at least, at which an interval's functions are sampled
+_POINTS = 2**14  # an interval's functions are sampled at this many points at least
 _STENCIL = range(-2, 4)  # its error is far below the scheme's own
 
 
-@dataclass(frozen=True)
-class Plan:
-    """What the grids of one call share."""
+@pytree
+class UniformInterpolant:
+    """This is cubic, but linear wherever a cubic would reach a wall, where u may jump."""
 
-    finest: int  # cells an axis
+    padded: Array  # the walls' values included
+    inside: Array  # of the grid's shape in `padded`, false on the walls
+
+    def __call__(self, place: Sequence[Fractions]) -> Array:
+        def stencils(points: int) -> list[Stencil]:
+            axes = zip(place, self.inside.shape)
+            return [sliding_stencil(at.left * (n - 1), n, min(points, n)) for at, n in axes]
+
+        cubic, linear = stencils(4), stencils(2)
+        smooth = self.inside[jnp.ix_(*(stencil.indices for stencil in cubic))].all()
+        by_cubic = tensor_interpolate(self.padded, cubic)
+        return jnp.where(smooth, by_cubic, tensor_interpolate(self.padded, linear))
+
+    @property
+    def nodal(self) -> Array:
+        return jnp.where(self.inside, self.padded, 0)[(..., *(slice(1, -1),) * self.inside.ndim)]
+
+    def with_values(self, change: Callable[[Array], Array]) -> Self:
+        return replace(self, padded=change(self.padded))
+
+    def mean(self) -> Array:
+        """Return the mean. The nodes next to a wall also stand for the half cell up to it."""
+        ends = [1 + np.isin(np.arange(n), (1, n - 2)) / 2 for n in self.inside.shape]
+        weights = self.inside * reduce(np.multiply.outer, ends)
+        return jnp.tensordot(self.padded, weights, weights.ndim) / weights.sum()
+
+
+@dataclass(frozen=True)
+class GridSettings:
+    """The grids of one call share these settings."""
+
+    finest: int  # cells on each axis
     as_printed: bool
     extrapolates: bool  # from the first two grids, which takes cut cells
-    square: bool  # the cells are known to be
+    square: bool  # whether the cells are known to be square
 
 
 @pytree
-@dataclass(frozen=True)
 class UniformGrid:
-    levels: tuple[int, ...] = static()  # its cells an axis, then those of its multigrid cycle
+    # Its cells on each axis, and then those of its multigrid cycle.
+    levels: tuple[int, ...] = static()
     dim: int = static()
-    plan: Plan = static()
+    settings: GridSettings = static()
     radial: ClassVar[bool] = False
 
     @property
@@ -47,40 +81,40 @@ class UniformGrid:
         return self.levels[0]
 
     @property
-    def nodes(self) -> tuple[Shares, ...]:
+    def nodes(self) -> tuple[Fractions, ...]:
         left = np.arange(1, self.cells) / self.cells
-        return (Shares(left, left[::-1]),) * self.dim
+        return (Fractions(left, left[::-1]),) * self.dim
 
     @property
     def shown(self) -> tuple[slice, ...]:
         return (slice(None),) * self.dim
 
     @property
-    def unspoilt(self) -> tuple[np.ndarray, ...]:
+    def nearest_accurate(self) -> tuple[np.ndarray, ...]:
         return (np.arange(self.cells - 1),) * self.dim
 
     def rules(self, domain: Frame) -> list[AxisRule]:
-        """Extrapolated values are right up to the walls, so the half cells there count."""
+        """Return the nodes' cells. With extrapolation, the half cells at the walls count too."""
         cells = np.ones(self.cells - 1)
-        cells[[0, -1]] += self.plan.extrapolates / 2
+        cells[[0, -1]] += self.settings.extrapolates / 2
         axes = zip(self.nodes, domain.sides)
         return [AxisRule(nodes, cells * side.length / self.cells) for nodes, side in axes]
 
     def sample(self, problem: Problem, checks: Checks) -> Samples:
         domain, nodes = problem.domain, self.nodes
-        axes = [side.position(own) for side, own in zip(domain.sides, nodes)]
-        points = mesh(axes)
+        axes = [side.position(fractions) for side, fractions in zip(domain.sides, nodes)]
+        points = outer_grid(axes)
         samples = problem.sample(points, checks, domain.node_mask(nodes, points))
 
-        def between(*own: Numbers) -> Samples:
-            return at_any_shape(problem, own if self.dim == 1 else mesh(own))
+        def between(*coordinates: Numbers) -> Samples:
+            return at_any_shape(problem, coordinates if self.dim == 1 else outer_grid(coordinates))
 
         if self.dim == 1 and self.cells <= _POINTS:
             parts = max(_POINTS // self.cells, 8)
             samples = with_averages(problem, samples, axes[0], between, parts, high_order=False)
-        elif self.dim > 1 and self.cells == self.plan.finest:
+        elif self.dim > 1 and self.cells == self.settings.finest:
             samples = with_defects(problem, samples, nodes, between, _STENCIL)
-        if samples.inside is None or not self.plan.extrapolates:
+        if samples.inside is None or not self.settings.extrapolates:
             return samples
         return replace(samples, cuts=domain.cuts(samples.inside))
 

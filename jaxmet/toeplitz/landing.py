@@ -1,6 +1,6 @@
-"""φ for the first nodes beyond a mask's edge, weighted as paths land there.
+"""Average the exterior φ for the first nodes beyond a mask's edge, weighted as paths land there.
 
-Jumps land at the depth d with a density like d^(−α/2), so a large share of them lands within one
+Jumps land at the depth d with a density like d^(−α/2), so a large fraction of them lands within one
 cell, and most of those very near the edge. Drift and diffusion leave through the edge itself.
 """
 
@@ -10,36 +10,36 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxmet.model.cells import Cells, Plane
-from jaxmet.model.checks import Checks
+from jaxmet.domains.cells import Cells, Plane
+from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import Problem, Samples
-from jaxmet.special.arrays import (
+from jaxmet.tracing.arrays import placed
+from jaxmet.tracing.values import (
     Numbers,
     Points,
     array_module,
+    concrete,
     is_known,
-    peek,
-    placed,
     without_derivatives,
 )
 
 Sampled = TypeVar("Sampled")
 _DEPTHS = np.r_[0, 4.0 ** np.arange(-6, -1), 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1]  # shares of a link
 # In cells, and fitted to Riesz's formula for a half-plane that touches the disk: how far beyond the
-# first node outside its share of the landings reaches, and the inset at α = 0.
+# first node outside its fraction of the landings reaches, and the inset at α = 0.
 _FIRST_REACH, _MOST_INSET = 0.65, 0.55
 _HALVES = np.array([-0.5, 0, 0.5])
 
 
 class Landing(NamedTuple):
-    """On the nodes of the box, the walls' included."""
+    """These arrays are over the nodes of the box, with those on its walls."""
 
     values: Numbers
     holds: Numbers  # where there is such a value
 
 
 class _Links(NamedTuple):
-    """From nodes inside to their neighbours outside, in one direction."""
+    """These links go from nodes inside to their neighbours outside, in one direction."""
 
     axis: int
     sign: int
@@ -49,7 +49,7 @@ class _Links(NamedTuple):
 
 
 def with_inset(problem: Problem, samples: Samples, sample: Callable[[float], Sampled]) -> Sampled:
-    """What `sample` gives for the cells by which the scheme's wall lies inside the true one.
+    """Return sample(inset), for the cells by which the scheme's wall lies inside the true one.
 
     A node's depth counts from that wall, which matters for a target that grazes a disk. The inset
     falls to 0 at α = 2. Two fixed samples are mixed, so that no point depends on α.
@@ -57,33 +57,32 @@ def with_inset(problem: Problem, samples: Samples, sample: Callable[[float], Sam
     if not samples.cuts:
         return sample(0.0)
     axes = problem.noise.jumps().axes
-    share = 1 - array_module(axes).array([own.alpha for own in axes]).mean() / 2
-    return jax.tree.map(
-        lambda least, most: least + share * (most - least), sample(0.0), sample(_MOST_INSET)
-    )
+    fraction = 1 - array_module(axes).array([jumps.index for jumps in axes]).mean() / 2
+    least, most = sample(0.0), sample(_MOST_INSET)
+    return jax.tree.map(lambda a, b: a + fraction * (b - a), least, most)
 
 
 def _links(samples: Samples, axis: int, sign: int) -> _Links:
-    """Only the links that the edge cuts, if that is known."""
+    """Return the links that the edge cuts, or all links if the mask is traced."""
     assert samples.inside is not None
     xp = array_module(samples.inside)
     is_cut = samples.inside & ~xp.roll(xp.pad(samples.inside, 1), -sign, axis)[1:-1, 1:-1]
-    nodes = np.nonzero(peek(is_cut) if is_known(is_cut) else np.ones(is_cut.shape))
+    nodes = np.nonzero(concrete(is_cut) if is_known(is_cut) else np.ones(is_cut.shape))
     cut = samples.cuts[axis].right if sign > 0 else samples.cuts[axis].left
     return _Links(axis, sign, nodes, is_cut[nodes], cut[nodes])
 
 
 def _means(problem: Problem, n: int, inset: float, links: _Links, checks: Checks) -> Numbers:
-    """Over (link, depth): from the edge to the far end of the neighbour's cell."""
+    """Return φ's means over (link, depth), from the edge to the far end of the neighbour's cell."""
     axis, sides = links.axis, problem.domain.sides
     xp = array_module(sides, links.cut)
-    start, line = (links.nodes[own][:, None] + 1 for own in (axis, 1 - axis))
+    start, line = (links.nodes[number][:, None] + 1 for number in (axis, 1 - axis))
     steps = links.cut[:, None] + (1 + _FIRST_REACH + inset - links.cut[:, None]) * _DEPTHS
     ends = start + links.sign * steps, line + _HALVES
 
-    def cells(own: int, edges: Numbers) -> Cells:
-        x = sides[own].a + sides[own].length * edges / n
-        return Cells(*(x[:, :-1], x[:, 1:])[:: links.sign if own == axis else 1])
+    def cells(number: int, edges: Numbers) -> Cells:
+        x = sides[number].a + sides[number].length * edges / n
+        return Cells(*(x[:, :-1], x[:, 1:])[:: links.sign if number == axis else 1])
 
     along, across = cells(axis, ends[0]), cells(1 - axis, ends[1])
     on_line = across.upper[:, :1, None]
@@ -92,7 +91,7 @@ def _means(problem: Problem, n: int, inset: float, links: _Links, checks: Checks
         points = tuple(array_module(first, second).broadcast_arrays(first, second))
         inside = problem.domain.contains(without_derivatives(points)[:: 1 - 2 * axis])
         where = array_module(inside, points, otherwise).where
-        return tuple(where(inside, other, own) for own, other in zip(points, otherwise))
+        return tuple(where(inside, other, point) for point, other in zip(points, otherwise))
 
     neighbour = sides[axis].a + sides[axis].length * (start[..., None] + links.sign) / n
     places = outside_or(along.middle[..., None], on_line, (neighbour, on_line))
@@ -100,36 +99,35 @@ def _means(problem: Problem, n: int, inset: float, links: _Links, checks: Checks
     if axis == 0:
         plane = Plane(along, across, np.array(False), places)
     else:
-        turned = tuple(xp.swapaxes(own, 1, 2) for own in places[::-1])
+        turned = tuple(xp.swapaxes(coordinate, 1, 2) for coordinate in places[::-1])
         plane = Plane(across, along, np.array(False), turned)
     return problem.exterior.means(plane, checks).mean(2 - axis)
 
 
-def _shares(problem: Problem, samples: Samples, n: int, links: _Links) -> Numbers:
-    """Of the paths that end on each link, at each depth."""
+def _fractions(problem: Problem, samples: Samples, n: int, links: _Links) -> Numbers:
+    """Return the fraction of the paths through each link that land at each depth."""
     all_jumps, fields, axis = problem.noise.jumps(), samples.fields, links.axis
     jumps, h = all_jumps.on_axis(axis), problem.domain.sides[axis].length / n
     xp = array_module(all_jumps, fields, h)
     amplitude = fields.amplitude[axis] if fields.amplitude else 1.0
     diffusion = fields.diffusion[axis] + all_jumps.diffusion(axis, fields.amplitude)
     creeping = diffusion / (2 * h**2) + xp.maximum(links.sign * fields.drift[axis], 0) / h
-    jumping = jumps.rate.mean() * (amplitude / h) ** jumps.alpha / (2 - jumps.alpha)
+    jumping = jumps.short_jump_rate(h / amplitude)
     total = jumping + creeping
     crept = (creeping / xp.where(total > 0, total, 1))[links.nodes][:, None]
-    within = crept + (1 - crept) * _DEPTHS[1:] ** (1 - jumps.alpha / 2)
+    within = crept + (1 - crept) * _DEPTHS[1:] ** (1 - jumps.index / 2)
     return xp.diff(within, prepend=0.0)
 
 
 def landing(problem: Problem, samples: Samples, n: int, inset: float, checks: Checks) -> Landing:
-    """A node with several links takes the one that is most nearly normal to the edge."""
+    """Return φ at the first nodes outside. Of several links, the most nearly normal one counts."""
     sums, totals = np.zeros((2, n + 1, n + 1))
     for axis, sign in ((0, 1), (0, -1), (1, 1), (1, -1)):
         links = _links(samples, axis, sign)
-        values = (
-            _means(problem, n, inset, links, checks) * _shares(problem, samples, n, links)
-        ).sum(1)
+        means = _means(problem, n, inset, links, checks)
+        values = (means * _fractions(problem, samples, n, links)).sum(1)
         weights = links.is_cut / (1.01 - links.cut) ** 4
-        neighbours = tuple(own + 1 + sign * (a == axis) for a, own in enumerate(links.nodes))
+        neighbours = tuple(index + 1 + sign * (a == axis) for a, index in enumerate(links.nodes))
         sums = sums + placed(weights * values, neighbours, sums.shape)
         totals = totals + placed(weights, neighbours, sums.shape)
     return Landing(sums / array_module(totals).where(totals > 0, totals, 1), totals > 0)

@@ -1,4 +1,4 @@
-"""Isotropic jumps on a 2D lattice: weights h₁h₂ν(kh); the neighbours get the missing variance.
+"""Discretise isotropic jumps on a 2D lattice: weights h₁h₂ν(kh), and the missing variance nearby.
 
 Both sums over the infinite lattice are split by a smooth window χ. What lies under the window is
 summed; the rest is so smooth that its sum equals its integral (Poisson). This holds for any α, λh
@@ -13,9 +13,8 @@ import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
-from jaxmet.model.jumps import AxisJumps
-from jaxmet.special.arrays import Numbers, array_module, special_module
-from jaxmet.special.tails import density, second_moment, tail
+from jaxmet.noise.measure import JumpMeasure, OneSided
+from jaxmet.tracing.values import Numbers, array_module, special_module
 
 MOST_ASPECT = 16
 # χ = erfc((r − centre)/width)/2, in long sides of a cell. Its aliasing is e^(−(π·width)²).
@@ -30,70 +29,69 @@ class LatticeRule:
     total: Numbers  # of all other jumps
 
 
-def _weights(alpha: Numbers, mu: Numbers, h: Numbers, sizes: Sequence[int]) -> Numbers:
-    """For 0 ≤ k < size on each axis, at unit rate. A cell has the sides h, the longer being 1."""
-    xp, r = array_module(alpha, mu, h), _lengths(h, sizes)
+def _weights(radial: OneSided, h: Numbers, sizes: Sequence[int]) -> Numbers:
+    """Return the rate of each jump 0 ≤ k < size. A cell has the sides h, the longer being 1."""
+    xp, r = array_module(h), _lengths(h, sizes)
     # Along the short side of a flat cell, the point value overstates the cell's mass, at most
     # 1.5·r/h of it.
     cap = xp.minimum(1, 1.5 * r / h.max())
     i, j = xp.indices(sizes, sparse=True)
-    return xp.where(i + j == 0, 0.0, h[0] * h[1] * cap * density(alpha, mu, r) / r)
+    return xp.where(i + j == 0, 0.0, h[0] * h[1] * cap / r) * radial.density(r)
 
 
 def _lengths(h: Numbers, sizes: Sequence[int]) -> Numbers:
-    """Of the jumps; 1 for k = 0."""
+    """Return the length of each jump, and 1 for k = 0."""
     xp = array_module(h)
     i, j = xp.indices(sizes, sparse=True)
     return xp.sqrt(xp.where(i + j == 0, 1.0, (h[0] * i) ** 2 + (h[1] * j) ** 2))
 
 
-def _sums(alpha: Numbers, mu: Numbers, h: Numbers, size: int) -> tuple[Numbers, Numbers]:
-    """The neighbours' rates and the total of the rest, for each μ."""
-    xp, k = array_module(alpha, mu, h), np.arange(size)
-    w = _weights(alpha, mu[:, None, None], h, (size, size))
+def _sums(jumps: JumpMeasure, h: Numbers, size: int) -> tuple[Numbers, Numbers]:
+    """Return the neighbours' rates and the total rate of all other jumps, for each grid."""
+    xp, k = array_module(jumps, h), np.arange(size)
+    w = _weights(jumps.side(0, trailing=2), h, (size, size))
     copies = np.where(k == 0, 1, 2)
     window = special_module(h).erfc((_lengths(h, (size, size)) - _CENTRE) / _WIDTH) / 2
     near = w * copies[:, None] * copies * window
     # Integrating by parts turns χ into its Gaussian derivative.
-    radii, shares = _CENTRE + _WIDTH * _HERMITE[0], _HERMITE[1] / np.sqrt(np.pi)
-    total = near.sum((1, 2)) + 2 * np.pi * tail(alpha, mu[:, None], radii) @ shares
+    radii, fractions = _CENTRE + _WIDTH * _HERMITE[0], _HERMITE[1] / np.sqrt(np.pi)
+    radial = jumps.side(0, trailing=1)
+    total = near.sum((1, 2)) + 2 * np.pi * radial.tail(radii) @ fractions
     summed = xp.stack([near.sum(2) @ k**2, near.sum(1) @ k**2], -1) * h**2
-    missing = np.pi * (second_moment(alpha, mu[:, None], radii) @ shares)[:, None] - summed
+    missing = np.pi * (radial.second_moment(radii) @ fractions)[:, None] - summed
     nearest = xp.stack([w[:, 1, 0], w[:, 0, 1]], -1)
     return nearest + missing / (2 * h**2), total - 2 * nearest.sum(-1)
 
 
-def long_jumps(alpha: Numbers, mu: Numbers, h: Numbers, sizes: Sequence[int]) -> Numbers:
-    """The weights for |k| < size on each axis, less the nearest neighbours."""
-    xp = array_module(alpha, mu, h)
+def _long_jumps(jumps: JumpMeasure, h: Numbers, sizes: Sequence[int]) -> Numbers:
+    """Return the weights for |k| < size on each axis, less the nearest neighbours."""
+    xp = array_module(jumps, h)
     i, j = xp.indices(sizes, sparse=True)
-    quarter = _weights(alpha, mu, h, sizes) * (i + j > 1)
+    quarter = _weights(jumps.side(0), h, sizes) * (i + j > 1)
     return xp.pad(quarter, [(size - 1, 0) for size in sizes], mode="reflect")
 
 
-def jumps_from(values: Array, jumps: AxisJumps, h: Numbers, n: int) -> Array:
-    """Σ long jumps' rate·value, at the (n − 1)² nodes in the middle of a larger lattice."""
+def jumps_from(values: Array, jumps: JumpMeasure, h: Numbers, n: int) -> Array:
+    """Return Σ rate·value over the long jumps, at the (n − 1)² middle nodes of a larger lattice."""
     reach = [(size + n) // 2 for size in values.shape]
-    weights = jumps.rate[0] * long_jumps(jumps.alpha, jumps.lam[0], h, reach)
+    weights = _long_jumps(jumps, h, reach)
     periods = [next_fast_len(size, real=True) for size in weights.shape]
-    cyclic = jnp.fft.irfft2(
-        jnp.fft.rfft2(values, periods) * jnp.fft.rfft2(weights, periods), periods
-    )
+    spectrum = jnp.fft.rfft2(values, periods) * jnp.fft.rfft2(weights, periods)
+    cyclic = jnp.fft.irfft2(spectrum, periods)
     return cyclic[tuple(slice(size - 1, size + n - 2) for size in values.shape)]
 
 
 def lattice_rules(
-    jumps: AxisJumps, h: Numbers, sizes: Sequence[int], square: bool
+    jumps: JumpMeasure, h: Numbers, sizes: Sequence[int], square: bool
 ) -> list[LatticeRule]:
-    """The rule on each number of cells an axis. `jumps` leads with an axis over those grids."""
+    """Return the rule for each number of cells. `jumps` leads with an axis over those grids."""
     window = int(2 * _CENTRE) * (1 if square else MOST_ASPECT) + 1
-    rate, mu = jumps.rate[:, 0], jumps.lam[:, 0]
-    neighbours, total = _sums(jumps.alpha, mu, h, window)
+    neighbours, total = _sums(jumps, h, window)
     return [
         LatticeRule(
-            weights=rate[level] * long_jumps(jumps.alpha, mu[level], h, (n - 1, n - 1)),
-            neighbours=rate[level] * neighbours[level],
-            total=rate[level] * total[level],
+            weights=_long_jumps(jumps.row(level), h, (n - 1, n - 1)),
+            neighbours=neighbours[level],
+            total=total[level],
         )
         for level, n in enumerate(sizes)
     ]

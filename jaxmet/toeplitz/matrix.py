@@ -1,9 +1,6 @@
-"""The matrix of (killing − L) on one uniform grid: convolutions plus a stencil.
+"""Apply killing − L on one uniform grid, as convolutions plus a stencil. No matrix is formed."""
 
-It is never formed.
-"""
-
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 
 import jax
@@ -13,18 +10,17 @@ from jax import Array
 from jaxmet.linalg.convolution import Convolution
 from jaxmet.linalg.implicit import apply_linear
 from jaxmet.linalg.tridiagonal import solve_tridiagonal
-from jaxmet.model.pytree import pytree
-from jaxmet.special.arrays import Numbers
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.values import Numbers
 
 
 def _moved(padded: Array, steps: dict[int, int]) -> Array:
-    """The interior, moved by `steps[axis]` nodes."""
+    """Return the interior, moved by `steps[axis]` nodes."""
     moves = [steps.get(axis, 0) for axis in range(padded.ndim)]
     return padded[tuple(slice(1 + move, n - 1 + move) for move, n in zip(moves, padded.shape))]
 
 
 @pytree
-@dataclass(frozen=True)
 class GridMatrix:
     convolutions: tuple[Convolution, ...]
     gains: tuple[Numbers, ...]  # each convolution's row factor, σ^α
@@ -41,13 +37,14 @@ class GridMatrix:
         return self.loss + sum(self.up) + sum(self.down)
 
     def shifted(self, shift: Array | float) -> "GridMatrix":
+        """Return the matrix plus a multiple of the identity."""
         return replace(self, loss=self.loss + (shift if self.kept is None else shift / self.kept))
 
     def masked(self, u: Numbers) -> Array:
         return jnp.asarray(u) if self.inside is None else jnp.where(self.inside, u, 0)
 
     def stencil(self, padded: Array) -> Array:
-        """The neighbours' part of L, on values that include the walls.
+        """Apply the neighbours' part of L to values that include the walls.
 
         Differences come first, to keep digits.
         """
@@ -61,10 +58,11 @@ class GridMatrix:
         return result
 
     def from_neighbours(self, padded: Array) -> Array:
+        """Return Σ rate·value over each node's neighbours."""
         return self.stencil(padded) + (sum(self.up) + sum(self.down)) * _moved(padded, {})
 
-    def on_rim(self, padded: Array) -> Array:
-        """What the part of a cell that is not `kept` holds: φ as its neighbours outside have it."""
+    def in_cut_cells(self, padded: Array) -> Array:
+        """Return φ for the part of each cut cell that lies outside, from its neighbours there."""
         if self.kept is None or self.inside is None:
             return jnp.zeros_like(padded)
         plain = replace(self, cross=())
@@ -73,7 +71,7 @@ class GridMatrix:
         return jnp.pad(self.masked((1 - self.kept) * nearby), 1)
 
     def local(self, u: Array, transposed: bool = False) -> Array:
-        """The product without the convolutions, for u = 0 off the mask."""
+        """Return the product without the convolutions, for u = 0 off the mask."""
         return self.loss * u - apply_linear(lambda v: self.stencil(jnp.pad(v, 1)), u, transposed)
 
     def __call__(self, u: Array, transposed: bool = False) -> Array:
@@ -89,13 +87,13 @@ class GridMatrix:
         if self.inside is not None:
             diagonal = jnp.where(self.inside, diagonal, 1)
         parts = self.masked(-self.down[axis]), diagonal, self.masked(-self.up[axis]), self.masked(r)
-        lower, middle, upper, rhs = (jnp.moveaxis(own.astype(r.dtype), axis, 0) for own in parts)
+        lower, middle, upper, rhs = (jnp.moveaxis(part.astype(r.dtype), axis, 0) for part in parts)
         if transposed:
             lower, upper = jnp.roll(upper, 1, 0), jnp.roll(lower, -1, 0)
         return self.masked(jnp.moveaxis(solve_tridiagonal(lower, middle, upper, rhs), 0, axis))
 
     def dense(self) -> Array:
-        """For the coarsest grid only. Nodes off the mask get rows of the identity."""
+        """Form the matrix of a coarsest grid. Nodes off the mask get rows of the identity."""
         shape, size = self.loss.shape, self.loss.size
 
         def column(unit: Array) -> Array:

@@ -1,25 +1,25 @@
-"""The `Toeplitz` method."""
+"""Define the `Toeplitz` method."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, replace
 from math import ceil, log2
 from typing import Self
 
 import numpy as np
 
-from jaxmet.model.checks import Checks, whole_number
-from jaxmet.model.functions import varies
+from jaxmet.domains.walls import SampledExterior
+from jaxmet.inputs.checks import Checks, whole_number
+from jaxmet.inputs.functions import varies
+from jaxmet.inputs.terms import term
 from jaxmet.model.problem import Equation, Problem, Samples
-from jaxmet.model.pytree import pytree, static
-from jaxmet.model.walls import Outside
-from jaxmet.special.arrays import array_module, is_known, peek
 from jaxmet.toeplitz.assembly import build_operators
+from jaxmet.toeplitz.exterior import sampled_exteriors
 from jaxmet.toeplitz.extrapolation import Richardson
-from jaxmet.toeplitz.grid import Plan, UniformGrid
+from jaxmet.toeplitz.grid import GridSettings, UniformGrid
 from jaxmet.toeplitz.lattice import MOST_ASPECT
-from jaxmet.toeplitz.multigrid import cycles
-from jaxmet.toeplitz.operator import UniformOperator
-from jaxmet.toeplitz.outside import sampled_outsides
+from jaxmet.toeplitz.operator import UniformOperator, cycles
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import array_module, concrete, is_known, surely
 
 DEFAULT_CELLS = {1: 2048, 2: 256, 3: 64}
 MOST_CELLS = {1: 2**22, 2: 2048, 3: 192}
@@ -28,13 +28,19 @@ _THREE_GRIDS = 16  # the least n that has them
 
 
 @pytree
-@dataclass(frozen=True)
 class Toeplitz:
-    """The paper's scheme on n equal cells an axis: FFT matvec, multigrid and GMRES.
+    """This is the paper's scheme on equal cells, solved by FFT products, multigrid and GMRES.
 
-    The scheme is first order and costs O(N log N). Its leading error is removed with a grid four
-    times coarser, unless `extrapolate=False`. `as_printed=True` drops that and the first-moment,
-    tempering and upwind corrections, which leaves the paper's scheme with only its signs mended.
+    It is first order and costs O(N log N).
+
+    Args:
+        n: the cells on each axis. The default is 2048 in 1D, 256 in 2D and 64 in 3D.
+        as_printed: drop extrapolation and the first-moment, tempering and upwind corrections,
+            which leaves the paper's scheme with only its signs mended.
+        extrapolate: remove the leading error with a grid that is four times coarser.
+
+    Example:
+        >>> method = jm.Toeplitz(4096)
     """
 
     n: int | None = static(default=None)
@@ -48,8 +54,8 @@ class Toeplitz:
         return bool(self.extrapolate) and not self.as_printed and self.size(problem) >= _THREE_GRIDS
 
     def estimator(self, problem: Problem) -> Richardson:
-        fading = array_module(problem.fading).asarray(problem.fading)
-        return Richardson(fading, problem.dim, self._extrapolates(problem))
+        degenerate = array_module(problem.degenerate).asarray(problem.degenerate)
+        return Richardson(degenerate, problem.dim, self._extrapolates(problem))
 
     def refusal(self, problem: Problem) -> str | None:
         if problem.domain.reflects or not problem.domain.is_bounded:
@@ -72,24 +78,24 @@ class Toeplitz:
         return self.refusal(problem) is None
 
     def may_fail(self, problem: Problem) -> bool:
-        """A traced λ may not be zero, as a varying amplitude needs; a wall may be out of reach."""
-        if is_known(problem.fading) and problem.fading:
+        """Tell whether a wall is degenerate, or an amplitude varies and λ is not known to be 0."""
+        if surely(problem.degenerate):
             return True
         return varies(problem.sde.amplitude) and not is_known(problem.noise.is_untempered)
 
     def _check(self, problem: Problem, checks: Checks) -> None:
+        """Refuse numbers that the scheme cannot take."""
         if varies(problem.sde.amplitude):
-            checks.require(
-                problem.noise.is_untempered,
-                "With an amplitude that varies, the matrix is Toeplitz only at lam=0.",
-            )
+            message = "With an amplitude that varies, the matrix is Toeplitz only at lam=0."
+            checks.require(problem.noise.is_untempered, message)
         if self.as_printed:
             checks.require(
                 problem.noise.is_symmetric,
-                "as_printed=True needs symmetric noise (beta=0, lam_left=lam), as the paper does.",
+                f"{term('as_printed=True')} needs symmetric noise "
+                f"({term('beta=0, lam_left=lam')}), as the paper does.",
             )
         if problem.noise.isotropic:
-            x, y = (peek(side.length) for side in problem.domain.sides[:2])
+            x, y = (concrete(side.length) for side in problem.domain.sides[:2])
             checks.require(
                 (x <= MOST_ASPECT * y) & (y <= MOST_ASPECT * x),
                 f"With Isotropic noise, one side of the box may be at most {MOST_ASPECT} times "
@@ -98,23 +104,25 @@ class Toeplitz:
 
     def size(self, problem: Problem) -> int:
         n = DEFAULT_CELLS[problem.dim] if self.n is None else self.n
-        return whole_number(f"Toeplitz's n in {problem.dim}D", n, 4, MOST_CELLS[problem.dim])
+        name = term("{}'s n", "Toeplitz")
+        return whole_number(f"{name} in {problem.dim}D", n, 4, MOST_CELLS[problem.dim])
 
     def grids(self, problem: Problem, checks: Checks) -> list[UniformGrid]:
         n, dim = self.size(problem), problem.dim
         self._check(problem, checks)
         coarser = [n // 4, n // 16] if n >= 256 else [n // 2, n // 4][: 1 + (n >= _THREE_GRIDS)]
-        plan = Plan(n, bool(self.as_printed), self._extrapolates(problem), problem.domain.is_ball)
-        return [UniformGrid(levels, dim, plan) for levels in cycles([n, *coarser], dim)]
+        is_square = problem.domain.has_equal_sides
+        settings = GridSettings(n, bool(self.as_printed), self._extrapolates(problem), is_square)
+        return [UniformGrid(levels, dim, settings) for levels in cycles([n, *coarser], dim)]
 
-    def outsides(
+    def exteriors(
         self,
         problem: Problem,
         grids: Sequence[UniformGrid],
         samples: Sequence[Samples],
         checks: Checks,
-    ) -> Sequence[Outside | None]:
-        return sampled_outsides(problem, grids, samples, checks)
+    ) -> Sequence[SampledExterior | None]:
+        return sampled_exteriors(problem, grids, samples, checks)
 
     def operators(
         self, grids: Sequence[UniformGrid], equations: Sequence[Equation]
@@ -125,7 +133,7 @@ class Toeplitz:
         return replace(self, n=self.size(problem))
 
     def _power(self, problem: Problem) -> float:
-        """n is typically 4/error to this power."""
+        """Return the p for which n is typically proportional to error^(−p)."""
         return 0.75 if self._extrapolates(problem) else 1
 
     def sized_for(self, problem: Problem, tol: float) -> Self:

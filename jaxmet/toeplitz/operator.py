@@ -1,31 +1,94 @@
-"""The uniform scheme's linear systems, and the right-hand sides that exterior values give."""
+"""Solve with the uniform scheme by GMRES, and find the right-hand sides that exterior values give.
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+The preconditioner is a V-cycle: the same scheme on coarser grids, LU at the bottom, and line solves
+on the way up.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from math import log2
 from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmet.domains.walls import Inflow, Kernel, Terms
 from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import Inverse, LinearSystem, Matrix, Solved, rounding_bound
-from jaxmet.linalg.lu import factor
+from jaxmet.linalg.lu import LU, factor
 from jaxmet.linalg.transfer import resample
-from jaxmet.model.jumps import AxisJumps, Jumps
-from jaxmet.model.pytree import pytree, static
-from jaxmet.model.walls import Inflow, Kernel, Terms
-from jaxmet.special.arrays import Numbers, along
+from jaxmet.noise.measure import LevyTriplet
+from jaxmet.special.arrays import along
 from jaxmet.special.stencils import sliding_stencil
-from jaxmet.toeplitz.axis import wall_rate
 from jaxmet.toeplitz.matrix import GridMatrix
-from jaxmet.toeplitz.multigrid import Multigrid
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import Numbers
 
+# By dimension: the factor between grids, and the most and the fewest cells per axis at the bottom.
+_COARSENING = {1: (8, 256, 128), 2: (4, 20, 16), 3: (4, 9, 8)}
 _TABLE = 256  # rates at more distances than this are interpolated from a table in log distance
 
 
+def _below(cells: int, dim: int) -> tuple[int, ...]:
+    """Return this number of cells, and those of the levels below it."""
+    factor, most, fewest = _COARSENING[dim]
+    if cells <= most:
+        return (cells,)
+    return (cells, *_below(max(-(-cells // factor), fewest), dim))
+
+
+def cycles(sizes: Sequence[int], dim: int) -> list[tuple[int, ...]]:
+    """Return the levels of each grid's cycle. The finest grid's go through the second grid."""
+    levels = [_below(cells, dim) for cells in sizes]
+    if len(levels[0]) > 1:
+        levels[0] = (sizes[0], *levels[1])
+    return levels
+
+
+@pytree
+class Multigrid:
+    """Calling this applies one V-cycle."""
+
+    levels: tuple[GridMatrix, ...]
+    bottom: LU
+
+    def __call__(self, r: Array, transposed: bool = False) -> Array:
+        matrix, *coarser = self.levels
+        r = matrix.masked(r)
+        if not coarser:
+            return self.bottom(r.ravel(), transposed).reshape(r.shape)
+        below = Multigrid(tuple(coarser), self.bottom)
+
+        def correct(defect: Array) -> Array:
+            coarse_defect = jnp.asarray(resample(defect, coarser[0].loss.shape))
+            return matrix.masked(resample(below(coarse_defect, transposed), r.shape))
+
+        smooth = partial(_smoothed, matrix, transposed=transposed)
+        first, second = (smooth, correct) if transposed else (correct, smooth)
+        x = first(r)
+        return x + second(r - matrix(x, transposed))
+
+
+def _smoothed(matrix: GridMatrix, r: Array, transposed: bool) -> Array:
+    """Solve along the lines of each axis in turn, for the matrix without its convolutions.
+
+    They need no FFT. A drift across the lines takes more of them on a finer grid.
+    """
+    if r.ndim == 1:
+        return matrix.solve_lines(r, 0, transposed)
+
+    def sweep(_: Array, x: Array) -> Array:
+        for axis in range(r.ndim)[:: -1 if transposed else 1]:
+            x += matrix.solve_lines(r - matrix.local(x, transposed), axis, transposed)
+        return x
+
+    return lax.fori_loop(0, max(2, round(log2(len(r))) // 2 - 1), sweep, jnp.zeros_like(r))
+
+
 def _at_every_distance(function: Callable[[Array], Numbers], size: int) -> Array:
-    """function(m) for m = 1 … size."""
+    """Return function(m) for m = 1 … size."""
     distances = jnp.arange(1.0, size + 1)
     if size <= _TABLE:
         return jnp.asarray(function(distances))
@@ -36,7 +99,6 @@ def _at_every_distance(function: Callable[[Array], Numbers], size: int) -> Array
 
 
 @pytree
-@dataclass(frozen=True)
 class _Direct:
     """A cycle with one level is an exact solve."""
 
@@ -47,33 +109,31 @@ class _Direct:
 
 
 @pytree
-@dataclass(frozen=True)
 class UniformOperator:
     levels: tuple[GridMatrix, ...]  # on the grid itself, then on the multigrid cycle's
-    jumps: Jumps
+    jumps: LevyTriplet
     killing: Numbers
     spacing: Numbers  # h on each axis
     longest_rate: Numbers  # the largest total of the jumps in the convolutions
     time_steps: int = static()
-    outskirts: ClassVar[None] = None
+    end_layers: ClassVar[None] = None
 
     @property
     def weights(self) -> Array:
-        """Each node inside stands for one cell."""
+        """Return the volume of one cell at each node inside."""
         matrix = self.levels[0]
         return matrix.masked(jnp.full(matrix.loss.shape, self.spacing.prod()))
 
     def system(self, shift: Array | float) -> LinearSystem:
-        """shift + killing − L, with a multigrid cycle for that same shift."""
+        """Return shift + killing − L, with a multigrid cycle for that same shift."""
         levels = tuple(matrix.shifted(shift) for matrix in self.levels)
-        frozen = lax.stop_gradient(levels)
-        coarsest = frozen[-1]
-        cycle = Multigrid(frozen, factor(coarsest.dense()))
+        fixed = lax.stop_gradient(levels)
+        coarsest = fixed[-1]
+        cycle = Multigrid(fixed, factor(coarsest.dense()))
         # Rounding in the FFT acts on every node as a rate of leaving, of eps times the largest
         # rate. The coarsest grid says for how long.
-        largest_rate = coarsest.masked(
-            jnp.full_like(coarsest.loss, self.longest_rate + jnp.abs(shift))
-        )
+        rate = self.longest_rate + jnp.abs(shift)
+        largest_rate = coarsest.masked(jnp.full_like(coarsest.loss, rate))
         rounding = rounding_bound(cycle.bottom, lax.stop_gradient(largest_rate).ravel())
         return LinearSystem(levels[0], self._inverse(cycle), rounding, levels[0].kept)
 
@@ -85,13 +145,13 @@ class UniformOperator:
         return matrix.masked(resample(coarser, matrix.loss.shape))
 
     def _inverse(self, cycle: Multigrid) -> Inverse:
-        """On large grids the scheme's own error is large, and every Krylov vector costs time."""
+        """Return the solver. It stops sooner on a large grid, where each step is costly."""
         if len(self.levels) == 1:
             return _Direct(cycle)
         unknowns, dim = self.levels[0].loss.size, self.levels[0].loss.ndim
         tol = 1e-10 if unknowns < 2**11 else 1e-9 if unknowns < 2**14 else 3e-8
         restart = 20 if dim > 1 or unknowns < 2**11 else 8
-        return Gmres(cycle, tol, restart, opening=10 if dim == 1 else 16)
+        return Gmres(cycle, tol, restart, fixed_steps=10 if dim == 1 else 16)
 
     def leaving(self) -> Inflow:
         matrix = self.levels[0]
@@ -101,7 +161,7 @@ class UniformOperator:
         return Inflow(rate, 1 - jnp.pad(inside, 1))
 
     def from_walls(self, padded: Array) -> Array:
-        """Σ over the walls of φ(wall)·(the rate of ending on or beyond it), plus the stencil."""
+        """Return Σ φ(wall)·(the rate of ending on or beyond that wall), plus the stencil."""
         matrix = self.levels[0]
         result = matrix.stencil(padded)
         interior = (slice(1, -1),) * padded.ndim
@@ -112,34 +172,28 @@ class UniformOperator:
         return result
 
     def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Array:
-        """Σ_q weights[q]·rate·kernel(α, λ, distance to the wall + offsets[q])."""
-        jumps, size = self._in_cells(axis), self.levels[0].loss.shape[axis]
-        cells = size + 1
+        """Return Σ_q weights[q]·kernel(distance to the wall + offsets[q]) at each node."""
+        size = self.levels[0].loss.shape[axis]
+        # The offsets and weights are in lengths of the side.
+        jumps = self.jumps.on_axis(axis).scaled(1 / (self.spacing[axis] * (size + 1))).side(side)
 
-        def at_unit_rate(m: Array) -> Array:
-            # In lengths of the side, as the offsets and weights are.
-            distances = m[:, None] / cells + terms.offsets
-            values = kernel(jumps.alpha, jumps.lam[side] * cells, distances) * cells**-jumps.alpha
-            return jnp.tensordot(values, terms.weights, 1)
+        def rate(m: Array) -> Array:
+            distances = m[:, None] / (size + 1) + terms.offsets
+            return jnp.tensordot(kernel(jumps, distances), terms.weights, 1)
 
-        return self._on_nodes(_at_every_distance(at_unit_rate, size), axis, side)
+        return self._on_nodes(_at_every_distance(rate, size), axis, side)
 
     def _rate_to_wall(self, axis: int, side: int) -> Array:
-        """Less the jump of one cell, which the stencil holds."""
-        jumps, size = self._in_cells(axis), self.levels[0].loss.shape[axis]
-        mu = jumps.lam[side]
-        rates = _at_every_distance(lambda m: wall_rate(jumps.alpha, mu, m), size)
-        return self._on_nodes(rates.at[0].add(-jnp.exp(-mu)), axis, side)
-
-    def _in_cells(self, axis: int) -> AxisJumps:
-        """The axis's jumps with h as the unit of length, so that λ is μ = λh."""
-        return self.jumps.on_axis(axis).scaled(1 / self.spacing[axis])
+        """Return the rate of ending on or beyond a wall, less the stencil's jump of one cell."""
+        size = self.levels[0].loss.shape[axis]
+        jumps = self.jumps.on_axis(axis).scaled(1 / self.spacing[axis]).side(side)
+        rates = _at_every_distance(lambda m: jumps.density(m) / 2 + jumps.tail(m), size)
+        return self._on_nodes(rates.at[0].add(-jumps.density(np.ones(()))), axis, side)
 
     def _on_nodes(self, values: Array, axis: int, side: int) -> Array:
-        """σ^α·rate·values, from an array over (cells to that side's wall, the other axes)."""
+        """Return σ^α·values, from an array over (cells to that side's wall, the other axes)."""
         matrix = self.levels[0]
-        in_order = values if side else values[::-1]
-        rates = in_order * self._in_cells(axis).rate[side]
+        rates = values if side else values[::-1]
         if rates.ndim == 1:
             return jnp.multiply(matrix.gains[axis], along(rates, axis, matrix.loss.ndim))
         return jnp.moveaxis(rates, 0, axis) * matrix.gains[axis]

@@ -1,10 +1,9 @@
-"""Isotropic jumps that land far outside: on rectangular rings, each twice as large as the last.
+"""Integrate the isotropic jumps that land far outside, over rectangular rings that double in size.
 
 From there the rate is smooth both in the start and in the landing point. So it is taken at a few
 Chebyshev points of the domain's box and at Gauss points of each ring, whose weights hold φ.
 """
 
-from dataclasses import dataclass
 from math import ceil, log2
 from typing import NamedTuple
 
@@ -13,43 +12,43 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
-from jaxmet.model.cells import Cells, Plane
-from jaxmet.model.checks import Checks
-from jaxmet.model.jumps import AxisJumps
-from jaxmet.model.limits import Limits, range_of
+from jaxmet.domains.cells import Cells, Plane
+from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import Problem
-from jaxmet.model.pytree import pytree, static
-from jaxmet.special.arrays import Numbers, array_module, is_known, peek, without_derivatives
-from jaxmet.special.tails import density
+from jaxmet.noise.measure import JumpMeasure
+from jaxmet.special.limits import Limits, range_of
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import Numbers, array_module, surely, without_derivatives
 
 _PANELS = np.array([-1.5, -0.5, 0.5, 1.5])  # their middles, in half-widths of the ring's hole
 _INNER_RINGS = 8
 
 
 class _Rule(NamedTuple):
-    """It grows with n, so that the error estimate sees it, and sees an integral that diverges."""
+    """This quadrature grows with n, so that the estimate sees its error and any divergence."""
 
     rings: range
-    gauss: int  # points a panel and axis
+    gauss: int  # points on each axis of a panel
     cells: int  # likewise, on which φ is sampled
-    starts: int  # Chebyshev points an axis
+    starts: int  # Chebyshev points on each axis
 
 
 def _rules(n: int) -> tuple[_Rule, _Rule]:
+    """Return the rules for the inner rings and for the outer ones."""
     order = int(np.clip(round(log2(n)), 4, 10))
     inner = _Rule(range(_INNER_RINGS), order, 2 * ceil(2.5 * n**0.5), 3 * order // 2)
     return inner, _Rule(range(_INNER_RINGS, 8 * order), order // 2, 2 * order, 2)
 
 
 def _off_the_hole(per_panel: int) -> np.ndarray:
+    """Return which points of the 4 × 4 panels lie in the ring."""
     outer = np.repeat(abs(_PANELS) > 1, per_panel)
     return outer[:, None] | outer
 
 
 @pytree
-@dataclass(frozen=True)
 class Rings:
-    """Lengths are from the middle of the domain's box, in its longer side."""
+    """These hold φ on some rings. Lengths are from the middle of the box, in its longer side."""
 
     x: Numbers  # over (ring, point), as the next two are
     y: Numbers
@@ -58,22 +57,22 @@ class Rings:
     starts: int = static()
     is_last: bool = static()
 
-    def rate(self, jumps: AxisJumps, shape: Numbers, cells: int) -> Array:
-        """At the nodes of a box with the sides `shape`, for jumps in the same unit."""
+    def rate(self, jumps: JumpMeasure, shape: Numbers, cells: int) -> Array:
+        """Return ∫ ν·φ over the rings, at the nodes of a box with the sides `shape`."""
         starts = chebyshev.chebpts1(self.starts)
         x, y = (starts[:, None, None] * side / 2 for side in shape)
         r = jnp.sqrt(((self.x - x) ** 2)[:, None] + (self.y - y) ** 2)
-        rates = (density(jumps.alpha, jumps.lam[0], r) / r * self.weights).sum(-1)
+        rates = (jumps.side(0).density(r) / r * self.weights).sum(-1)
         # Without tempering, each further ring would add 2^−α times what the last one did.
-        beyond = rates[..., -1] / jnp.expm1(jumps.alpha * np.log(2)) if self.is_last else 0
+        beyond = rates[..., -1] / jnp.expm1(jumps.tail_index * np.log(2)) if self.is_last else 0
         nodes = np.linspace(-1, 1, cells + 1)[1:-1]
         at_nodes, at_starts = (chebyshev.chebvander(z, self.starts - 1) for z in (nodes, starts))
         spread = at_nodes @ np.linalg.inv(at_starts)
-        return jumps.rate[0] * spread @ (rates.sum(-1) + beyond) @ spread.T
+        return spread @ (rates.sum(-1) + beyond) @ spread.T
 
 
 class _Axis(NamedTuple):
-    """Arrays lead with the ring."""
+    """This is one axis of the rings' panels. Arrays lead with the ring."""
 
     cells: Cells  # where φ is sampled
     points: Numbers
@@ -81,7 +80,7 @@ class _Axis(NamedTuple):
 
 
 def _axis(problem: Problem, axis: int, hole: Numbers, rule: _Rule) -> _Axis:
-    """Within each panel, the cells cover only φ's support."""
+    """Lay out one axis of the panels. Within each, the cells cover only φ's support."""
     side, unit = problem.domain.sides[axis], problem.domain.frame.lengths.max()
     width = hole * 2.0 ** np.array(rule.rings)[:, None]
     middles = width * _PANELS
@@ -92,15 +91,14 @@ def _axis(problem: Problem, axis: int, hole: Numbers, rule: _Rule) -> _Axis:
     # An end of the support lies within a cell, where its derivative is two-sided.
     spare = 0.0123 * xp.minimum(width, upper - lower)
     panels = (middles - width / 2, middles + width / 2)
-    cells = Cells(xp.clip(lower - spare, *panels), xp.clip(upper + spare, *panels)).split(
-        rule.cells
-    )
+    covered = Cells(xp.clip(lower - spare, *panels), xp.clip(upper + spare, *panels))
+    cells = covered.split(rule.cells)
 
     gauss = legendre.leggauss(rule.gauss)[0]
     by_panel = (len(rule.rings), len(_PANELS), rule.cells)
     integrals = np.zeros(())
-    for share in legendre.leggauss(2)[0]:
-        place = (cells.middle + share * cells.width / 2).reshape(by_panel) - middles[..., None]
+    for fraction in legendre.leggauss(2)[0]:
+        place = (cells.middle + fraction * cells.width / 2).reshape(by_panel) - middles[..., None]
         powers = (2 * place / width[..., None])[..., None] ** np.arange(rule.gauss)
         values = powers @ np.linalg.inv(np.vander(gauss, increasing=True))
         integrals = integrals + values * cells.width.reshape(*by_panel, 1) / 2
@@ -111,16 +109,16 @@ def _axis(problem: Problem, axis: int, hole: Numbers, rule: _Rule) -> _Axis:
 
 
 def _within_reach(problem: Problem, axis: int, cells: Cells) -> Cells:
-    """φ may overflow where no jump arrives in floating point."""
-    lam, side = problem.noise.traits[0].lam_right, problem.domain.sides[axis]
-    if problem.sde.amplitude is not None or not is_known(lam) or not peek(lam) > 1e-100:
+    """Clip the cells to where jumps arrive in floating point, since φ may overflow beyond."""
+    decay, side = problem.noise.decay_rates[0][0], problem.domain.sides[axis]
+    if problem.sde.amplitude is not None or not surely(decay > 1e-100):
         return cells
-    xp, reach = array_module(cells), 490 / peek(lam)  # 700/λ along a diagonal
+    xp, reach = array_module(cells), 490 / decay  # 700/λ along a diagonal
     return Cells(*(xp.clip(edges, side.a - reach, side.b + reach) for edges in cells))
 
 
 def sampled_rings(problem: Problem, n: int, hole: Numbers, checks: Checks) -> tuple[Rings, ...]:
-    """Around a rectangle with the half-widths `hole`, for a grid of n cells an axis."""
+    """Sample φ around a rectangle with the half-widths `hole`, for a grid of n cells a side."""
 
     def sampled(rule: _Rule) -> Rings:
         x, y = (_axis(problem, axis, hole[axis], rule) for axis in range(2))

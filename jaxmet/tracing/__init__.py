@@ -1,1 +1,1 @@
-"""Reading traced programs, and compiling them in pieces that outlive an edit."""
+"""Ask whether values are traced, and compile programs in pieces that outlive an edit."""

@@ -1,12 +1,15 @@
-"""Working under the JAX settings that a caller may have chosen: `shard_map`, and rank promotion."""
+"""Work under the JAX settings that a caller may have chosen: `shard_map`, and rank promotion."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import Mesh
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -25,10 +28,12 @@ def broadcasting(function: Callable[Arguments, Result]) -> Callable[Arguments, R
 
 
 def _axes_of(aval: Any) -> frozenset[str]:
+    """Return the mesh axes that a type varies over, on any supported version of JAX."""
     return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma
 
 
 def _with_axes(aval: Any, *, axes: frozenset[str], before: frozenset[str]) -> Any:
+    """Return the type as one that varies over exactly these mesh axes."""
     if aval.sharding.mesh.empty:  # as a constant's is
         aval = aval.update(sharding=aval.sharding.update(mesh=jax.sharding.get_abstract_mesh()))
     if hasattr(aval, "manual_axis_type"):
@@ -45,9 +50,14 @@ batching.defvectorized(_relabel)
 ad.deflinear(_relabel, lambda x, *, axes, before: [_relabel.bind(x, axes=before, before=axes)])
 
 
+def is_in_shard_map() -> bool:
+    """Return whether the caller runs inside a `shard_map`."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def varying_axes(*trees: object) -> frozenset[str]:
     """Return the axes of a `shard_map` along which anything in the trees differs."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not is_in_shard_map():
         return frozenset()
     tracers = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.core.Tracer))
     return frozenset().union(*(_axes_of(jax.typeof(leaf)) for leaf in tracers))
@@ -88,3 +98,23 @@ def on_each_device(function: Callable[Arguments, Result]) -> Callable[Arguments,
         return jax.tree.map(lambda leaf: _relabel.bind(leaf, axes=axes, before=none), result)
 
     return call
+
+
+def chosen_devices() -> list[jax.Device]:
+    """Return the devices of the mesh that is set, or else the `default_devices`."""
+    mesh = jax.sharding.get_mesh() if hasattr(jax.sharding, "get_mesh") else None
+    return default_devices() if mesh is None or mesh.empty else list(mesh.devices.flat)
+
+
+def without_mesh() -> AbstractContextManager[object]:
+    """Set aside the caller's mesh, if there is one."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return nullcontext()
+    use_mesh = jax.set_mesh if hasattr(jax, "set_mesh") else jax.sharding.use_mesh  # type: ignore[attr-defined]
+    return use_mesh(Mesh(np.empty((), object), ()))
+
+
+def default_devices() -> list[jax.Device]:
+    """Return the device that `jax.default_device` has chosen, or else all of its platform."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]

@@ -1,103 +1,151 @@
-"""The programs that JAX's transformations make of a program. Each is traced once."""
+"""Control derivatives: make them infinite, undefined or NaN without harm to the others.
 
-from collections.abc import Sequence
-from functools import lru_cache
-from typing import NamedTuple
+Plain autodiff turns 0·∞ and 0·NaN into NaN, which then spreads to every parameter and every member
+of a batch. The maps here send a zero tangent or cotangent to zero.
+"""
+
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-from jaxmet.tracing.jaxprs import Body, Value
-from jaxmet.tracing.programs import (
-    Closure,
-    Program,
-    closure_of,
-    merged,
-    partition,
-    shape_of,
-    traced,
-    vmapped,
-)
+from jaxmet.tracing.contexts import broadcasting, on_each_device
+from jaxmet.tracing.values import Numbers, is_traced
 
-Flags = tuple[bool, ...]
-_MOST_KEPT = 64
+Tree = TypeVar("Tree")
 
 
-class Sparse(NamedTuple):
-    """A linear map, of which only the outputs that may differ from zero are computed."""
+def _scale_nonzero(factor: Numbers | float, tangent: Array) -> Array:
+    """Return factor·tangent, with ∞·0 = NaN·0 = 0 in forward and in reverse mode."""
 
-    closure: Closure
-    is_nonzero: list[bool]
+    def scale(_: object, v: Array) -> Array:
+        return jnp.where(v == 0, 0.0, factor * v)
 
-
-class Linearised(NamedTuple):
-    forward: Closure  # it returns the outputs, and then the constants of the linear map
-    linear: Program
-    is_nonzero: list[bool]  # for each output's change
+    # custom_linear_solve is JAX's public way to give a linear map its own transpose.
+    return lax.custom_linear_solve(lambda v: v, tangent, scale, scale)
 
 
-class Mapped(NamedTuple):
-    closure: Closure
-    is_batched: list[bool]  # for each output
+def _zero_with_slope(slope: Callable[[Array, Array], Array]) -> Callable[[Numbers], Numbers]:
+    """Return a function whose value is 0 and whose tangent is slope(x, dx)."""
+
+    @jax.custom_jvp
+    def zero(x: Array) -> Array:
+        return 0 * x  # not a constant, which vmap would leave unbatched beside a batched tangent
+
+    zero.defjvp(lambda primals, tangents: (zero(*primals), slope(*primals, *tangents)))
+    on_devices = on_each_device(zero)
+    return lambda x: on_devices(x) if is_traced(x) else np.zeros(np.shape(x))
 
 
-def _sparse(closure: Closure, linear_inputs: int) -> Sparse:
-    """The map is linear in so many of its last inputs."""
-    program = closure.program
-    is_nonzero = program.depends_on(
-        [False] * (len(program.inputs) - linear_inputs) + [True] * linear_inputs
-    )
-    kept = program.part(
-        program.inputs, program.jaxpr.eqns, partition(program.outputs, is_nonzero)[0]
-    )
-    return Sparse(closure_of(Body(kept.jaxpr, closure.constants)), is_nonzero)
+# These are 0, with the derivatives of x^p at x = 0 for 0 < p < 1, those for 1 < p < 2, and NaN.
+infinite_slope = _zero_with_slope(lambda _, change: _scale_nonzero(jnp.inf, change))
+infinite_curvature = _zero_with_slope(lambda x, change: change * infinite_slope(x))
+undefined_slope = _zero_with_slope(lambda _, change: _scale_nonzero(jnp.nan, change))
 
 
-@lru_cache(_MOST_KEPT)
-def linearised(program: Program, is_moving: Flags) -> Linearised:
-    """Split a program's derivative in the moving inputs into its values and a linear map."""
-    is_real = [jnp.issubdtype(shape_of(var).dtype, jnp.inexact) for var in program.outputs]
-    found: list[tuple[Program, list[bool]]] = []
+@on_each_device
+def substitute_unless(ok: Numbers | bool, x: Numbers, substitute: Numbers | float) -> Array:
+    """Return x where ok, and else the substitute. The derivative is that of x everywhere.
 
-    def forward(*inputs: Value) -> list[Value]:
-        moving, fixed = partition(inputs, is_moving)
-
-        def of_moving(*values: Value) -> tuple[list[Value], list[Value]]:
-            return partition(program(*merged(is_moving, values, fixed)), is_real)
-
-        real, linear, discrete = jax.linearize(of_moving, *moving, has_aux=True)
-        closure, is_nonzero = _sparse(traced(linear, *moving), len(moving))
-        found.append((closure.program, merged(is_real, is_nonzero, [False] * len(discrete))))
-        return [*merged(is_real, real, discrete), *closure.constants]
-
-    return Linearised(traced(forward, *program.shapes), *found[0])
+    So a NaN derivative from `nan_unless` reaches the input that caused it.
+    """
+    return _substitute_unless(ok, x, substitute)
 
 
-@lru_cache(_MOST_KEPT)
-def transposed(program: Program, is_linear: Flags, is_given: Flags) -> Sparse:
-    """Return the transpose, as a function of the other inputs and then the given cotangents."""
-    linear_shapes, other_shapes = partition(program.shapes, is_linear)
-    cotangent_shapes = [shape_of(var) for var in partition(program.outputs, is_given)[0]]
-
-    def transpose(*values: Value) -> Sequence[Value]:
-        others, cotangents = values[: len(other_shapes)], values[len(other_shapes) :]
-
-        def linear(*inputs: Value) -> list[Value]:
-            return partition(program(*merged(is_linear, inputs, others)), is_given)[0]
-
-        return jax.linear_transpose(linear, *linear_shapes)(list(cotangents))
-
-    return _sparse(traced(transpose, *other_shapes, *cotangent_shapes), len(cotangent_shapes))
+@jax.custom_jvp
+def _substitute_unless(ok: Array, x: Array, substitute: Numbers | float) -> Array:
+    return jnp.where(ok, x, substitute)
 
 
-@lru_cache(_MOST_KEPT)
-def mapped(program: Program, is_batched: Flags, size: int) -> Mapped:
-    """Return the program for inputs that have an axis of this size in front, or not."""
-    varies: list[bool] = []
+@_substitute_unless.defjvp
+@broadcasting
+def _substitute_unless_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    return _substitute_unless(*primals), tangents[1]
 
-    def on_batch(*inputs: Value) -> list[Value]:
-        batched, shared = vmapped(program, is_batched, varies)(*inputs)
-        return merged(varies, batched, shared)
 
-    shapes = [shape_of(var, *[size] * own) for var, own in zip(program.inputs, is_batched)]
-    return Mapped(traced(on_batch, *shapes), varies)
+def clip_value(x: Array, lower: Numbers | float, upper: Numbers | float) -> Array:
+    """Clip x to bounds that only its error can break, and leave its derivatives as they are."""
+    return substitute_unless((lower <= x) & (x <= upper), x, jnp.clip(x, lower, upper))
+
+
+def zero_depending_on(tree: object) -> Array:
+    """Return 0, with nonzero derivatives of every order in each traced number of the tree."""
+    total = jnp.zeros(())
+    for number, leaf in enumerate(jax.tree.leaves(tree)):
+        if isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, float):
+            # Uneven weights, so that the changes of two numbers do not cancel.
+            weights = jnp.sqrt(2 + number + jnp.arange(leaf.size) / np.pi).reshape(leaf.shape)
+            total += substitute_unless(False, (weights * leaf).sum(), 0.0)
+    return jnp.expm1(total)
+
+
+@on_each_device
+def nan_unless(ok: Numbers, x: Array, dependence: Numbers | float = 0.0) -> Array:
+    """Return x where ok, and else NaN with NaN derivatives.
+
+    That includes the derivatives in the numbers of `dependence`, which is a `zero_depending_on`
+    them.
+    """
+    return _nan_unless(ok, x + jnp.where(ok, 0.0, dependence))
+
+
+@jax.custom_jvp
+def _nan_unless(ok: Array, x: Array) -> Array:
+    return jnp.where(ok, x, jnp.nan)
+
+
+@_nan_unless.defjvp
+@broadcasting
+def _nan_unless_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    ok, x = primals
+    return _nan_unless(ok, x), _scale_nonzero(jnp.where(ok, 1.0, jnp.nan), tangents[1])
+
+
+def elementwise(function: Callable[..., Numbers]) -> Callable[..., Numbers]:
+    """Differentiate an elementwise function by its partial derivatives, which compiles faster.
+
+    Each entry of the result must depend on one entry of each argument, as they broadcast.
+    """
+    compiled = jax.jit(function)
+    traced = jax.custom_jvp(compiled)
+
+    def partial_derivative(arguments: tuple[Array, ...], number: int) -> Array:
+        def along(moved: Array) -> Numbers:
+            return compiled(*arguments[:number], moved, *arguments[number + 1 :])
+
+        return jax.jvp(along, (arguments[number],), (jnp.ones_like(arguments[number]),))[1]
+
+    def rule(arguments: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Numbers, Array]:
+        moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+        value = traced(*arguments)
+        terms = (partial_derivative(arguments, i) * changes[i] for i in moving)
+        return value, sum(terms, jnp.zeros_like(value))
+
+    traced.defjvp(broadcasting(rule), symbolic_zeros=True)
+    on_devices = on_each_device(traced)
+
+    @wraps(function)
+    def call(*arguments: Numbers) -> Numbers:
+        return on_devices(*arguments) if is_traced(arguments) else function(*arguments)
+
+    return call
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def refuse_derivative(message: str, value: Tree) -> Tree:
+    """Return the value. Differentiating it raises a ValueError with this message."""
+    return value
+
+
+@refuse_derivative.defjvp
+def _refuse(message: str, primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
+    raise ValueError(message)

@@ -1,4 +1,4 @@
-"""Running traced code in compiled pieces under `vmap` and `grad`, when there is no `jit` around it.
+"""Run traced code in compiled pieces under `vmap` and `grad`, when there is no `jit` around it.
 
 JAX would compile each operation as it meets it, and again for each length of a batch. Here the code
 becomes one primitive, which JAX transforms as a whole and then hands back to be run.
@@ -8,27 +8,117 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from functools import lru_cache
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxmet.tracing import derivatives
-from jaxmet.tracing.executables import Compiled, Layout, forget_executables
-from jaxmet.tracing.fingerprints import fingerprint
-from jaxmet.tracing.jaxprs import Value, inner_jaxprs
-from jaxmet.tracing.programs import Closure, Program, merged, partition, traced
-from jaxmet.tracing.recent import Recent
-from jaxmet.tracing.sizes import batch_size_for
-from jaxmet.tracing.threads import cores, in_order
+from jaxmet.tracing.contexts import default_devices
+from jaxmet.tracing.executables import Compiled, Layout, Recent, forget_executables
+from jaxmet.tracing.jaxprs import Body, Value, fingerprint, inner_jaxprs
+from jaxmet.tracing.pieces import batch_size_for
+from jaxmet.tracing.programs import (
+    Closure,
+    Program,
+    closure_of,
+    merged,
+    partition,
+    shape_of,
+    traced,
+    vmapped,
+)
+from jaxmet.tracing.resources import cores, in_order
 
+Flags = tuple[bool, ...]
+_MOST_KEPT = 64
 Result = TypeVar("Result")
 _programs: Recent[Program] = Recent(64)
 _stands_for_eager_code = ContextVar("stands_for_eager_code", default=False)
 
 _probe = Primitive("jaxmet_probe")  # the identity; only a trace that records operations changes it
+
+
+class _Sparse(NamedTuple):
+    """Of this linear map, only the outputs that may differ from zero are computed."""
+
+    closure: Closure
+    is_nonzero: list[bool]
+
+
+class _Linearised(NamedTuple):
+    forward: Closure  # it returns the outputs, and then the constants of the linear map
+    linear: Program
+    is_nonzero: list[bool]  # for the tangent of each output
+
+
+class _Mapped(NamedTuple):
+    closure: Closure
+    is_batched: list[bool]  # for each output
+
+
+def _sparse(closure: Closure, linear_inputs: int) -> _Sparse:
+    """Drop the outputs that none of the last `linear_inputs` inputs enters."""
+    program = closure.program
+    constants = len(program.inputs) - linear_inputs
+    is_nonzero = program.depends_on([False] * constants + [True] * linear_inputs)
+    outputs, _ = partition(program.outputs, is_nonzero)
+    kept = program.part(program.inputs, program.jaxpr.eqns, outputs)
+    return _Sparse(closure_of(Body(kept.jaxpr, closure.constants)), is_nonzero)
+
+
+@lru_cache(_MOST_KEPT)
+def _linearised(program: Program, is_moving: Flags) -> _Linearised:
+    """Split a program's derivative in the moving inputs into its values and a linear map."""
+    is_real = [jnp.issubdtype(shape_of(var).dtype, jnp.inexact) for var in program.outputs]
+    found: list[tuple[Program, list[bool]]] = []
+
+    def forward(*inputs: Value) -> list[Value]:
+        moving, fixed = partition(inputs, is_moving)
+
+        def of_moving(*values: Value) -> tuple[list[Value], list[Value]]:
+            return partition(program(*merged(is_moving, values, fixed)), is_real)
+
+        real, linear, discrete = jax.linearize(of_moving, *moving, has_aux=True)
+        closure, is_nonzero = _sparse(traced(linear, *moving), len(moving))
+        found.append((closure.program, merged(is_real, is_nonzero, [False] * len(discrete))))
+        return [*merged(is_real, real, discrete), *closure.constants]
+
+    return _Linearised(traced(forward, *program.shapes), *found[0])
+
+
+@lru_cache(_MOST_KEPT)
+def _transposed(program: Program, is_linear: Flags, is_given: Flags) -> _Sparse:
+    """Return the transpose, as a function of the other inputs and then the given cotangents."""
+    linear_shapes, other_shapes = partition(program.shapes, is_linear)
+    cotangent_shapes = [shape_of(var) for var in partition(program.outputs, is_given)[0]]
+
+    def transpose(*values: Value) -> Sequence[Value]:
+        others, cotangents = values[: len(other_shapes)], values[len(other_shapes) :]
+
+        def linear(*inputs: Value) -> list[Value]:
+            return partition(program(*merged(is_linear, inputs, others)), is_given)[0]
+
+        return jax.linear_transpose(linear, *linear_shapes)(list(cotangents))
+
+    return _sparse(traced(transpose, *other_shapes, *cotangent_shapes), len(cotangent_shapes))
+
+
+@lru_cache(_MOST_KEPT)
+def _mapped(program: Program, is_batched: Flags, size: int) -> _Mapped:
+    """Return the program for inputs that have an axis of this size in front, or not."""
+    varies: list[bool] = []
+
+    def on_batch(*inputs: Value) -> list[Value]:
+        batched, shared = vmapped(program, is_batched, varies)(*inputs)
+        return merged(varies, batched, shared)
+
+    shapes = [shape_of(var, *[size] * varying) for var, varying in zip(program.inputs, is_batched)]
+    return _Mapped(traced(on_batch, *shapes), varies)
+
+
 _probe.def_impl(lambda x: x)
 _probe.def_abstract_eval(lambda aval: aval)
 mlir.register_lowering(_probe, lambda context, x: [x])
@@ -82,15 +172,10 @@ def _apply(closure: Closure, *arguments: Value) -> list[Value]:
     return _call.bind(*closure.constants, *arguments, program=closure.program)
 
 
-def default_devices() -> list[jax.Device]:
-    """Return the device that `jax.default_device` has chosen, or else all of its platform."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
-
-
 def _common_device(values: Sequence[Value]) -> jax.Device | None:
     """Return the default device, unless the values are traced or a user has put them elsewhere."""
-    device = next(own for own in default_devices() if own.process_index == jax.process_index())
+    host = jax.process_index()
+    device = next(device for device in default_devices() if device.process_index == host)
     for value in values:
         if isinstance(value, jax.core.Tracer):
             return None
@@ -111,6 +196,7 @@ def forget_programs() -> None:
 
 
 def _run(*values: Value, program: Program) -> list[Value]:
+    """Run a program in compiled pieces; or plainly, if a user has placed its inputs."""
     device = _common_device(values)
     if device is None:
         return program(*values)
@@ -150,14 +236,15 @@ def _batching_rule(
     if device is not None and device.platform == "cpu" and points and not is_recorded():
         outputs, varies = _in_batches(program, values, is_batched, device)
     else:
-        closure, varies = derivatives.mapped(program, is_batched, points)
+        closure, varies = _mapped(program, is_batched, points)
         outputs = _apply(closure, *values)
-    return outputs, [0 if own else None for own in varies]
+    return outputs, [0 if is_varying else None for is_varying in varies]
 
 
 def _with_zeros(
     values: Sequence[Value], is_nonzero: list[bool], avals: Sequence[Value]
 ) -> list[Value]:
+    """Fill in symbolic zeros for the outputs that were not computed."""
     zeros = [ad.Zero(aval.to_tangent_aval()) for aval in partition(avals, is_nonzero)[1]]
     return merged(is_nonzero, values, zeros)
 
@@ -166,7 +253,7 @@ def _jvp_rule(
     values: Sequence[Value], changes: Sequence[Value], *, program: Program
 ) -> tuple[list[Value], list[Value]]:
     is_moving = tuple(type(change) is not ad.Zero for change in changes)
-    forward, linear, is_nonzero = derivatives.linearised(program, is_moving)
+    forward, linear, is_nonzero = _linearised(program, is_moving)
     results, count = _apply(forward, *values), len(program.outputs)
     nonzero = _apply(Closure(linear, results[count:]), *partition(changes, is_moving)[0])
     return results[:count], _with_zeros(nonzero, is_nonzero, _output_types(program=program))
@@ -178,7 +265,7 @@ def _transpose_rule(cotangents: Sequence[Value], *values: Value, program: Progra
     if not any(is_given):
         return [None] * len(values)
     linear, others = partition(values, is_linear)
-    closure, is_nonzero = derivatives.transposed(program, is_linear, is_given)
+    closure, is_nonzero = _transposed(program, is_linear, is_given)
     nonzero = _apply(closure, *others, *partition(cotangents, is_given)[0])
     results = _with_zeros(nonzero, is_nonzero, [value.aval for value in linear])
     return merged(is_linear, results, [None] * len(others))

@@ -1,34 +1,59 @@
-"""Compiling a program's pieces for batches of one size, side by side, and running them in turn."""
+"""Compile a program's pieces side by side, for batches of one size, and run them in turn."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from threading import RLock
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import Var
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmet.tracing.fingerprints import fingerprint
-from jaxmet.tracing.garbage import rare_collections
-from jaxmet.tracing.jaxprs import Value, cost_of
-from jaxmet.tracing.options import quick_options
+from jaxmet.tracing.jaxprs import Value, cost_of, fingerprint
 from jaxmet.tracing.pieces import Piece, pieces_of
 from jaxmet.tracing.programs import Program, Shape, partition, shape_of, vmapped
-from jaxmet.tracing.recent import Recent
-from jaxmet.tracing.threads import compiling_threads
+from jaxmet.tracing.resources import compiling_threads, quick_options, rare_collections
 
+Item = TypeVar("Item")
 _MOST_KEPT = 160  # each holds some hundred memory maps, of which Linux allows 65530
 _LITTLE_WORK = 50_000  # numbers a batch, which unoptimised code computes in 0.1 ms
 _PATIENCE = 0.2  # seconds between signs of life
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("points")
 
 
+class Recent(Generic[Item]):
+    """This cache keeps the items that were asked for last."""
+
+    def __init__(self, most: int) -> None:
+        self._most, self._lock = most, RLock()
+        self._items: OrderedDict[Hashable, Item] = OrderedDict()
+
+    def get(self, key: Hashable, make: Callable[[], Item]) -> Item:
+        """Return the item for a key, and make it first if there is none."""
+        with self._lock:
+            if key not in self._items:
+                self._items[key] = make()
+            self._items.move_to_end(key)
+            if len(self._items) > self._most:
+                self._items.popitem(last=False)
+            return self._items[key]
+
+    def discard(self, key: Hashable) -> None:
+        with self._lock:
+            self._items.pop(key, None)
+
+    def clear(self) -> None:
+        with self._lock:
+            self._items.clear()
+
+
 @dataclass(frozen=True)
 class Layout:
-    """How many points a batch has, and the devices among which they are split."""
+    """A batch has this many points, which are split among these devices."""
 
     size: int
     devices: tuple[jax.Device, ...]
@@ -53,10 +78,7 @@ class Layout:
         if sharding is None:
             with jax.default_device(self.devices[0]):
                 return jax.device_put(list(values))
-        return [
-            jax.make_array_from_callback(np.shape(value), sharding, value.__getitem__)
-            for value in values
-        ]
+        return [jax.make_array_from_callback(np.shape(x), sharding, x.__getitem__) for x in values]
 
     def fetched(self, arrays: Sequence[jax.Array]) -> list[np.ndarray]:
         """Bring results to this host, from the other hosts too."""
@@ -79,10 +101,11 @@ forget_executables = _executables.clear
 
 
 def _start_compiling(piece: Piece, is_batched: Sequence[bool], layout: Layout) -> _Executable:
+    """Lower a piece for a batch, and hand it to a thread that compiles it."""
     varies: list[bool] = []
     mapped = vmapped(piece.program, is_batched, varies)
     if len(layout.devices) > 1:  # each device loops until its own points have converged
-        specs = tuple(_SPLIT if own else _SHARED for own in is_batched)
+        specs = tuple(_SPLIT if is_split else _SHARED for is_split in is_batched)
         mapped = jax.shard_map(
             mapped, mesh=layout.mesh, in_specs=specs, out_specs=(_SPLIT, _SHARED), check_vma=False
         )
@@ -113,7 +136,7 @@ class _Step(NamedTuple):
 
 
 class Compiled:
-    """A program in compiled pieces. Those that it has in common with an earlier one are reused."""
+    """This is a program in compiled pieces. Those that an earlier one had too are reused."""
 
     @rare_collections()
     def __init__(
@@ -135,9 +158,9 @@ class Compiled:
         for piece in pieces_of(program):
             flags = tuple(var in batched for var in piece.sources)
             # A piece that no point enters is the same for batches of every size.
-            own = layout if any(flags) else Layout(0, layout.devices)
-            key = fingerprint(piece.program.jaxpr), flags, own
-            found = _executables.get(key, partial(_start_compiling, piece, flags, own))
+            piece_layout = layout if any(flags) else Layout(0, layout.devices)
+            key = fingerprint(piece.program.jaxpr), flags, piece_layout
+            found = _executables.get(key, partial(_start_compiling, piece, flags, piece_layout))
             results = partition(piece.program.outputs, found.is_batched)
             step = _Step(key, found.compiled, piece.sources, *results)
             (self._batched_steps if any(flags) else self._shared_steps).append(step)
@@ -146,6 +169,7 @@ class Compiled:
         self._wait(on_waiting)
 
     def _wait(self, on_waiting: Callable[[], object]) -> None:
+        """Wait until all pieces have compiled, and raise the first failure."""
         steps = self._shared_steps + self._batched_steps
         while wait([step.compiled for step in steps], _PATIENCE).not_done:
             on_waiting()

@@ -1,13 +1,15 @@
-"""Reading and running jaxprs, in the ways that every supported version of JAX allows."""
+"""Read, run and recognise jaxprs, in ways that every supported version of JAX allows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import wraps
+from hashlib import blake2b
 from itertools import groupby
 from math import prod
 from typing import Any, NamedTuple, TypeVar
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import jax
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 Result = TypeVar("Result")
@@ -15,12 +17,16 @@ Value = Any  # an array of JAX or NumPy, or a tracer
 
 # Primitives that only call a program, once no more derivatives are taken.
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2", "custom_jvp_call"}
+# These parameters are made afresh by each trace, and play no part in the values.
+_DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+
+
 _CALLS |= {"custom_vjp_call"}
 _ASSUMED_TRIPS = 16  # of a loop that stops by itself
 
 
 class Body(NamedTuple):
-    """A jaxpr with the values of its constants."""
+    """This is a jaxpr with the values of its constants."""
 
     jaxpr: Jaxpr
     constants: Sequence[Value]
@@ -63,11 +69,11 @@ def once_per_jaxpr(function: Callable[[Any], Result]) -> Callable[[Any], Result]
 
 
 class Cost(NamedTuple):
-    """Measures of a jaxpr, with those inside it."""
+    """These measures of a jaxpr include the jaxprs inside it."""
 
     operations: int
     largest_array: int
-    numbers: int  # that it computes, roughly
+    numbers: int  # roughly how many it computes
 
 
 @once_per_jaxpr
@@ -111,3 +117,53 @@ def interpret(
             results = run_special(equation, [read(atom) for atom in equation.invars])
             known.update(zip(equation.outvars, results))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+class Fingerprint:
+    """Two jaxprs that get the very same fingerprint compute the same values."""
+
+
+_in_use: WeakValueDictionary[Hashable, Fingerprint] = WeakValueDictionary()
+
+
+def _of_array(array: jax.Array | np.ndarray) -> Hashable:
+    is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    numbers = np.asarray(jax.random.key_data(array) if is_key else array)
+    return array.dtype, array.shape, blake2b(numbers.tobytes()).digest()
+
+
+def _of_value(value: object) -> Hashable:
+    """Return a key that is equal only for parameters with the same effect."""
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        return fingerprint(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_of_value, value))
+    if isinstance(value, float | complex | np.generic):
+        return type(value).__name__, repr(value)  # 0.0 equals −0.0, and NaN equals nothing
+    try:
+        if hasattr(value, "__array__") or isinstance(value, jax.Array):
+            return _of_array(value)  # type: ignore[arg-type]
+        hash(value)
+    except (TypeError, RuntimeError):  # it cannot be read, so it must match nothing
+        return object()
+    return type(value), value
+
+
+@once_per_jaxpr
+def fingerprint(closed: Jaxpr | ClosedJaxpr) -> Fingerprint:
+    """Return the fingerprint of a jaxpr's operations, shapes and constants."""
+    jaxpr, constants = as_body(closed)
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    numbers: dict[Var, Hashable] = {var: number for number, var in enumerate(inputs)}
+
+    def of_atom(atom: Var | Literal) -> Hashable:
+        return (atom.aval, _of_value(atom.val)) if isinstance(atom, Literal) else numbers[atom]
+
+    parts: list[Hashable] = [tuple(var.aval for var in inputs), _of_value(constants)]
+    for equation in jaxpr.eqns:
+        names = sorted(equation.params.keys() - _DERIVATIVE_RULES)
+        parameters = tuple((name, _of_value(equation.params[name])) for name in names)
+        parts.append((equation.primitive, parameters, tuple(map(of_atom, equation.invars))))
+        numbers.update((var, (len(parts), k)) for k, var in enumerate(equation.outvars))
+    parts.append(tuple(map(of_atom, jaxpr.outvars)))
+    return _in_use.setdefault(tuple(parts), Fingerprint())

@@ -1,4 +1,4 @@
-"""Functions for which `vmap` makes a loop on a CPU, and a true batch on other devices.
+"""Write loops that suit the platform: one point at a time on a CPU, and batches elsewhere.
 
 The choice waits until the program is lowered, so only the form that will run is ever traced.
 """
@@ -8,7 +8,8 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
@@ -22,10 +23,11 @@ Flat = Callable[..., list[Value]]
 
 _looped = Primitive("jaxmet_looped")
 _looped.multiple_results = True
+State = TypeVar("State")
 
 
 class _Axis(NamedTuple):
-    """What one `vmap` has put in front of the arrays."""
+    """One `vmap` has put this axis in front of the arrays."""
 
     size: int
     is_batched: tuple[bool, ...]  # for each input
@@ -39,7 +41,10 @@ class _OnCpu(NamedTuple):
 def looped_on_cpu(
     function: Callable[..., Result], on_cpu: Callable[..., Result] | None = None
 ) -> Callable[..., Result]:
-    """Wrap a function of arrays. `on_cpu` is an equal one that suits a CPU better."""
+    """Wrap a function of arrays, so that on a CPU its `vmap` is a loop.
+
+    `on_cpu` is an equal function that suits a CPU better.
+    """
     traced = jax.jit(function)
     for_cpu = None if on_cpu is None else jax.jit(broadcasting(on_cpu))  # it is traced later
 
@@ -112,3 +117,28 @@ mlir.register_lowering(_looped, mlir.lower_fun(_for_cpu), platform="cpu")
 mlir.register_lowering(_looped, mlir.lower_fun(_for_others))
 batching.primitive_batchers[_looped] = _batching_rule
 ad.primitive_jvps[_looped] = _jvp_rule
+
+
+def map_in_batches(function: Callable[..., Result], items: object, at_once: int) -> Result:
+    """Map over the first axis: one by one on a CPU, to stay in its cache; else in batches."""
+    batched = partial(lax.map, function, batch_size=at_once)
+    return lax.platform_dependent(items, cpu=partial(lax.map, function), default=batched)
+
+
+def one_round(
+    goes_on: Callable[[State], Array], step: Callable[[State], State], steps: int, state: State
+) -> State:
+    """Take so many steps, and drop those that come after `goes_on` has ceased to hold."""
+
+    def step_if_needed(_: Array, now: State) -> State:
+        return jax.tree.map(partial(jnp.where, goes_on(now)), step(now), now)
+
+    return lax.fori_loop(0, steps, step_if_needed, state)
+
+
+def while_in_rounds(
+    goes_on: Callable[[State], Array], step: Callable[[State], State], state: State, steps: int
+) -> State:
+    """Return what `lax.while_loop` does, with one test for so many steps."""
+    body = partial(one_round, goes_on, step, steps) if steps > 1 else step
+    return lax.while_loop(goes_on, body, state)

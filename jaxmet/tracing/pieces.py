@@ -1,4 +1,4 @@
-"""Cutting a program into its costly stages and the short runs of operations between them.
+"""Cut a program into its costly stages and the short runs of operations between them.
 
 A stage takes only arrays, and is the same from one drift or domain to the next. So an edit changes
 at most the pieces in between, which are quick to compile.
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import jax
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
 from jaxmet.tracing.jaxprs import Body, Value, body_of, cost_of, interpret, is_call, once_per_jaxpr
@@ -16,10 +17,17 @@ from jaxmet.tracing.programs import Program
 
 STAGE_PREFIX = "jaxmet_"  # of a stage's name, which JAX's transformations keep
 _LEAST_OPERATIONS = 100  # a shorter stage compiles about as fast as an empty program
+_CPU_NUMBERS = 750_000  # in a batch's largest array, so that it stays in the cache
+_LIVE_ARRAYS = 32  # of the largest one's size, that a solve is taken to hold at once
+_ASSUMED_BYTES = 2**33  # of a device that does not tell, and of each one in a cluster
+_MOST_POINTS = 4096  # on one device
+_MOST_CPU_SOLVES = 16  # a larger batch gains little, and a short sweep pays for its padding
+_LEAST_ACCELERATED = 64  # fewer solves leave an accelerator idle
+_LEAST_FRACTION = 0.01  # of the work is in stages if a program solves; a simulation has far less
 
 
 class Piece(NamedTuple):
-    """A part of a program. Its outputs are variables of the whole."""
+    """A piece is a part of a program. Its outputs are variables of the whole."""
 
     name: str
     program: Program
@@ -70,13 +78,14 @@ def _groups(equations: Sequence[JaxprEqn]) -> list[list[JaxprEqn]]:
 
 
 def _stage_piece(program: Program, call: JaxprEqn) -> Piece:
-    """Its program has inputs of its own, even where the call passes one value twice."""
+    """Return a stage as a piece, with distinct inputs even if the call passes a value twice."""
     inputs = [Var(var.aval) for var in body_of(call).jaxpr.invars]
     part = program.part(inputs, [call.replace(invars=[*inputs])], call.outvars)
     return Piece(call.params["name"], part, cast(list[Var], call.invars))
 
 
 def _piece_between(program: Program, equations: list[JaxprEqn], needed: set[Var]) -> Piece:
+    """Return a run of equations as a piece that gives the `needed` variables."""
     defined = dict.fromkeys(var for equation in equations for var in equation.outvars)
     used = dict.fromkeys(var for equation in equations for var in equation.invars)
     inputs = cast(list[Var], [var for var in used if var not in defined])
@@ -95,3 +104,43 @@ def pieces_of(program: Program) -> list[Piece]:
             pieces.append(_piece_between(program, group, needed))
         needed.update(pieces[-1].sources)
     return pieces[::-1]
+
+
+def _free_bytes(devices: Sequence[jax.Device]) -> int:
+    """Return the free memory of the fullest device.
+
+    Hosts must agree on a batch's size, so with several hosts only the limit counts.
+    """
+    free = []
+    for device in (
+        candidate for candidate in devices if candidate.process_index == jax.process_index()
+    ):
+        statistics = device.memory_stats() or {}
+        used = statistics.get("bytes_in_use", 0) if jax.process_count() == 1 else 0
+        free.append(statistics.get("bytes_limit", _ASSUMED_BYTES) - used)
+    return min(free)
+
+
+def _is_mostly_stages(program: Program) -> bool:
+    """Return whether a new batch size would cost more in compiling than padding does in work."""
+    stages = filter(is_stage, program.jaxpr.eqns)
+    in_stages = sum(cost_of(body_of(call).jaxpr).numbers for call in stages)
+    return in_stages > _LEAST_FRACTION * cost_of(program.jaxpr).numbers
+
+
+def batch_size_for(program: Program, points: int, devices: Sequence[jax.Device]) -> int:
+    """Return the points in a batch, on all devices together.
+
+    For solves on a CPU it does not depend on how many points there are.
+    """
+    on_cpu, solves = devices[0].platform == "cpu", _is_mostly_stages(program)
+    numbers = _CPU_NUMBERS if on_cpu else _free_bytes(devices) // (8 * _LIVE_ARRAYS)
+    fitting = 2 ** int(np.log2(max(numbers // cost_of(program.jaxpr).largest_array, 1)))
+    doublings = int(np.ceil(np.log2(max(points / len(devices), 1))))
+    if not solves:
+        wanted = 2**doublings
+    elif on_cpu:
+        wanted = _MOST_CPU_SOLVES
+    else:
+        wanted = max(8 ** -(-doublings // 3), _LEAST_ACCELERATED)
+    return len(devices) * min(wanted, fitting, _MOST_POINTS)

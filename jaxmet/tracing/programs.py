@@ -1,16 +1,20 @@
-"""Traced functions whose every number is an input, so that new numbers make no new program."""
+"""Trace functions so that every number is an input, and new numbers make no new program."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
+from jax.tree_util import PyTreeDef
 
-from jaxmet.tracing.garbage import rare_collections
-from jaxmet.tracing.jaxprs import Body, Value, as_body
+from jaxmet.tracing.jaxprs import Body, Fingerprint, Value, as_body, fingerprint
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.resources import rare_collections
+
+Result = TypeVar("Result")
 
 Shape = jax.ShapeDtypeStruct
 
@@ -23,7 +27,7 @@ def shape_of(var: Var, *leading: int) -> Shape:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """A function from arrays to arrays. Its outermost equations hold no literals."""
+    """A program maps arrays to arrays. Its outermost equations hold no literals."""
 
     jaxpr: Jaxpr
 
@@ -37,7 +41,7 @@ class Program:
 
     @property
     def shapes(self) -> list[Shape]:
-        """The shapes of the inputs."""
+        """Return the shapes of the inputs."""
         return [shape_of(var) for var in self.inputs]
 
     def __call__(self, *values: Value) -> list[Value]:
@@ -61,7 +65,7 @@ class Program:
 
 
 class Closure(NamedTuple):
-    """A program, with the values of its first inputs."""
+    """A closure is a program with the values of its first inputs."""
 
     program: Program
     constants: list[Value]
@@ -113,12 +117,45 @@ def vmapped(
 def partition(values: Sequence[Value], chosen: Sequence[bool]) -> tuple[list[Value], list[Value]]:
     """Return the chosen values and the others."""
     pairs = list(zip(values, chosen, strict=True))
-    return [value for value, is_in in pairs if is_in], [
-        value for value, is_in in pairs if not is_in
-    ]
+    return [x for x, is_in in pairs if is_in], [x for x, is_in in pairs if not is_in]
 
 
 def merged(chosen: Sequence[bool], first: Sequence[Value], second: Sequence[Value]) -> list[Value]:
     """Undo `partition`."""
     sources = iter(second), iter(first)
     return [next(sources[is_first]) for is_first in chosen]
+
+
+@dataclass(frozen=True)
+class _Operations:
+    """This equals any program with the same fingerprint, so that `jit` reuses its code."""
+
+    program: Program = field(compare=False)
+    fingerprint: Fingerprint
+    result: PyTreeDef
+
+
+@pytree
+class Snapshot(Generic[Result]):
+    """A snapshot is a function as it is now, which a compiled program can take as an argument.
+
+    `jit` knows a function by its identity, so it misses a changed closure and compiles again for a
+    new `lambda`. Here the operations are static, and every number is a leaf.
+    """
+
+    numbers: list[Value]
+    operations: _Operations = static()
+
+    def evaluate(self, points: Value) -> Result:
+        """Call the function."""
+        values = self.operations.program(*self.numbers, points)
+        return jax.tree.unflatten(self.operations.result, values)
+
+
+def snapshot(function: Callable[[Value], Result], like: Value) -> Snapshot[Result]:
+    """Trace a function of one array that has the type of `like`."""
+    # A new lambda, because make_jaxpr also remembers functions by their identity.
+    jaxpr, result = jax.make_jaxpr(lambda points: function(points), return_shape=True)(like)
+    program, numbers = closure_of(as_body(jaxpr))
+    structure = jax.tree.structure(result)
+    return Snapshot(numbers, _Operations(program, fingerprint(program.jaxpr), structure))

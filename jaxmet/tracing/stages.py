@@ -1,15 +1,17 @@
-"""Stages: functions of arrays that are compiled once, whatever is transformed around them."""
+"""Make stages: functions of arrays that are compiled once, whatever is transformed around them."""
 
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
 import jax
+import numpy as np
 
 from jaxmet.tracing.contexts import on_each_device
 from jaxmet.tracing.eager import in_pieces, is_recorded
-from jaxmet.tracing.options import quick_options
 from jaxmet.tracing.pieces import STAGE_PREFIX
+from jaxmet.tracing.resources import quick_options
+from jaxmet.tracing.values import as_numpy, is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -33,7 +35,7 @@ def stage(
 
     @cache
     def outermost(optimised: bool) -> Callable[Arguments, Result]:
-        """Only a `jit` that nothing encloses may have options."""
+        """Return the `jit` with compiler options, which only an outermost one may have."""
         return jax.jit(named, compiler_options=quick_options(optimised, is_alone=True) or None)
 
     @wraps(function)
@@ -43,5 +45,23 @@ def stage(
             return in_pieces(lambda: nested(*arguments, **keywords))
         is_little = work is not None and work(*arguments, **keywords) < _LITTLE
         return outermost(not is_little)(*arguments, **keywords)
+
+    return call
+
+
+def jit_if_traced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run a function in NumPy if its arguments are concrete, and else as a `stage`.
+
+    It must be written with `array_module`. Assembly is hundreds of small operations, which take
+    seconds to compile and a moment to run.
+    """
+    compiled = stage(function)
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if is_traced((arguments, keywords)):
+            return compiled(*arguments, **keywords)
+        with np.errstate(all="ignore"):  # branches that `where` discards may overflow
+            return function(*as_numpy(arguments), **keywords)
 
     return call

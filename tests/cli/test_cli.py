@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 import xarray
 from numpy.testing import assert_allclose
-from support import INTERVAL_CASES, getoor
+from support import INTERVAL_CASES, SECOND_MOMENTS, getoor, pulled_centre
 from tqdm import tqdm
 
 import jaxmet as jm
 from jaxmet.cli import files
-from jaxmet.solver import cache
+from jaxmet.tracing import cache
 
 COMMANDS = ("", "solve", "sweep", "paper")
 PYTHON = re.compile(r'\w="|\w\(\)|[A-Z]\w+\(|lambda|jax\.|jnp|the function on|tol=')
@@ -26,7 +26,7 @@ def test_the_main_job_prints_earned_digits(jaxmet):
         status, out, err = jaxmet(main + flags)
         printed = out.splitlines()[2].split()[1]
         assert (status, err) == (0, "") and len(printed) > least
-        assert abs(float(printed) - 2.04831198093) <= 10.0 ** (2 - len(printed))
+        assert abs(float(printed) - pulled_centre()) <= 10.0 ** (2 - len(printed))
 
 
 @pytest.mark.quick
@@ -53,7 +53,7 @@ def test_json_gradient_and_files(jaxmet):
 @pytest.mark.parametrize(
     ("flags", "expected"),
     [
-        ("--noise stable --alpha 1 --moment 2", 1.80286339),
+        ("--noise stable --alpha 1 --moment 2", SECOND_MOMENTS[1]),
         ("--noise cgmy --alpha 0.5 --lam 1 --escape 1,2 --escape 2,inf", 0.5),
         (
             "--alpha 1.5 --kappa 0 --diffusion 1 --survival 0,2",

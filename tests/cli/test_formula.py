@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxmet.cli.digits import earned
+from jaxmet.cli.digits import rounded_to_error
 from jaxmet.cli.formula import numbers, parse
 
 X = np.array([-1.5, 0.5, 2.0])
@@ -74,4 +74,4 @@ def test_lists_and_ranges():
     ],
 )
 def test_only_earned_digits(value, error, text):
-    assert earned(value, error) == text
+    assert rounded_to_error(value, error) == text

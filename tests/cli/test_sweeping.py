@@ -19,7 +19,8 @@ def test_a_half_line(jaxmet):
     result = json.loads(out, parse_constant=ValueError)
     assert (status, err, result["x"], result["used"]["domain"]) == (0, "", [1], [[0, "inf"]])
     assert_allclose(result["u"], cases("half_line")[2]["met"][1], rtol=1e-9)
-    assert jaxmet(f"{line} --points 5")[1].splitlines()[1].split()[1].startswith("2.5086979")
+    printed = jaxmet(f"{line} --points 5")[1].splitlines()[1].split()[1]
+    assert printed.startswith(f"{cases('half_line')[2]['met'][2]:.7f}")
     status, _, err = jaxmet("solve --alpha 0.5 --domain 0,inf")
     assert status == 1 and "infinite" in err
 

@@ -9,7 +9,7 @@ from support import operator_of, stable
 
 import jaxmet as jm
 from jaxmet.graded.weights import _traced_coefficients
-from jaxmet.model.checks import Checks
+from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import checked_problem
 
 SKEWED = stable(1.3, 0.5, beta=0.4)

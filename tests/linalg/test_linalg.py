@@ -11,10 +11,9 @@ from scipy.signal import fftconvolve
 from jaxmet.linalg.convolution import convolution
 from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL, LinearSystem
-from jaxmet.linalg.lines import line_lu, scaled_rounds
 from jaxmet.linalg.lu import Rates, dense_system
 from jaxmet.linalg.transfer import resample
-from jaxmet.linalg.tridiagonal import solve_tridiagonal
+from jaxmet.linalg.tridiagonal import line_lu, scaled_rounds, solve_tridiagonal
 
 pytestmark = pytest.mark.quick
 

@@ -9,8 +9,7 @@ from scipy.integrate import cumulative_simpson
 from support import SQUARE, UNIT
 
 import jaxmet as jm
-from jaxmet.mesh.kinks import kinks
-from jaxmet.mesh.subgrid import points_between, weights_at_steps
+from jaxmet.mesh.subgrid import kinks, points_between, weights_at_steps
 
 PIECES = 60
 KNOTS, RANDOM = np.linspace(0, 1, PIECES + 1), np.random.default_rng(0)

@@ -13,11 +13,11 @@ from scipy.stats import norm
 from support import counting_compilations
 
 import jaxmet as jm
+from jaxmet.inputs.checks import Checks
 from jaxmet.mesh.foci import NO_FOCI
 from jaxmet.mesh.plan import plan
-from jaxmet.model.checks import Checks
 from jaxmet.model.problem import checked_problem
-from jaxmet.special.arrays import is_traced
+from jaxmet.tracing.values import is_traced
 
 LINE, HALF_LINE = jm.Interval(-np.inf, np.inf), jm.Interval(0, np.inf)
 FREE = jm.SDE(None, 0, 1)
@@ -147,7 +147,7 @@ def test_both_edges_of_a_band_as_narrow_as_the_scans_blocks_get_a_focus(half_wid
     for place in np.linspace(890, 900, 5):
         sde = jm.SDE(None, lambda x, place=place: -2 + (abs(x - place) < half_width), 2)
         foci = plan(checked_problem(sde, HALF_LINE, Checks()), 0, 513, NO_FOCI).foci
-        edges = np.sort(foci.position[foci.is_real & (foci.core == 0)])
+        edges = np.sort(foci.position[foci.is_active & (foci.core == 0)])
         assert_allclose(edges, [place - half_width, place + half_width], 1e-10)
 
 
@@ -156,7 +156,7 @@ def test_a_mesh_that_no_traced_number_moves_is_shared():
         sde, checks = jm.SDE(jm.Stable(alpha), lambda x: -jnp.sign(x - 0.2)), Checks()
         problem = checked_problem(sde, jm.Interval(-1, 1), checks)
         foci = plan(problem, 0, 257, NO_FOCI).foci
-        assert_allclose(foci.position[foci.is_real], [0.2], 1e-9)
+        assert_allclose(foci.position[foci.is_active], [0.2], 1e-9)
         assert not is_traced(jm.Graded(257).grids(problem, checks))
 
     jax.eval_shape(planned, 1.5)

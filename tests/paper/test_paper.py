@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
+from support import pulled_centre
 
 from jaxmet.cli import run
 from jaxmet.paper import manufactured
@@ -19,6 +20,7 @@ def test_second_order_on_the_manufactured_problem(alpha):
 
 
 def test_radial_scheme():
+    """The values are from a separate NumPy implementation of that scheme."""
     assert_allclose(
         [radial_exit_time(alpha, 0.01, 640)[1][0] for alpha in (0.5, 1.5)],
         [1.860105, 1.065337],
@@ -41,7 +43,7 @@ def test_the_command_draws_six_figures_and_finds_the_errata(tmp_path, capsys):
     for kind in ("png", "pdf", "csv"):
         assert len(list(folder.glob(f"figure?.{kind}"))) == 6
     free, pulled = (curve_in(folder / "figure3.csv", "c", f"f = {own}") for own in ("0", "−x"))
-    assert_allclose(pulled[0.0], 2.04831198093, rtol=1e-9)
+    assert_allclose(pulled[0.0], pulled_centre(), rtol=1e-9)
     assert free[max(free)] < 0.01 and pulled[max(pulled)] > 1
     assert re.findall(r"refuted: (.*) \(order (\S+)", out) == [
         ("the scheme, as printed, has order 2 at alpha = 0.5", "1.46"),

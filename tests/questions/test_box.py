@@ -81,11 +81,11 @@ def test_a_partition_of_the_exterior_sums_to_one(method, tol):
         [jm.Box((1, inf), (0.2, inf)), jm.Box((-1, 1), (1, inf))],
         [jm.Box((-inf, -1), (-inf, inf)), jm.Box((-1, 1), (-inf, -1))],
     ]
-    shares = np.array(
+    fractions = np.array(
         [jm.escape_probability(sde, SQUARE, part, method=method)(X, Y) for part in parts]
     )
-    assert shares.min() > 0.02
-    assert_allclose(shares.sum(0), 1, atol=1e-8)
+    assert fractions.min() > 0.02
+    assert_allclose(fractions.sum(0), 1, atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -18,8 +18,8 @@ SPIRAL = jm.SDE(jm.Independent(stable(1.5, 0.1), stable(1.2)), lambda x, y: (-x 
 COARSE = jm.Toeplitz(256)
 
 
-def assert_close(found, exact, share):
-    np.testing.assert_allclose(found, exact, rtol=0, atol=share * np.max(np.abs(exact)))
+def assert_close(found, exact, fraction):
+    np.testing.assert_allclose(found, exact, rtol=0, atol=fraction * np.max(np.abs(exact)))
 
 
 def stable_density(alpha, x, scale):
@@ -150,9 +150,9 @@ def test_a_histogram_of_paths_agrees():
     """Of the times at which they leave, which is what the density loses."""
     run = jm.simulate(PULLED, UNIT, 0.3, key=jax.random.key(1), paths=20_000)
     edges = np.array([0.05, 0.1, 0.2, 0.4, 0.8, 1.6])
-    shares = np.histogram(run.times, edges)[0] / 20_000
+    fractions = np.histogram(run.times, edges)[0] / 20_000
     masses = jm.density(PULLED, UNIT, 0.3, edges, method=GRADED).integral()
-    np.testing.assert_allclose(shares, -np.diff(masses), atol=0.012)
+    np.testing.assert_allclose(fractions, -np.diff(masses), atol=0.012)
 
 
 def test_on_a_ball():

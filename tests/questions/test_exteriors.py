@@ -110,8 +110,8 @@ def test_escape_agrees_with_simulation(name):
     found = jm.escape_probability(sde, domain, target, method=method)(*start)
     exits = jm.simulate(sde, domain, start, key=jax.random.key(1), paths=paths).positions
     # A path that creeps out may stop a rounding error short of the edge.
-    share = inside_of(target)(*np.array(exits).T * (1 + 1e-9)).mean()
-    assert abs(found - share) < 4 * np.sqrt(share * (1 - share) / paths)
+    fraction = inside_of(target)(*np.array(exits).T * (1 + 1e-9)).mean()
+    assert abs(found - fraction) < 4 * np.sqrt(fraction * (1 - fraction) / paths)
 
 
 @pytest.mark.parametrize("noise", [jm.Isotropic(1.5, 2), jm.Independent(*[stable(1.5, 2)] * 2)])

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.special import gamma
-from support import GRADED, OFF, RIGHT, UNIT, stable
+from support import GRADED, OFF, RIGHT, SECOND_MOMENTS, SLOWEST_RATES, UNIT, stable
 
 import jaxmet as jm
 
@@ -83,11 +83,11 @@ def test_a_divergent_exterior_is_flagged():
 @both_methods
 def test_a_partition_sums_to_one(method, tol):
     parts = [jm.Interval(-np.inf, -1), jm.Interval(0.9 + 0.1, 1.3), jm.Interval(1.3, np.inf)]
-    shares = np.array(
+    fractions = np.array(
         [jm.escape_probability(SYSTEM, UNIT, part, method=method).u for part in parts]
     )
-    assert shares.min() > -1e-9
-    assert_allclose(shares.sum(0), 1, atol=1e-8)
+    assert fractions.min() > -1e-9
+    assert_allclose(fractions.sum(0), 1, atol=1e-8)
     assert_allclose(
         jm.solve(SYSTEM, UNIT, exterior=2, source=6, killing=3, method=method)(X), 2, rtol=1e-8
     )
@@ -108,12 +108,9 @@ def test_escape_gradients():
 
 
 @both_methods
-@pytest.mark.parametrize(
-    ("alpha", "second", "rate"),
-    [(0.5, 2.43201345, 0.97016542), (1, 1.80286339, 1.15777388), (1.5, 0.97527454, 1.59750355)],
-)
-def test_second_moments_and_decay_rates(alpha, second, rate, method, tol):
-    sde = jm.SDE(stable(alpha))
+@pytest.mark.parametrize("alpha", SLOWEST_RATES)
+def test_second_moments_and_decay_rates(alpha, method, tol):
+    sde, second, rate = jm.SDE(stable(alpha)), SECOND_MOMENTS[alpha], SLOWEST_RATES[alpha]
     assert_allclose(jm.exit_time_moment(sde, UNIT, 2, method=method)(0), second, rtol=tol)
     late, early = jm.survival_probability(sde, UNIT, [20, 19], method=method)(0)
     assert_allclose(np.log(early / late), rate, rtol=tol)

@@ -5,7 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import quad
-from support import GRADED, OFF, RIGHT, SQUARE, UNIT, cases, counting_compilations, getoor, stable
+from support import (
+    GRADED,
+    OFF,
+    RIGHT,
+    SQUARE,
+    UNIT,
+    cases,
+    counting_compilations,
+    getoor,
+    square_root_exit_time,
+    stable,
+)
 
 import jaxmet as jm
 
@@ -50,12 +61,15 @@ def test_a_changed_closure_changes_the_answer_and_compiles_nothing():
     def drift(x):
         return -state.k * x
 
-    assert_agrees(jm.simulate(jm.SDE(noise, drift), UNIT, 0, key=KEY), 1.145)
+    def solved():
+        return jm.mean_exit_time(jm.SDE(noise, drift), UNIT, method=GRADED)(0)
+
+    assert_agrees(jm.simulate(jm.SDE(noise, drift), UNIT, 0, key=KEY), solved())
     state.k = 3.0
     with counting_compilations() as compiled:
         changed = jm.simulate(jm.SDE(noise, drift), UNIT, 0, key=KEY)
         renewed = jm.simulate(jm.SDE(noise, lambda x: -3.0 * x), UNIT, 0, key=KEY)
-    assert_agrees(changed, 2.688)
+    assert_agrees(changed, solved())
     assert renewed.mean == changed.mean and not compiled
 
 
@@ -117,10 +131,10 @@ def square_root_process(variance):
     return jm.simulate(sde, jm.Interval(0, 0.1), 0.026, key=KEY, paths=3000)
 
 
-@pytest.mark.parametrize(("variance", "mean"), [(0.0081, 34.428), (0.01, 30.8763)])
-def test_no_path_leaves_through_a_wall_that_cannot_be_reached(variance, mean):
+@pytest.mark.parametrize("variance", [0.0081, 0.01])
+def test_no_path_leaves_through_a_wall_that_cannot_be_reached(variance):
     run = square_root_process(variance)
-    assert_agrees(run, mean)
+    assert_agrees(run, square_root_exit_time(variance, 0.026))
     assert (run.positions >= 0.1).all()
 
 

@@ -14,7 +14,7 @@ from support import UNIT, central_difference, stable
 
 import jaxmet as jm
 from jaxmet.tracing.executables import Layout
-from jaxmet.tracing.options import quick_options
+from jaxmet.tracing.resources import quick_options
 
 pytestmark = pytest.mark.quick
 GRADED, TOEPLITZ = jm.Graded(65), jm.Toeplitz(256)

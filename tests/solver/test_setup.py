@@ -5,7 +5,7 @@ import sys
 import pytest
 
 import jaxmet as jm
-from jaxmet.solver import cache
+from jaxmet.tracing import cache
 
 pytestmark = pytest.mark.quick
 

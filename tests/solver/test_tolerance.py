@@ -16,6 +16,7 @@ from support import (
     getoor,
     interval_problem,
     middle,
+    repelled_cauchy_exit_time,
     stable,
     true_error,
 )
@@ -45,8 +46,12 @@ def test_a_thin_layer_is_found_and_too_few_nodes_for_it_are_caught():
     sde = jm.SDE(stable(1, 0, 1e-2), lambda x: x)
     with pytest.raises(RuntimeError, match="too coarse"):
         jm.mean_exit_time(sde, UNIT, method=jm.Graded(33))
-    assert_allclose(jm.mean_exit_time(sde, UNIT, method=GRADED)(0), 4.6366, atol=5e-5)
-    assert_allclose(jm.mean_exit_time(sde, UNIT, tol=1e-8)(0), 4.6366, atol=5e-5)
+    assert_allclose(
+        jm.mean_exit_time(sde, UNIT, method=GRADED)(0), repelled_cauchy_exit_time(), atol=5e-5
+    )
+    assert_allclose(
+        jm.mean_exit_time(sde, UNIT, tol=1e-8)(0), repelled_cauchy_exit_time(), atol=5e-5
+    )
 
 
 @pytest.mark.parametrize(("pull", "step"), [(1.0, 0.0), (3.0, 0.3), (-2.0, 0.123)])

@@ -15,7 +15,7 @@ from support import SQUARE, UNIT, central_difference, counting_compilations, sta
 
 import jaxmet as jm
 from jaxmet.linalg.implicit import LinearSystem, Solved
-from jaxmet.solver import steady
+from jaxmet.questions import steady
 
 # α, λ, κ, β, d, the right end, the point, and a number that the drift closes over
 POINT = np.array([1.3, 0.4, 0.8, 0.3, 0.05, 1.2, 0.31, 0.7])

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxmet.special import fit_zeta, zeta
-from jaxmet.special.polynomials import polynomial_degree
 from jaxmet.special.tails import tail, tempering_loss, unit_moments
+from jaxmet.tracing.inspection import polynomial_degree
 
 pytestmark = pytest.mark.quick
 

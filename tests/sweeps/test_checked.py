@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import GRADED, UNIT, getoor, stable
+from support import GRADED, UNIT, getoor, repelled_cauchy_exit_time, stable
 
 import jaxmet as jm
 from jaxmet.sweeps import batches
+from jaxmet.tracing.pieces import batch_size_for
 from jaxmet.tracing.programs import traced
-from jaxmet.tracing.sizes import batch_size_for
 
 WIDE, SMALL = jm.Interval(-2, 2), jm.Graded(65)
 
@@ -67,7 +67,7 @@ def test_traced_code_finds_a_moving_step_and_a_moving_repeller():
         sde = jm.SDE(stable(1, 0, 1e-2), lambda x: x - place)
         return jm.mean_exit_time(sde, jm.Interval(place - 1, place + 1), method=GRADED)(place)
 
-    assert_allclose(jax.jit(jax.vmap(at_repeller))(places), 4.6366, atol=5e-5)
+    assert_allclose(jax.jit(jax.vmap(at_repeller))(places), repelled_cauchy_exit_time(), atol=5e-5)
 
 
 def test_a_drift_in_numpy_still_works_with_traced_noise():
@@ -75,7 +75,7 @@ def test_a_drift_in_numpy_still_works_with_traced_noise():
         sde = jm.SDE(stable(alpha, 0, 1e-2), lambda x: np.asarray(x))
         return jm.mean_exit_time(sde, UNIT, method=GRADED)(0.0)
 
-    assert_allclose(jax.jit(centre)(1.0), 4.6366, atol=5e-5)
+    assert_allclose(jax.jit(centre)(1.0), repelled_cauchy_exit_time(), atol=5e-5)
 
 
 def test_second_tries_through_grad_and_the_users_own_jit():

@@ -12,7 +12,7 @@ from support import UNIT, counting_compilations, getoor, stable
 from tqdm import tqdm
 
 import jaxmet as jm
-from jaxmet.tracing.options import quick_options
+from jaxmet.tracing.resources import quick_options
 
 
 @pytest.mark.quick

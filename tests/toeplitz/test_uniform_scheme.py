@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from support import UNIT, operator_of
 
 import jaxmet as jm
-from jaxmet.model.jumps import AxisJumps
+from jaxmet.noise.tempered import TemperedMeasure
 from jaxmet.toeplitz.lattice import lattice_rules
 
 
@@ -74,6 +74,7 @@ def test_matvec_equals_the_dense_matrix(n, numbers):
     [(20, [1.845467473714, 1.068276746040]), (320, [1.862858442125, 1.072984969397])],
 )
 def test_as_printed(half_cells, expected):
+    """The values are from a separate dense NumPy implementation of the paper's scheme."""
     method = jm.Toeplitz(2 * half_cells, as_printed=True)
     centre = jax.jit(
         lambda alpha: jm.mean_exit_time(
@@ -116,6 +117,6 @@ def test_lattice_sums_are_lattice_zeta_values(alpha):
 @jax.jit
 def untempered_lattice(alpha):
     (rule,) = lattice_rules(
-        AxisJumps(alpha, jnp.ones((1, 2)), jnp.zeros((1, 2)), 0.0), jnp.ones(2), [8], True
+        TemperedMeasure(alpha, jnp.ones((1, 2)), jnp.zeros((1, 2)), 0.0), jnp.ones(2), [8], True
     )
     return rule.neighbours, rule.total

@@ -20,9 +20,9 @@ SIZE = 40
 RANDOM = np.random.default_rng(0)
 
 
-def by_gmres(matrix, b, opening):
+def by_gmres(matrix, b, fixed_steps):
     identity = Rates(np.zeros((SIZE, SIZE)), np.ones(SIZE))
-    gmres = Gmres(identity, 1e-10, SIZE, opening)
+    gmres = Gmres(identity, 1e-10, SIZE, fixed_steps)
     system = LinearSystem(Rates(-matrix, matrix.sum(1)), gmres, 0.0)
     waits, (x, residual) = host_waits(system.solve, b)
     assert residual < 1e-10
@@ -33,12 +33,12 @@ def by_gmres(matrix, b, opening):
 @pytest.mark.parametrize("spread", [0, 0.02, 0.02j])
 def test_gmres_that_ends_within_its_opening_waits_once(spread):
     matrix = 2 * np.eye(SIZE) + spread * RANDOM.normal(size=(SIZE, SIZE))
-    assert by_gmres(matrix, (1 + spread) * RANDOM.normal(size=SIZE), opening=12) == 1
+    assert by_gmres(matrix, (1 + spread) * RANDOM.normal(size=SIZE), fixed_steps=12) == 1
 
 
 def test_gmres_goes_on_where_its_opening_falls_short():
     matrix = np.eye(SIZE) + 0.03 * RANDOM.normal(size=(SIZE, SIZE))
-    assert by_gmres(matrix, RANDOM.normal(size=SIZE), opening=3) > 1
+    assert by_gmres(matrix, RANDOM.normal(size=SIZE), fixed_steps=3) > 1
 
 
 def test_arnoldi_in_rounds_finds_the_same_eigenvalues():

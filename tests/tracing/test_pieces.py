@@ -14,10 +14,10 @@ from support import counting_compilations, getoor, stable
 
 import jaxmet as jm
 from jaxmet.tracing import executables
-from jaxmet.tracing.fingerprints import fingerprint
+from jaxmet.tracing.executables import Recent
+from jaxmet.tracing.jaxprs import fingerprint
+from jaxmet.tracing.pieces import batch_size_for
 from jaxmet.tracing.programs import traced
-from jaxmet.tracing.recent import Recent
-from jaxmet.tracing.sizes import batch_size_for
 
 SMALL = jm.Graded(65)
 LAMS, ALPHAS = np.array([0.1, 0.5, 2.0]), np.array([0.8, 1.5, 1.7])

@@ -1,0 +1,1 @@
+"""Describe shapes, targets, and the values that an answer takes outside."""

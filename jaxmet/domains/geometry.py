@@ -1,0 +1,324 @@
+"""Define checked domains. Each answers for its own shape, so that nobody asks for its kind."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add, and_, or_
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmet.domains.cuts import Cut, cuts_of_disk
+from jaxmet.domains.sides import TOUCHING, Fractions, Side, Unbounded
+from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.functions import Field, Radial, is_zero, takes
+from jaxmet.special.arrays import along, distance_from_origin
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import Numbers, Points, array_module, concrete
+
+_PROBES = 2**14
+# The least clearance that a reflecting end counts for, as a fraction of the side.
+_NEAR_MIRROR = 0.1
+
+
+@dataclass(frozen=True)
+class Wall:
+    """This describes the nearest wall to each of many points."""
+
+    distance: Array
+    inward: Array  # the unit normal, over (axis, point)
+    curvature: Numbers | float
+    rounding: Numbers  # a distance that float64 can only just tell from 0 there
+
+
+class Geometry(ABC):
+    """This is an open set. Where a method takes one array `x`, its axes are (coordinate, point)."""
+
+    has_flat_walls: ClassVar[bool] = False  # so that a jump along an axis leaves through one wall
+    has_equal_sides: ClassVar[bool] = False  # whether its box is a cube, whatever its numbers
+
+    @property
+    @abstractmethod
+    def sides(self) -> tuple[Side, ...]:
+        """Return the sides of the smallest box around it."""
+
+    @abstractmethod
+    def contains(self, points: Points) -> Numbers: ...
+
+    @abstractmethod
+    def node_mask(self, nodes: Sequence[Fractions], points: Points) -> Numbers | None:
+        """Return which nodes of a grid on its box lie inside; None if all do."""
+
+    @abstractmethod
+    def outline(self) -> np.ndarray | None:
+        """Return its edge in the first two coordinates as a polygon; None if it has a mask."""
+
+    @property
+    def dim(self) -> int:
+        return len(self.sides)
+
+    @property
+    def reduced_dim(self) -> int:
+        """Return how many coordinates a function with the domain's symmetry depends on."""
+        return self.dim
+
+    @property
+    def is_radial(self) -> bool:
+        """Tell whether such a function depends on the radius alone."""
+        return self.reduced_dim < self.dim
+
+    def reduced(self, points: Points) -> Points:
+        """Return the coordinates that such a function depends on."""
+        return points
+
+    @property
+    def wall_sides(self) -> tuple[Side, ...]:
+        """Return the sides whose ends stand for all of its wall."""
+        return self.sides[: self.reduced_dim]
+
+    def as_point(self, given: Numbers) -> Numbers:
+        """Return the coordinates that a user means by a point."""
+        return given
+
+    @property
+    def reflects(self) -> bool:
+        """Tell whether any end reflects."""
+        return any(any(side.reflects) for side in self.sides)
+
+    @property
+    def is_closed(self) -> bool:
+        """Tell whether every end reflects or is infinite, so that no path leaves."""
+        return not any(any(side.exits) for side in self.sides)
+
+    @property
+    def is_bounded(self) -> bool:
+        return not any(any(side.infinite) for side in self.sides)
+
+    @property
+    @abstractmethod
+    def frame(self) -> "Frame":
+        """Return what compiled code may know of it: numbers, and no user's function."""
+
+    @abstractmethod
+    def for_paths(self) -> "Frame":
+        """Return a frame that knows the distance to this domain's wall."""
+
+    @abstractmethod
+    def avoids(self, box: Sequence[Side]) -> Numbers:
+        """Return whether a box lies outside, though it may touch."""
+
+    @property
+    def has_weight(self) -> bool:
+        """Tell whether the answer is computed as u/W, for a weight W that grows far out."""
+        return any(isinstance(side, Unbounded) and side.growth is not None for side in self.sides)
+
+    def in_thin_front(self, points: Points) -> Numbers:
+        return reduce(or_, (side.in_thin_front(x) for side, x in zip(self.sides, points)))
+
+    def log_weight(self, points: Points) -> Numbers | None:
+        """Return the logarithm of the product of the sides' weights; None if none has one."""
+        parts = [side.log_weight(x) for side, x in zip(self.sides, points)]
+        given = [part for part in parts if part is not None]
+        return reduce(add, given) if given else None
+
+    def scalar_field(self, field: Field) -> Field:
+        """Return the function of all coordinates that a user means by a scalar field."""
+        return field
+
+    def probes(self) -> tuple[Points, Numbers]:
+        """Return scattered points of its box, and which of them lie inside."""
+        fractions = np.random.default_rng(0).random((self.dim, _PROBES))
+        sides = jax.tree.map(concrete, self.sides)
+        points = tuple(side.position(Fractions(p, 1 - p)) for side, p in zip(sides, fractions))
+        return points, concrete(self.contains(points))
+
+    def mask(self, points: Points) -> Numbers:
+        """Return the condition that `contains` adds to that of its frame."""
+        return np.array(True)
+
+    def cuts(self, inside: Numbers) -> tuple[Cut, ...]:
+        """Return where its edge lies between the nodes of a uniform grid with this mask."""
+        return ()
+
+    def grown(self, fraction: float) -> "Geometry":
+        """Return it with its edge moved out by a fraction of its half-width, if a scaling can."""
+        return self
+
+    def check_mask(self, inside: Numbers | None, checks: Checks) -> None:  # noqa: B027
+        """Refuse a `node_mask` that cannot be solved on."""
+
+    def as_solved(self, inside: Numbers | None) -> "Geometry":
+        """Return the form in which a solution keeps it, given the mask it was solved on."""
+        return self
+
+
+class Frame(Geometry):
+    """A frame is a domain that consists of numbers alone."""
+
+    @property
+    def frame(self) -> "Frame":
+        return self
+
+    def for_paths(self) -> "Frame":
+        return self
+
+    @property
+    def lengths(self) -> Numbers:
+        return array_module(self).array([side.length for side in self.sides])
+
+    @property
+    def wall_resolution(self) -> Numbers | None:
+        """Return how accurately `clearance` knows the wall; None if it is exact."""
+        return None
+
+    def without_weight(self) -> "Frame":
+        return self
+
+    def clamped(self, x: Array) -> Array:
+        """Return x, stopped at any reflecting end."""
+        if not self.reflects:
+            return x
+        return jnp.stack([side.clamped(coordinate) for side, coordinate in zip(self.sides, x)])
+
+    @abstractmethod
+    def placeholder(self) -> "Frame":
+        """Return a domain of the same kind that is certainly valid."""
+
+    @abstractmethod
+    def clearance(self, x: Array) -> Array:
+        """Return the distance to the wall: along each axis on a box, else the same for all."""
+
+    @abstractmethod
+    def nearest_wall(self, x: Array) -> Wall: ...
+
+
+@pytree
+class BoxGeometry(Frame):
+    """This is an interval or a box."""
+
+    axes: tuple[Side, ...]
+    has_flat_walls: ClassVar[bool] = True
+
+    @property
+    def sides(self) -> tuple[Side, ...]:
+        return self.axes
+
+    def contains(self, points: Points) -> Numbers:
+        return reduce(and_, (side.contains(x) for side, x in zip(self.sides, points)))
+
+    def node_mask(self, nodes: Sequence[Fractions], points: Points) -> None:
+        return None
+
+    def outline(self) -> np.ndarray:
+        x, y = self.sides[:2]
+        return np.array([(x.a, y.a), (x.b, y.a), (x.b, y.b), (x.a, y.b)])
+
+    def avoids(self, box: Sequence[Side]) -> Numbers:
+        pairs = zip(*jax.tree.map(concrete, (self.sides, box)))
+        apart = ((v.b <= u.a + u.slack) | (v.a >= u.b - u.slack) for u, v in pairs)
+        return reduce(or_, apart)
+
+    def placeholder(self) -> "BoxGeometry":
+        return BoxGeometry(tuple(side.placeholder() for side in self.sides))
+
+    def without_weight(self) -> "BoxGeometry":
+        sides = (replace(s, growth=None) if isinstance(s, Unbounded) else s for s in self.axes)
+        return BoxGeometry(tuple(sides))
+
+    def _to_ends(self, x: Array) -> tuple[Array, Array]:
+        below = jnp.stack([coordinate - side.a for side, coordinate in zip(self.sides, x)])
+        above = jnp.stack([side.b - coordinate for side, coordinate in zip(self.sides, x)])
+        return below, above
+
+    def _to_exits(self, x: Array, otherwise: Numbers | float) -> tuple[Array, Array]:
+        """Return the distances to both ends, and at least `otherwise` to a reflecting one."""
+        left, right = np.array([side.reflects for side in self.sides]).T[..., None]
+        below, above = self._to_ends(x)
+        below = jnp.where(left, jnp.maximum(below, otherwise), below)
+        return below, jnp.where(right, jnp.maximum(above, otherwise), above)
+
+    def clearance(self, x: Array) -> Array:
+        nearest = jnp.minimum(*self._to_exits(x, _NEAR_MIRROR * self.lengths[:, None]))
+        middles = jnp.array([side.middle for side in self.sides])[:, None]
+        return jnp.where(nearest < np.inf, nearest, self.lengths[:, None] + abs(x - middles))
+
+    def nearest_wall(self, x: Array) -> Wall:
+        below, above = self._to_exits(x, np.inf)
+        clearance = jnp.minimum(below, above)
+        lengths = self.lengths[:, None]
+        nearest = jnp.arange(self.dim)[:, None] == (clearance / lengths).argmin(0)
+        rounding = 1e-14 * abs(x) + 1e-30 * lengths
+        return Wall(
+            distance=jnp.where(nearest, clearance, 0).sum(0),
+            inward=nearest * jnp.where(below < above, 1.0, -1.0),
+            curvature=0.0,
+            rounding=(nearest * rounding).sum(0),
+        )
+
+
+@pytree
+class BallGeometry(Frame):
+    """This is a ball about the origin, in two dimensions or more."""
+
+    radius: Numbers
+    dimensions: int = static()
+    has_equal_sides: ClassVar[bool] = True
+
+    @property
+    def sides(self) -> tuple[Side, ...]:
+        return (Side(-self.radius, self.radius),) * self.dimensions
+
+    @property
+    def reduced_dim(self) -> int:
+        return 1
+
+    def reduced(self, points: Points) -> Points:
+        return (distance_from_origin(points),)
+
+    def as_point(self, given: Numbers) -> Numbers:
+        """Take the number 0 for the centre."""
+        return np.zeros(self.dim) if given.shape == () and is_zero(given) else given
+
+    def scalar_field(self, field: Field) -> Field:
+        """Take a function of one argument for a function of r."""
+        takes_one = callable(field) and not takes(field, self.dim) and takes(field, 1)
+        return Radial(field) if takes_one else field
+
+    def contains(self, points: Points) -> Numbers:
+        """Return which points lie inside. A single coordinate is taken for the radius."""
+        return reduce(add, ((x / self.radius) ** 2 for x in points)) < 1
+
+    def node_mask(self, nodes: Sequence[Fractions], points: Points) -> Numbers:
+        """Return the mask from the fractions, so that the radius's rounding cannot change it."""
+        unit = (along(place.left - place.right, axis, self.dim) for axis, place in enumerate(nodes))
+        return np.asarray(sum(z**2 for z in unit)) < 1 - 1e-12
+
+    def grown(self, fraction: float) -> "BallGeometry":
+        return BallGeometry(self.radius * (1 + fraction), self.dimensions)
+
+    def cuts(self, inside: Numbers) -> tuple[Cut, ...]:
+        return cuts_of_disk(inside)
+
+    def outline(self) -> np.ndarray:
+        angles = np.linspace(0, 2 * np.pi, 720, endpoint=False)
+        return float(self.radius) * np.c_[np.cos(angles), np.sin(angles)]
+
+    def avoids(self, box: Sequence[Side]) -> Numbers:
+        box, radius = jax.tree.map(concrete, (box, self.radius))
+        nearest = (array_module(side).clip(0, side.a, side.b) for side in box)
+        return reduce(add, ((x / radius) ** 2 for x in nearest)) >= 1 - 4 * TOUCHING
+
+    def placeholder(self) -> "BallGeometry":
+        return BallGeometry(np.array(1.0), self.dimensions)
+
+    def clearance(self, x: Array) -> Array:
+        return jnp.broadcast_to(self.radius - jnp.linalg.norm(x, axis=0), x.shape)
+
+    def nearest_wall(self, x: Array) -> Wall:
+        distance = self.clearance(x)[0]
+        inward = -x / (self.radius - distance)
+        return Wall(distance, inward, curvature=1 / self.radius, rounding=1e-14 * self.radius)

@@ -1,0 +1,156 @@
+"""Define checked domains whose shape is a user's function."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.ndimage import distance_transform_edt
+
+from jaxmet.domains.cuts import Cut, cuts_by_bisection
+from jaxmet.domains.geometry import BoxGeometry, Geometry
+from jaxmet.domains.sides import Fractions, Side
+from jaxmet.domains.spot_checks import SpotCheck, spot_check_inside
+from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.functions import Function, at_points
+from jaxmet.inputs.terms import term
+from jaxmet.special.arrays import outer_grid
+from jaxmet.tracing.derivatives import refuse_derivative
+from jaxmet.tracing.inspection import tracers_in
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.values import (
+    Numbers,
+    Points,
+    array_module,
+    concrete,
+    is_known,
+    is_traced,
+    with_known_values,
+    without_derivatives,
+)
+
+_PIXELS = 512  # on each axis of the table of distances
+
+
+@pytree
+class RegionGeometry(Geometry):
+    """This domain consists of the points of a 2D box where a function is true."""
+
+    inside: Function
+    box: BoxGeometry
+    # In a solution: what the function gave when it was solved.
+    spot_check: SpotCheck | None = None
+    solved_on: Numbers | None = None
+
+    @property
+    def sides(self) -> tuple[Side, ...]:
+        return self.box.sides
+
+    @property
+    def frame(self) -> BoxGeometry:
+        return self.box
+
+    @property
+    def wall_sides(self) -> tuple[Side, ...]:
+        return ()
+
+    def contains(self, points: Points) -> Numbers:
+        return self.box.contains(points) & self.mask(points)
+
+    def mask(self, points: Points) -> Numbers:
+        """Return the function's values; or the nearest node's, if the function has changed."""
+        if self.spot_check is not None and self.spot_check.contradicts(self.inside):
+            return self._nearest_node(points)
+        values = at_points("inside", self.inside, points)
+        values = array_module(values).asarray(values)
+        if values.dtype != bool or values.shape not in ((), points[0].shape):
+            raise ValueError(
+                "inside must give one boolean a point, as lambda x, y: x**2 + y**2 < 1 does; "
+                f"got {values.dtype} of shape {values.shape}."
+            )
+        return array_module(values).broadcast_to(values, points[0].shape)
+
+    def _nearest_node(self, points: Points) -> Array:
+        padded = jnp.pad(jnp.asarray(self.solved_on), 1)
+        fractions = (jnp.clip(side.locate(x).left, 0, 1) for side, x in zip(self.sides, points))
+        nodes = (jnp.round(left * (size - 1)) for left, size in zip(fractions, padded.shape))
+        return padded[tuple(node.astype(int) for node in nodes)]
+
+    def node_mask(self, nodes: Sequence[Fractions], points: Points) -> Numbers:
+        return self.mask(points)
+
+    def cuts(self, inside: Numbers) -> tuple[Cut, ...]:
+        fractions = np.linspace(0, 1, len(inside) + 2)
+        nodes = [side.position(Fractions(fractions, fractions[::-1])) for side in self.sides]
+        return cuts_by_bisection(self.mask, without_derivatives(nodes), inside)
+
+    def outline(self) -> None:
+        return None
+
+    def avoids(self, box: Sequence[Side]) -> Numbers:
+        points, inside = self.probes()
+        overlaps = inside & concrete(BoxGeometry(tuple(box)).contains(points))
+        return ~array_module(overlaps).any(overlaps)
+
+    def check_mask(self, inside: Numbers | None, checks: Checks) -> None:
+        assert inside is not None
+        self.forbid_shape_derivatives()
+        checks.require(
+            concrete(inside).any(),
+            f"The region is empty: {term('inside(x, y)')} is false at every node. Check the "
+            f"inequality, make the box fit the region closely, or raise {term('n')}.",
+        )
+
+    def forbid_shape_derivatives(self) -> None:
+        """Make a derivative through the mask raise, since a comparison would give it as 0."""
+        captured = tracers_in(self.inside, *np.zeros((2, 2, 2)))
+        for value in filter(is_traced, [*captured, *jax.tree.leaves(self.box)]):
+            refuse_derivative(
+                "A Region's mask has no derivative with respect to its shape or its box. Use a "
+                "Ball or a Box, rescale the coordinates so that the region stays fixed, or take "
+                "finite differences.",
+                value,
+            )
+
+    def as_solved(self, inside: Numbers | None) -> "RegionGeometry":
+        spot_check = spot_check_inside(self.inside, self.sides)
+        return replace(self, spot_check=spot_check, solved_on=inside)
+
+    def for_paths(self) -> "Pixels":
+
+        def at_pixels(centres: Numbers) -> Numbers:
+            return self.mask(outer_grid([side.a + side.length * centres for side in self.sides]))
+
+        mask = with_known_values(at_pixels, (np.arange(_PIXELS) + 0.5) / _PIXELS)
+        if not is_known((mask, self.box)):
+            raise ValueError(
+                "simulate needs a Region whose mask and box are concrete. Keep them out of jit "
+                "and vmap."
+            )
+        if not mask.any():
+            raise ValueError(
+                "The region is empty: inside(x, y) is false throughout its box. "
+                "Check the inequality."
+            )
+        pixel = [float(concrete(side.length)) / _PIXELS for side in self.sides]
+        between_centres = distance_transform_edt(np.pad(mask, 1), pixel)[1:-1, 1:-1]
+        return Pixels(self.sides, between_centres - min(pixel) / 2, np.array(min(pixel)))
+
+
+@pytree
+class Pixels(BoxGeometry):
+    """This is a region's box, with the distance to the region's edge from each pixel."""
+
+    distances: Numbers
+    pixel: Numbers
+
+    @property
+    def wall_resolution(self) -> Numbers:
+        return self.pixel
+
+    def clearance(self, x: Array) -> Array:
+        fractions = (side.locate(coordinate).left for side, coordinate in zip(self.sides, x))
+        pixel = tuple(jnp.clip((left * _PIXELS).astype(int), 0, _PIXELS - 1) for left in fractions)
+        return jnp.broadcast_to(self.distances[pixel], x.shape)

@@ -1,0 +1,190 @@
+"""Define the open sets that a path leaves, as users write them, and check them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmet.domains.geometry import BallGeometry, BoxGeometry, Geometry
+from jaxmet.domains.regions import RegionGeometry
+from jaxmet.domains.sides import Ends, Side, side_between
+from jaxmet.inputs.checks import Checks, is_finite, real_number, whole_number
+from jaxmet.inputs.functions import Function
+from jaxmet.inputs.terms import term
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import concrete, is_infinite, with_static_infinities
+
+MOST_DIMENSIONS = 64
+BAD_REGION = (
+    "A Region takes a function and a 2D box, as in "
+    "Region(lambda x, y: x + y < 1, Box((0, 1), (0, 1))); got {!r}."
+)
+
+
+@pytree
+class Reflecting:
+    """No path leaves through such an end: a jump that would cross it stops on it.
+
+    Args:
+        a: the position of the end.
+
+    Example:
+        >>> domain = jm.Interval(jm.Reflecting(0), 1)
+    """
+
+    a: Any
+
+
+@pytree
+class Interval:
+    """This is the set a < x < b.
+
+    Args:
+        a, b: its ends. Each may be a number, ±inf or `Reflecting`.
+
+    Example:
+        >>> half_line = jm.Interval(0, float("inf"))
+    """
+
+    a: Any
+    b: Any
+    _as_child = staticmethod(with_static_infinities)
+
+
+@pytree(init=False)
+class Box:
+    """This is a product of intervals.
+
+    Args:
+        sides: a pair of ends for each axis, as in `Interval`; or one list of those pairs.
+
+    Example:
+        >>> rectangle = jm.Box((-1, 1), (0, 2))
+    """
+
+    sides: tuple[Any, ...]
+    _as_child = staticmethod(with_static_infinities)
+
+    def __init__(self, *sides: Any) -> None:
+        object.__setattr__(self, "sides", sides)
+
+
+@pytree
+class Ball:
+    """This is the set |x| < radius.
+
+    Args:
+        radius: above 0.
+        dim: the number of dimensions, from 1 to 64.
+
+    Example:
+        >>> disk = jm.Ball(2.0)
+    """
+
+    radius: Any = 1
+    dim: int = static(default=2)
+
+
+@pytree
+class Region:
+    """This set consists of the points of a 2D box at which a function is true.
+
+    Args:
+        inside: a function of (x, y) that works elementwise on arrays.
+        box: a `Box` around the region.
+
+    Example:
+        >>> triangle = jm.Region(lambda x, y: x + y < 1, jm.Box((0, 1), (0, 1)))
+    """
+
+    inside: Function
+    box: Any
+
+
+Domain = Interval | Box | Ball | Region
+
+
+def _as_interval(side: Any) -> Interval:
+    if isinstance(side, Interval):
+        return side
+    try:
+        lower, upper = side
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"Each side of a Box is a pair, as in Box((-1, 1), (0, 2)); got {side!r}."
+        ) from None
+    return Interval(lower, upper)
+
+
+def _given_sides(shape: Interval | Box) -> list[Any]:
+    """Return the sides as a list. A Box may have been given them in one."""
+    if isinstance(shape, Interval):
+        return [shape]
+    if len(shape.sides) == 1 and isinstance(shape.sides[0], list | tuple | np.ndarray):
+        inner = list(shape.sides[0])
+        if all(isinstance(side, list | tuple | Interval) or np.ndim(side) for side in inner):
+            return inner
+    return list(shape.sides)
+
+
+def _is_infinite(end: Any) -> bool:
+    return not isinstance(end, Reflecting) and is_infinite(end)
+
+
+def _checked_side(interval: Interval, checks: Checks, name: str, is_domain: bool) -> Side:
+    reflects = Ends(isinstance(interval.a, Reflecting), isinstance(interval.b, Reflecting))
+    lower = real_number(f"The {name}'s end a", interval.a.a if reflects.left else interval.a)
+    upper = real_number(f"The {name}'s end b", interval.b.a if reflects.right else interval.b)
+    a, b = concrete(lower), concrete(upper)
+    infinite = Ends(_is_infinite(interval.a), _is_infinite(interval.b)) if is_domain else Ends()
+    if is_domain:
+        checks.require(
+            (is_finite(a) != infinite.left) & (is_finite(b) != infinite.right),
+            lambda: (
+                f"The {name}'s ends must be finite, or ±inf and not Reflecting; got ({a}, {b})."
+            ),
+        )
+    checks.require(a < b, lambda: f"The {name}'s ends must have a < b; got a={a}, b={b}.")
+    return side_between(lower, upper, reflects, infinite)
+
+
+def checked_sides(
+    shape: Interval | Box, checks: Checks, name: str = "domain", is_domain: bool = True
+) -> tuple[Side, ...]:
+    intervals = [_as_interval(side) for side in _given_sides(shape)]
+    if not intervals:
+        raise ValueError("A Box needs at least one side, as in Box((-1, 1), (0, 2)).")
+    return tuple(_checked_side(interval, checks, name, is_domain) for interval in intervals)
+
+
+def refuse_reflecting(sides: tuple[Side, ...], what: str) -> tuple[Side, ...]:
+    if any(any(side.reflects) for side in sides):
+        raise ValueError(
+            f"{what} cannot have a Reflecting end. Only an Interval or a Box that is the domain "
+            "can."
+        )
+    return sides
+
+
+def region_box(region: Region) -> Box:
+    box = Box(*region.box) if isinstance(region.box, tuple | list) else region.box
+    if not (callable(region.inside) and isinstance(box, Box) and len(_given_sides(box)) == 2):
+        raise ValueError(term(BAD_REGION, region))
+    return box
+
+
+def checked_domain(domain: Domain, checks: Checks) -> Geometry:
+    if isinstance(domain, Interval | Box):
+        return BoxGeometry(checked_sides(domain, checks))
+    if isinstance(domain, Ball):
+        radius = checks.positive("radius", domain.radius)
+        dim = whole_number("dim", domain.dim, 1, MOST_DIMENSIONS)
+        return BallGeometry(radius, dim) if dim > 1 else BoxGeometry((Side(-radius, radius),))
+    if isinstance(domain, Region):
+        sides = checked_sides(region_box(domain), checks)
+        frame = BoxGeometry(refuse_reflecting(sides, "A Region"))
+        if not frame.is_bounded:
+            raise ValueError("A Region's box must be finite. An Interval or a Box need not be.")
+        return RegionGeometry(domain.inside, frame)
+    raise ValueError(
+        f"domain must be an Interval, Box, Ball or Region, such as Interval(-1, 1); got {domain!r}."
+    )

@@ -1,0 +1,288 @@
+"""Treat the target of an escape as exterior values: φ = 1 on the target, and 0 elsewhere.
+
+A union of boxes is integrated exactly. A target with a `Region` in it is known only by samples.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from operator import and_, or_
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmet.domains.cells import Cells, Plane, node_cells
+from jaxmet.domains.exterior import Exterior, FunctionExterior
+from jaxmet.domains.geometry import BoxGeometry, Geometry
+from jaxmet.domains.quadrature import SamplingGrids
+from jaxmet.domains.regions import RegionGeometry
+from jaxmet.domains.shapes import (
+    Box,
+    Interval,
+    Region,
+    checked_sides,
+    refuse_reflecting,
+    region_box,
+)
+from jaxmet.domains.sides import TOUCHING, Side
+from jaxmet.domains.walls import (
+    UNREACHED,
+    SampledExterior,
+    SampledWalls,
+    Terms,
+    WallData,
+    WallExterior,
+    WallPair,
+    Walls,
+)
+from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.terms import term
+from jaxmet.special.arrays import along
+from jaxmet.special.limits import PROBABILITY, Limits, range_of
+from jaxmet.tracing.derivatives import refuse_derivative
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.stages import jit_if_traced
+from jaxmet.tracing.values import Numbers, Points, array_module, concrete, is_known, is_traced
+
+_FAR = 1e300  # stands for an infinite end in arithmetic
+_NEAREST, _FARTHEST = 1e-9, 1e30  # offsets from a wall, in lengths of the side
+_SPLIT = 4  # each cell has the square of this many points
+_MOST_STEPS = 1024
+MOST_TARGETS = 32
+BAD_TARGET = (
+    "target must be an Interval or a Box, a Region, or a list of 1 to {} of them, such as "
+    "Interval(1, float('inf')); got {!r}."
+)
+
+
+def _cell_fractions(x: Numbers, side: Side, cuts: Array) -> Array:
+    """Return the fraction of each node's cell between successive cuts, over (node, piece)."""
+    lower, upper = (edges[:, None] for edges in node_cells(x, side))
+    # A cut at a wall lies beyond every cell, even one that rounding has made empty.
+    between = (cuts > side.a + side.slack) & (cuts < side.b - side.slack)
+    between &= abs(cuts) < _FAR
+    width = jnp.maximum(upper - lower, TOUCHING * side.length)
+    below_cut = jnp.clip((jnp.where(between, cuts, side.middle) - lower) / width, 0, 1)
+    return jnp.diff(jnp.where(between, below_cut, cuts > side.middle), axis=1)
+
+
+def _beyond(side: Side, sign: int, cuts: Array, rises: Array) -> WallData:
+    """Return φ beyond the right wall (sign 1) or the left one, from its rise at each cut."""
+    if not side.exits[sign > 0]:
+        return UNREACHED
+    wall = side.b if sign > 0 else side.a
+    past = sign * (cuts - wall) > side.slack
+    stepping = past & (abs(cuts) < _FAR)
+    places = jnp.where(stepping, cuts, wall + sign * side.length)
+    offsets = sign * (places - wall) / side.length
+    at_wall = sign * (rises * along(~past, 0, rises.ndim)).sum(0)
+    return WallData(at_wall, steps=Terms(offsets, sign * rises * along(stepping, 0, rises.ndim)))
+
+
+@pytree
+class BoxTargets(Exterior, WallExterior):
+    """This is φ = 1 on closed boxes, and 0 elsewhere."""
+
+    boxes: tuple[tuple[Side, ...], ...]
+
+    @property
+    def limits(self) -> Limits:
+        return PROBABILITY
+
+    def at(self, domain: Geometry, points: Points) -> Numbers:
+        def holds(box: tuple[Side, ...]) -> Numbers:
+            return reduce(and_, ((side.a <= x) & (x <= side.b) for side, x in zip(box, points)))
+
+        return reduce(or_, map(holds, self.boxes)).astype(float)
+
+    def sample(self, sampling: SamplingGrids, checks: Checks) -> Sequence[SampledExterior]:
+        return [self] * len(sampling.grids)
+
+    def steps_along(self, axis: int) -> list[Numbers]:
+        return [end for box in self.boxes for end in (box[axis].a, box[axis].b)]
+
+    @property
+    def constant(self) -> None:
+        return None
+
+    def support(self, axis: int) -> Cells:
+        ends = array_module(self).array(self.steps_along(axis))
+        return Cells(ends.min(), ends.max())
+
+    def _pieces(self) -> tuple[list[Numbers], Numbers]:
+        """Cut space at every end of every target, so that targets that overlap count once.
+
+        Return the cuts on each axis, and φ between them.
+        """
+        xp, dim = array_module(self), len(self.boxes[0])
+        ends = [xp.clip(xp.array(self.steps_along(axis)), -_FAR, _FAR) for axis in range(dim)]
+        cuts = [xp.sort(axis_ends) for axis_ends in ends]
+
+        def spanned(box: int, axis: int) -> Numbers:
+            lower, upper = ends[axis][2 * box], ends[axis][2 * box + 1]
+            return along((lower <= cuts[axis][:-1]) & (cuts[axis][1:] <= upper), axis, dim)
+
+        boxes = range(len(self.boxes))
+        cells = (reduce(and_, (spanned(box, axis) for axis in range(dim))) for box in boxes)
+        return cuts, reduce(or_, cells).astype(float)
+
+    def means(self, plane: Plane, checks: Checks) -> Numbers:
+        """Return the exact means, which have derivatives in the targets' ends."""
+        return self._covered_fractions(plane.x, plane.y)
+
+    @jit_if_traced
+    def _covered_fractions(self, x: Cells, y: Cells) -> Numbers:
+        xp = array_module(self, x, y)
+
+        def fractions(cells: Cells, cuts: Numbers) -> Numbers:
+            lower, upper = cells.lower[..., None], cells.upper[..., None]
+            width = xp.where(upper > lower, upper - lower, 1)
+            return xp.diff((xp.clip(cuts, lower, upper) - lower) / width)
+
+        (x_cuts, y_cuts), covered = self._pieces()
+        return fractions(x, x_cuts) @ covered @ fractions(y, y_cuts).swapaxes(-1, -2)
+
+    def walls(self, sides: Sequence[Side], nodes: Sequence[Numbers]) -> Walls:
+        dim = len(sides)
+        cuts, covered = jax.tree.map(jnp.asarray, self._pieces())
+        walls = []
+        for axis, side in enumerate(sides):
+            values = jnp.moveaxis(covered, axis, 0)
+            for other in (other for other in range(dim) if other != axis):
+                fractions = _cell_fractions(nodes[other], sides[other], cuts[other])
+                values = jnp.tensordot(values, fractions, (1, 1))
+            rises = jnp.diff(values, axis=0, prepend=0.0, append=0.0)
+            walls.append(WallPair(*(_beyond(side, sign, cuts[axis], rises) for sign in (1, -1))))
+        return tuple(walls)
+
+
+@pytree
+class Union:
+    """This function is 1 on any of these shapes, and 0 elsewhere."""
+
+    shapes: tuple[Geometry, ...]
+
+    def __call__(self, x: Numbers, y: Numbers) -> Numbers:
+        return reduce(or_, (shape.contains((x, y)) for shape in self.shapes)).astype(float)
+
+
+def _range(walls: Walls) -> Limits:
+    """Return the range (0, 1), or (0, 0) if φ is 0 beyond every wall."""
+    sides = [wall for pair in walls for wall in pair]
+    rises = [wall.steps.weights for wall in sides if wall.steps is not None]
+    largest = range_of([*(wall.at_wall for wall in sides), *rises]).upper
+    return Limits(np.zeros(()), 1.0 * (largest > 0))
+
+
+@pytree(kw_only=True)
+class RegionTargets(FunctionExterior):
+    """These targets include a `Region`, so φ is sampled from their `Union`."""
+
+    frames: BoxTargets  # the box of each shape
+
+    def support(self, axis: int) -> Cells:
+        return self.frames.support(axis)
+
+    def steps_along(self, axis: int) -> list[Numbers]:
+        return self.frames.steps_along(axis)
+
+    def require_seen(self, limits: Limits, checks: Checks) -> None:
+        checks.require(
+            concrete(limits.upper) > 0,
+            "No jump of this grid lands in the target. Check its inequality, make its box fit it "
+            f"closely, or raise {term('n')}. Independent noise jumps along one axis at a time.",
+        )
+
+    def sample(self, sampling: SamplingGrids, checks: Checks) -> Sequence[SampledExterior]:
+        def pair(nodes: Sequence[Numbers], axis: int) -> WallPair:
+            across = node_cells(nodes[1 - axis], sampling.sides[1 - axis])
+            side = sampling.sides[axis]
+            return WallPair(*(self._beyond(side, axis, sign, across, checks) for sign in (1, -1)))
+
+        sampled = [(pair(nodes, 0), pair(nodes, 1)) for nodes in sampling.grids]
+        return [SampledWalls(walls, _range(walls)) for walls in sampled]
+
+    def _offsets(self, side: Side, axis: int, sign: int, count: int) -> tuple[Numbers, Numbers]:
+        """Return the edges of cells across the support, closest together around one length.
+
+        Also return whether the support reaches the wall, and whether it reaches infinity.
+        """
+        xp, wall = array_module(self.frames, side), side.b if sign > 0 else side.a
+        least = _NEAREST + side.slack / side.length
+        reach = sign * (xp.array(self.support(axis))[::sign] - wall)
+        is_open = xp.array([reach[0] <= least * side.length, reach[1] == np.inf])
+        ends = xp.clip(xp.where(abs(reach) < np.inf, reach, 0) / side.length, least, _FARTHEST)
+        first, last = xp.arcsinh(xp.log(xp.where(reach == np.inf, _FARTHEST, ends)) / 3)
+        return xp.exp(3 * xp.sinh(first + (last - first) * np.linspace(0, 1, count + 1))), is_open
+
+    def _beyond(self, side: Side, axis: int, sign: int, across: Cells, checks: Checks) -> WallData:
+        """Return φ beyond one wall, as steps between its means over the cells along each line."""
+        if not side.exits[sign > 0]:
+            return UNREACHED
+        lines = len(across.lower)
+        offsets, is_open = self._offsets(side, axis, sign, min(2 * lines + 2, _MOST_STEPS))
+        edges = (side.b if sign > 0 else side.a) + sign * side.length * offsets
+        cells = [Cells(edges[:-1], edges[1:]).split(_SPLIT), across.split(_SPLIT)]
+        x, y = cells[::-1] if axis else cells
+        values = self.means(Plane(x, y, np.array(True), (edges[0], edges[0])), checks)
+        means = (values.T if axis else values).reshape(-1, _SPLIT, lines, _SPLIT).mean((1, 3))
+        at_wall, far_out = is_open[0] * means[:1], is_open[1] * means[-1:]
+        rises = array_module(means, is_open).diff(means, axis=0, prepend=at_wall, append=far_out)
+        return WallData(at_wall[0], steps=Terms(offsets, rises))
+
+
+def _spelt(shape: Interval | Box | Region) -> str:
+    """Return a target as a message shows it."""
+    if isinstance(shape, Interval):
+        return term("Interval(a={!r}, b={!r})", shape.a, shape.b)
+    return term("Box(sides={!r})", shape.sides) if isinstance(shape, Box) else repr(shape)
+
+
+def _checked_box(shape: Interval | Box | Region, dim: int, checks: Checks) -> tuple[Side, ...]:
+    given = region_box(shape) if isinstance(shape, Region) else shape
+    box = refuse_reflecting(checked_sides(given, checks, "target", is_domain=False), "A target")
+    if len(box) != dim:
+        raise ValueError(
+            f"target has {len(box)} side(s), but the domain has {dim}; got {_spelt(shape)}."
+        )
+    return box
+
+
+def _checked_shape(
+    shape: Interval | Box | Region, box: tuple[Side, ...], domain: Geometry, checks: Checks
+) -> Geometry:
+    """Return one target, after checking that it lies outside the domain."""
+    if not isinstance(shape, Region):
+        named = _spelt(shape) if is_known(shape) else "one"
+        message = f"target must lie outside the domain, but {named} overlaps it."
+        checks.require(domain.avoids(box), message)
+        return BoxGeometry(box)
+    region = RegionGeometry(shape.inside, BoxGeometry(box))
+    region.forbid_shape_derivatives()
+    points, inside = domain.probes()
+    checks.require(
+        ~(inside & concrete(region.contains(points))),
+        "target must lie outside the domain, but a Region overlaps it. Add that to its "
+        f"inequality, as in {term('lambda x, y: (y > 0) & (x**2 + y**2 >= 1)')}.",
+    )
+    return region
+
+
+def checked_targets(target: Any, domain: Geometry, checks: Checks) -> Exterior:
+    given = list(target) if isinstance(target, list | tuple) else [target]
+    are_shapes = all(isinstance(shape, Interval | Box | Region) for shape in given)
+    if not (are_shapes and 1 <= len(given) <= MOST_TARGETS):
+        raise ValueError(term(BAD_TARGET, MOST_TARGETS, target))
+    boxes = tuple(_checked_box(shape, domain.dim, checks) for shape in given)
+    shapes = tuple(_checked_shape(*pair, domain, checks) for pair in zip(given, boxes))
+    if all(shape.has_flat_walls for shape in shapes):
+        return BoxTargets(boxes)
+    for end in filter(is_traced, jax.tree.leaves(boxes)):
+        refuse_derivative(
+            "In a list with a Region, a target has no derivative with respect to its ends. Ask for "
+            "the boxes in a call of their own, and add the two answers.",
+            end,
+        )
+    return RegionTargets(Union(shapes), frames=BoxTargets(boxes))

@@ -1,0 +1,157 @@
+"""Hold the values φ beyond the walls of a box, in the form that an operator integrates.
+
+Beyond each wall, φ is its value at the wall, plus steps, plus a remainder. A step costs one exact
+tail of the jump measure, and the remainder a quadrature against its density.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmet.domains.sides import Side
+from jaxmet.noise.measure import OneSided
+from jaxmet.special.limits import Limits
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.values import Numbers
+
+Kernel = Callable[[OneSided, Numbers], Numbers]  # of the jumps towards a wall, and a distance
+
+
+def tail_of(jumps: OneSided, y: Numbers) -> Numbers:
+    """Return the kernel of a step: the rate of jumping farther than y."""
+    return jumps.tail(y)
+
+
+def density_of(jumps: OneSided, y: Numbers) -> Numbers:
+    """Return the kernel of a remainder: the density of the jumps of length y."""
+    return jumps.density(y)
+
+
+class Terms(NamedTuple):
+    """These are the points and weights of a sum beyond one wall."""
+
+    offsets: Numbers  # from the wall, in the side's `length`
+    weights: Numbers  # over (offset, the other axes' nodes)
+
+
+@pytree
+class WallData:
+    """This is φ beyond one wall."""
+
+    at_wall: Numbers  # over the other axes' nodes
+    steps: Terms | None = None  # the rise of φ at each offset
+    remainder: Terms | None = None  # the rule's weight times (φ − at_wall)
+
+
+UNREACHED = WallData(np.zeros(()))  # beyond a reflecting or infinite end
+
+
+class WallPair(NamedTuple):
+    right: WallData
+    left: WallData
+
+
+Walls = tuple[WallPair, ...]  # for each axis
+
+
+class EndLayers(NamedTuple):
+    """These are a grid's last nodes before the ends that paths may not reach."""
+
+    layers: Array  # over (2, *nodes): each node's part in an inner and an outer layer
+    loss: Array  # the rate of killing and of jumping out that goes on beyond the last node
+
+
+class Inflow(NamedTuple):
+    """The exterior φ enters as a source: u = v + φ, where v = 0 outside has the extra source Lφ."""
+
+    rate: Array  # Lφ at the nodes
+    padded: Array  # φ at the nodes off a mask, and on the walls
+
+
+class SampledExterior(Protocol):
+    """This pytree holds the numbers that stand for φ on one grid."""
+
+    @property
+    def limits(self) -> Limits: ...
+
+    def inflow(self, operator: Any, sides: Sequence[Side], nodes: Sequence[Numbers]) -> Inflow:
+        """Return Lφ for that grid's operator and coordinates. This runs in compiled code."""
+
+
+class WalledOperator(Protocol):
+    """Such an operator's jumps go along the axes, so each leaves through one flat wall."""
+
+    def from_walls(self, padded: Array) -> Array:
+        """Apply L to values that are 0 on the nodes, and constant beyond each wall."""
+
+    def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Array:
+        """Return Σ_q weights[q]·kernel(distance to the wall + offsets[q]). Side 0 is right."""
+
+
+class WallExterior(ABC):
+    """This is the `SampledExterior` of an operator whose jumps go along the axes."""
+
+    @abstractmethod
+    def walls(self, sides: Sequence[Side], nodes: Sequence[Numbers]) -> Walls: ...
+
+    def inflow(
+        self, operator: WalledOperator, sides: Sequence[Side], nodes: Sequence[Numbers]
+    ) -> Inflow:
+        walls = self.walls(sides, nodes)
+        padded = padded_walls(walls, tuple(map(len, nodes)))
+        rate = operator.from_walls(padded)
+        for axis, pair in enumerate(walls):
+            for side, beyond in enumerate(pair):
+                if beyond.steps is not None:
+                    rate += operator.beyond_wall(axis, side, tail_of, beyond.steps)
+                if beyond.remainder is not None:
+                    rate += operator.beyond_wall(axis, side, density_of, beyond.remainder)
+        return Inflow(rate, padded)
+
+
+class LeakingOperator(Protocol):
+    def leaving(self) -> Inflow:
+        """Return the inflow for φ = 1, which is the rate of leaving."""
+
+
+@pytree
+class UniformExterior:
+    """This `SampledExterior` is one number."""
+
+    value: Numbers
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.value, self.value)
+
+    def inflow(
+        self, operator: LeakingOperator, sides: Sequence[Side], nodes: Sequence[Numbers]
+    ) -> Inflow:
+        return Inflow(*(part * self.value for part in operator.leaving()))
+
+
+@pytree
+class SampledWalls(WallExterior):
+    """This holds φ beyond each wall, as it has been sampled."""
+
+    sampled: Walls
+    limits: Limits
+
+    def walls(self, sides: Sequence[Side], nodes: Sequence[Numbers]) -> Walls:
+        return self.sampled
+
+
+def padded_walls(walls: Walls, shape: tuple[int, ...]) -> Array:
+    """Return 0 on the nodes and φ on the walls. A corner takes the mean of its walls."""
+    total = count = jnp.zeros([n + 2 for n in shape])
+    for axis, pair in enumerate(walls):
+        for end, beyond in ((-1, pair.right), (0, pair.left)):
+            face = jnp.broadcast_to(beyond.at_wall, shape[:axis] + shape[axis + 1 :])
+            place = (slice(None),) * axis + (end,)
+            total = total.at[place].add(jnp.pad(face, 1, mode="edge") if face.ndim else face)
+            count = count.at[place].add(1)
+    return total / jnp.maximum(count, 1)

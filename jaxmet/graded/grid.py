@@ -1,0 +1,95 @@
+"""Define what the `Graded` method needs of its grids on an interval, on a box and on a ball."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from jaxmet.graded.mapping import UnitFoci
+from jaxmet.inputs.checks import Checks
+from jaxmet.mesh.foci import Foci
+from jaxmet.mesh.survey import Surveyed
+from jaxmet.model.problem import Equation, Problem
+from jaxmet.tracing.pytree import static
+from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import Numbers, is_traced
+
+Built = TypeVar("Built")
+
+
+class Sizes(NamedTuple):
+    """These numbers of nodes on each axis suit one kind of grid."""
+
+    shape: str  # its name in messages
+    default: int
+    most: int
+    ladder: tuple[int, ...]  # what refinement tries
+    for_tol: dict[float, int]  # in traced code: the size for each tol, and all looser ones
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradedGrid(ABC):
+    """A graded grid has these members, and those that the solver asks of every `Grid`."""
+
+    forward: bool = static(default=False)  # whether it is for a density
+    degenerate: bool = static(default=False)  # whether paths may be unable to reach a wall
+
+    @staticmethod
+    @abstractmethod
+    def sizes(problem: Problem) -> Sizes:
+        """Return the sizes for a problem."""
+
+    @staticmethod
+    def refusal(problem: Problem) -> str | None:
+        """Return why it cannot take a problem on its kind of domain, or None if it can."""
+        return None
+
+    @staticmethod
+    def further_foci(problem: Problem, tol: float) -> list[list[tuple[Numbers, float]]] | None:
+        """Return, for each axis, the (position, width) pairs that `tol` calls for, if any."""
+        return None
+
+    @classmethod
+    @abstractmethod
+    def build(
+        cls, problem: Surveyed, sizes: Sequence[int], given: Sequence[Foci], checks: Checks
+    ) -> list[Self]:
+        """Return a grid of each size, finest first, with the user's foci and the planned ones."""
+
+    @abstractmethod
+    def operator(self, equation: Equation) -> Any:
+        """Return killing − L on the nodes."""
+
+    def lasting_source(self, equation: Equation) -> Numbers:
+        """Return the source that decides whether a path waits at an end that it never reaches.
+
+        A density loses no mass there, so it is treated like survival.
+        """
+        return np.ones(equation.source.shape) if self.forward else equation.source
+
+
+@lru_cache(maxsize=16)
+def _remembered(
+    build: Callable[..., Built], settings: tuple[Hashable, ...], foci: tuple[tuple[float, ...], ...]
+) -> Built:
+    return build(*settings, UnitFoci(*map(np.array, foci)))
+
+
+@lru_cache(maxsize=64)
+def _staged(build: Callable[..., Built], settings: tuple[Hashable, ...]) -> Callable[..., Built]:
+    def geometry(foci: UnitFoci) -> Built:
+        return build(*settings, foci)
+
+    return stage(geometry)
+
+
+def cached_geometry(
+    build: Callable[..., Built], settings: tuple[Hashable, ...], foci: UnitFoci
+) -> Built:
+    """Return build(*settings, foci), which is built once in NumPy unless the foci are traced."""
+    if is_traced(foci):
+        return _staged(build, settings)(foci)
+    return _remembered(build, settings, tuple(tuple(np.ravel(part)) for part in foci))

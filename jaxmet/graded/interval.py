@@ -1,0 +1,114 @@
+"""Solve on an interval, a half-line or the line with the graded scheme, by dense LU."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmet.domains.walls import EndLayers
+from jaxmet.graded.axis import Axis, generator, jumping_out, transport
+from jaxmet.graded.closure import Lines, close_ends, closed_matrix, needs_closing
+from jaxmet.graded.grid import Sizes
+from jaxmet.graded.product import ProductGrid, ProductOperator
+from jaxmet.linalg.implicit import LinearSystem
+from jaxmet.linalg.lu import Cluster, Rates, dense_system, without_diagonal
+from jaxmet.mesh.averages import with_averages
+from jaxmet.model.problem import Equation, Problem, Samples
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import Numbers
+
+# Points in each cell at which functions are sampled. Far out they are 1/1000 of the distance apart.
+_PARTS, _UNBOUNDED_PARTS = 64, 256
+_SIZE_FOR_TOL = {1e-4: 129, 1e-7: 257, 1e-8: 289, 1e-11: 513, 0: 1025}
+_BOUNDED = Sizes("interval", 257, 4097, (257, 513, 1025, 2049), _SIZE_FOR_TOL)
+_UNBOUNDED = Sizes("interval", 513, 4097, (513, 1025, 2049), {1e-5: 257, 1e-9: 513, 0: 1025})
+
+
+@pytree(kw_only=True)
+class IntervalOperator(ProductOperator):
+    matrix: Numbers  # L, with a column for each wall
+    killing: Numbers
+    clusters: tuple[Cluster, ...]
+
+    @property
+    def _loss(self) -> Numbers:
+        return self.matrix[:, 0] + self.matrix[:, -1] + self.killing
+
+    def system(self, shift: Array | float) -> LinearSystem:
+        return dense_system(self.matrix[:, 1:-1], self._loss + shift, self.clusters)
+
+    def as_rates(self) -> Rates | None:
+        return None if self.clusters else without_diagonal(self.matrix[:, 1:-1], self._loss)
+
+    def from_walls(self, padded: Array) -> Array:
+        return padded[0] * self.matrix[:, 0] + padded[-1] * self.matrix[:, -1]
+
+
+class _Line(NamedTuple):
+    matrix: Numbers
+    killing: Numbers
+    end_layers: EndLayers | None
+
+
+def _clusters(axis: Axis) -> tuple[Cluster, ...]:
+    """Return the nodes next to each reflecting wall, where u is flat and the rates are huge."""
+    n = len(axis.width)
+    first_half = np.arange(n) < n // 2
+    left = Cluster(np.arange(n) == 0, first_half, 2 * axis.nodes.left)
+    right = Cluster(np.arange(n) == n - 1, ~first_half, 2 * axis.nodes.right)
+    return (left,) * axis.spacing.reflects.left + (right,) * axis.spacing.reflects.right
+
+
+@pytree
+class IntervalGrid(ProductGrid):
+    """This graded grid has one axis."""
+
+    @staticmethod
+    def sizes(problem: Problem) -> Sizes:
+        return _BOUNDED if problem.domain.is_bounded else _UNBOUNDED
+
+    def between_nodes(
+        self,
+        problem: Problem,
+        samples: Samples,
+        nodes: list[Numbers],
+        sample: Callable[..., Samples],
+    ) -> Samples:
+        parts = _PARTS if problem.domain.is_bounded else _UNBOUNDED_PARTS
+        return with_averages(problem, samples, nodes[0], sample, parts, high_order=True)
+
+    def operator(self, equation: Equation) -> IntervalOperator:
+        equation, parts = self.in_units(equation)
+        (axis,), (part,) = self.axes, parts
+        local = transport(axis, part.flow, part.diffusion)
+        matrix = part.of_jumps(lambda jumps: generator(axis, jumps, local))
+        line = _Line(matrix, equation.fields.killing, None)
+        if needs_closing(axis, self.degenerate):
+            line = self._closed(equation, matrix, part.of_jumps(partial(jumping_out, axis)))
+        return IntervalOperator(
+            to_walls=(axis.edges / 2,),
+            jumps=(part.jumps,),
+            weights=self.volumes(equation.domain),
+            end_layers=line.end_layers,
+            time_steps=max(2, int(1.6 * axis.spacing.n**0.5)),
+            matrix=line.matrix,
+            killing=line.killing,
+            clusters=_clusters(axis),
+        )
+
+    @stage
+    def _closed(self, equation: Equation, matrix: Numbers, jumping: Numbers) -> _Line:
+        """Return the generator with closures at the ends that paths may not reach."""
+        rows = matrix, jumping, self.lasting_source(equation), equation.fields.killing
+        lines = Lines(*(jnp.expand_dims(array, 0) for array in rows))
+        closed = close_ends(self.axes[0], equation.domain.sides[0], lines, self.degenerate)
+        return _Line(
+            matrix=closed_matrix(jnp.asarray(matrix), closed),
+            killing=equation.fields.killing + closed.lost[:, 0].sum(0),
+            end_layers=jax.tree.map(lambda array: array[..., 0, :], closed.end_layers),
+        )

@@ -1,0 +1,1 @@
+"""Check and evaluate users' numbers and functions, and word the refusals."""

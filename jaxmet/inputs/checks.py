@@ -1,0 +1,125 @@
+"""Check input: raise for a concrete value, and mark the point as invalid for a traced one."""
+
+import operator
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxmet.inputs.terms import term
+from jaxmet.special.arrays import magnitude
+from jaxmet.tracing.values import Numbers, concrete, is_traced
+
+
+def require_x64() -> None:
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise ValueError(
+            "jaxmet needs float64. Put jaxmet.setup(), or "
+            'jax.config.update("jax_enable_x64", True), at the start of your program.'
+        )
+
+
+def is_finite(value: Numbers) -> Numbers:
+    return magnitude(value) < np.inf
+
+
+def real_array(name: str, value: Any) -> Numbers:
+    """Return a value as float64, so that ints and floats share one compiled program."""
+    if callable(value):
+        raise ValueError(f"{name} must be a real number, not a function.")
+    array = value
+    try:
+        if not isinstance(value, jax.Array):
+            array = jax.numpy.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be real numbers in an array of regular shape; got {value!r}."
+        ) from error
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be real; got {value!r}.")
+    if is_traced(array):
+        return jax.lax.convert_element_type(array, np.float64)
+    return np.asarray(array, np.float64)
+
+
+def real_number(name: str, value: Any) -> Numbers:
+    number = real_array(name, value)
+    if number.shape != ():
+        raise ValueError(
+            f"{name} must be one number; got shape {number.shape}. "
+            "For many values use jax.vmap or jaxmet.sweep."
+        )
+    return number
+
+
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
+    try:
+        is_whole_float = isinstance(value, float) and value.is_integer()
+        number = int(value) if is_whole_float else operator.index(value)
+    except TypeError:
+        raise ValueError(f"{term(name)} must be a concrete whole number; got {value!r}.") from None
+    if isinstance(value, bool) or not least <= number <= most:
+        raise ValueError(
+            f"{term(name)} must be a whole number from {least} to {most}; got {value!r}."
+        )
+    return number
+
+
+class Checks:
+    """This collects the conditions that cannot be decided until a traced program runs."""
+
+    def __init__(self) -> None:
+        self.valid: Numbers = np.array(True)
+        self.passed: Numbers = np.array(0)  # traced conditions, before the first that fails
+        self._messages: list[str | Callable[[], str]] = []
+
+    def copy(self) -> "Checks":
+        other = Checks()
+        other.valid, other.passed, other._messages = self.valid, self.passed, [*self._messages]
+        return other
+
+    @property
+    def messages(self) -> list[str]:
+        """Return the messages of the traced conditions, without the values that are unknown."""
+        whole = (entry if isinstance(entry, str) else entry() for entry in self._messages)
+        return [re.sub(r"(?s); got .*", ".", message) for message in whole]
+
+    def require(self, holds: ArrayLike, message: str | Callable[[], str]) -> None:
+        """Raise a ValueError unless a condition holds everywhere; if it is traced, record it."""
+        everywhere = concrete(holds).all()
+        if is_traced(everywhere):
+            self.valid = everywhere & self.valid
+            self.passed = self.passed + self.valid
+            self._messages.append(message)
+        elif not everywhere:
+            raise ValueError(message if isinstance(message, str) else message())
+
+    def number(
+        self,
+        name: str,
+        value: Any,
+        need: str = "finite",
+        test: Callable[[Numbers], Numbers] = is_finite,
+    ) -> Numbers:
+        """Return one finite float64 that passes `test`. `need` puts that test into words."""
+        number = real_number(name, value)
+        seen = concrete(number)
+        holds = is_finite(seen) & test(seen)
+        self.require(holds, lambda: f"{term(name)} must be {need}; got {term(name)}={seen}.")
+        return number
+
+    def non_negative(self, name: str, value: Any) -> Numbers:
+        return self.number(name, value, "finite and at least 0", lambda v: v >= 0)
+
+    def positive(self, name: str, value: Any) -> Numbers:
+        return self.number(name, value, "finite and above 0", lambda v: v > 0)
+
+
+class NoChecks(Checks):
+    """This checks nothing, for a look at values that no answer is computed from."""
+
+    def require(self, holds: ArrayLike, message: str | Callable[[], str]) -> None:
+        pass

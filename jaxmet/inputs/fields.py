@@ -1,0 +1,151 @@
+"""Evaluate users' numbers and functions at points and check them, outside compiled code."""
+
+from dataclasses import dataclass
+from functools import reduce
+from itertools import combinations
+from operator import and_
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmet.inputs.checks import Checks, is_finite, real_array
+from jaxmet.inputs.functions import Field, Radial, Unchecked, call, varies
+from jaxmet.inputs.terms import term
+from jaxmet.linalg.dense import cholesky
+from jaxmet.special.arrays import distance_from_origin, magnitude
+from jaxmet.tracing.values import Numbers, Points, array_module, concrete, is_known
+
+
+class Diffusion(NamedTuple):
+    diagonal: tuple[Numbers, ...]
+    cross: tuple[Numbers, ...]
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A sampler evaluates fields at points. It ignores their values off the mask `inside`."""
+
+    points: Points
+    checks: Checks
+    inside: Numbers | None = None
+
+    def require(self, name: str, need: str, holds: Numbers, values: Numbers) -> None:
+        """Check a condition, and name the first point at which it fails."""
+
+        def message() -> str:
+            if np.ndim(holds) == 0 or not is_known((self.points, holds)):
+                return f"{name} must be {need}; got {name}={concrete(values)}."
+            index = np.unravel_index(np.argmin(concrete(holds)), holds.shape)
+            place = ", ".join(f"{concrete(x)[index]:.6g}" for x in self.points)
+            value = np.broadcast_to(concrete(values), holds.shape)[index]
+            return f"{name} must be {need}; got {value} at ({place})."
+
+        self.checks.require(holds, message)
+
+    def _values(self, name: str, values: Unchecked, unused: float = 0.0) -> Numbers:
+        """Check one scalar field's values, and put `unused` at the points off the mask."""
+        values, shape = real_array(name, values), self.points[0].shape
+        if values.shape not in ((), shape):
+            raise ValueError(
+                f"{name} must be a number, or a function that gives one value a point: "
+                f"expected shape {shape} or (), got shape {values.shape}."
+            )
+        if self.inside is not None and values.shape:
+            values = array_module(values, self.inside).where(self.inside, values, unused)
+        self.require(name, "finite (not NaN or inf)", is_finite(concrete(values)), values)
+        return values
+
+    def _parts(self, values: Unchecked, depth: int) -> list[Unchecked] | None:
+        """Return the rows of a vector (depth 1) or a matrix (depth 2); None for a scalar."""
+        if isinstance(values, tuple | list):
+            return list(values)
+        shape = np.shape(values)
+        is_stack = len(shape) >= depth and shape[depth:] in ((), self.points[0].shape)
+        return list(values) if is_stack and shape != self.points[0].shape else None
+
+    def _components(
+        self, name: str, values: Unchecked, shared: bool, unused: float = 0.0
+    ) -> tuple[Numbers, ...]:
+        """Return one field for each axis. With `shared`, a scalar field serves them all."""
+        dim, parts = len(self.points), self._parts(values, 1)
+        if dim == 1 and not isinstance(values, tuple | list):
+            parts = [values]
+        if parts is None and shared:
+            return (self._values(name, values, unused),) * dim
+        if parts is None or len(parts) != dim:
+            raise ValueError(
+                f"{name} must have {dim} component(s), one for each axis, as in "
+                f"{term('lambda x, y: (-x, -y)')} in 2D; got {1 if parts is None else len(parts)}."
+            )
+        return tuple(self._values(name, part, unused) for part in parts)
+
+    def _full(self, parts: tuple[Numbers, ...]) -> tuple[Numbers, ...]:
+        shape = self.points[0].shape
+        return tuple(
+            x if x.shape == shape else array_module(x).broadcast_to(x, shape) for x in parts
+        )
+
+    def scalar(self, name: str, field: Field) -> Numbers:
+        return self._values(name, call(name, field, self.points))
+
+    def non_negative(self, name: str, field: Field) -> Numbers:
+        values = self.scalar(name, field)
+        self.require(name, "at least 0", concrete(values) >= 0, values)
+        return values
+
+    def drift(self, field: Field) -> tuple[Numbers, ...]:
+        """Return the drift in the points' shape, so that every kind of it shares one program."""
+        if isinstance(field, Radial):
+            r = distance_from_origin(self.points)
+            xp = array_module(r)
+            # The origin gets no drift; it asks f for a radius that is safe for f(r) = 1/r.
+            r = xp.where(r == 0, xp.where(r.max() > 0, r.max() / 2, 1.0), r)
+            pull = self._values("drift", call("drift", field.f, (r,))) / r
+            return tuple(pull * x for x in self.points)
+        values = call("drift", 0.0 if field is None else field, self.points)
+        return self._full(self._components("drift", values, shared=not callable(field)))
+
+    def amplitude(self, field: Field, isotropic: bool) -> tuple[Numbers, ...]:
+        """Return the amplitude on each axis, or () if there is none."""
+        if field is None:
+            return ()
+        values = call("amplitude", field, self.points)
+        parts = self._components("amplitude", values, shared=True, unused=1.0)
+        if isotropic and any(part is not parts[0] for part in parts):
+            raise ValueError(
+                "Isotropic noise takes one amplitude, not one for each axis. "
+                f"Use {term('Independent noise')} for that."
+            )
+        for part in parts:
+            self.require("amplitude", "above 0", concrete(part) > 0, part)
+        return self._full(parts) if varies(field) else parts
+
+    def diffusion(self, field: Field) -> Diffusion:
+        dim = len(self.points)
+        values = call("diffusion", field, self.points)
+        rows = self._parts(values, 2)
+        if rows is None:
+            return Diffusion((self.non_negative("diffusion", values),) * dim, ())
+        entries = [self._parts(row, 1) or [] for row in rows]
+        if [len(row) for row in entries] != [dim] * dim:
+            raise ValueError(
+                f"diffusion must be a number or a {dim}×{dim} matrix, such as "
+                f"{term('[[1, 0], [0, 2]]')} in 2D."
+            )
+        matrix = [[self._values("diffusion", entry) for entry in row] for row in entries]
+        self._require_covariance([[concrete(entry) for entry in row] for row in matrix])
+        diagonal = tuple(matrix[i][i] for i in range(dim))
+        return Diffusion(diagonal, tuple(matrix[i][j] for i, j in combinations(range(dim), 2)))
+
+    def _require_covariance(self, d: list[list[Numbers]]) -> None:
+        """Check that a matrix is symmetric and positive semi-definite at every point."""
+        for i, j in combinations(range(len(d)), 2):
+            self.checks.require(
+                magnitude(d[i][j] - d[j][i]) <= 1e-12 * (magnitude(d[i][i]) + magnitude(d[j][j])),
+                f"diffusion must be a symmetric matrix: make d[{i}][{j}] equal d[{j}][{i}].",
+            )
+        self.checks.require(
+            reduce(and_, (row[-1] > 0 for row in cholesky(d))),
+            "diffusion must be positive semi-definite, not indefinite or negative. For noise "
+            f"B·dW, {term('write B @ B.T')}.",
+        )

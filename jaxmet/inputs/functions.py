@@ -1,0 +1,173 @@
+"""Call a user's function at many points, whether it was written for arrays or for one point."""
+
+import inspect
+from collections.abc import Callable
+from contextlib import nullcontext
+from types import FunctionType
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmet.special.arrays import distance_from_origin
+from jaxmet.tracing.eager import as_if_eager
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.values import Numbers, Points, concrete, is_traced
+
+Field = Any  # as a user gives it: a number, a vector, a matrix, a function or `Radial`
+Unchecked = Any  # what a user's function returned
+Function = Callable[..., Unchecked]  # of one argument a coordinate
+# What a function raises when it gets arrays for numbers, or tracers for NumPy arrays.
+_WRONG_KIND = (TypeError, ValueError, IndexError, AttributeError)
+
+
+@pytree
+class Radial:
+    """This field depends on r = |x| alone.
+
+    Args:
+        f: a function of r. A drift is f(r)·x/r. A diffusion, amplitude, source or killing rate
+            is f(r).
+
+    Example:
+        >>> sde = jm.SDE(jm.Isotropic(1.5), drift=jm.Radial(lambda r: -r))
+    """
+
+    f: Field
+
+
+def varies(field: Field) -> bool:
+    return callable(field) or isinstance(field, Radial)
+
+
+def is_zero(field: Field) -> bool:
+    """Return whether a field is known to be zero everywhere, and to have no derivative."""
+    if varies(field) or is_traced(field):
+        return False
+    return all(np.all(leaf == 0) for leaf in jax.tree.leaves(field))
+
+
+def call(name: str, field: Field, points: Points) -> Unchecked:
+    """Return a function's values at the points, and any other field as it is."""
+    if isinstance(field, Radial):
+        return call(name, field.f, (distance_from_origin(points),))
+    if callable(field):
+        return at_points(name, field, points)
+    # As a tuple, a constant vector or matrix cannot pass for values at the points.
+    return tuple(field) if getattr(field, "ndim", 0) and len(field) == len(points) else field
+
+
+def takes(function: Function, count: int) -> bool:
+    """Return whether a function can be called with `count` coordinates."""
+    if isinstance(function, np.ufunc):
+        return function.nin == count
+    if type(function) is FunctionType and function.__code__.co_argcount == count:
+        return True  # the usual case, and reading a signature takes longer than sampling
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # no signature to read
+        pass
+    return True
+
+
+def at_points(name: str, function: Function, points: Points) -> Unchecked:
+    """Return a function's values, with the points' shape last. Nothing is remembered."""
+    if not takes(function, len(points)):
+        arguments = ", ".join("xyz"[: len(points)]) if len(points) <= 3 else "*x"
+        raise ValueError(
+            f"{name} must take {len(points)} coordinate(s) here: write lambda {arguments}: ..."
+        )
+    with np.errstate(all="ignore"), nullcontext() if is_traced(points) else as_if_eager():
+        try:
+            values = function(*points)
+        except _WRONG_KIND as error:
+            return _point_by_point(name, function, points, error)
+        try:
+            # Traced values cannot be compared, and vmap is right for either kind of function.
+            if is_traced(values):
+                return _mapped(function, points)
+            if _acts_elementwise(function, points, values):
+                return values
+        except _WRONG_KIND:  # it takes arrays only
+            return values
+        mixing = ValueError("it mixes the values at different points")
+        return _point_by_point(name, function, points, mixing)
+
+
+def _acts_elementwise(function: Function, points: Points, values: Unchecked) -> bool:
+    """Return whether the function gives the same values at a few points taken alone.
+
+    `norm(array([x, y]))`, for one, runs on arrays but does not.
+    """
+    shape = points[0].shape
+    if is_traced(points) or points[0].size < 2:
+        return True
+    for fraction in (0.113, 0.618):
+        flat = int(fraction * points[0].size)
+        alone = function(*(np.asarray(x).flat[flat] for x in points))
+        for part, expected in zip(jax.tree.leaves(values), jax.tree.leaves(alone), strict=True):
+            part, expected = np.asarray(part), np.asarray(expected).squeeze()
+            if part.shape == expected.shape:
+                found = part
+            elif part.shape == expected.shape + shape:
+                found = part.reshape(*expected.shape, -1)[..., flat]
+            else:
+                return False
+            if (found == expected).all():
+                continue
+            # Loose enough for float32, and for rounding near a zero.
+            slack = 1e-6 * abs(part[np.isfinite(part)].astype(complex)).max(initial=0)
+            if not np.allclose(found, expected, rtol=0, atol=slack, equal_nan=True):
+                return False
+    return True
+
+
+def _point_by_point(name: str, function: Function, points: Points, cause: Exception) -> Unchecked:
+    """Evaluate by `vmap` if JAX can trace the function; else, as for `math.sin`, by a loop."""
+    try:
+        return _mapped(function, points)
+    except _WRONG_KIND:
+        if is_traced(points):
+            raise ValueError(
+                f"JAX must trace {name} here, so it has to work elementwise or on one point: use "
+                "jax.numpy, and "
+                f"jnp.where for `if`. It raised: {cause}"
+            ) from cause
+    try:
+        rows = _looped(function, points)
+        columns = jax.tree.map(lambda *parts: np.moveaxis(np.array(parts), 0, -1), *rows)
+        return jax.tree.map(lambda part: _shaped(part, points), columns)
+    except _WRONG_KIND as error:
+        raise ValueError(
+            f"{name} must work elementwise on arrays, or on one point. It raised: {error}"
+        ) from error
+
+
+def _looped(function: Function, points: Points) -> list[Unchecked]:
+    """Return one result for each point. Where Python's arithmetic raises, it is NaN."""
+    rows, failure = [], None
+    for point in zip(*(concrete(x).ravel() for x in points)):
+        try:
+            rows.append(function(*point))
+        except ArithmeticError as error:
+            rows.append(None)
+            failure = error
+    good = next((row for row in rows if row is not None), None)
+    if failure is None:
+        return rows
+    if good is None:
+        raise ValueError(failure)
+    missing = jax.tree.map(lambda part: np.full(np.shape(part), np.nan), good)
+    return [missing if row is None else row for row in rows]
+
+
+def _mapped(function: Function, points: Points) -> Unchecked:
+    values = jax.vmap(function, out_axes=-1)(*(x.ravel() for x in points))
+    return jax.tree.map(lambda part: _shaped(part, points), values)
+
+
+def _shaped(part: Numbers, points: Points) -> Numbers:
+    """Reshape the last axis to the points' shape, and drop any other axis of length 1."""
+    return part.reshape(*(size for size in part.shape[:-1] if size > 1), *points[0].shape)

@@ -1,0 +1,1 @@
+"""Put the jump laws behind one interface."""

@@ -1,0 +1,223 @@
+"""Define what the methods and the simulator may ask of a jump law.
+
+The jumps of one axis have the generator
+
+    Lu(x) = drift·u′(x) + ∫ (u(x + y) − u(x) − y·u′(x)·1{|y| < 1}) ν(y) dy.
+
+A new law implements `JumpMeasure`, `OneSided` and `JumpSampler`. Every array with an entry for each
+side has the rightward jumps first.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from jax import Array
+
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import Numbers
+
+SIDES = np.array([1.0, -1.0])  # the sign of the jumps on each side
+
+
+class OneSided(ABC):
+    """These are the jumps of one sign, with a density ν on lengths y > 0.
+
+    Their numbers broadcast against y.
+    """
+
+    @abstractmethod
+    def density(self, y: Numbers) -> Numbers:
+        """Return ν(y)."""
+
+    @abstractmethod
+    def density_in_log(self, y: Numbers, log_y: Numbers) -> Numbers:
+        """Return y·ν(y), the density in log y. A grid stores log y, which saves computing it."""
+
+    @abstractmethod
+    def tail(self, y: Numbers) -> Numbers:
+        """Return ∫_y^∞ ν(t) dt."""
+
+    @abstractmethod
+    def second_moment(self, y: Numbers) -> Numbers:
+        """Return ∫₀^y t²·ν(t) dt."""
+
+    @abstractmethod
+    def scaled_moments(self, y: Numbers) -> Numbers:
+        """Return ∫₀^y (t/y)^p·ν(t) dt for p = 2 … 11, on a new last axis."""
+
+
+class TrapezoidSums(NamedTuple):
+    """This is the trapezoid rule for ν on 1 … m, with the weight ½ at m alone.
+
+    Arrays are over (side, m).
+    """
+
+    density: Numbers  # ν(m)
+    total: Numbers  # the rule's sum, plus the exact tail beyond m
+    first_moment_excess: Numbers  # the rule's sum of y·ν less the integral of y·ν from 1 to m
+    missing_variance: Numbers  # ∫ y²·ν less the rule's sum, over both sides and all lengths
+
+
+class Truncated(NamedTuple):
+    """These jumps are split at a cut. The last axis of each array is the path."""
+
+    velocity: Array  # the drift, with the mean of the jumps that are not drawn
+    variance: Array  # of those jumps, per unit time
+    proposals: Array  # over (side, path): the rate at which longer jumps are proposed
+    cut: Array  # over (side, path)
+
+
+class JumpSampler(ABC):
+    """A sampler draws the long jumps of one axis, for many paths at once."""
+
+    @abstractmethod
+    def cut_at(self, frequency: Array) -> Array:
+        """Return the length beyond which jumps are proposed this often; ∞ if there are none."""
+
+    @abstractmethod
+    def spread(self, time: Array) -> Array:
+        """Return roughly how far the jumps carry a path in this time."""
+
+    @abstractmethod
+    def truncated(self, cut: Array, negligible: Array) -> Truncated:
+        """Split the jumps at a cut. A side with only `negligible` lengths draws none."""
+
+    @abstractmethod
+    def draw(self, side: Array, cut: Array, uniforms: Array) -> Array:
+        """Return the length of a proposed jump, or 0 if it is rejected.
+
+        `side` is a mask over (side, path), and `uniforms` has two rows.
+        """
+
+
+class JumpMeasure(ABC):
+    """This pytree is a Lévy measure ν with its drift, or a whole array of them."""
+
+    drift: Numbers
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """Return the shape of that array, which is () for a single measure."""
+
+    @property
+    @abstractmethod
+    def index(self) -> Numbers:
+        """Return the α for which ν(y) grows like |y|^(−1−α) as y → 0."""
+
+    @property
+    @abstractmethod
+    def tail_index(self) -> Numbers:
+        """Return the order at which moments become infinite, on a side without tempering."""
+
+    @property
+    @abstractmethod
+    def decay_rates(self) -> Numbers:
+        """Return, for each side, the largest θ for which long jumps have a mean of e^(θ|y|)."""
+
+    @property
+    @abstractmethod
+    def has_jumps(self) -> Numbers:
+        """Tell, for each side, whether it has any jumps."""
+
+    @property
+    @abstractmethod
+    def is_symmetric(self) -> Numbers:
+        """Tell whether ν(−y) = ν(y)."""
+
+    @abstractmethod
+    def row(self, index: Numbers | int) -> Self:
+        """Return the measures at one index of the first axis."""
+
+    @abstractmethod
+    def sides(self, trailing: int = 0) -> OneSided:
+        """Return both sides, for lengths over (*shape, side) and `trailing` further axes."""
+
+    @abstractmethod
+    def side(self, number: int, trailing: int = 0) -> OneSided:
+        """Return side 0 or 1, for lengths over `shape` and `trailing` further axes."""
+
+    @abstractmethod
+    def towards(self, is_rightward: Numbers) -> OneSided:
+        """Return the side that each entry of a mask over (*shape, point) chooses."""
+
+    @abstractmethod
+    def scaled(self, factor: Numbers | float) -> Self:
+        """Return the jumps of factor·L. An array of factors gives an array of measures."""
+
+    @abstractmethod
+    def weighted(self, weight: Numbers | float) -> Self:
+        """Return weight·ν with weight·drift, which is L on a clock that runs so much faster."""
+
+    @abstractmethod
+    def tilted(self, theta: Numbers) -> Self:
+        """Return e^(θy)·ν(y), for which L(e^(θx)·w) = e^(θx)·(the tilted L + the cumulant)·w."""
+
+    @abstractmethod
+    def with_one_infinite_slope(self) -> Self:
+        """Keep an infinite derivative only in the first row, since two rows may give ∞ − ∞."""
+
+    @abstractmethod
+    def cumulant(self, theta: Numbers) -> Numbers:
+        """Return log E e^(θL₁), for a θ at which that is finite."""
+
+    @abstractmethod
+    def velocity(self, cut: Numbers) -> Numbers:
+        """Return the drift that goes with compensating the jumps shorter than `cut`, not 1."""
+
+    @abstractmethod
+    def trapezoid_sums(self, sizes: Sequence[int], as_printed: bool) -> list[TrapezoidSums]:
+        """Return the sums for m < size, for each row and its size.
+
+        With `as_printed` the variance is corrected as if there were no tempering, as in the paper.
+        """
+
+    @abstractmethod
+    def crossing_rate(self, distance: Numbers) -> Numbers:
+        """Return roughly how often the jumps carry a path this far."""
+
+    @abstractmethod
+    def short_jump_rate(self, length: Numbers) -> Numbers:
+        """Return roughly ∫₀^length (y/length)²·ν(y) dy on one side, for a short length."""
+
+    @abstractmethod
+    def layer_width(self, rate: Numbers) -> Numbers:
+        """Return roughly the distance x within which the jumps outrun the drift rate·x."""
+
+    @abstractmethod
+    def layer_velocity(self, rate: Numbers, widest: Numbers) -> Numbers:
+        """Return roughly the `velocity` at that distance, or at `widest` if that is less."""
+
+    @abstractmethod
+    def sampler(self) -> JumpSampler:
+        """Return what draws its jumps."""
+
+
+@pytree
+class LevyTriplet:
+    """This is the noise of all axes: a Gaussian part, and jump measures with their drifts.
+
+    Independent noise has one entry for each axis. Isotropic noise has a single one, with equal
+    sides, and its density in N dimensions is ν(|y|)/|y|^(N−1).
+    """
+
+    axes: tuple[JumpMeasure, ...]
+    gaussian: tuple[Numbers, ...]  # the diffusion that stands for the jumps at α = 2
+    isotropic: bool = static(default=False)
+
+    def on_axis(self, axis: int) -> JumpMeasure:
+        """Return the jumps along one axis."""
+        return self.axes[0 if self.isotropic else axis]
+
+    def diffusion(self, axis: int, amplitude: Sequence[Numbers]) -> Numbers:
+        """Return the Gaussian part on an axis. `amplitude` has one entry per axis, or none."""
+        gaussian = self.gaussian[0 if self.isotropic else axis]
+        return gaussian * amplitude[axis] ** 2 if amplitude else gaussian
+
+    def scaled(self, factors: Sequence[Numbers]) -> "LevyTriplet":
+        """Return the noise with each axis multiplied by its factor."""
+        axes = tuple(jumps.scaled(factor) for jumps, factor in zip(self.axes, factors))
+        gaussian = tuple(self.diffusion(axis, factors) for axis in range(len(axes)))
+        return LevyTriplet(axes, gaussian, self.isotropic)

@@ -1,0 +1,173 @@
+"""Solve ∂u/∂t = (L − killing)u + source, for every question that depends on time."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, replace
+from math import ceil, log2
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxmet.inputs.checks import Checks, is_finite, real_array
+from jaxmet.linalg.evolution import MOST_SQUARED, EvolutionSettings, by_products, by_solves
+from jaxmet.linalg.implicit import LinearSystem
+from jaxmet.linalg.stepping import MOST_DOUBLINGS
+from jaxmet.results.tails import Remainder
+from jaxmet.results.timetable import (
+    interpolation_error,
+    table_size,
+    table_stencil,
+    table_times,
+    timetable,
+)
+from jaxmet.solver.levels import ErrorTerm, Level, Values
+from jaxmet.solver.protocol import Operator
+from jaxmet.solver.question import Discretised, Question
+from jaxmet.special.stencils import Stencil
+from jaxmet.tracing.arrays import barrier
+from jaxmet.tracing.derivatives import substitute_unless
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import Numbers, array_module, concrete, is_known
+
+MOST_TIMES = 100_000
+
+
+def checked_times(given: Any, checks: Checks) -> Numbers:
+    """Return the times as an array, or refuse them."""
+    times = real_array("times", given)
+    if times.ndim > 1 or not 1 <= times.size <= MOST_TIMES:
+        raise ValueError(
+            f"times must be a number or a list of 1 to {MOST_TIMES} numbers; "
+            f"got shape {times.shape}."
+        )
+    seen = concrete(times)
+    usable = is_finite(seen) & (seen >= 0)
+    checks.require(usable, lambda: f"times must be finite and at least 0; got times={seen}.")
+    positive = array_module(seen).where(seen > 0, seen, np.inf)
+    checks.require(
+        positive >= seen.max() * 0.5**MOST_DOUBLINGS,
+        f"The positive times may span a factor of at most 2^{MOST_DOUBLINGS}. "
+        "Split them over several calls.",
+    )
+    return times
+
+
+def _doublings(times: Numbers) -> int | None:
+    """Return how often the positive times double, less one; None if that is not known.
+
+    The count is rounded up, so that similar spans share compiled code.
+    """
+    if times.size == 1 or not is_known(times):
+        return 0 if times.size == 1 else None
+    positive = concrete(times)[concrete(times) > 0]
+    span = log2(positive.max() / positive.min()) if positive.size else 0
+    return 3 * ceil(max(span - 1, 1) / 3)
+
+
+def root_weights(operator: Operator) -> Array:
+    """Return √volume for each cell. On masses/√volume, a system without drift is symmetric."""
+    return jnp.sqrt(jnp.where(operator.weights > 0, operator.weights, operator.weights.max()))
+
+
+def _backward(operator: Operator, shift: Array) -> LinearSystem:
+    return operator.system(shift)
+
+
+def _forward(operator: Operator, shift: Array) -> LinearSystem:
+    return operator.system(shift).transpose().in_units(root_weights(operator))
+
+
+@pytree
+class _TimeError(ErrorTerm):
+    """The matrix exponential has this error, which a coarser grid would share."""
+
+    relative: Array
+
+    def estimate(self, level: Level, size: Array) -> Remainder:
+        return Remainder(self.relative)
+
+
+@pytree
+class _TableError(ErrorTerm):
+    """Interpolating in a table over time causes this error."""
+
+    absolute: Array  # at each node
+
+    def estimate(self, level: Level, size: Array) -> Remainder:
+        return Remainder(level.off_the_walls(level.against_growth(self.absolute), 0).max() / size)
+
+
+@stage
+def _tabulated(values: Values, stencil: Stencil) -> Values:
+    """Treat the rows of u as a table, from which the stencil interpolates the requested times."""
+    errors = (*values.errors, _TableError(interpolation_error(values.u)))
+    return replace(values, errors=errors, timetable=timetable(stencil, values.u))
+
+
+@pytree
+class Evolving(Question):
+    """Such a question wants its answer at given times."""
+
+    times: Numbers
+    _: KW_ONLY
+    doublings: int | None = static(default=None)  # see `_doublings`
+    # A table has at least so many rows. An answer that oscillates needs more than one that decays.
+    least_rows: ClassVar[int] = 256
+
+    def with_placeholders(self, valid: Numbers) -> Self:
+        """Keep times that a batch shares as they are, or every block of steps would be run."""
+        usable = is_finite(self.times) & (self.times >= 0)
+        times = self.times if is_known(usable) else substitute_unless(usable, self.times, 0.5)
+        return replace(self, times=times)
+
+    def at_start(self, dim: int) -> Numbers:
+        """Return which times are 0, with `dim` further axes for the grid."""
+        return self.times.reshape(self.times.shape + (1,) * dim) == 0
+
+    def evolved(
+        self,
+        operator: Operator,
+        start: Array,
+        *,
+        source: Array | None = None,
+        forward: bool = False,
+        rough: bool = False,
+    ) -> Values:
+        """Solve ∂u/∂t = (L − killing)u + source from u = start, at each of `times`.
+
+        With `forward`, the transpose moves the nodes' masses. `rough` says that the start is far
+        larger than the later values.
+        """
+        times, matrix = jnp.ravel(self.times), operator.as_rates()
+        settings = EvolutionSettings(operator.time_steps, self.doublings, rough, travels=forward)
+        if matrix is not None and len(start) <= MOST_SQUARED:
+            found = by_products(matrix, start, source, times, settings, forward)
+            values, slope = found.values, -matrix(start, forward)
+        else:
+            shifted = Partial(_forward if forward else _backward, operator)
+            unit = root_weights(operator) if forward else 1.0
+            found = by_solves(shifted, start / unit, source, times, settings)
+            values, slope = found.values * unit, -shifted(0.0).product(start / unit) * unit
+        column = times.reshape(-1, *[1] * start.ndim)
+        slope = barrier(slope if source is None else slope + source)  # or XLA repeats it each time
+        near_start = start + column * slope
+        u = jnp.where(column == 0, near_start, values).reshape(self.times.shape + start.shape)
+        return Values(u, found.residual, found.rounding, (_TimeError(found.truncation),))
+
+    @abstractmethod
+    def evolve(self, grids: Sequence[Discretised], /) -> Sequence[Values]:
+        """Return the answer at each of `times`, on each grid."""
+
+    def solve(self, grids: Sequence[Discretised]) -> Sequence[Values]:
+        """Evolve to the times themselves, or to the rows of a table if those are fewer."""
+        rows = max(table_size(self.times, grids[0].operator.time_steps), self.least_rows)
+        is_tabulated = self.times.size > rows
+        times = table_times(self.times, rows) if is_tabulated else self.times
+        finest, *coarser = replace(self, times=times, doublings=_doublings(times)).evolve(grids)
+        if is_tabulated:
+            finest = _tabulated(finest, table_stencil(self.times, rows))
+        return [finest, *coarser]

@@ -1,0 +1,143 @@
+"""Solve (L − killing)u = −source inside, with u = φ outside. Most questions are this equation."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmet.domains.exterior import checked_exterior
+from jaxmet.domains.shapes import Domain
+from jaxmet.domains.walls import Inflow, SampledExterior
+from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.functions import Field
+from jaxmet.linalg.implicit import LinearSystem
+from jaxmet.mesh.growth import require_moments
+from jaxmet.model.problem import Problem, Samples, checked_problem
+from jaxmet.model.system import SDE
+from jaxmet.results.labels import Labels
+from jaxmet.results.solution import Solution
+from jaxmet.results.tails import Remainder, beyond_reach
+from jaxmet.solver.answer import AnyMethod, answer
+from jaxmet.solver.levels import MARGIN, ErrorTerm, Level, Values
+from jaxmet.solver.protocol import Operator
+from jaxmet.solver.question import Discretised, Question, coarsest_detached
+from jaxmet.special.limits import ZERO_RANGE, Limits, maximum_principle
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import Numbers
+
+
+@pytree
+class BeyondReach(ErrorTerm):
+    """This error is the part of u that paths would gather beyond the grid's last nodes."""
+
+    parts: Array  # over (layer, *nodes): the part of u that is gathered in each end layer
+
+    def estimate(self, level: Level, size: Array) -> Remainder:
+        parts = level.weighted(abs(self.parts))
+        inner, outer = (level.within(part, MARGIN, 0, bulk=True).max() for part in parts)
+        return beyond_reach(inner / size, outer / size)
+
+    def may_be_unbounded(self) -> Array:
+        return (self.parts != 0).any()
+
+
+def reach_errors(
+    operator: Operator, system: LinearSystem, source: Array, u: Array
+) -> tuple[ErrorTerm, ...]:
+    """Return the error term for the ends that paths may not reach, if there are any.
+
+    It holds the parts of u that paths gather in the grid's two end layers.
+    """
+    if operator.end_layers is None:
+        return ()
+    end_layers, system, source, u = lax.stop_gradient((operator.end_layers, system, source, u))
+    # Where killing or jumps out balance the source, a path may wait for ever at no further cost.
+    unbalanced = source - u * end_layers.loss
+    gathered = jnp.minimum(abs(source), abs(unbalanced))
+    parts = lax.map(lambda layer: system.solve_roughly(layer * gathered), end_layers.layers)
+    return (BeyondReach(parts),)
+
+
+def _on_one_grid(operator: Operator, source: Array, inflow: Numbers, guess: Array | None) -> Values:
+    system = operator.system(0.0)
+    solved = system.solve(source + inflow, guess)
+    errors = reach_errors(operator, system, source, solved.x)
+    return Values(solved.x, solved.residual, system.rounding, errors)
+
+
+@stage
+def _inflows(grids: Sequence[Discretised]) -> list[Inflow]:
+    return [grid.inflow() for grid in coarsest_detached(grids)]
+
+
+@stage
+def _solve(
+    operators: Sequence[Operator], sources: Sequence[Array], inflows: Sequence[Numbers]
+) -> list[Values]:
+    """Solve on each grid, from the coarsest up. A grid may start from the answer before it."""
+    *finer, coarsest = zip(operators, sources, inflows)
+    values = [_on_one_grid(*lax.stop_gradient(coarsest), None)]
+    for operator, source, inflow in finer[::-1]:
+        guess = operator.guess(values[0].u) if len(values) > 1 else None
+        values.insert(0, _on_one_grid(operator, source, inflow, guess))
+    return values
+
+
+@pytree
+class Steady(Question):
+    """This question solves the `Problem` as it stands."""
+
+    name: str = static()
+
+    @property
+    def labels(self) -> Labels:
+        return Labels(self.name)
+
+    def check(self, problem: Problem, checks: Checks) -> None:
+        require_moments(problem, checks)
+
+    def limits(self, samples: Samples, exterior: SampledExterior | None) -> Limits:
+        outside = ZERO_RANGE if exterior is None else exterior.limits
+        return maximum_principle(samples.source, outside)
+
+    def solve(self, grids: Sequence[Discretised]) -> Sequence[Values]:
+        operators = [discrete.operator for discrete in grids]
+        sources = [discrete.source for discrete in grids]
+        if grids[0].exterior is None:
+            return _solve(operators, sources, [np.zeros(source.shape) for source in sources])
+        parts = _inflows(grids)
+        solved = _solve(operators, sources, [part.rate for part in parts])
+        return [replace(values, walls=part.padded) for values, part in zip(solved, parts)]
+
+
+def solve(
+    sde: SDE,
+    domain: Domain,
+    *,
+    source: Field = 0,
+    exterior: Field = 0,
+    killing: Field = 0,
+    method: AnyMethod | None = None,
+    tol: float | None = None,
+) -> Solution:
+    """Solve (L − killing)u = −source in the domain, with u = exterior outside.
+
+    Args:
+        sde, domain, method, tol: as in `mean_exit_time`.
+        source, exterior: numbers or functions.
+        killing: a number or a function that is at least 0.
+
+    Example:
+        >>> sde = jm.SDE(None, diffusion=2)
+        >>> u = jm.solve(sde, jm.Interval(-1, 1), exterior=1, killing=1, tol=1e-6)
+        >>> print(f"{u(0):.4f}")  # E exp(−τ) = 1/cosh 1
+        0.6481
+    """
+    checks = Checks()
+    problem = checked_problem(sde, domain, checks)
+    exterior = checked_exterior(problem.domain.scalar_field(exterior), checks)
+    problem = replace(problem, source=source, killing=killing, exterior=exterior)
+    return answer(problem, Steady("solution"), method, tol, checks)

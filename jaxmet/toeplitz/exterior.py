@@ -1,0 +1,179 @@
+"""Sample the exterior φ for a mask or for isotropic jumps: on the lattice itself, and beyond it.
+
+A node outside holds φ's mean over those quarters of its cell that lie outside.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from math import log2
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmet.domains.cells import Cells, Plane
+from jaxmet.domains.exterior import ZERO
+from jaxmet.domains.sides import Fractions, Side
+from jaxmet.domains.walls import Inflow, SampledExterior, Terms, UniformExterior, tail_of
+from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.terms import term
+from jaxmet.model.problem import Problem, Samples
+from jaxmet.special.arrays import outer_grid
+from jaxmet.special.limits import Limits, range_of
+from jaxmet.toeplitz.grid import UniformGrid
+from jaxmet.toeplitz.landing import landing, with_inset
+from jaxmet.toeplitz.lattice import jumps_from
+from jaxmet.toeplitz.operator import UniformOperator
+from jaxmet.toeplitz.rings import Rings, sampled_rings
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.values import Numbers, array_module, concrete, is_known, without_derivatives
+
+_MOST_NODES = 2 * 10**7
+_MOST_TRACED_ASPECT = 4
+
+
+@pytree
+class _AlongLines:
+    """This is φ for independent jumps out of a mask."""
+
+    padded: Numbers  # φ off the mask
+    beyond: SampledExterior  # φ beyond the walls of its box
+    limits: Limits
+
+    def inflow(
+        self, operator: UniformOperator, sides: Sequence[Side], nodes: Sequence[Numbers]
+    ) -> Inflow:
+        walls = self.beyond.inflow(operator, sides, nodes)
+        matrix, padded = operator.levels[0], jnp.asarray(self.padded)
+        values = (padded + matrix.in_cut_cells(padded))[1:-1, 1:-1]
+        rate = walls.rate + matrix.from_neighbours(jnp.pad(values, 1))
+        # The first half cell beyond each wall has the lattice's value.
+        change = (padded - walls.padded).at[1:-1, 1:-1].set(0)
+        rate += operator.from_walls(change)
+        for axis, (side, end) in product(range(2), enumerate((-1, 0))):
+            back = Terms(np.array([0.5 / (len(padded) - 1)]), -change.take(end, axis)[None, 1:-1])
+            rate += operator.beyond_wall(axis, side, tail_of, back)
+        for convolve, gain in zip(matrix.convolutions, matrix.gains):
+            rate += gain * convolve(values)
+        return Inflow(matrix.masked(rate), padded)
+
+
+@pytree
+class _InThePlane:
+    """This is φ for isotropic jumps."""
+
+    lattice: Numbers  # φ on the grid and on a margin around it
+    rings: tuple[Rings, ...]
+    limits: Limits
+
+    def inflow(
+        self, operator: UniformOperator, sides: Sequence[Side], nodes: Sequence[Numbers]
+    ) -> Inflow:
+        matrix, n = operator.levels[0], len(nodes[0]) + 1
+        box = tuple(slice((size - n) // 2, (size + n) // 2 + 1) for size in self.lattice.shape)
+        padded = jnp.asarray(self.lattice[box])
+        lattice = jnp.asarray(self.lattice).at[box].add(matrix.in_cut_cells(padded))
+        longest = operator.spacing.max()
+        jumps, shape = operator.jumps.on_axis(0), operator.spacing / longest
+        jumping = jumps_from(lattice, jumps.scaled(1 / longest), shape, n)
+        for rings in self.rings:
+            jumping += rings.rate(jumps.scaled(1 / (n * longest)), shape, n)
+        rate = matrix.from_neighbours(lattice[box]) + matrix.gains[0] * jumping
+        return Inflow(matrix.masked(rate), padded)
+
+
+def _on_lattice(
+    problem: Problem, n: int, samples: Samples, margins: Sequence[int], checks: Checks, inset: float
+) -> Numbers:
+    """Return φ at the nodes from −margin to n + margin on each axis, and 0 at those inside."""
+    domain = problem.domain.grown(2 * inset / n)
+    sides, inside = domain.sides, samples.inside
+    fractions = [np.arange(-2 * margin - 1, 2 * (n + margin) + 2) / (2 * n) for margin in margins]
+    edges = [side.position(Fractions(left, 1 - left)) for side, left in zip(sides, fractions)]
+    in_box = [x[2 * margin + 2 :][: 2 * n - 1] for x, margin in zip(edges, margins)]
+    corner_inside = domain.contains(outer_grid(without_derivatives(in_box)))
+    xp = array_module(edges, inside, corner_inside)
+    inside = np.ones((n - 1, n - 1), bool) if inside is None else inside
+    node_inside = xp.pad(inside, [(margin + 1,) * 2 for margin in margins])
+    corner_inside = xp.pad(corner_inside, [(2 * margin + 2,) * 2 for margin in margins])
+
+    def in_quarters(values: Numbers) -> Numbers:
+        return xp.repeat(xp.repeat(values, 2, 0), 2, 1)
+
+    touches = corner_inside[1:] | corner_inside[:-1]
+    is_outside = ~(touches[:, 1:] | touches[:, :-1] | in_quarters(node_inside))
+    nodes = outer_grid([axis_edges[1::2] for axis_edges in edges])
+    stand_in = (xp.where(node_inside, side.b + side.length, x) for side, x in zip(sides, nodes))
+    x, y = (Cells(axis_edges[:-1], axis_edges[1:]) for axis_edges in edges)
+    plane = Plane(x, y, is_outside, tuple(map(in_quarters, stand_in)))
+    means = problem.exterior.means(plane, checks)
+
+    def by_node(values: Numbers) -> Numbers:
+        pairs = values[::2] + values[1::2]
+        return pairs[:, ::2] + pairs[:, 1::2]
+
+    weights = is_outside + 1e-30  # with no quarter outside, all count
+    values = by_node(weights * means) / by_node(weights) * ~node_inside
+    if not samples.cuts:
+        return values
+    first = landing(problem, samples, n, inset, checks)
+    xp, widths = array_module(values, first), [(margin, margin) for margin in margins]
+    return xp.where(xp.pad(first.holds, widths), xp.pad(first.values, widths), values)
+
+
+def _margins(problem: Problem, n: int, checks: Checks) -> list[int]:
+    """Return the numbers of cells that reach about half the longer side beyond each wall."""
+    lengths = concrete(problem.domain.frame.lengths)
+    stretches = lengths.max() / lengths
+    if not is_known(stretches):
+        checks.require(
+            stretches <= _MOST_TRACED_ASPECT,
+            "With Isotropic noise and a target or an exterior function, a traced box may be at "
+            f"most {_MOST_TRACED_ASPECT} times as long as it is wide. Give it concrete ends.",
+        )
+        stretches = np.ones(2)
+    margins = [(n + 1) // 2 * 2 ** round(log2(stretch)) for stretch in stretches]
+    if np.prod([n + 2 * margin for margin in margins]) > _MOST_NODES:
+        raise ValueError(
+            f"With n={n} on this box, the exterior needs over {_MOST_NODES:.0e} nodes. "
+            f"Lower {term('n')}."
+        )
+    return margins
+
+
+def _in_the_plane(
+    problem: Problem, n: int, samples: Samples, checks: Checks, inset: float
+) -> _InThePlane:
+    margins, lengths = _margins(problem, n, checks), problem.domain.frame.lengths
+    lattice = _on_lattice(problem, n, samples, margins, checks, inset)
+    hole = lengths / lengths.max() * np.array(lattice.shape) / (2 * n)
+    grown = replace(problem, domain=problem.domain.grown(2 * inset / n))
+    rings = sampled_rings(grown, n, hole, checks)
+    extremes = [bound for group in rings for bound in (group.limits.lower, group.limits.upper)]
+    return _InThePlane(lattice, rings, range_of([lattice, *extremes]))
+
+
+def sampled_exteriors(
+    problem: Problem, grids: Sequence[UniformGrid], samples: Sequence[Samples], checks: Checks
+) -> Sequence[SampledExterior | None]:
+    """Sample φ for each grid, in the form that suits the domain and the noise."""
+    nodes, constant = [grid.nodes for grid in grids], problem.exterior.constant
+    if problem.has_axes or problem.exterior is ZERO:
+        return problem.beyond_walls(nodes, checks)
+    if constant is not None:
+        return [UniformExterior(constant)] * len(grids)
+    sampled = [(grid.cells, on_grid) for grid, on_grid in zip(grids, samples)]
+    if problem.noise.isotropic:
+        return [
+            with_inset(problem, on_grid, partial(_in_the_plane, problem, n, on_grid, checks))
+            for n, on_grid in sampled
+        ]
+    exteriors = []
+    for (n, on_grid), beyond in zip(sampled, problem.beyond_walls(nodes, checks)):
+        assert beyond is not None
+        sample = partial(_on_lattice, problem, n, on_grid, (0, 0), checks)
+        padded = with_inset(problem, on_grid, sample)
+        limits = range_of([padded, beyond.limits.lower, beyond.limits.upper])
+        exteriors.append(_AlongLines(padded, beyond, limits))
+    return exteriors

@@ -1,0 +1,127 @@
+"""Pass messages between a sweep and the solves in its function, through a user's `jit` and loops.
+
+Inwards goes the number of the attempt, which a solve reads while it is traced. Outwards goes an
+array from each solve, which passes through a marked identity in the traced program.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxmet.tracing.jaxprs import Body, as_body, body_of, interpret, is_call, once_per_jaxpr
+from jaxmet.tracing.pieces import with_stages_outermost
+from jaxmet.tracing.programs import Closure, closure_of
+from jaxmet.tracing.values import Numbers
+
+_attempt: ContextVar[int | None] = ContextVar("attempt", default=None)
+_jit_key = jax.make_user_context() if hasattr(jax, "make_user_context") else None
+
+_mark = Primitive("jaxmet_report")
+_mark.def_impl(lambda x, label: x)
+_mark.def_abstract_eval(lambda aval, label: aval)
+mlir.register_lowering(_mark, lambda context, x, label: [x])
+batching.defvectorized(_mark)
+ad.defjvp(_mark, lambda change, x, label: change)
+
+
+def attempt() -> int | None:
+    """Return how many times a sweep has tried this point before; None outside a sweep."""
+    return _attempt.get()
+
+
+@contextmanager
+def with_attempt(level: int) -> Iterator[None]:
+    """Set the number of the attempt, and make a user's own `jit` trace again for it."""
+    token = _attempt.set(level)
+    try:
+        if _jit_key is not None:
+            with _jit_key(level):
+                yield
+        else:
+            jax.clear_caches()
+            yield
+    finally:
+        _attempt.reset(token)
+        if _jit_key is None:
+            jax.clear_caches()
+
+
+def report(array: Array, label: Hashable) -> Array:
+    """Return the array, marked for `traced_with_reports`. `grad` drops a mark that nothing uses."""
+    return _mark.bind(array, label=label)
+
+
+class _Collected(NamedTuple):
+    results: list[Array]
+    reports: list[Array]  # a loop or an inner `vmap` gives leading axes
+
+
+def _labels_of(equation: JaxprEqn) -> list[Any]:
+    """Return the labels of an equation's marks, but for those in a `while_loop` or a `cond`."""
+    if equation.primitive is _mark:
+        return [equation.params["label"]]
+    if is_call(equation) or equation.primitive.name == "scan":
+        return _labels_in(body_of(equation).jaxpr)
+    return []
+
+
+@once_per_jaxpr
+def _labels_in(jaxpr: Jaxpr) -> list[Any]:
+    return [label for equation in jaxpr.eqns for label in _labels_of(equation)]
+
+
+def _scan(equation: JaxprEqn, body: Body, inputs: list[Array]) -> _Collected:
+    """Run a `scan`, and stack the reports of its steps."""
+    # An input is scanned over, and an output stacked, if it has one axis more than the body's.
+    inner = body.jaxpr
+    scanned = sum(a.aval != b.aval for a, b in zip(equation.invars, inner.invars))
+    carried = sum(a.aval == b.aval for a, b in zip(equation.outvars, inner.outvars))
+    fixed = len(inputs) - scanned - carried
+
+    def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], _Collected]:
+        found = _collect(body, [*inputs[:fixed], *carry, *row])
+        return found.results[:carried], _Collected(found.results[carried:], found.reports)
+
+    options = {name: equation.params[name] for name in ("length", "reverse")}
+    last, stacked = lax.scan(step, inputs[fixed:][:carried], inputs[fixed + carried :], **options)
+    return _Collected([*last, *stacked.results], stacked.reports)
+
+
+def _collect(body: Body, arguments: Sequence[Array]) -> _Collected:
+    """Run a program, and collect what passes its marks."""
+    reports = []
+
+    def run_marked(equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
+        if equation.primitive is _mark:
+            found = _Collected(inputs, inputs)
+        elif is_call(equation):
+            found = _collect(body_of(equation), inputs)
+        else:
+            found = _scan(equation, body_of(equation), inputs)
+        reports.extend(found.reports)
+        return found.results
+
+    results = interpret(body, arguments, lambda equation: bool(_labels_of(equation)), run_marked)
+    return _Collected(results, reports)
+
+
+def traced_with_reports(
+    function: Callable[..., Sequence[Numbers]], arguments: int, number: int
+) -> tuple[Closure, list[Any]]:
+    """Trace a function of so many floats, for the attempt with this number.
+
+    Return a closure that gives its results and then each reported array, and those arrays' labels.
+    """
+    point = [np.zeros(())] * arguments
+    with with_attempt(number):
+        whole = jax.make_jaxpr(function)(*point)
+    with_reports = jax.make_jaxpr(partial(_collect, as_body(whole)))(point)
+    return closure_of(with_stages_outermost(as_body(with_reports))), _labels_in(whole.jaxpr)

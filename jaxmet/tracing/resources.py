@@ -1,0 +1,98 @@
+"""Save the user's time with the machine's cores, XLA's options and Python's garbage collector."""
+
+import gc
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
+from importlib.util import find_spec
+from typing import Any, TypeVar
+
+import jax
+
+Result = TypeVar("Result")
+_MOST_THREADS = 8  # more would wait for Python's lock
+_NEW_OBJECTS = 2_000_000  # between two collections; Python's own threshold is 700 or 2000
+
+
+def cores() -> int:
+    """Return how many threads are worth running."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(allowed or 1, _MOST_THREADS)
+
+
+@cache
+def compiling_threads() -> ThreadPoolExecutor:
+    """Return the pool that compiles. Hosts tune kernels together, so they must keep one order."""
+    return ThreadPoolExecutor(cores() if jax.process_count() == 1 else 1, "jaxmet-compile")
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()  # it takes milliseconds to find the libraries
+
+
+def _one_blas_thread() -> AbstractContextManager[object]:
+    """Limit BLAS to one thread, since its own get in the way of a batch on every core."""
+    if find_spec("threadpoolctl") is None:
+        return nullcontext()
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def in_order(tasks: Iterable[Callable[[], Result]], threads: int) -> Iterator[Result]:
+    """Run so many tasks at a time, and yield their results in the tasks' order."""
+    with _one_blas_thread() if threads > 1 else nullcontext(), ThreadPoolExecutor(threads) as pool:
+        pending: deque[Future[Result]] = deque()
+        for task in tasks:
+            pending.append(pool.submit(task))
+            if len(pending) > threads:  # one more is ready for the first thread that comes free
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+@cache
+def quick_options(optimised: bool, is_alone: bool) -> dict[str, Any]:
+    """Return those of the options for quick compiling on a CPU that this XLA knows.
+
+    Its older code generator, LLVM's first level and fewer modules together halve the
+    wait, and the code is as fast. Without optimisation it compiles in a third of that time, and
+    runs up to eight times slower. A program that `is_alone` may take all cores to compile, and
+    gets the second level, which runs large grids a few percent faster.
+    """
+    if jax.default_backend() != "cpu":
+        return {}
+    level = "0" if not optimised else "2" if is_alone else "1"
+    options: dict[str, Any] = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": level,
+        "xla_cpu_parallel_codegen_split_count": cores() if is_alone else max(cores() // 2, 1),
+    }
+    return {name: value for name, value in options.items() if _is_accepted(name, value)}
+
+
+@cache
+def _is_accepted(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except RuntimeError:
+        return False
+    return True
+
+
+@contextmanager
+def rare_collections() -> Iterator[None]:
+    """Put off the search for reference cycles, which would take a fifth of the time of tracing."""
+    threshold, *older = gc.get_threshold()
+    is_usual = 0 < threshold < _NEW_OBJECTS
+    if is_usual:
+        gc.set_threshold(_NEW_OBJECTS, *older)
+    try:
+        yield
+    finally:
+        if is_usual:
+            gc.set_threshold(threshold, *older)
