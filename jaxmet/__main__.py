@@ -1,4 +1,4 @@
-"""`python -m jaxmet`."""
+"""Run the command line as `python -m jaxmet`."""
 
 from jaxmet.cli import main
 

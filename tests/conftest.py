@@ -51,6 +51,17 @@ def pytest_configure(config):
 
 
 @pytest.fixture(autouse=True, scope="session")
+def leave_stages_unoptimised():
+    """A stage asks for its own level of optimisation, which would override the one set above."""
+    from jaxmet.tracing import executables, stages
+
+    with pytest.MonkeyPatch.context() as patch:
+        for module in (executables, stages):
+            patch.setattr(module, "quick_options", lambda optimised, is_alone: {})
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
 def optimise_paths():
     """They spend their time on running, and not on compiling."""
     import jax

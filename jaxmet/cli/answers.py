@@ -23,10 +23,6 @@ from jaxmet.tracing.values import Numbers
 if TYPE_CHECKING:
     from xarray import Dataset
 
-
-if TYPE_CHECKING:
-    from xarray import Dataset
-
 Variables = Mapping[str, Numbers]  # u, and its derivatives such as du_dlam
 
 _VARIABLES = ("u", "rate", "u_imag", "rate_imag")
@@ -52,7 +48,7 @@ class Answer(NamedTuple):
 def _slope(solution: Solution, change: Solution, *points: Numbers) -> Numbers:
     """Return the derivative of a solution at points, from its tangent `change`."""
     primal = jax.tree.map(jnp.asarray, solution)
-    return jax.jvp(lambda moved_solution: moved_solution(*points), (primal,), (change,))[1]
+    return jax.jvp(lambda sol: sol(*points), (primal,), (change,))[1]
 
 
 def _variables(solution: Solution, points: np.ndarray) -> tuple[dict[str, Numbers], ...]:

@@ -147,6 +147,7 @@ def _term(node: ast.expr) -> Term:
 
 
 def parse(flag: str, text: str, variables: tuple[str, ...] = ()) -> Formula:
+    """Read the text of a flag as a formula in these variables, or say what is wrong with it."""
     if len(text) > MOST_CHARACTERS:
         raise ValueError(f"{flag} may have at most {MOST_CHARACTERS} characters; got {len(text)}.")
     try:

@@ -97,6 +97,7 @@ class Request:
 
     @property
     def noise_kind(self) -> str:
+        """Return the name of the noise, after refusing the flags that it does not read."""
         kind = self.flags["noise"] or ("isotropic" if self.given("ball") else "tempered")
         for name in {*NOISE_FLAGS["tempered"], "scale"} - set(NOISE_FLAGS[kind]):
             if self.given(name) or name.replace("_", "-") in self.flags["gradient"]:
@@ -184,6 +185,7 @@ class Request:
 
     @cached_property
     def method(self) -> AnyMethod | None:
+        """Return the method that the flags name or imply, or None for the library's choice."""
         self._refuse_together("focus", UNIFORM)
         implied = "toeplitz" if any(map(self.given, UNIFORM)) else None
         implied = "graded" if self.given("focus") else implied

@@ -85,7 +85,7 @@ class Side:
     @property
     def exits(self) -> Ends:
         """Return the ends through which a path can leave."""
-        return Ends(*(not (clamped or far) for clamped, far in zip(self.reflects, self.infinite)))
+        return Ends(*(not (wall or far) for wall, far in zip(self.reflects, self.infinite)))
 
     @property
     def infinite_directions(self) -> list[int]:
@@ -121,6 +121,7 @@ class Side:
         return xp.where(x > self.b, self.b, x) if self.reflects.right else x
 
     def position(self, fractions: Fractions) -> Numbers:
+        """Return the point that the fractions stand for."""
         return self.a * fractions.right + self.b * fractions.left
 
     def locate(self, x: Numbers) -> Fractions:
@@ -176,6 +177,7 @@ class Unbounded(Side):
 
     @property
     def origin(self) -> Numbers:
+        """Return the point from which distances count: the wall, or the line's centre."""
         if all(self.infinite):
             return self.centre
         return self.a if self.infinite.right else self.b

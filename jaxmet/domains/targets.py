@@ -101,6 +101,7 @@ class BoxTargets(Exterior, WallExterior):
         return [self] * len(sampling.grids)
 
     def steps_along(self, axis: int) -> list[Numbers]:
+        """Return the lower and the upper end of each box on an axis."""
         return [end for box in self.boxes for end in (box[axis].a, box[axis].b)]
 
     @property
@@ -134,6 +135,7 @@ class BoxTargets(Exterior, WallExterior):
 
     @jit_if_traced
     def _covered_fractions(self, x: Cells, y: Cells) -> Numbers:
+        """Return the fraction of each cell that the targets cover, over (…, x, y)."""
         xp = array_module(self, x, y)
 
         def fractions(cells: Cells, cuts: Numbers) -> Numbers:
@@ -145,6 +147,7 @@ class BoxTargets(Exterior, WallExterior):
         return fractions(x, x_cuts) @ covered @ fractions(y, y_cuts).swapaxes(-1, -2)
 
     def walls(self, sides: Sequence[Side], nodes: Sequence[Numbers]) -> Walls:
+        """Return φ beyond each wall as steps, averaged across the cell of each grid line."""
         dim = len(sides)
         cuts, covered = jax.tree.map(jnp.asarray, self._pieces())
         walls = []
@@ -271,6 +274,7 @@ def _checked_shape(
 
 
 def checked_targets(target: Any, domain: Geometry, checks: Checks) -> Exterior:
+    """Return one target or a list of them as exterior values, or refuse them."""
     given = list(target) if isinstance(target, list | tuple) else [target]
     are_shapes = all(isinstance(shape, Interval | Box | Region) for shape in given)
     if not (are_shapes and 1 <= len(given) <= MOST_TARGETS):

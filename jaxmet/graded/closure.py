@@ -201,6 +201,7 @@ def _one_end(axis: Axis, side: Side, lines: Lines, right: bool, degenerate: bool
 
 
 def close_ends(axis: Axis, side: Side, lines: Lines, degenerate: bool) -> Closed:
+    """Return the closures at both ends of an axis."""
     left, right = (_one_end(axis, side, lines, end, degenerate) for end in (False, True))
     return Closed(
         passing=jnp.stack([left.passing, right.passing]),

@@ -82,7 +82,7 @@ class GridMap:
         return (in_offset * in_s).sum(-1)
 
     def _ramps(self, s: Numbers) -> list[tuple[int, Numbers]]:
-        """For each infinite end, its direction and how far s is up its ramp."""
+        """Return the direction of each infinite end, and how far s is up its ramp."""
         signs = [sign for sign, infinite in zip((-1, 1), self.infinite) if infinite]
         return [(sign, (sign * s - self.far_start) / _THINNING_WIDTH) for sign in signs]
 

@@ -93,6 +93,7 @@ def spacing_for(n: int, side: Side, problem: Problem) -> Spacing:
 
 
 def _from_tables(n: int, side: Side, problem: Problem) -> Spacing:
+    """Look up the step and the reach in the table that suits the side and the question."""
     infinite, box = side.infinite, problem.dim > 1
     if not any(infinite):
         if box:

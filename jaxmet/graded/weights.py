@@ -116,7 +116,7 @@ _traced_coefficients = jax.custom_jvp(_monomial_coefficients)
 def _coefficients_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Numbers, Numbers]:
-    """The polynomial's change interpolates the values' change, less its slope times x's."""
+    """Return the coefficients and their change, which interpolates d(values) − p′(x)·dx."""
     x, _ = primals
     coefficients, orders = _traced_coefficients(*primals), np.arange(x.shape[-2])
     powers = jnp.cumprod(jnp.where(orders == 0, 1, x), -1)

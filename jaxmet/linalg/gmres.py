@@ -105,6 +105,8 @@ class Gmres:
         return solved._replace(x=solved.x * sizes)
 
     def _solve(self, matrix: Matrix, b: Array, guess: Array, transposed: bool) -> Solved:
+        """Run cycles from the guess, and test the preconditioned residual before each."""
+
         @jax.jit  # traced once for all its uses
         def correction(rhs: Array, x: Array) -> Array:
             return self.preconditioner(rhs - matrix(x, transposed), transposed)

@@ -135,6 +135,7 @@ class LineLU:
         )
 
     def by_lines(self, r: Array, transposed: bool) -> Array:
+        """Solve by forward elimination and back substitution through the lines."""
         below, above = self.below, self.above
         if transposed:
             below, above = jnp.roll(above, 1, 0), jnp.roll(below, -1, 0)

@@ -90,7 +90,7 @@ def _projected(nodal: Numbers, values: Numbers, weights: Numbers, is_rough: Numb
     cells = np.arange(n)[:, None] + HALF_WIDTH - np.array(BIASED)
 
     def gathered(by_cell: Numbers) -> Numbers:
-        """From (cell, node of its stencil) to (node, cell that reaches it)."""
+        """Rearrange (cell, node of its stencil) into (node, cell that reaches it)."""
         padded = xp.pad(xp.where(is_whole, by_cell, 0), ((HALF_WIDTH, HALF_WIDTH), (0, 0)))
         return padded[cells, np.arange(len(BIASED))]
 

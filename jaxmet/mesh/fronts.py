@@ -1,4 +1,7 @@
-"""Follow the spikes, steps and kinks at t = 0, which noise widens and drift moves as fronts."""
+"""Follow the spikes, steps and kinks at t = 0, which noise widens and drift moves as fronts.
+
+A `Line` is the problem along one axis, and `at` holds its fields at some points of that.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

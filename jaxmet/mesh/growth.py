@@ -1,4 +1,7 @@
-"""Examine an infinite end: how the source grows there, and whether the answer is finite."""
+"""Examine an infinite end: how the source grows there, and whether the answer is finite.
+
+A `Line` is the problem along one axis, and `at` holds its fields at some points of that.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -1,4 +1,7 @@
-"""Look at a problem's coefficients along lines, without a grid and without derivatives."""
+"""Look at a problem's coefficients along lines, without a grid and without derivatives.
+
+The coordinate z runs from −1 to 1 across a side, whether that is bounded or not.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace

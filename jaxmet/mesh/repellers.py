@@ -1,4 +1,8 @@
-"""Find the drift's repelling zeros. Weak noise leaves a thin layer in the answer around each."""
+"""Find the drift's repelling zeros. Weak noise leaves a thin layer in the answer around each.
+
+The coordinate z runs from −1 to 1 across a side, whether that is bounded or not. A `Line` is the
+problem along one axis, and `at` holds its fields at some points of that.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -28,8 +32,8 @@ class _Bracket(NamedTuple):
 def _drift(line: Line) -> Curve:
     """Return the drift along a line as a function of z. A constant drift counts as 0."""
     problem = only(line.problem, {"drift"} & set(line.problem.function_names))
-    shapes = Line(problem, line.axis, line.fraction)
-    return lambda z: shapes.at(z).fields.drift[line.axis]
+    drift_only = Line(problem, line.axis, line.fraction)
+    return lambda z: drift_only.at(z).fields.drift[line.axis]
 
 
 def _skewed_velocity(line: Line, drifts: Numbers) -> Curve:

@@ -1,4 +1,8 @@
-"""Fit an unbounded side to its problem: find where things happen, and where float64 ends."""
+"""Fit an unbounded side to its problem: find where things happen, and where float64 ends.
+
+A `Line` is the problem along one axis, and `at` holds its fields at some points of that. Here those
+points lie at the `DISTANCES` along a ray from the side's origin.
+"""
 
 from dataclasses import replace
 from functools import reduce

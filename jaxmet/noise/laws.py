@@ -159,6 +159,7 @@ class Stable:
         return JumpSummary(self.scale, self.beta, 0.0, 0.0)
 
     def _measure(self, dim: int) -> TemperedMeasure:
+        """Return ν(±y) = c·(1 ± β)·y^(−1−α), with the drift of the S1 form."""
         xp = array_module(self)
         c = self.scale**self.alpha * normalizing_constant("stable", self.alpha, 1)
         # With skew, the S1 drift has a pole at α = 1 and its own value there, so no slope in α.

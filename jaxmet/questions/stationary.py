@@ -63,7 +63,7 @@ def _given_survival(discrete: Discretised, rate: Array) -> Values:
 class _MissingMass(ErrorTerm):
     """The mass beyond the grid's reach is missing, which changes every value by that fraction."""
 
-    masses: Array  # in the inner and the outer end layer
+    masses: Array  # in the last two quarters of the grid's reach
 
     def estimate(self, level: Level, size: Array) -> Remainder:
         return beyond_reach(*self.masses)

@@ -58,6 +58,7 @@ class Timetable:
         return self.rows.shape[-2]
 
     def __call__(self, table: Array) -> Array:
+        """Return Σ_k weights[t, k]·table[rows[t, k]] for each requested time t."""
         if table[0].size < len(table) / _POINTS:  # at a few points, as in a likelihood
             return jnp.einsum("tk,tk...->t...", self.weights, table[self.rows])
         matrix = jnp.zeros((self.count, len(table)))

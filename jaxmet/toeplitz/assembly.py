@@ -166,6 +166,7 @@ class _Central(NamedTuple):
 
 
 def _central(rates: JumpRates, equation: Equation, n: int) -> list[_Central]:
+    """Return the neighbours' rates on each axis, from the jumps, the diffusion and the drift."""
     fields, h, axes = equation.fields, equation.domain.lengths / n, []
     for axis, on_axis in enumerate(rates.axes):
         half_speed = (fields.drift[axis] / h[axis] + on_axis.velocity) / 2
@@ -244,6 +245,7 @@ def _on_all_levels(
 def build_operators(
     grids: Sequence[UniformGrid], sampled: Sequence[Equation]
 ) -> list[UniformOperator]:
+    """Return each grid's operator, with upwind diffusion wherever a rate would be negative."""
     settings, equations = grids[0].settings, _on_all_levels(grids, sampled)
     rates = _jump_rates(equations, settings.as_printed, settings.square)
     central = {n: _central(rates[n], equation, n) for n, equation in equations.items()}

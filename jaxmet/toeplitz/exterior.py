@@ -44,6 +44,7 @@ class _AlongLines:
     def inflow(
         self, operator: UniformOperator, sides: Sequence[Side], nodes: Sequence[Numbers]
     ) -> Inflow:
+        """Return Lφ: the jumps past the box's walls, plus those that land in it off the mask."""
         walls = self.beyond.inflow(operator, sides, nodes)
         matrix, padded = operator.levels[0], jnp.asarray(self.padded)
         values = (padded + matrix.in_cut_cells(padded))[1:-1, 1:-1]
@@ -70,6 +71,7 @@ class _InThePlane:
     def inflow(
         self, operator: UniformOperator, sides: Sequence[Side], nodes: Sequence[Numbers]
     ) -> Inflow:
+        """Return Lφ: a convolution over the lattice, plus an integral over the rings."""
         matrix, n = operator.levels[0], len(nodes[0]) + 1
         box = tuple(slice((size - n) // 2, (size + n) // 2 + 1) for size in self.lattice.shape)
         padded = jnp.asarray(self.lattice[box])
@@ -145,6 +147,7 @@ def _margins(problem: Problem, n: int, checks: Checks) -> list[int]:
 def _in_the_plane(
     problem: Problem, n: int, samples: Samples, checks: Checks, inset: float
 ) -> _InThePlane:
+    """Sample φ on the lattice with its margin, and on the rings around that."""
     margins, lengths = _margins(problem, n, checks), problem.domain.frame.lengths
     lattice = _on_lattice(problem, n, samples, margins, checks, inset)
     hole = lengths / lengths.max() * np.array(lattice.shape) / (2 * n)

@@ -1,7 +1,8 @@
 """Integrate the isotropic jumps that land far outside, over rectangular rings that double in size.
 
 From there the rate is smooth both in the start and in the landing point. So it is taken at a few
-Chebyshev points of the domain's box and at Gauss points of each ring, whose weights hold φ.
+Chebyshev points of the domain's box, and at Gauss points of each ring, whose weights hold the
+exterior value φ.
 """
 
 from math import ceil, log2

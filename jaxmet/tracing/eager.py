@@ -230,6 +230,7 @@ def _in_batches(
 def _batching_rule(
     values: Sequence[Value], axes: Sequence[int | None], *, program: Program
 ) -> tuple[list[Value], list[int | None]]:
+    """Apply `vmap`: run batches now on a CPU, and else bind the mapped program."""
     values = [jax.numpy.moveaxis(x, axis, 0) if axis else x for x, axis in zip(values, axes)]
     is_batched = tuple(axis is not None for axis in axes)
     points, device = len(values[is_batched.index(True)]), _common_device(values)
@@ -252,6 +253,7 @@ def _with_zeros(
 def _jvp_rule(
     values: Sequence[Value], changes: Sequence[Value], *, program: Program
 ) -> tuple[list[Value], list[Value]]:
+    """Apply `jvp`, as one program for the values and a linear one for the tangents."""
     is_moving = tuple(type(change) is not ad.Zero for change in changes)
     forward, linear, is_nonzero = _linearised(program, is_moving)
     results, count = _apply(forward, *values), len(program.outputs)

@@ -67,6 +67,8 @@ def _in_a_loop(function: Flat, axis: _Axis, *values: Value) -> list[Value]:
 def _for_cpu(
     *values: Value, jaxpr: ClosedJaxpr, on_cpu: _OnCpu | None, axes: Sequence[_Axis]
 ) -> list[Value]:
+    """Run the function at each point in turn, with one loop for each `vmap`."""
+
     def at_point(*leaves: Value) -> list[Value]:
         if on_cpu is None:
             return jaxpr_as_fun(jaxpr)(*leaves)

@@ -5,7 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import gamma
-from support import GRADED, RIGHT, SQUARE, UNIT, cases, central_difference, interval_problem, stable
+from support import (
+    GRADED,
+    RIGHT,
+    SLOWEST_RATES,
+    SQUARE,
+    UNIT,
+    cases,
+    central_difference,
+    interval_problem,
+    stable,
+)
 
 import jaxmet as jm
 
@@ -17,6 +27,7 @@ X = np.linspace(-0.9, 0.9, 7)
 
 @pytest.mark.quick
 def test_a_down_and_out_put():
+    """The values are from a separate NumPy implementation of the graded scheme."""
     sde = jm.SDE(jm.CGMY(1, 9, 8, 0.5), 0.0358395468641743)
     payoff = lambda x: 100 * jnp.maximum(1 - jnp.exp(x), 0)
     put = jm.expectation(sde, jm.Interval(np.log(0.9), np.inf), payoff, 0.5, killing=0.07231)
@@ -98,7 +109,7 @@ def test_late_times_keep_their_digits(method, accuracy):
     assert found.u.min() >= 0
     assert found(0.0)[0] == pytest.approx(2 / np.pi, accuracy)  # the rate of jumping out
     slopes = np.diff(np.log(found(0.3)[-50:])) / np.diff(times[-50:])
-    np.testing.assert_allclose(slopes, -1.15777388, accuracy)
+    np.testing.assert_allclose(slopes, -SLOWEST_RATES[1], accuracy)
 
 
 @pytest.mark.quick

@@ -117,6 +117,9 @@ def test_lattice_sums_are_lattice_zeta_values(alpha):
 @jax.jit
 def untempered_lattice(alpha):
     (rule,) = lattice_rules(
-        TemperedMeasure(alpha, jnp.ones((1, 2)), jnp.zeros((1, 2)), 0.0), jnp.ones(2), [8], True
+        TemperedMeasure(alpha, jnp.ones((1, 2)), jnp.zeros((1, 2)), jnp.zeros(1)),
+        jnp.ones(2),
+        [8],
+        True,
     )
     return rule.neighbours, rule.total

@@ -40,7 +40,9 @@ EDITS = [
 
 
 def costly(names):
-    return [name for name in names if any(part in name for part in ("operators", "solve", "judge"))]
+    return [
+        name for name in names if any(part in name for part in ("operators", "solve", "assess"))
+    ]
 
 
 def slope_in_lam(function, lam, alpha):
