@@ -18,7 +18,7 @@ PLAIN = "--xla_backend_optimization_level=1"
 QUICK = (
     f"{PLAIN} --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
     "--xla_disable_hlo_passes=reshape-mover,simplify-while-loops,while-loop-constant-sinking,"
-    "while-loop-invariant-code-motion"
+    "while-loop-invariant-code-motion,tree_reduction_rewriter"
 )
 MOST_MAPS = 40_000  # at the start of a file; the usual limit is 65530
 ENVIRONMENT = {
@@ -51,14 +51,10 @@ def pytest_configure(config):
 
 
 @pytest.fixture(autouse=True, scope="session")
-def leave_stages_unoptimised():
-    """A stage asks for its own level of optimisation, which would override the one set above."""
-    from jaxmet.tracing import executables, stages
+def unoptimised_stages():
+    from support import leave_stages_unoptimised
 
-    with pytest.MonkeyPatch.context() as patch:
-        for module in (executables, stages):
-            patch.setattr(module, "quick_options", lambda optimised, is_alone: {})
-        yield
+    leave_stages_unoptimised()
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import mpmath
 import numpy as np
 from scipy.special import gamma
@@ -14,7 +15,10 @@ import jaxmet as jm
 from jaxmet.cli.formula import parse
 from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import checked_problem
+from jaxmet.solver.outcomes import Explanations, Outcome, SolveInfo, Status
 from jaxmet.solver.pipeline import finest_discretised
+from jaxmet.tracing import executables, stages
+from jaxmet.tracing.reports import attempt
 
 UNIT = jm.Interval(-1, 1)
 SQUARE = jm.Box((-1, 1), (-1, 1))
@@ -134,3 +138,16 @@ def square_root_exit_time(variance, x):
         return x ** (1 - q) * mpmath.hyp1f1(1 - q, 2 - q, r * x)
 
     return float(unreached(x) - (unreached(0) * (1 - scale(x) / scale(0.1)) if q < 1 else 0))
+
+
+def leave_stages_unoptimised():
+    """A stage asks for its own level of optimisation, which would override the suite's."""
+    executables.quick_options = stages.quick_options = lambda optimised, is_alone: {}
+
+
+def mock_solve(value, attempts):
+    """Report to a sweep as a solve does that meets `tol` only after so many failed attempts."""
+    info = SolveInfo(Explanations("mock", "", False, None), 1e-6, "Mock(1)", True, ())
+    outcome = jnp.where(attempt() < attempts, int(Outcome.TOO_COARSE), int(Outcome.SOLVED))
+    reported = Status(outcome, jnp.zeros(()), jnp.zeros(0)).announce(info)
+    return jnp.where(reported == int(Outcome.SOLVED), value, np.nan)

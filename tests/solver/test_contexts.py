@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import UNIT, central_difference, stable
+from support import UNIT, central_difference, leave_stages_unoptimised, stable
 
 import jaxmet as jm
 from jaxmet.tracing.executables import Layout
@@ -27,6 +27,7 @@ def exit_time(alpha, pull, method):
 
 def on_two_devices():
     """The pull is shared, so its gradient is a sum over the devices."""
+    leave_stages_unoptimised()
     mesh, spec = jax.sharding.Mesh(np.array(jax.devices()), ("points",)), jax.sharding.PartitionSpec
     alphas, split = np.array([1.2, 1.6]), spec("points")
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import GRADED, UNIT, getoor, repelled_cauchy_exit_time, stable
+from support import GRADED, UNIT, getoor, mock_solve, repelled_cauchy_exit_time, stable
 
 import jaxmet as jm
 from jaxmet.sweeps import batches
@@ -244,9 +244,10 @@ def test_pictures_suit_the_numbers():
 
 
 def test_the_bar_says_what_a_sweep_waits_for(capsys):
-    def centre(lam):
-        return double_well(lam, 1.8, method=jm.Graded(129), tol=1e-5)
-
-    jm.sweep(centre, lam=[0.1, 0.2], progress=True)
+    jm.sweep(lambda lam: mock_solve(lam, 1), lam=[0.1, 0.2], progress=True)
     shown = capsys.readouterr().err
     assert shown.index("compiling") < shown.index("second try, 2 points") < shown.index("4/4")
+
+
+def test_each_point_gets_the_attempts_that_it_needs():
+    assert_allclose(jm.sweep(lambda k: mock_solve(10 * k, k), k=[2, 0, 3, 1]), [20, 0, 30, 10])

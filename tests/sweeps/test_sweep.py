@@ -8,7 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import UNIT, counting_compilations, getoor, stable
+from support import (
+    UNIT,
+    counting_compilations,
+    getoor,
+    leave_stages_unoptimised,
+    stable,
+)
 from tqdm import tqdm
 
 import jaxmet as jm
@@ -105,6 +111,7 @@ np.save(sys.argv[1], np.r_[jax.device_count(), small_sweep().values.ravel()])
 
 def small_sweep():
     """Some of its points need a second try."""
+    leave_stages_unoptimised()
 
     def centre(alpha, lam):
         sde = jm.SDE(stable(alpha, lam), lambda x: -x)
