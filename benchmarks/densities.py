@@ -33,10 +33,10 @@ def simulated(seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 def likelihood() -> None:
     all_times, rightward = simulated(0)
-    times = [all_times[own] for own in (~rightward, rightward)]
+    times = [all_times[chosen] for chosen in (~rightward, rightward)]
 
     def log_likelihood(p: Any, n: int) -> jax.Array:
-        return sum(log_density(p, own, side, n).sum() for own, side in zip(times, SIDES))
+        return sum(log_density(p, on_side, side, n).sum() for on_side, side in zip(times, SIDES))
 
     ours, finer = (jax.jit(jax.value_and_grad(partial(log_likelihood, n=n))) for n in (129, 385))
     away = 1.1 * TRUTH  # where the gradient is not small

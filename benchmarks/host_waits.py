@@ -66,7 +66,7 @@ class Counter:
 
     def _cond(self, inputs: list[Any], parameters: dict[str, Any]) -> list[Any]:
         if platforms := parameters.get("branches_platforms"):
-            branch = [own is None or "cuda" in own for own in platforms].index(True)
+            branch = [names is None or "cuda" in names for names in platforms].index(True)
         else:
             branch = int(inputs[0])
             self.waits += 1

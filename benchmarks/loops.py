@@ -34,11 +34,11 @@ def loops_in(jaxpr: Jaxpr) -> Loops:
         name, params = equation.primitive.name, equation.params
         inner = list(jaxprs_in_params(params))
         if platforms := params.get("branches_platforms"):
-            fitting = (own is None or "cuda" in own for own in platforms)
+            fitting = (names is None or "cuda" in names for names in platforms)
             inner = [inner[list(fitting).index(True)]]
         if name == "custom_linear_solve":
             inner = [params["jaxprs"].solve.jaxpr]
-        parts = [loops_in(own) for own in inner]
+        parts = [loops_in(body) for body in inner]
         body = Loops(*map(sum, zip(Loops(0, 0), *parts)))
         trips += params["length"] * (1 + body.trips) if name == "scan" else body.trips
         open_ended += body.open_ended + (name == "while")

@@ -19,5 +19,5 @@ def run(checkout: Path) -> None:
 
 if __name__ == "__main__":
     checkouts = Path(__file__).parents[1], Path(sys.argv[1])
-    ours, theirs = (once(partial(run, own)) for own in checkouts)
+    ours, theirs = (once(partial(run, checkout)) for checkout in checkouts)
     print(f"{machine()}\n\n{ours:.0f} s, or {ours / theirs:.2f} of the other's {theirs:.0f} s")

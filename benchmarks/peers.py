@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import competing_rates
 import jax
 import numpy as np
+import rivals
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -101,56 +101,44 @@ def ours(problem: Problem, graded: Sequence[int], toeplitz: Sequence[int]) -> It
 
 
 def theirs(
-    problem: Problem, solver: str, solve: Callable[[int], competing_rates.Answer], *settings: int
+    problem: Problem, solver: str, solve: Callable[[int], rivals.Answer], *settings: int
 ) -> Iterator[Run]:
     for setting in settings:
         yield Run(solver, setting, lambda setting=setting: solve(setting)(problem.points))
 
 
 def interval_runs(problem: Problem) -> Iterator[Run]:
-    line = partial(competing_rates.axis, ALPHA, 0, constant("stable", 1), pull=problem.pull)
+    line = partial(rivals.axis, ALPHA, 0, constant("stable", 1), pull=problem.pull)
     yield from ours(problem, [65, 97, 129, 257], [256, 4096, 65536])
-    yield from theirs(
-        problem, "dense LU", lambda n: competing_rates.dense_lu(line(n)), 64, 256, 1024, 4096
-    )
-    yield from theirs(
-        problem, "SciPy FFT", lambda n: competing_rates.scipy_fft(line(n)), 256, 4096, 65536
-    )
+    yield from theirs(problem, "dense LU", lambda n: rivals.dense_lu(line(n)), 64, 256, 1024, 4096)
+    yield from theirs(problem, "SciPy FFT", lambda n: rivals.scipy_fft(line(n)), 256, 4096, 65536)
     if problem.pull:
         return
-    yield from theirs(
-        problem, "solve_toeplitz", lambda n: competing_rates.levinson(line(n)), 64, 512, 4096
-    )
+    yield from theirs(problem, "solve_toeplitz", lambda n: rivals.levinson(line(n)), 64, 512, 4096)
     if HAS_PYNUCLEUS:
-        solve = partial(competing_rates.pynucleus, ALPHA, 1, "P3")
+        solve = partial(rivals.pynucleus, ALPHA, 1, "P3")
         yield from theirs(problem, "PyNucleus", solve, 16, 32, 64, 96, 128, 192)
 
 
 def square_runs(problem: Problem) -> Iterator[Run]:
-    line = partial(competing_rates.axis, ALPHA, 0.1, constant("tempered", 1), pull=problem.pull)
+    line = partial(rivals.axis, ALPHA, 0.1, constant("tempered", 1), pull=problem.pull)
     yield from ours(problem, [33, 65, 129], [64, 256, 1024])
-    yield from theirs(
-        problem, "dense LU", lambda n: competing_rates.dense_lu(line(n), 2), 16, 32, 64
-    )
-    yield from theirs(
-        problem, "SciPy FFT", lambda n: competing_rates.scipy_fft(line(n), 2), 64, 256, 1024
-    )
+    yield from theirs(problem, "dense LU", lambda n: rivals.dense_lu(line(n), 2), 16, 32, 64)
+    yield from theirs(problem, "SciPy FFT", lambda n: rivals.scipy_fft(line(n), 2), 64, 256, 1024)
 
 
 def disk_runs(problem: Problem) -> Iterator[Run]:
-    def radial(n: int) -> competing_rates.Answer:
+    def radial(n: int) -> rivals.Answer:
         kappa = constant("stable", 2) / constant("tempered", 2)
         r, u = radial_exit_time(ALPHA, 0.0, n, kappa, drift=lambda r: -problem.pull * r)
         return lambda points: np.interp(points[:, 0], r, u)
 
-    lattice = partial(
-        competing_rates.scipy_fft_disk, ALPHA, constant("stable", 2), pull=problem.pull
-    )
+    lattice = partial(rivals.scipy_fft_disk, ALPHA, constant("stable", 2), pull=problem.pull)
     yield from ours(problem, [24, 32, 64], [64, 256, 1024])
     yield from theirs(problem, "dense LU", radial, 40, 160, 640)
     yield from theirs(problem, "SciPy FFT", lattice, 64, 256, 1024)
     if HAS_PYNUCLEUS and not problem.pull:
-        solve = partial(competing_rates.pynucleus, ALPHA, 2, "P1", grading=1.5)
+        solve = partial(rivals.pynucleus, ALPHA, 2, "P1", grading=1.5)
         yield from theirs(problem, "PyNucleus", solve, 4, 8, 12)
 
 
@@ -178,13 +166,13 @@ def main(picture: str) -> None:
     figure = Figure(figsize=(13, 4.4), layout="constrained")
     panels = (INTERVAL, interval_runs, 1025), (SQUARE, square_runs, 257), (DISK, disk_runs, 144)
     for ax, (problem, runs, finest) in zip(figure.subplots(1, 3, sharey=True), panels):
-        for own in (problem, problem.with_drift(finest)):
-            measure(ax, own, runs(own))
+        for variant in (problem, problem.with_drift(finest)):
+            measure(ax, variant, runs(variant))
         ax.set(title=problem.name, xlabel="seconds, warm")
         ax.grid(alpha=0.3)
     figure.axes[0].set_ylabel("relative error")
     kinds = {"no drift": "-", "drift −x": "--"}
-    lines = [Line2D([], [], color="grey", linestyle=own, label=name) for name, own in kinds.items()]
+    lines = [Line2D([], [], color="grey", linestyle=ls, label=name) for name, ls in kinds.items()]
     solvers = figure.axes[0].get_legend_handles_labels()[0]
     figure.legend(handles=[*solvers, *lines], loc="outside right center")
     figure.savefig(picture, dpi=100)

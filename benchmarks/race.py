@@ -4,9 +4,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import competing_rates
 import jax
 import numpy as np
+import rivals
 from timing import best, machine, once
 
 import jaxmet as jm
@@ -21,7 +21,7 @@ class Course(NamedTuple):
     domain: Any
     points: np.ndarray
     goal: float
-    scipy: Callable[[int], competing_rates.Answer]
+    scipy: Callable[[int], rivals.Answer]
 
 
 def courses(alpha: float) -> list[Course]:
@@ -29,13 +29,10 @@ def courses(alpha: float) -> list[Course]:
     noise, isotropic = jm.Stable(alpha), jm.Isotropic(alpha, normalization="stable")
     points = np.array([[0, 0], [0.5, 0]])
 
-    def on_box(dim: int, n: int) -> competing_rates.Answer:
-        return competing_rates.scipy_fft(competing_rates.axis(alpha, 0, on_line, n, pull=1), dim)
+    def on_box(dim: int, n: int) -> rivals.Answer:
+        return rivals.scipy_fft(rivals.axis(alpha, 0, on_line, n, pull=1), dim)
 
-    square, disk = (
-        jm.Box((-1, 1), (-1, 1)),
-        partial(competing_rates.scipy_fft_disk, alpha, in_plane, pull=1),
-    )
+    square, disk = jm.Box((-1, 1), (-1, 1)), partial(rivals.scipy_fft_disk, alpha, in_plane, pull=1)
     return [
         Course("interval", noise, jm.Interval(-1, 1), points[:, :1], 1e-5, partial(on_box, 1)),
         Course("square", jm.Independent(noise, noise), square, points, 1e-3, partial(on_box, 2)),
@@ -64,7 +61,7 @@ def race(course: Course) -> list[str]:
     solvers = (
         lambda n: ours(course.noise, jm.Toeplitz(n)),
         lambda n: course.scipy(n)(course.points),
-        lambda n: competing_rates.extrapolated(course.scipy, n)(course.points),
+        lambda n: rivals.extrapolated(course.scipy, n)(course.points),
     )
     (n, unit, met), *others = map(finish, solvers)
     assert met

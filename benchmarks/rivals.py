@@ -173,7 +173,7 @@ def pynucleus(alpha: float, dim: int, element: str, size: int, grading: float = 
     else:
         mesh = pn.meshFactory("gradedCircle", M=size, mu=grading)
     space = pn.dofmapFactory(element, mesh)
-    kernel = pn.kernelFactory("fractional", dim=dim, s=alpha / 2, cutoff=np.inf)
+    kernel = pn.kernelFactory("fractional", dim=dim, s=alpha / 2, horizon=np.inf)
     matrix = space.assembleNonlocal(kernel, matrixFormat="dense")
     u = space.zeros()
     u.assign(

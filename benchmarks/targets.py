@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import competing_rates
 import jax
 import numpy as np
+import rivals
 from scipy import fft, linalg
 from scipy.special import gamma
 from timing import best, machine, once
@@ -128,8 +128,8 @@ def steps() -> Iterator[Row]:
 
 
 def toeplitz() -> Iterator[Row]:
-    def line(n: int, alpha: float, lam: float) -> competing_rates.Axis:
-        return competing_rates.axis(alpha, lam, 1 / (2 * abs(gamma(-alpha))), n, pull=1)
+    def line(n: int, alpha: float, lam: float) -> rivals.Axis:
+        return rivals.axis(alpha, lam, 1 / (2 * abs(gamma(-alpha))), n, pull=1)
 
     large = jitted(jm.Toeplitz(2**16))
     yield (
@@ -140,15 +140,13 @@ def toeplitz() -> Iterator[Row]:
     yield (
         "SciPy's FFT solver over `Toeplitz(2**16)`",
         "≥ 3",
-        ratios(lambda *p: competing_rates.scipy_fft(line(2**16, *p))([0]), large, rounds=1),
+        ratios(lambda *p: rivals.scipy_fft(line(2**16, *p))([0]), large, rounds=1),
     )
     yield (
         "dense LU over `Toeplitz(4096)`",
         "≥ 100",
         ratios(
-            lambda *p: competing_rates.dense_lu(line(4096, *p))([0]),
-            jitted(jm.Toeplitz(4096)),
-            rounds=2,
+            lambda *p: rivals.dense_lu(line(4096, *p))([0]), jitted(jm.Toeplitz(4096)), rounds=2
         ),
     )
     gradient = jax.jit(jax.value_and_grad(centre(jm.Toeplitz(2**16)), (0, 1)))

@@ -226,7 +226,7 @@ def warm(other: Path | None) -> None:
         "a jitted `Graded(257)` solve, in LU factorisations": factorisations,
     }
     for name, function in units.items():
-        (seconds, unit), theirs = (in_new_process(own, function) for own in (HERE, other))
+        (seconds, unit), theirs = (in_new_process(folder, function) for folder in (HERE, other))
         print_row(name, shown(seconds, theirs, unit=1e-3), f"{seconds / unit:.2f}")
 
 

@@ -28,12 +28,12 @@ from jaxmet.tracing.values import Numbers, array_module, detached, is_known, is_
 
 _FARTHEST_FEATURE = 100  # scales; beyond, a coarse grid's cells start to lengthen
 _MOST_SHIFT = 1e6  # scales; the old centre must stay well within the grid's reach
-_ON_THE_WAY = np.outer([-1, 1], np.geomspace(1e-7, 0.5, 64)).ravel()  # shares of that shift
+_ON_THE_WAY = np.outer([-1, 1], np.geomspace(1e-7, 0.5, 64)).ravel()  # fractions of that shift
 _MOST_PULL = 1e3  # by a coefficient, whose farthest kink may be only a guard against overflow
 _BULK_BEYOND = 5  # natural scales beyond the source's farthest feature, where u may be largest
 _COVERED_BEYOND = 20  # times that of any feature
 _BULK_GROWTH, _COVERED_GROWTH = 2.0, 8.0  # e-folds of an answer that grows exponentially
-_DEPTHS = np.array([1e-8, 1e-5])  # shares of the side
+_DEPTHS = np.array([1e-8, 1e-5])  # fractions of the side
 _VANISHING = 0.8  # the noise vanishes if it falls by this factor between those depths
 
 

@@ -21,7 +21,7 @@ PIXELS = 200
 _HALF_LINE_LENGTHS, _LINE_LENGTHS = 1.5, 2.0  # beyond the middle; a length is two scales
 _BEYOND_FEATURES = 1.3  # times their distance
 _BULK_MARGIN = 1.5  # beyond the quartiles, in their distance
-_NEAREST = np.logspace(-8, -6, 3)  # shares of a side, so that a curve runs down to the wall
+_NEAREST = np.logspace(-8, -6, 3)  # fractions of a side, so that a curve runs down to the wall
 _MOST_LABELLED_CURVES = 8
 _MODES_A_ROW = 4
 

@@ -24,7 +24,7 @@ from jaxmet.tracing.values import (
 )
 
 Sampled = TypeVar("Sampled")
-_DEPTHS = np.r_[0, 4.0 ** np.arange(-6, -1), 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1]  # shares of a link
+_DEPTHS = np.r_[0, 4.0 ** np.arange(-6, -1), 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1]  # of a link
 # In cells, and fitted to Riesz's formula for a half-plane that touches the disk: how far beyond the
 # first node outside its fraction of the landings reaches, and the inset at α = 0.
 _FIRST_REACH, _MOST_INSET = 0.65, 0.55
