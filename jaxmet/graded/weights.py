@@ -23,7 +23,7 @@ from jaxmet.noise.measure import SIDES, JumpMeasure, OneSided
 from jaxmet.special.arrays import magnitude
 from jaxmet.special.stencils import BIASED, CENTRED, HALF_WIDTH, basis
 from jaxmet.special.tails import MOMENTS
-from jaxmet.tracing.arrays import row_product, with_zeros
+from jaxmet.tracing.arrays import repeat, row_product, with_zeros
 from jaxmet.tracing.contexts import broadcasting
 from jaxmet.tracing.pytree import pytree
 from jaxmet.tracing.values import Numbers, array_module
@@ -97,14 +97,23 @@ def _monomial_coefficients(x: Numbers, values: Numbers) -> Numbers:
     The points run along the last axis but one.
     """
     xp, count = array_module(x, values), values.shape[-2]
-    nodes, terms = list(xp.moveaxis(x, -2, 0)), list(xp.moveaxis(values, -2, 0))
-    for k in range(1, count):
-        for i in range(count - 1, k - 1, -1):
-            terms[i] = (terms[i] - terms[i - 1]) / (nodes[i] - nodes[i - k])
-    for k in range(count - 2, -1, -1):
-        for i in range(k, count - 1):
-            terms[i] = terms[i] - nodes[k] * terms[i + 1]
-    return xp.stack(terms, -2)
+    rows = np.arange(count)[:, None]
+
+    def divide(state: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
+        """Turn the rows from k on into the divided differences of order k."""
+        k, terms = state
+        spans = xp.where(rows >= k, x - xp.take(x, xp.maximum(rows[:, 0] - k, 0), -2), 1)
+        return k + 1, (terms - (rows >= k) * xp.roll(terms, 1, -2)) / spans
+
+    def expand(state: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
+        """Multiply out the factor x − x_k of Newton's form."""
+        k, terms = state
+        factors = xp.where((rows >= k) & (rows < count - 1), xp.take(x, xp.reshape(k, 1), -2), 0)
+        return k - 1, terms - factors * xp.roll(terms, -1, -2)
+
+    # Written out, these loops would take most of the time that a grid needs to compile.
+    _, differences = repeat(divide, (np.array(1), values), count - 1)
+    return repeat(expand, (np.array(count - 2), differences), count - 1)[1]
 
 
 # Transposing that rule would take longer to compile than all the rest of a gradient.
