@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import Var
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmet.tracing.exports import Batched, entry_for, through_disk
 from jaxmet.tracing.jaxprs import Value, cost_of, fingerprint
 from jaxmet.tracing.pieces import Piece, pieces_of
 from jaxmet.tracing.programs import Program, Shape, partition, shape_of, vmapped
@@ -111,15 +112,24 @@ def _start_compiling(piece: Piece, is_batched: Sequence[bool], layout: Layout) -
         )
 
     def function(*values: Value) -> tuple[list[Value], list[Value]]:
-        return mapped(*values)
+        return batched.function(*values)
 
     function.__name__ = piece.name
-    with jax.default_device(layout.devices[0] if len(layout.devices) == 1 else None):
-        lowered = jax.jit(function).lower(*map(layout.shape, piece.program.inputs, is_batched))
+    batched, shapes = (
+        Batched(mapped, varies),
+        [*map(layout.shape, piece.program.inputs, is_batched)],
+    )
+    device = layout.devices[0] if len(layout.devices) == 1 else None
+    with jax.default_device(device):
+        if device is not None and device.platform == jax.default_backend() and piece.is_stage:
+            digest, settings = fingerprint(piece.program.jaxpr).digest, (is_batched, layout.size)
+            if entry := entry_for(piece.name, digest, device.device_kind, *settings):
+                batched = through_disk(entry, batched, shapes)
+        lowered = jax.jit(function).lower(*shapes)
     points = layout.size // len(layout.devices) if any(is_batched) else 1
     work = points * cost_of(piece.program.jaxpr).numbers
     options = quick_options(work > _LITTLE_WORK, is_alone=False)
-    return _Executable(compiling_threads().submit(lowered.compile, options), varies)
+    return _Executable(compiling_threads().submit(lowered.compile, options), batched.is_batched)
 
 
 class _Step(NamedTuple):

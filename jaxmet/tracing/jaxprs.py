@@ -1,7 +1,7 @@
 """Read, run and recognise jaxprs, in ways that every supported version of JAX allows."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import wraps
+from functools import cached_property, wraps
 from hashlib import blake2b
 from itertools import groupby
 from math import prod
@@ -122,6 +122,18 @@ def interpret(
 class Fingerprint:
     """Two jaxprs that get the very same fingerprint compute the same values."""
 
+    def __init__(self, parts: Hashable) -> None:
+        self._parts = parts
+
+    @cached_property
+    def digest(self) -> str | None:
+        """Return a name that other processes give it too; None if only an address tells a part."""
+        text = repr(self._parts)
+        return None if " at 0x" in text else blake2b(text.encode()).hexdigest()
+
+    def __repr__(self) -> str:
+        return self.digest or object.__repr__(self)
+
 
 _in_use: WeakValueDictionary[Hashable, Fingerprint] = WeakValueDictionary()
 
@@ -166,4 +178,5 @@ def fingerprint(closed: Jaxpr | ClosedJaxpr) -> Fingerprint:
         parts.append((equation.primitive, parameters, tuple(map(of_atom, equation.invars))))
         numbers.update((var, (len(parts), k)) for k, var in enumerate(equation.outvars))
     parts.append(tuple(map(of_atom, jaxpr.outvars)))
-    return _in_use.setdefault(tuple(parts), Fingerprint())
+    key = tuple(parts)
+    return _in_use.setdefault(key, Fingerprint(key))

@@ -4,6 +4,7 @@ The choice waits until the program is lowered, so only the form that will run is
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -33,8 +34,9 @@ class _Axis(NamedTuple):
     is_batched: tuple[bool, ...]  # for each input
 
 
-class _OnCpu(NamedTuple):
-    function: Callable[..., Any]
+@dataclass(frozen=True)
+class _OnCpu:
+    function: Callable[..., Any] = field(repr=False)  # the jaxpr beside it says which one it is
     arguments: PyTreeDef
 
 

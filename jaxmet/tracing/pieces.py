@@ -32,6 +32,7 @@ class Piece(NamedTuple):
     name: str
     program: Program
     sources: list[Var]  # the variables of the whole that its inputs take
+    is_stage: bool = False
 
 
 def is_stage(equation: JaxprEqn) -> bool:
@@ -81,7 +82,7 @@ def _stage_piece(program: Program, call: JaxprEqn) -> Piece:
     """Return a stage as a piece, with distinct inputs even if the call passes a value twice."""
     inputs = [Var(var.aval) for var in body_of(call).jaxpr.invars]
     part = program.part(inputs, [call.replace(invars=[*inputs])], call.outvars)
-    return Piece(call.params["name"], part, cast(list[Var], call.invars))
+    return Piece(call.params["name"], part, cast(list[Var], call.invars), is_stage=True)
 
 
 def _piece_between(program: Program, equations: list[JaxprEqn], needed: set[Var]) -> Piece:
