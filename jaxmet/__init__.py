@@ -8,6 +8,13 @@ from jaxmet.domains.shapes import Region as Region
 from jaxmet.graded.method import Graded as Graded
 from jaxmet.inputs.functions import Radial as Radial
 from jaxmet.model.system import SDE as SDE
+from jaxmet.noise.cumulant import cumulant as cumulant
+from jaxmet.noise.densities import CompoundPoisson as CompoundPoisson
+from jaxmet.noise.densities import LevyMeasure as LevyMeasure
+from jaxmet.noise.finance import Kou as Kou
+from jaxmet.noise.finance import Merton as Merton
+from jaxmet.noise.finance import NormalInverseGaussian as NormalInverseGaussian
+from jaxmet.noise.finance import VarianceGamma as VarianceGamma
 from jaxmet.noise.laws import CGMY as CGMY
 from jaxmet.noise.laws import Independent as Independent
 from jaxmet.noise.laws import Isotropic as Isotropic

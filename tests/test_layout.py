@@ -107,6 +107,7 @@ def test_help_describes_every_argument_and_gives_an_example(name):
 
 def test_public_names():
     model = "TemperedStable Stable CGMY Independent Isotropic SDE Radial Interval Box Ball Region"
+    model += " LevyMeasure CompoundPoisson Kou Merton VarianceGamma NormalInverseGaussian cumulant"
     questions = "mean_exit_time escape_probability exit_time_moment survival_probability solve"
     questions += " expectation exit_time_density density stationary_density decay_modes"
     rest = "Reflecting Toeplitz Graded Solution setup sweep simulate"

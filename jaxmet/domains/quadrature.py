@@ -80,7 +80,7 @@ def _gauss(edges: Numbers, points: int) -> Terms:
     xp, (nodes, weights) = array_module(edges), np.polynomial.legendre.leggauss(points)
     half = xp.diff(edges)[:, None] / 2
     offsets = xp.exp(edges[:-1, None] + half * (nodes + 1))
-    return Terms(offsets.ravel(), (half * weights * offsets).ravel())
+    return Terms(offsets.ravel(), (half * weights * offsets).ravel(), edges)
 
 
 class _Panels(NamedTuple):
@@ -175,7 +175,7 @@ def _beyond(values: Numbers, rule: Terms, reach: float) -> WallData:
     xp, numbers = array_module(rule), np.arange(len(rule.offsets))
     last_asked = xp.where((rule.weights > 0) & (rule.offsets < reach), numbers, 0).max()
     change = values[1 + xp.minimum(numbers, last_asked)] - values[0]
-    remainder = Terms(rule.offsets, along(rule.weights, 0, values.ndim) * change)
+    remainder = rule._replace(weights=along(rule.weights, 0, values.ndim) * change)
     return WallData(values[0], steps=Terms(np.exp(_EDGES[-1:]), change[-1:]), remainder=remainder)
 
 

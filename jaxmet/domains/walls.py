@@ -8,27 +8,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmet.domains.sides import Side
-from jaxmet.noise.measure import OneSided
+from jaxmet.noise.measure import SIDES, JumpMeasure
 from jaxmet.special.limits import Limits
+from jaxmet.tracing.looping import map_in_batches
 from jaxmet.tracing.pytree import pytree
 from jaxmet.tracing.values import Numbers
-
-Kernel = Callable[[OneSided, Numbers], Numbers]  # of the jumps towards a wall, and a distance
-
-
-def tail_of(jumps: OneSided, y: Numbers) -> Numbers:
-    """Return the kernel of a step: the rate of jumping farther than y."""
-    return jumps.tail(y)
-
-
-def density_of(jumps: OneSided, y: Numbers) -> Numbers:
-    """Return the kernel of a remainder: the density of the jumps of length y."""
-    return jumps.density(y)
 
 
 class Terms(NamedTuple):
@@ -36,6 +26,45 @@ class Terms(NamedTuple):
 
     offsets: Numbers  # from the wall, in the side's `length`
     weights: Numbers  # over (offset, the other axes' nodes)
+    panels: Numbers | None = None  # the logarithms of their edges, if this is a Gauss rule
+
+
+# It takes one term of the jumps, the side of the wall, and the nodes' distances from that wall.
+# It returns an array over (node, offset).
+Kernel = Callable[[JumpMeasure, int, Numbers, Terms], Numbers]
+
+
+def tail_of(jumps: JumpMeasure, side: int, distances: Numbers, terms: Terms) -> Numbers:
+    """Return the kernel of steps: the rate of jumping past each offset."""
+    return jumps.side(side, trailing=1).tail(distances[:, None] + terms.offsets)
+
+
+def density_of(jumps: JumpMeasure, side: int, distances: Numbers, terms: Terms) -> Numbers:
+    """Return the kernel of a remainder: the density of the jumps to each offset.
+
+    A density that may step is replaced by its projection onto each panel's polynomials.
+    """
+    if jumps.is_smooth or terms.panels is None:
+        return jumps.side(side, trailing=1).density(distances[:, None] + terms.offsets)
+    edges, sign = jnp.asarray(terms.panels), int(SIDES[side])
+    middle, half = (edges[1:] + edges[:-1]) / 2, jnp.diff(edges) / 2
+    half, count = jnp.where(half > 0, half, 1), len(terms.offsets) // len(half)
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    to_nodes = np.linalg.inv(np.vander(nodes, increasing=True)) / weights
+
+    @jax.checkpoint
+    def from_node(row: tuple[Array, Array]) -> Numbers:
+        number, distance = row
+
+        def z(cell: Numbers, y: Numbers) -> Numbers:
+            log_offset = jnp.log(jnp.maximum(sign * y - distance, 1e-100))
+            return jnp.clip((log_offset - middle[::sign][cell]) / half[::sign][cell], -1, 1)
+
+        ends = sign * (distance + jnp.exp(edges))[::sign]
+        moments = (jumps.row(number) if jumps.shape else jumps).cell_moments(ends, z, count)
+        return (moments[::sign] @ to_nodes / half[:, None]).ravel() / terms.offsets
+
+    return map_in_batches(from_node, (jnp.arange(len(distances)), distances), at_once=64)
 
 
 @pytree
@@ -89,7 +118,7 @@ class WalledOperator(Protocol):
         """Apply L to values that are 0 on the nodes, and constant beyond each wall."""
 
     def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Array:
-        """Return Σ_q weights[q]·kernel(distance to the wall + offsets[q]). Side 0 is right."""
+        """Return Σ_q weights[q]·kernel[q] at each node. Side 0 is right."""
 
 
 class WallExterior(ABC):

@@ -4,13 +4,15 @@ Matrices have n rows and n + 2 columns: the left wall, the nodes, the right wall
 nodes a side continue the grid towards each wall and take the wall's value.
 """
 
-from functools import cache
+from functools import cache, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmet.domains.sides import Fractions
 from jaxmet.graded.mapping import GridMap, UnitFoci, mapping_for, padded_foci
+from jaxmet.graded.rough import rates_by_pieces
 from jaxmet.graded.spacing import Spacing
 from jaxmet.graded.weights import (
     BAND,
@@ -21,6 +23,7 @@ from jaxmet.graded.weights import (
     centred,
     far_geometry,
     far_rates,
+    in_next_cells,
     near_geometry,
     near_rates,
     widened,
@@ -28,11 +31,12 @@ from jaxmet.graded.weights import (
 from jaxmet.noise.measure import SIDES, JumpMeasure
 from jaxmet.special.arrays import magnitude
 from jaxmet.special.stencils import HALF_WIDTH, basis
-from jaxmet.tracing.arrays import barrier
+from jaxmet.tracing.arrays import barrier, either
 from jaxmet.tracing.pytree import pytree, static
-from jaxmet.tracing.values import Numbers, array_module, without_derivatives
+from jaxmet.tracing.values import Numbers, array_module, in_numpy, without_derivatives
 
 GHOSTS = NEAR
+_MOST_DEFECT = 1e-10  # of a row's rate, up to which the quick rules count as right
 _MOST_WEIGHTING = 0.7  # of log u a node; more would cost the stencil its accuracy
 
 
@@ -196,10 +200,31 @@ def jumping_out(axis: Axis, jumps: JumpMeasure) -> Numbers:
     return jumps.sides().tail(axis.edges)
 
 
+def _beyond_first_cell(axis: Axis, jumps: JumpMeasure) -> tuple[Numbers, Numbers]:
+    """Return one term's rates as `in_next_cells` gives them, and those to all nodes and ghosts."""
+    quick = in_next_cells(jumps, axis.near), far_rates(jumps, axis.far)
+    if jumps.is_smooth:
+        return quick
+    xp, first = array_module(axis), axis.near.first
+    lengths = xp.stack([first, magnitude(axis.far.y[:, np.array([-1, 0])]), axis.edges], -1)
+    fixed, lengths = without_derivatives((jumps, lengths))
+    beyond_first, beyond_ghosts, beyond_edges = fixed.sides(trailing=1).tail(lengths).sum(1).T
+    defect = magnitude(quick[0].sum((1, 2)) + quick[1].sum(1) - beyond_first + beyond_edges)
+    # The quick rules leave out some of what lies between the last ghost and the edge.
+    allowed = _MOST_DEFECT * fixed.crossing_rate(axis.near.width) + beyond_ghosts - beyond_edges
+
+    def by_pieces() -> tuple[Numbers, Numbers]:
+        rates = in_numpy(rates_by_pieces(jumps, axis.far.y, axis.edges))
+        return np.zeros(quick[0].shape), rates
+
+    return either((defect <= allowed).all(), lambda: quick, by_pieces)
+
+
 def generator(axis: Axis, jumps: JumpMeasure, band: Numbers | float = 0.0) -> Numbers:
     """Return the matrix of the jumps that are compensated within a cell, plus a band.
 
     The jumps may differ from row to row.
     """
-    near = band + near_rates(jumps, axis.near)
-    return band_matrix(axis, near, far_rates(jumps, axis.far), jumping_out(axis, jumps))
+    in_cells, far = zip(*(_beyond_first_cell(axis, term) for term in jumps.terms))
+    near = band + near_rates(jumps, axis.near, reduce(add, in_cells))
+    return band_matrix(axis, near, reduce(add, far), jumping_out(axis, jumps))

@@ -20,6 +20,7 @@ from jaxmet.graded.weights import (
     NearGeometry,
     far_geometry,
     far_rates,
+    in_next_cells,
     near_geometry,
     near_rates,
 )
@@ -118,7 +119,8 @@ def radial_rates(chords: Chords, jumps: JumpMeasure) -> RadialRates:
         """Return Σ rate·offset^m in each cell of the radius, and the rate of passing the ends."""
         through_node, node = item
         on_chords = (jumps.row(node) if jumps.shape else jumps).weighted(through_node.weight[:, 0])
-        far, near = far_rates(on_chords, through_node.far), near_rates(on_chords, through_node.near)
+        near = near_rates(on_chords, through_node.near, in_next_cells(on_chords, through_node.near))
+        far = far_rates(on_chords, through_node.far)
         rates = jnp.concatenate([far, near], -1)
         tails = on_chords.sides().tail(through_node.edges).sum()
         cell = jnp.minimum(jnp.floor(through_node.position.ravel()), cells - 1)

@@ -76,6 +76,12 @@ class _WholeDifference:
 
     extrapolates: ClassVar[bool] = False
 
+    def for_equation(self, coarser: Equation) -> Self:
+        return self
+
+    def factor(self, ratio: float) -> float:
+        return 0.0
+
     def improved(
         self,
         u: Sequence[Array],

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from operator import add
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -62,12 +63,13 @@ class ProductOperator:
         return None
 
     def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Array:
-        """Return Σ_q weights[q]·kernel(distance to the wall + offsets[q]) at each node."""
+        """Return Σ_q weights[q]·kernel[q] at each node."""
         jumps = self.jumps[axis].scaled(0.5)  # in lengths of the side
-        distances = self.to_walls[axis][:, side, None] + terms.offsets
+        distances = self.to_walls[axis][:, side]
 
         def on_line(measure: JumpMeasure, weights: Numbers) -> Array:
-            return jnp.matmul(kernel(measure.side(side, trailing=1), distances), weights)
+            kernels = (kernel(term, side, distances, terms) for term in measure.terms)
+            return jnp.matmul(reduce(add, kernels), weights)
 
         if len(jumps.shape) < 2:
             return jnp.moveaxis(on_line(jumps, terms.weights).T, -1, axis)

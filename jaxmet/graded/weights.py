@@ -112,8 +112,9 @@ def _monomial_coefficients(x: Numbers, values: Numbers) -> Numbers:
         return k - 1, terms - factors * xp.roll(terms, -1, -2)
 
     # Written out, these loops would take most of the time that a grid needs to compile.
-    _, differences = repeat(divide, (np.array(1), values), count - 1)
-    return repeat(expand, (np.array(count - 2), differences), count - 1)[1]
+    first: Numbers = np.array(1)
+    after_last, differences = repeat(divide, (first, values), count - 1)
+    return repeat(expand, (after_last - 2, differences), count - 1)[1]
 
 
 # Transposing that rule would take longer to compile than all the rest of a gradient.
@@ -174,15 +175,24 @@ def widened(stencil: Numbers) -> Numbers:
     return with_zeros(stencil, HALF_WIDTH, HALF_WIDTH)
 
 
-def near_rates(jumps: JumpMeasure, near: NearGeometry) -> Numbers:
-    """Return the band of the jump rates, with the jumps shorter than `near.width` compensated."""
-    at_points = jumps.sides(trailing=1)
+def in_next_cells(jumps: JumpMeasure, near: NearGeometry) -> Numbers:
+    """Return the rates of the jumps beyond the first cell, over (…, side, 8 back to 16 on)."""
     spread = _cell_rule().values[:, (SURROUNDING >= -HALF_WIDTH) & (SURROUNDING <= NEAR)]
-    in_cells = row_product(near.cells.terms(at_points), spread)
-    moments = jumps.sides().scaled_moments(near.first)
-    in_first = (moments[..., None, :] @ near.series)[..., 0, :]
-    velocity = (SIDES * near.short.terms(at_points).sum(-1)).sum(-1)
-    moved = (velocity / near.width)[..., None] * centred(1)
+    return row_product(near.cells.terms(jumps.sides(trailing=1)), spread)
+
+
+def near_rates(jumps: JumpMeasure, near: NearGeometry, in_cells: Numbers) -> Numbers:
+    """Return the band of the first cell's rates plus `in_cells`, as `in_next_cells` gives those.
+
+    The jumps shorter than `near.width` are compensated.
+    """
+    sides = jumps.sides()
+    in_first = (sides.scaled_moments(near.first)[..., None, :] @ near.series)[..., 0, :]
+    if jumps.is_smooth:
+        means = near.short.terms(jumps.sides(trailing=1)).sum(-1)
+    else:
+        means = sides.first_moment(near.first) - sides.first_moment(near.width[..., None])
+    moved = ((SIDES * means).sum(-1) / near.width)[..., None] * centred(1)
     by_side = in_cells + with_zeros(in_first, 0, HALF_WIDTH)
     return row_product(by_side.reshape(*by_side.shape[:-2], -1), _SIDES_TO_BAND) + widened(moved)
 

@@ -13,8 +13,9 @@ import numpy as np
 
 from jaxmet.domains.sides import Fractions, Side, Unbounded
 from jaxmet.mesh.foci import Foci
-from jaxmet.mesh.lines import PROBE, Line, lines_along
+from jaxmet.mesh.lines import PROBE, Line, known_jumps, lines_along
 from jaxmet.model.problem import Problem
+from jaxmet.noise.measure import SIDES, Breaks
 from jaxmet.special.arrays import magnitude
 from jaxmet.special.roughness import (
     EPSILON,
@@ -39,6 +40,8 @@ _SHRINKING = _WINDOW[1] - _WINDOW[0]
 _WIDE_WINDOW = _SHRINKING * np.arange(-224, 225)  # 28 spacings, within which two peaks may merge
 _SCAN_WINDOW = np.arange(-10.0, 11)
 _TILT = 1e-4  # from point to point; above the relative rounding of the least roughness that counts
+_SECOND_WIDTH = 0.03  # of a jump
+_FIXED_POINT_STEPS = 8  # for a jump whose length depends on where it starts
 _MOST_ZOOMS = 14  # 8¹⁴ takes the coarsest spacing down to rounding
 _FINEST = 2e-13  # of the distance from 0, where the rounding of x starts to show
 _SMOOTH_FALL = _SHRINKING**4.5  # a zoom lowers a smooth function's roughness by the sixth power
@@ -253,6 +256,52 @@ def _of_function(line: Line, name: str) -> Scan:
     return Scan(features if xp is not np else chosen(features, candidates.height > 0), False)
 
 
+def _in_one_or_two_jumps(breaks: Breaks, number: int) -> Breaks:
+    """Return the breaks of side 0 or 1, and then their sums with a second jump of either sign.
+
+    Those leave u smoother, so they get a width, and count as insignificant.
+    """
+    xp, first = array_module(breaks), Breaks(*(part[number] for part in breaks))
+    signed = breaks._replace(length=SIDES[number] * SIDES[:, None] * breaks.length)
+    a, b = Breaks(*(x[:2, None] for x in first)), Breaks(*(x[:, :2].ravel() for x in signed))
+    width = xp.maximum(xp.hypot(a.width, b.width), _SECOND_WIDTH * a.length)
+    second = Breaks(a.length + b.length, width, SIGNIFICANT * (a.strength * b.strength > 1e-3))
+    return joined([first, Breaks(*(part.ravel() for part in second))])
+
+
+def _from_wall(line: Line, breaks: Breaks, number: int) -> Features:
+    """Return the places from which the breaks of side 0 or 1 land on that side's wall."""
+    side, (length, width, strength) = line.side, _in_one_or_two_jumps(breaks, number)
+    xp, wall, sign = array_module(side, breaks), (side.b, side.a)[number], SIDES[number]
+    amplitude: Numbers = np.ones(())
+    for _ in range(_FIXED_POINT_STEPS * (line.problem.sde.amplitude is not None)):
+        x = xp.clip(wall - sign * amplitude * length, side.a, side.b)
+        amplitude = line.amplitude(line.samples(side.sampled_at(x)))
+        xp = array_module(xp.asarray(x), amplitude)
+    x = wall - sign * amplitude * length
+    is_inside = (side.a < x) & (x < side.b) & (strength > 0)
+    features = Features(
+        position=xp.where(is_inside, x, side.middle),
+        width=amplitude * xp.maximum(width, _FINEST * length),
+        slope_length=amplitude * magnitude(length) / xp.maximum(strength, 1e-12),
+        strength=is_inside * strength,
+        is_in_source=np.zeros(len(x), bool),
+        is_one_of_many=xp.broadcast_to(breaks.strength[number].min() > 0.01, x.shape),
+    )
+    return features if xp is not np else chosen(features, is_inside)
+
+
+def _of_jumps(line: Line, may_trace: Callable[[], bool]) -> list[Features]:
+    """Return where u is rough because the jump density is: one such jump from each wall."""
+    if line.problem.noise.is_tempered_stable:
+        return []
+    terms = known_jumps(line.problem).on_axis(line.axis).terms
+    found = [term.breaks for term in terms if not term.is_smooth]
+    usable = [breaks for breaks in found if not is_traced(breaks) or may_trace()]
+    walls = [number for number in (0, 1) if not line.side.infinite[1 - number]]
+    return [_from_wall(line, breaks, number) for breaks in usable for number in walls]
+
+
 def chosen(features: Features, which: Numbers) -> Features:
     """Return the features with these indices, or with this mask if it is known."""
     return Features(*(array_module(part, which).asarray(part)[which] for part in features))
@@ -268,7 +317,8 @@ def is_also_in(first: Features | Foci, second: Features | Foci, counts: Numbers)
 def _along(line: Line, may_trace: Callable[[], bool]) -> Scan:
     """Scan every function along a line. Traced features are dropped unless nodes may be traced."""
     scans = [_of_function(line, name) for name in line.problem.function_names]
-    usable = [scan.features for scan in scans if not is_traced(scan.features) or may_trace()]
+    found = [*(scan.features for scan in scans), *_of_jumps(line, may_trace)]
+    usable = [features for features in found if not is_traced(features) or may_trace()]
     return Scan(joined([NO_FEATURES, *usable]), all(scan.is_smooth for scan in scans))
 
 

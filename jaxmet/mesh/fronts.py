@@ -8,15 +8,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmet.inputs.functions import is_zero
+from jaxmet.inputs.functions import is_zero, varies
 from jaxmet.mesh.foci import NO_FOCI, Foci, foci_at
-from jaxmet.mesh.lines import Line, known_jumps, mean_velocity, spread
+from jaxmet.mesh.lines import Line, known_jumps, mean_velocity, smoothed_length, spread
+from jaxmet.model.problem import Problem
 from jaxmet.special.arrays import magnitude
 from jaxmet.tracing.arrays import joined
-from jaxmet.tracing.values import Numbers, array_module, detached, is_traced
+from jaxmet.tracing.values import (
+    Numbers,
+    array_module,
+    concrete,
+    detached,
+    is_known,
+    is_traced,
+    possibly,
+)
 
 SMOOTH_CORE = 1.5  # a Gaussian's flanks need even cells over a few widths
 _FIXED_WIDTH = 0.01  # of the side; a spike gets it if its width is traced and the nodes may not be
+_DECAYS = 12.0  # e-folds, after which a front's finer structure counts as gone
+_SHARPEST = 0.1, 1e-3  # of a front that moves, and of one that does not
 _BALL_SHARPENING = 0.25  # on a ball the start is spread over a few cells
 _FARTHEST = 100  # times the distance from the origin plus a scale; an outward drift has no end
 _FRACTIONS = np.r_[0, np.geomspace(1e-9, 1 - 1e-6, 4096)]  # of the way from a start to an end
@@ -38,14 +49,28 @@ class FrontPaths(NamedTuple):
 NO_FRONT_PATHS = FrontPaths(NO_FOCI, np.zeros(0), np.zeros(0), np.zeros(0, bool))
 
 
-def sharpening(line: Line) -> Numbers:
-    """Return the fraction of its spread at which a front still has structure.
+def may_have_atom(problem: Problem) -> bool:
+    """Return whether paths from a point may stay together for a while, between rare jumps."""
+    if problem.start is None or problem.noise.is_tempered_stable:
+        return False
+    diffusion = problem.sde.diffusion
+    if not varies(diffusion) and is_known(diffusion) and np.any(concrete(diffusion)):
+        return False
+    return possibly(sum(jumps.total_rate for jumps in known_jumps(problem).axes) < np.inf)
+
+
+def sharpening(line: Line, x: Numbers, time: Numbers) -> Numbers:
+    """Return the fraction of its spread at which a front at x still has structure at a time.
 
     Jumps with a small α leave a sharp tip. One that moves needs nodes all along its path instead.
     """
-    index = known_jumps(line.problem).on_axis(line.axis).index
-    power = 8 if is_zero(line.problem.sde.drift) else 2
-    return array_module(index).minimum(index, 1) ** power
+    is_still = is_zero(line.problem.sde.drift)
+    if line.problem.noise.is_tempered_stable:
+        index = known_jumps(line.problem).on_axis(line.axis).index
+        return array_module(index).minimum(index, 1) ** (8 if is_still else 2)
+    # Structure on the scale y decays like exp(−t·noise_rate(y)). The factor gives a Gaussian 1.
+    fraction = 1.5 * _DECAYS**0.5 * smoothed_length(line, x, time / _DECAYS) / spread(line, x, time)
+    return array_module(fraction).clip(fraction, _SHARPEST[is_still], 1)
 
 
 def _carried(line: Line, starts: Numbers, times: Numbers) -> Numbers:
@@ -76,7 +101,9 @@ def _carried(line: Line, starts: Numbers, times: Numbers) -> Numbers:
 
 def _spikes_at(line: Line, x: Numbers, times: Numbers) -> Foci:
     """Return a focus for a spike at each of the points x, as wide as it is at its time."""
-    fraction = sharpening(line) * (_BALL_SHARPENING if line.problem.domain.is_radial else 1)
+    fraction = sharpening(line, x, times) * (
+        _BALL_SHARPENING if line.problem.domain.is_radial else 1
+    )
     xp = array_module(x, fraction, times, line.side)
     width = xp.maximum(fraction * spread(line, x, times), 1e-11 * line.side.unit(x))
     return foci_at(x, width, width < line.side.unit(x))
@@ -100,10 +127,11 @@ def spikes(line: Line, paths: FrontPaths, may_trace: Callable[[], bool]) -> Foci
     xp = array_module(times)
     early = xp.minimum(xp.sqrt(first * last), last / 4)
     moments = xp.stack([*[first] * (times.size > 1), early, last / 2, last])
-    later = _spikes_at(line, _carried(line, start, moments)[0], moments)
+    places = _carried(line, start, moments)[0]
+    later, is_smooth = _spikes_at(line, places, moments), sharpening(line, places, moments) == 1
     has_path = paths.foci.is_active.any()
     # Even cells along its path serve a smooth spike better.
-    later = later._replace(is_active=later.is_active & ~(has_path & (sharpening(line) == 1)))
+    later = later._replace(is_active=later.is_active & ~(has_path & is_smooth))
     return found if is_traced(later) and not may_trace() else joined([found, later])
 
 

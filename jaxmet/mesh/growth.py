@@ -184,7 +184,7 @@ def require_moderate_growth(problem: Problem, checks: Checks) -> None:
         power = xp.where(xp.isinf(at.source).any(), np.inf, _power(xp.nan_to_num(at.source)))
         power = array_module(power, is_weighted).where(is_weighted, 0, power)
         inward = xp.maximum(-far.sign * at.fields.drift[far.line.axis], 0)
-        allowed = jumps.tail_index + xp.maximum(_power(inward) - 1, 0)
+        allowed = jumps.tail_index[side] + xp.maximum(_power(inward) - 1, 0)
         is_heavy = jumps.has_jumps[side] & (jumps.decay_rates[side] == 0)
         checks.require(
             ~is_heavy | (power < allowed - 1e-4),

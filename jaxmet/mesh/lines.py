@@ -148,7 +148,17 @@ def _longest(distances: Numbers, holds: Numbers) -> Numbers:
 
 
 def spread(line: Line, x: Numbers, time: Numbers) -> Numbers:
-    """Return how far the noise at each of the points x spreads paths in its time."""
+    """Return how far the noise at each of the points x spreads the paths that it moves by then."""
+    if not line.problem.noise.is_tempered_stable:  # if that is less than a jump, wait for one
+        jumps, at = known_jumps(line.problem), line.samples(line.side.sampled_at(x))
+        diffusion = at.fields.diffusion[line.axis] + jumps.diffusion(line.axis, ())
+        wait = (diffusion == 0) * 2 / (jumps.on_axis(line.axis).total_rate + 1e-100)
+        time = array_module(time, wait).maximum(time, wait)
+    return smoothed_length(line, x, time)
+
+
+def smoothed_length(line: Line, x: Numbers, time: Numbers) -> Numbers:
+    """Return the longest distance over which the noise at each x carries most paths in its time."""
     distances, at = _distances(line, x), line.samples(line.side.sampled_at(x)[:, None])
     rates = noise_rate(line, known_jumps(line.problem), at, distances)
     return _longest(distances, rates * time[..., None] >= 1)

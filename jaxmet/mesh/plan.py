@@ -69,7 +69,8 @@ def _at_features(
     if any(side.infinite) and problem.dim == 1:
         by_noise = crossed_quickly(line, x, _AVERAGING_GAIN * resolution)
         if problem.times is not None:
-            smoothed = sharpening(line) * spread(line, x, detached(problem.times).min())
+            first = detached(problem.times).min()
+            smoothed = sharpening(line, x, first) * spread(line, x, first)
             by_noise = array_module(smoothed).where(is_initial, smoothed, by_noise)
         xp = array_module(width, by_noise, front_paths)
         by_noise = xp.maximum(by_noise, xp.where(is_initial, smeared_widths(front_paths, x), 0))

@@ -19,7 +19,7 @@ from jaxmet.inputs.functions import is_zero, varies
 from jaxmet.mesh.features import SIGNIFICANT, Features, Scan, scan_axis
 from jaxmet.mesh.fronts import NO_FRONT_PATHS, FrontPaths, front_paths
 from jaxmet.mesh.growth import with_growth
-from jaxmet.mesh.lines import OFF_CENTRE, PROBE, Line, lines_along, only
+from jaxmet.mesh.lines import OFF_CENTRE, PROBE, Line, known_jumps, lines_along, only
 from jaxmet.mesh.scales import with_scales, with_side
 from jaxmet.model.problem import Problem
 from jaxmet.special.arrays import magnitude
@@ -145,6 +145,9 @@ def _at_walls(line: Line, exits: Ends) -> Numbers:
     # On a box, suspecting every traced drift would cost each solve a second GMRES to compile.
     if line.problem.dim == 1 or is_known(nearer):
         signs.append(nearer > 100 * farther)
+    if not line.problem.noise.is_tempered_stable:  # between rare jumps a drift may come to rest
+        are_rare = known_jumps(line.problem).on_axis(line.axis).total_rate < np.inf
+        signs.append(are_rare & (noises[0][0] == 0) & (nearer < _VANISHING * farther))
     return reduce(or_, signs).any()
 
 

@@ -1,11 +1,16 @@
 """Check a user's noise, and give it the dimension of its domain."""
 
+from dataclasses import replace
+
 import jax
+import numpy as np
 
 from jaxmet.inputs.checks import Checks
-from jaxmet.noise.laws import AxisNoise, Independent, Isotropic, JumpSummary, Noise, TemperedStable
+from jaxmet.noise.base import AxisNoise, CheckedLaw, JumpSummary
+from jaxmet.noise.laws import Independent, Isotropic, Noise, TemperedStable
 from jaxmet.noise.measure import LevyTriplet
 from jaxmet.special.arrays import magnitude
+from jaxmet.tracing.contexts import broadcasting
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.stages import jit_if_traced
 from jaxmet.tracing.values import Numbers, array_module, concrete
@@ -15,7 +20,7 @@ from jaxmet.tracing.values import Numbers, array_module, concrete
 class CheckedNoise:
     """This noise answers for its jumps, its tails and its symmetry."""
 
-    parts: tuple[AxisNoise | Isotropic, ...]  # one for each axis, or one isotropic part
+    parts: tuple[CheckedLaw, ...]  # one for each axis, or one isotropic part
     dim: int = static()
     isotropic: bool = static()
 
@@ -26,7 +31,15 @@ class CheckedNoise:
         axes = tuple(triplet.axes[0] for triplet in triplets)
         gaussian = tuple(triplet.gaussian[0] for triplet in triplets)
         jumps = LevyTriplet(axes, gaussian, self.isotropic)
-        return jax.tree.map(lambda leaf: array_module(self).asarray(leaf, float), jumps)
+        return jax.tree.map(array_module(self).asarray, jumps)
+
+    def placeholder(self) -> "CheckedNoise":
+        """Return a noise of the same kind that is certainly valid."""
+        return replace(self, parts=tuple(part._placeholder() for part in self.parts))
+
+    @property
+    def is_tempered_stable(self) -> bool:
+        return all(part._is_tempered_stable for part in self.parts)
 
     @property
     def _summaries(self) -> list[JumpSummary]:
@@ -42,7 +55,10 @@ class CheckedNoise:
         return concrete(sum(part.strength for part in self._summaries)) > 0
 
     @property
-    def is_untempered(self) -> Numbers:
+    def is_stable(self) -> Numbers:
+        """Tell whether the jumps are tempered stable with λ = 0, and so have no scale."""
+        if not self.is_tempered_stable:
+            return np.array(False)
         return concrete(sum(part.lam_right + part.lam_left for part in self._summaries)) == 0
 
     @property
@@ -54,8 +70,7 @@ class CheckedNoise:
     @property
     def alphas_with_pole(self) -> list[Numbers]:
         """Return each α under the tempered normalization, whose constant is 0 at α = 1."""
-        normalized = [part for part in self.parts if isinstance(part, TemperedStable | Isotropic)]
-        return [part.alpha for part in normalized if part.normalization == "tempered"]
+        return [alpha for part in self.parts for alpha in part._alphas_with_pole()]
 
     @property
     def is_symmetric(self) -> Numbers:
@@ -64,11 +79,12 @@ class CheckedNoise:
         return concrete(skews + gaps) == 0
 
 
+@broadcasting
 def checked_noise(noise: Noise, dim: int, is_radial: bool, checks: Checks) -> CheckedNoise:
     if not isinstance(noise, Noise):
         raise ValueError(
-            "noise must be a TemperedStable, Stable, CGMY, Independent, Isotropic or None; "
-            f"got {noise!r}."
+            "noise must be a law such as TemperedStable, Kou or LevyMeasure, a sum of those, "
+            f"Independent, Isotropic or None; got {noise!r}."
         )
     if noise is None:  # of the kind that most methods take on this domain
         noise = Isotropic(1.5, kappa=0) if is_radial else Independent(*[None] * dim)

@@ -4,21 +4,23 @@ The jumps of one axis have the generator
 
     Lu(x) = drift·u′(x) + ∫ (u(x + y) − u(x) − y·u′(x)·1{|y| < 1}) ν(y) dy.
 
-A new law implements `JumpMeasure`, `OneSided` and `JumpSampler`. Every array with an entry for each
-side has the rightward jumps first.
+There are three kinds of `JumpMeasure`: the tempered stable one with its closed forms, a table of
+any other density, and a sum. Every array with an entry for each side has the rightward jumps first.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 from jax import Array
 
 from jaxmet.tracing.pytree import pytree, static
-from jaxmet.tracing.values import Numbers
+from jaxmet.tracing.values import Numbers, array_module
 
 SIDES = np.array([1.0, -1.0])  # the sign of the jumps on each side
+_TRIAL_WIDTHS = np.exp(np.arange(64, -64, -0.25))
+_LAYER_DECAY = 10.0  # e-folds by which the drift's singularity must have weakened within a layer
 
 
 class OneSided(ABC):
@@ -40,6 +42,10 @@ class OneSided(ABC):
         """Return ∫_y^∞ ν(t) dt."""
 
     @abstractmethod
+    def first_moment(self, y: Numbers) -> Numbers:
+        """Return an antiderivative of y·ν(y)."""
+
+    @abstractmethod
     def second_moment(self, y: Numbers) -> Numbers:
         """Return ∫₀^y t²·ν(t) dt."""
 
@@ -49,15 +55,23 @@ class OneSided(ABC):
 
 
 class TrapezoidSums(NamedTuple):
-    """This is the trapezoid rule for ν on 1 … m, with the weight ½ at m alone.
+    """This is a rule for ν on the nodes 1 … m, such as the trapezoid rule with ½ at m alone.
 
     Arrays are over (side, m).
     """
 
-    density: Numbers  # ν(m)
+    density: Numbers  # the weight of the node m, which is about ν(m)
     total: Numbers  # the rule's sum, plus the exact tail beyond m
     first_moment_excess: Numbers  # the rule's sum of y·ν less the integral of y·ν from 1 to m
     missing_variance: Numbers  # ∫ y²·ν less the rule's sum, over both sides and all lengths
+
+
+class Breaks(NamedTuple):
+    """These are the strongest steps, kinks and narrow peaks of ν. Arrays are over (side, break)."""
+
+    length: Numbers  # of the jump
+    width: Numbers  # of a peak; else 0
+    strength: Numbers  # relative to the rate of all jumps as long; 0 for padding
 
 
 class Truncated(NamedTuple):
@@ -95,7 +109,15 @@ class JumpSampler(ABC):
 class JumpMeasure(ABC):
     """This pytree is a Lévy measure ν with its drift, or a whole array of them."""
 
-    drift: Numbers
+    @property
+    def is_smooth(self) -> bool:
+        """Tell whether ν is known to have no step, kink or narrow peak."""
+        return True
+
+    @property
+    def terms(self) -> tuple["JumpMeasure", ...]:
+        """Return the measures that add up to it, none of which is a sum."""
+        return (self,)
 
     @property
     @abstractmethod
@@ -105,12 +127,12 @@ class JumpMeasure(ABC):
     @property
     @abstractmethod
     def index(self) -> Numbers:
-        """Return the α for which ν(y) grows like |y|^(−1−α) as y → 0."""
+        """Return the α for which ν(y) grows like |y|^(−1−α) as y → 0, or 0 if it is less."""
 
     @property
     @abstractmethod
     def tail_index(self) -> Numbers:
-        """Return the order at which moments become infinite, on a side without tempering."""
+        """Return, for each side without tempering, the order at which moments become infinite."""
 
     @property
     @abstractmethod
@@ -127,21 +149,45 @@ class JumpMeasure(ABC):
     def is_symmetric(self) -> Numbers:
         """Tell whether ν(−y) = ν(y)."""
 
+    @property
+    @abstractmethod
+    def total_rate(self) -> Numbers:
+        """Return ∫ ν, which is ∞ unless the jumps are a compound Poisson process."""
+
+    @property
+    def breaks(self) -> Breaks:
+        """Return where ν is rough. Only a term that is not smooth is asked."""
+        raise NotImplementedError
+
+    @property
+    @abstractmethod
+    def grid_drift(self) -> Numbers:
+        """Return the drift that goes with `trapezoid_sums`."""
+
     @abstractmethod
     def row(self, index: Numbers | int) -> Self:
         """Return the measures at one index of the first axis."""
 
     @abstractmethod
+    def _select(self, choose: Callable[[Numbers], Numbers]) -> OneSided:
+        """Return the jumps whose numbers `choose` picks from arrays over (*shape, side)."""
+
     def sides(self, trailing: int = 0) -> OneSided:
         """Return both sides, for lengths over (*shape, side) and `trailing` further axes."""
+        return self._select(lambda part: part[(..., *[None] * trailing)])
 
-    @abstractmethod
     def side(self, number: int, trailing: int = 0) -> OneSided:
         """Return side 0 or 1, for lengths over `shape` and `trailing` further axes."""
+        return self._select(lambda part: part[(..., number, *[None] * trailing)])
 
-    @abstractmethod
     def towards(self, is_rightward: Numbers) -> OneSided:
         """Return the side that each entry of a mask over (*shape, point) chooses."""
+
+        def choose(part: Numbers) -> Numbers:
+            xp = array_module(part, is_rightward)
+            return xp.where(is_rightward, part[..., :1], part[..., 1:])
+
+        return self._select(choose)
 
     @abstractmethod
     def scaled(self, factor: Numbers | float) -> Self:
@@ -155,9 +201,9 @@ class JumpMeasure(ABC):
     def tilted(self, theta: Numbers) -> Self:
         """Return e^(θy)·ν(y), for which L(e^(θx)·w) = e^(θx)·(the tilted L + the cumulant)·w."""
 
-    @abstractmethod
     def with_one_infinite_slope(self) -> Self:
         """Keep an infinite derivative only in the first row, since two rows may give ∞ − ∞."""
+        return self
 
     @abstractmethod
     def cumulant(self, theta: Numbers) -> Numbers:
@@ -175,24 +221,48 @@ class JumpMeasure(ABC):
         """
 
     @abstractmethod
+    def rates_to_wall(self, number: int, size: int) -> Numbers:
+        """Return that rule's rate of ending on or beyond m = 1 … size, on side 0 or 1.
+
+        The weight of the node 1 is left out of the first.
+        """
+
+    def cell_moments(
+        self, edges: Numbers, variable: Callable[[Numbers, Numbers], Numbers], count: int
+    ) -> Numbers:
+        """Return ∫ z^p·ν for p < count over each cell between increasing signed jumps.
+
+        `variable` gives a smooth z from cells' numbers and from points y in them, over (point,
+        cell). A cell that touches 0 counts as empty. Only a term that is not smooth is asked.
+        """
+        raise NotImplementedError
+
+    def quadrature_error(self, length: Numbers) -> Numbers:
+        """Return the error in `crossing_rate` at this length, if integrals of ν are not exact."""
+        return np.zeros(())
+
+    @abstractmethod
     def crossing_rate(self, distance: Numbers) -> Numbers:
         """Return roughly how often the jumps carry a path this far."""
 
-    @abstractmethod
     def short_jump_rate(self, length: Numbers) -> Numbers:
         """Return roughly ∫₀^length (y/length)²·ν(y) dy on one side, for a short length."""
+        return self.sides().second_moment(length[..., None]).mean(-1) / length**2
 
-    @abstractmethod
     def layer_width(self, rate: Numbers) -> Numbers:
         """Return roughly the distance x within which the jumps outrun the drift rate·x."""
+        xp = array_module(self, rate)
+        decay = xp.cumsum(self.crossing_rate(_TRIAL_WIDTHS)) / 4  # ∫ crossing_rate·d(log x)
+        return xp.where(decay > _LAYER_DECAY * rate[..., None], _TRIAL_WIDTHS, 0).max(-1)
 
-    @abstractmethod
     def layer_velocity(self, rate: Numbers, widest: Numbers) -> Numbers:
         """Return roughly the `velocity` at that distance, or at `widest` if that is less."""
+        xp = array_module(self, rate, widest)
+        return self.velocity(xp.clip(self.layer_width(rate), 1e-12 * widest, widest))
 
-    @abstractmethod
     def sampler(self) -> JumpSampler:
-        """Return what draws its jumps."""
+        """Return what draws its jumps. Only a single term is asked."""
+        raise NotImplementedError
 
 
 @pytree

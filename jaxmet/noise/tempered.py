@@ -13,6 +13,7 @@ from jax.scipy.special import gammaln
 from jaxmet.noise.measure import SIDES, JumpMeasure, JumpSampler, OneSided, TrapezoidSums, Truncated
 from jaxmet.special import tails
 from jaxmet.special.arrays import horner, sphere_area
+from jaxmet.special.stencils import at_whole_numbers
 from jaxmet.special.tails import density, power_integral, second_moment, tail, tempering_loss
 from jaxmet.special.zeta import zeta_values
 from jaxmet.tracing.pytree import pytree
@@ -117,6 +118,14 @@ class _TemperedSide(OneSided):
     def tail(self, y: Numbers) -> Numbers:
         return self.rate * tails.tail(self.alpha, self.lam, y)
 
+    def first_moment(self, y: Numbers) -> Numbers:
+        """Return ∫₀^y t·ν(t) dt less the untempered ∫₀¹, which is finite."""
+        xp, tempered = array_module(self.alpha, self.lam, y), self.lam * y > _NO_JUMPS
+        y = xp.where(tempered, _NO_JUMPS / xp.where(tempered, self.lam, 1.0), y)
+        log_y = xp.log(y)
+        loss = xp.exp((1 - self.alpha) * log_y) * tails.tempering_loss(self.alpha, self.lam * y)
+        return self.rate * (loss + tails.power_integral(self.alpha, log_y))
+
     def second_moment(self, y: Numbers) -> Numbers:
         return self.rate * tails.second_moment(self.alpha, self.lam, y)
 
@@ -194,7 +203,7 @@ class TemperedMeasure(JumpMeasure):
 
     @property
     def tail_index(self) -> Numbers:
-        return self.alpha
+        return self.alpha + np.zeros(2)
 
     @property
     def decay_rates(self) -> Numbers:
@@ -208,6 +217,14 @@ class TemperedMeasure(JumpMeasure):
     def is_symmetric(self) -> Numbers:
         return (self.rate[..., 0] == self.rate[..., 1]) & (self.lam[..., 0] == self.lam[..., 1])
 
+    @property
+    def total_rate(self) -> Numbers:
+        return array_module(self).where(self.has_jumps.any(-1), np.inf, 0.0)
+
+    @property
+    def grid_drift(self) -> Numbers:
+        return self.drift
+
     def row(self, index: Numbers | int) -> Self:
         xp = array_module(self, index)
         rate, lam, drift = (xp.asarray(part)[index] for part in (self.rate, self.lam, self.drift))
@@ -215,16 +232,6 @@ class TemperedMeasure(JumpMeasure):
 
     def _select(self, choose: Callable[[Numbers], Numbers]) -> OneSided:
         return _TemperedSide(self.alpha, choose(self.rate), choose(self.lam))
-
-    def sides(self, trailing: int = 0) -> OneSided:
-        return self._select(lambda part: part[(..., *[None] * trailing)])
-
-    def side(self, number: int, trailing: int = 0) -> OneSided:
-        return self._select(lambda part: part[(..., number, *[None] * trailing)])
-
-    def towards(self, is_rightward: Numbers) -> OneSided:
-        xp = array_module(self, is_rightward)
-        return self._select(lambda part: xp.where(is_rightward, part[..., :1], part[..., 1:]))
 
     def _has_infinite_slope(self) -> Numbers:
         """Return, for each side, whether the derivative of the tail in λ is infinite."""
@@ -266,20 +273,16 @@ class TemperedMeasure(JumpMeasure):
         plain = xp.where(is_tilted, self.lam, 1.0)
         return self.drift * theta + (self.rate * (integral(tilted) - integral(plain))).sum(-1)
 
-    def _first_moments(self, cut: Numbers) -> Numbers:
-        """Return ∫₀^cut e^(−λy) y^(−α) dy − ∫₀¹ y^(−α) dy for each side, which is finite."""
-        xp, cut = array_module(self, cut), cut[..., None]
-        tempered = self.lam * cut > _NO_JUMPS
-        cut = xp.where(tempered, _NO_JUMPS / xp.where(tempered, self.lam, 1.0), cut)
-        log_cut = xp.log(cut)
-        loss = xp.exp((1 - self.alpha) * log_cut) * tails.tempering_loss(self.alpha, self.lam * cut)
-        return loss + tails.power_integral(self.alpha, log_cut)
-
     def velocity(self, cut: Numbers) -> Numbers:
-        return self.drift + (SIDES * self.rate * self._first_moments(cut)).sum(-1)
+        return self.drift + (SIDES * self.sides().first_moment(cut[..., None])).sum(-1)
 
     def trapezoid_sums(self, sizes: Sequence[int], as_printed: bool) -> list[TrapezoidSums]:
         return _trapezoid_sums(self.alpha, self.rate, self.lam, sizes, as_printed)
+
+    def rates_to_wall(self, number: int, size: int) -> Numbers:
+        jumps = self.side(number)
+        rates = at_whole_numbers(lambda m: jumps.density(m) / 2 + jumps.tail(m), size)
+        return rates.at[0].add(-jumps.density(np.ones(())))
 
     def crossing_rate(self, distance: Numbers) -> Numbers:
         # Beyond the tempering length 1/λ the jumps act as a diffusion.
@@ -305,7 +308,7 @@ class TemperedMeasure(JumpMeasure):
 
     def sampler(self) -> JumpSampler:
         rate, lam = jnp.asarray(self.rate)[:, None], jnp.asarray(self.lam)[:, None]
-        moment = rate * self._first_moments(jnp.array(jnp.inf))[:, None]
+        moment = jnp.asarray(self.sides().first_moment(jnp.array(jnp.inf)))[:, None]
         # ∫₀^∞ y²·e^(−λy)·y^(−1−α) dy = Γ(2−α)·λ^(α−2)
         variance = jnp.exp(gammaln(2 - self.alpha)) * jnp.where(lam > 0, lam, 1) ** (self.alpha - 2)
         return _TemperedSampler(self.alpha, rate, lam, self.drift, moment, rate * variance)

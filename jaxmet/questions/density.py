@@ -5,6 +5,8 @@ the density.
 """
 
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 from typing import Any, ClassVar, Self
 
 import jax
@@ -15,25 +17,30 @@ from scipy.special import genlaguerre
 
 from jaxmet.domains.geometry import Geometry
 from jaxmet.domains.shapes import Domain
+from jaxmet.domains.sides import Fractions
 from jaxmet.domains.walls import SampledExterior
 from jaxmet.inputs.checks import Checks, real_array
 from jaxmet.inputs.functions import varies
+from jaxmet.mesh.fronts import may_have_atom
+from jaxmet.mesh.lines import known_jumps
 from jaxmet.model.problem import Problem, Samples, checked_problem
 from jaxmet.model.system import SDE
 from jaxmet.questions.evolving import Evolving, checked_times
+from jaxmet.results.evaluation import Atom
 from jaxmet.results.labels import Labels
 from jaxmet.results.solution import Solution
+from jaxmet.results.tails import Remainder
 from jaxmet.solver.answer import AnyMethod, answer
-from jaxmet.solver.levels import Values, padded
-from jaxmet.solver.question import Discretised, on_each_grid
+from jaxmet.solver.levels import ErrorTerm, Level, Values, padded
+from jaxmet.solver.question import Discretised, FirstJump, on_each_grid
 from jaxmet.special.limits import NON_NEGATIVE, Limits
 from jaxmet.tracing.derivatives import substitute_unless
-from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.values import Numbers, Points, concrete
 
 _BUMP_CELLS = 6  # the width of the bump that stands for a point at the centre of a ball
 _BUMP_ORDER = 4
-_NEGLIGIBLE_TAIL = 1e-6  # of the mass
+_NEGLIGIBLE_TAIL, _NEGLIGIBLE_ATOM = 1e-6, 1e-12  # of the mass
 
 
 def masses_of(discrete: Discretised, density: Array) -> Array:
@@ -97,8 +104,19 @@ def as_density(discrete: Discretised, masses: Values) -> Values:
 
 
 @pytree
+class _AtomAtWall(ErrorTerm):
+    """A grid smears an atom, so that only a part of it may have left. That mass is in doubt."""
+
+    mass: Array
+
+    def estimate(self, level: Level, size: Array) -> Remainder:
+        return Remainder(self.mass.max())
+
+
+@pytree
 class Density(Evolving):
     point: Points | None
+    may_have_atom: bool = static(default=False)
     needs_exit: ClassVar[bool] = False
 
     @property
@@ -108,7 +126,22 @@ class Density(Evolving):
     def limits(self, samples: Samples, exterior: SampledExterior | None) -> Limits:
         return NON_NEGATIVE
 
+    @property
+    def follows_an_atom(self) -> bool:
+        return self.may_have_atom and self.point is not None and len(self.point) == 1
+
+    def fitted(self, problem: Problem) -> Self:
+        return replace(self, may_have_atom=may_have_atom(problem))
+
     def check_samples(self, problem: Problem, samples: Samples, checks: Checks) -> None:
+        if self.may_have_atom and problem.dim > 1:
+            rate = sum(jumps.total_rate for jumps in known_jumps(problem).axes)
+            spreads = [concrete(diffusion).any() for diffusion in samples.fields.diffusion]
+            checks.require(
+                reduce(or_, spreads, rate == np.inf),
+                "With finitely many jumps and no diffusion, paths from a point gather on points "
+                "and lines, and have no density. Give start as a function, or add a diffusion.",
+            )
         checks.require(
             (concrete(samples.source) > 0).any(),
             "start is zero at every node inside the domain, so it cannot be normalised. Put its "
@@ -126,7 +159,35 @@ class Density(Evolving):
             start = masses_of(discrete, discrete.source)
         else:
             start = point_masses(discrete, self.point)
-        return as_density(discrete, self.evolved(discrete.operator, start, forward=True))
+        masses = self.evolved(discrete.operator, start, forward=True)
+        if discrete.first_jump is not None:
+            masses = self._without_atom(discrete, discrete.first_jump, start, masses)
+        return as_density(discrete, masses)
+
+    def _without_atom(
+        self, discrete: Discretised, first_jump: FirstJump, start: Array, masses: Values
+    ) -> Values:
+        """Take the paths that have not jumped yet out of the masses, and put them at one point."""
+        has_atom, (side,), (nodes,) = (
+            first_jump.rate < np.inf,
+            discrete.domain.sides,
+            discrete.grid.nodes,
+        )
+        found = self.evolved(first_jump.operator, start, forward=True)
+        unjumped = jnp.where(has_atom, found.u, 0)
+        mass = unjumped.sum(-1)
+        is_present = mass > _NEGLIGIBLE_ATOM
+        means = (unjumped @ part / jnp.where(is_present, mass, 1) for part in nodes)
+        position = side.position(Fractions(*(jnp.where(is_present, mean, 0.5) for mean in means)))
+        whole = jnp.where(has_atom, jnp.exp(-first_jump.rate * self.times), 0)
+        in_doubt = _AtomAtWall(lax.stop_gradient(jnp.minimum(abs(mass), abs(whole - mass))))
+        return replace(
+            masses,
+            u=masses.u - unjumped,
+            residual=jnp.maximum(masses.residual, jnp.where(has_atom, found.residual, 0)),
+            errors=(*masses.errors, in_doubt),
+            atom=Atom(jnp.where(is_present, mass, 0), position),
+        )
 
 
 def _checked_point(start: Any, domain: Geometry, checks: Checks) -> Points:
@@ -156,6 +217,9 @@ def density(
     tol: float | None = None,
 ) -> Solution:
     """Return the density of X_t over the paths that have not left. Its integral is P(τ > t).
+
+    With finitely many jumps and no diffusion, the paths from a point that have not jumped yet all
+    lie where the drift has carried it. The density leaves that atom out, and `.integral` counts it.
 
     Args:
         sde, domain, method, tol: as in `mean_exit_time`.

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +45,13 @@ class FarField:
     is_enforced: bool = static()
 
 
+class Atom(NamedTuple):
+    """So much of a law lies at one point, which its density does not show. Arrays are over time."""
+
+    mass: Array
+    position: Numbers
+
+
 @pytree
 class Evaluator:
     """An evaluator holds the arrays from which a solution's values are computed."""
@@ -55,6 +63,7 @@ class Evaluator:
     dependence: Numbers  # 0, with a derivative in every number that the answer was computed from
     timetable: Timetable | None
     far_field: FarField | None  # None on a bounded domain
+    atom: Atom | None
     radial: bool = static()  # the interpolant's one axis is a ball's diameter
     is_complex: bool = static()  # the interpolant's first axis is (real, imaginary)
     is_density: bool = static()

@@ -237,9 +237,14 @@ def _on_unbounded(evaluator: Evaluator, f: Numbers, fine: _Subgrid | None) -> _I
 
 
 @stage
-def _integrate(evaluator: Evaluator, ok: Array, f: Numbers, fine: _Subgrid | None) -> _Integral:
+def _integrate(
+    evaluator: Evaluator, ok: Array, f: Numbers, fine: _Subgrid | None, at_atom: Numbers | None
+) -> _Integral:
     found = (_on_bounded if evaluator.frame.is_bounded else _on_unbounded)(evaluator, f, fine)
-    value = evaluator.as_asked(found.value)
+    value, atom = found.value, evaluator.atom
+    if atom is not None and at_atom is not None:
+        value += atom.mass * jnp.where(atom.mass != 0, at_atom.reshape(value.shape), 0)
+    value = evaluator.as_asked(value)
     value = nan_unless(ok & found.is_finite & found.is_accurate, value, evaluator.dependence)
     return _Integral(value, found.is_finite | ~ok, found.is_accurate | ~ok)
 
@@ -254,7 +259,10 @@ def integral(evaluator: Evaluator, domain: Geometry, ok: Array, f: Field) -> Arr
     parts, fine = points // len(axes[0]), None
     if varies(f) and parts > 1 and len(axes[0]) > len(BIASED):
         fine = _subgrid(sample, axes, parts)
-    found = _integrate(evaluator, ok, sample(axes), fine)
+    at_atom = (
+        None if evaluator.atom is None else sample([in_numpy(evaluator.atom.position).ravel()])
+    )
+    found = _integrate(evaluator, ok, sample(axes), fine, at_atom)
     Checks().require(
         found.is_finite,
         "This integral is not finite: f is NaN or infinite inside the domain, or f·u does not die "

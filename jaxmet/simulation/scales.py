@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmet.noise.measure import SIDES, JumpSampler, LevyTriplet
@@ -31,12 +32,12 @@ _JUMPS_A_STEP = 1.5  # of the drift
 class Split:
     """Jumps longer than a cut are drawn, and the shorter ones become a drift and a Gaussian.
 
-    Arrays lead with the axis, of which isotropic noise has one, and end with the path.
+    Arrays end with the path. The first two lead with the axis, of which isotropic noise has one.
     """
 
     velocity: Array
     variance: Array  # per unit time
-    proposals: Array  # the rate of untempered jumps beyond the cut, by (axis, side, path)
+    proposals: Array  # the rate at which longer jumps are proposed, by (term, side, path)
     cut: Array
 
     def total_velocity(self, local: Local) -> Array:
@@ -50,13 +51,19 @@ class Split:
 class Increments:
     """These are the jumps of all axes. Isotropic noise has one, in a random direction."""
 
-    samplers: tuple[JumpSampler, ...]
+    samplers: tuple[JumpSampler, ...]  # one for each term of each axis's noise
+    axes: np.ndarray  # of each term
     isotropic: bool
     dim: int
 
+    def _on_axes(self, by_term: Array) -> Array:
+        """Add up the terms of each axis."""
+        return jnp.stack([by_term[self.axes == axis].sum(0) for axis in np.unique(self.axes)])
+
     def cut_for(self, room: Array, amplitude: Array) -> Array:
-        """Return the length of the jumps that move a path by `room`."""
-        return (room / amplitude).min(0, keepdims=True) if self.isotropic else room / amplitude
+        """Return, for each term, the length of the jumps that move a path by `room`."""
+        lengths = room / amplitude
+        return lengths.min(0, keepdims=True) if self.isotropic else lengths[self.axes]
 
     def cut_at(self, frequency: Array) -> Array:
         """Return the length beyond which jumps are proposed this often; ∞ where there are none."""
@@ -64,31 +71,35 @@ class Increments:
 
     def spread(self, time: Array) -> Array:
         """Return roughly how far the jumps carry a path in this time."""
-        return jnp.stack([sampler.spread(time) for sampler in self.samplers])
+        return self._on_axes(jnp.stack([sampler.spread(time) for sampler in self.samplers]))
 
     def split(self, cut: Array, negligible: Array) -> Split:
         """Split the jumps at a cut. A side with only `negligible` lengths draws none."""
         rows = zip(self.samplers, cut, negligible)
-        axes = [sampler.truncated(*lengths) for sampler, *lengths in rows]
-        velocity, variance, proposals, cut = map(jnp.stack, zip(*axes))
-        return Split(velocity, variance / (self.dim if self.isotropic else 1), proposals, cut)
+        terms = [sampler.truncated(*lengths) for sampler, *lengths in rows]
+        velocity, variance, proposals, cut = map(jnp.stack, zip(*terms))
+        variance = self._on_axes(variance) / (self.dim if self.isotropic else 1)
+        return Split(self._on_axes(velocity), variance, proposals, cut)
 
     def jump(self, split: Split, uniforms: Array, direction: Array) -> Array:
-        """Propose a jump for each path. One uniform picks its axis and side, and two its length."""
+        """Propose a jump for each path. One uniform picks its term and side, and two its length."""
         rates = split.proposals.reshape(-1, uniforms.shape[-1])
         chosen = (jnp.cumsum(rates, 0)[:-1] <= uniforms[0] * rates.sum(0)).sum(0)
         is_chosen = (jnp.arange(len(rates))[:, None] == chosen).reshape(split.proposals.shape)
-        axes = zip(self.samplers, is_chosen, split.cut)
-        length = jnp.stack([sampler.draw(side, cut, uniforms[1:3]) for sampler, side, cut in axes])
-        return length * (direction if self.isotropic else (is_chosen * SIDES[:, None]).sum(1))
+        terms = zip(self.samplers, is_chosen, split.cut)
+        length = jnp.stack([sampler.draw(side, cut, uniforms[1:3]) for sampler, side, cut in terms])
+        if self.isotropic:
+            return length * direction
+        return self._on_axes(length * (is_chosen * SIDES[:, None]).sum(1))
 
 
 def increments_of(noise: LevyTriplet, dim: int) -> Increments:
     """Prepare the noise for drawing."""
     # Each side of an isotropic jump stands for half of the directions.
     weight = sphere_area(dim) / 2 if noise.isotropic else 1.0
-    samplers = tuple(jumps.weighted(weight).sampler() for jumps in noise.axes)
-    return Increments(samplers, noise.isotropic, dim)
+    terms = [(axis, term) for axis, jumps in enumerate(noise.axes) for term in jumps.terms]
+    samplers = tuple(term.weighted(weight).sampler() for _, term in terms)
+    return Increments(samplers, np.array([axis for axis, _ in terms]), noise.isotropic, dim)
 
 
 @dataclass(frozen=True)

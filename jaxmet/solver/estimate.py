@@ -273,6 +273,7 @@ def assess(
         dependence=dependence,
         timetable=answer.timetable,
         far_field=far_field,
+        atom=answer.atom,
         radial=radial,
         is_complex=answer.is_complex,
         is_density=is_density,

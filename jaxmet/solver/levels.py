@@ -14,6 +14,7 @@ from jaxmet.domains.geometry import Frame
 from jaxmet.domains.sides import Side, Unbounded
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
 from jaxmet.model.interpolation import integrate
+from jaxmet.results.evaluation import Atom
 from jaxmet.results.tails import Remainder
 from jaxmet.results.timetable import Timetable
 from jaxmet.solver.protocol import Estimator, Grid
@@ -71,6 +72,7 @@ class Values:
     walls: Array | None = None  # padded, and zero on the nodes; None if zero on the walls too
     timetable: Timetable | None = None  # how to read u, if it is a table over time
     mass: Array | None = None  # the sum of the nodes' masses, if u is a density
+    atom: Atom | None = None  # that such a density leaves out
     rates: Array | None = None  # the decay rates, if u holds modes
     is_spiky: bool = static(default=False)  # whether u may be unbounded at a wall or at t = 0
 
@@ -131,8 +133,8 @@ class Level:
         is_usable = coarser.values.residual <= ACCEPTED_RESIDUAL
 
         def extrapolated(fine_value: Array, other: Array) -> Array:
-            ratio = self.cells / coarser.cells
-            return fine_value + jnp.where(is_usable, fine_value - other, 0) / (ratio - 1)
+            factor = estimator.factor(self.cells / coarser.cells)
+            return fine_value + jnp.where(is_usable, fine_value - other, 0) * factor
 
         u = jnp.where(is_usable, better, self.values.u)
         mass = jax.tree.map(extrapolated, self.values.mass, coarser.values.mass)

@@ -29,7 +29,7 @@ from jaxmet.results.solution import Solution
 from jaxmet.solver.estimate import Assessed, Criteria, announced, assess, coordinates
 from jaxmet.solver.outcomes import SolveInfo
 from jaxmet.solver.protocol import Grid, Method, Operator
-from jaxmet.solver.question import Discretised, Question
+from jaxmet.solver.question import Discretised, FirstJump, Question
 from jaxmet.tracing.derivatives import (
     infinite_curvature,
     infinite_slope,
@@ -127,15 +127,41 @@ def _solved(
         sampled, question = _with_placeholders(valid, sampled), question.with_placeholders(valid)
 
     jumps = sampled.noise.jumps()
-    values = list(question.solve(_discretise(method, grids, jumps, sampled)))
+    values = list(
+        question.solve(_discretise(method, grids, jumps, sampled, question.follows_an_atom))
+    )
     finest = sampled.samples[0]
     if is_traced(finest.fields.diffusion):
         cusp = diffusion_cusp(jumps, finest.fields, question.grows_with_exit_time)
         values[0] = replace(values[0], u=values[0].u + lax.stop_gradient(values[0].u) * cusp)
 
+    if not sampled.noise.is_tempered_stable:
+        criteria = _for_other_laws(criteria, jumps, sampled)
     limits = without_derivatives(question.limits(finest, sampled.exterior[0]))
     masks = [samples.inside for samples in sampled.samples]
     return assess(grids, sampled.domain, masks, values, criteria, limits, dependence)
+
+
+def _for_other_laws(criteria: Criteria, jumps: LevyTriplet, sampled: _Sampled) -> Criteria:
+    """Add the error of their tables, and let the estimator see what order they allow."""
+    coarser = _equation(jumps, sampled.domain, sampled.samples[1])
+    error = criteria.unresolved.relative + _quadrature_error(coarser)
+    unresolved = criteria.unresolved._replace(relative=error)
+    estimator = criteria.estimator.for_equation(coarser)
+    return replace(criteria, unresolved=unresolved, estimator=estimator)
+
+
+@jit_if_traced
+def _quadrature_error(equation: Equation) -> Numbers:
+    """Return the relative error in the rate at which the noise crosses a tenth of the domain."""
+    equation = without_derivatives(equation)
+    xp, fields, errors = array_module(equation), equation.fields, []
+    for axis, measure in enumerate(equation.jumps.axes):
+        length = equation.domain.lengths[axis] / 10
+        jump = length / (xp.median(fields.amplitude[axis]) if fields.amplitude else 1.0)
+        rate = measure.crossing_rate(jump) + fields.diffusion[axis].min() / length**2
+        errors.append(measure.quadrature_error(jump) / (rate + 1e-300))
+    return xp.stack(errors).max()
 
 
 def _nothing_unresolved(grid: Grid) -> Unresolved:
@@ -179,14 +205,15 @@ def _with_placeholders(valid: Numbers, sampled: _Sampled) -> _Sampled:
     """Replace an invalid point's numbers by valid ones, so that no NaN enters a shared gradient."""
 
     def substituted(leaf: Array, substitute: Numbers | float = 0.5) -> Array:
-        return leaf if leaf.dtype == bool else substitute_unless(valid, leaf, substitute)
+        return leaf if leaf.dtype != float else substitute_unless(valid, leaf, substitute)
 
     domain = jax.tree.map(substituted, sampled.domain, sampled.domain.placeholder())
-    return replace(jax.tree.map(substituted, sampled), domain=domain)
+    noise = jax.tree.map(substituted, sampled.noise, sampled.noise.placeholder())
+    return replace(jax.tree.map(substituted, sampled), domain=domain, noise=noise)
 
 
 def _discretise(
-    method: Method, grids: list[Grid], jumps: LevyTriplet, sampled: _Sampled
+    method: Method, grids: list[Grid], jumps: LevyTriplet, sampled: _Sampled, has_atom: bool = False
 ) -> list[Discretised]:
     """Build each grid's operator, once. The last grid only serves the error estimate."""
     equations = [_equation(jumps, sampled.domain, samples) for samples in sampled.samples]
@@ -203,6 +230,10 @@ def _discretise(
         domain = sampled.domain.without_weight()
         plain = [replace(equation, domain=domain) for equation in equations]
         unweighted = method.operators(grids, plain)
+    first_jumps: Sequence[FirstJump | None] = [None] * len(grids)
+    if has_atom:
+        before, rates = zip(*map(_until_first_jump, equations))
+        first_jumps = list(map(FirstJump, method.operators(grids, before), rates))
     return [
         Discretised(
             grid=grid,
@@ -213,6 +244,7 @@ def _discretise(
             coordinates=coordinates(grid, sampled.domain),
             exterior=sampled.exterior[number],
             unweighted=unweighted[number],
+            first_jump=first_jumps[number],
         )
         for number, grid in enumerate(grids)
     ]
@@ -236,6 +268,19 @@ def _equation(jumps: LevyTriplet, domain: Frame, samples: Samples) -> Equation:
     fields = jax.tree.map(lambda field: xp.broadcast_to(field, shape), fields)
     source = xp.broadcast_to(source, shape)
     return Equation(jumps, domain, fields, samples.inside, source, samples.cuts)
+
+
+@jit_if_traced
+def _until_first_jump(equation: Equation) -> tuple[Equation, Numbers]:
+    """Return the 1D equation in which a jump kills, and the rate for `FirstJump`."""
+    xp, fields, (jumps,) = array_module(equation), equation.fields, equation.jumps.axes
+    has_atom = (jumps.total_rate < np.inf) & (fields.diffusion[0] == 0).all()
+    velocity = xp.where(has_atom, jumps.velocity(1e-20 * equation.domain.lengths[0]), 0)
+    drift = fields.drift[0] + velocity * (fields.amplitude[0] if fields.amplitude else 1)
+    rate = xp.where(has_atom, jumps.total_rate, 0)
+    fields = replace(fields, drift=(drift,), killing=fields.killing + rate)
+    none = replace(equation.jumps, axes=(jumps.weighted(0.0),))
+    return replace(equation, jumps=none, fields=fields), xp.where(has_atom, rate, np.inf)
 
 
 @stage

@@ -83,6 +83,12 @@ class Estimator(Protocol):
     @property
     def extrapolates(self) -> bool: ...
 
+    def for_equation(self, coarser: Equation) -> "Estimator":
+        """Return it with the order that the equation on the second grid shows."""
+
+    def factor(self, ratio: float) -> Numbers | float:
+        """Return the multiple of two grids' difference that extrapolation adds."""
+
     def improved(
         self,
         u: Sequence[Array],

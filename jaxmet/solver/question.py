@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import wraps
-from typing import ClassVar, Self, TypeVar
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,13 @@ from jaxmet.tracing.values import Numbers, concrete
 Item = TypeVar("Item")
 
 
+class FirstJump(NamedTuple):
+    """This describes the paths until they first jump."""
+
+    operator: Operator  # of the drift alone, with the rate of all jumps as killing
+    rate: Numbers  # that rate; ∞ if jumps or a diffusion spread the paths at once
+
+
 @pytree
 class Discretised:
     """A question receives the problem on each grid in this form."""
@@ -42,6 +49,7 @@ class Discretised:
     exterior: SampledExterior | None  # None where the exterior is zero
     # The operator of u, if the unknown is u/W and there is an exterior.
     unweighted: Operator | None = None
+    first_jump: FirstJump | None = None  # if the question `follows_an_atom`
 
     def inflow(self) -> Inflow:
         """Return Lφ at the nodes for the exterior φ, and φ on the walls."""
@@ -80,6 +88,11 @@ class Question(ABC):
     @abstractmethod
     def limits(self, samples: Samples, exterior: SampledExterior | None) -> Limits:
         """Return the range in which the true answer lies."""
+
+    @property
+    def follows_an_atom(self) -> bool:
+        """Tell whether it needs to know where the paths are that have not jumped yet."""
+        return False
 
     def check(self, problem: Problem, checks: Checks) -> None:  # noqa: B027
         """Refuse a problem for what the survey of its functions shows."""

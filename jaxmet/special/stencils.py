@@ -1,5 +1,6 @@
 """Interpolate and differentiate with polynomials on equally spaced nodes."""
 
+from collections.abc import Callable
 from fractions import Fraction
 from functools import cache
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from jaxmet.tracing.values import Numbers, array_module
 HALF_WIDTH = 8  # of every high-order stencil
 CENTRED = range(-HALF_WIDTH, HALF_WIDTH + 1)
 BIASED = range(-HALF_WIDTH + 1, HALF_WIDTH + 1)
+_SMOOTH_TABLE, _ROUGH_TABLE = 256, 4096  # values of a function, from which more are interpolated
 
 
 def exact_basis(nodes: range) -> list[list[Fraction]]:
@@ -61,6 +63,19 @@ def sliding_stencil(t: Numbers, size: int, points: int) -> Stencil:
     xp = array_module(t)
     first = xp.clip(xp.floor(t).astype(int) - (points - 1) // 2, 0, size - points)
     return Stencil(first[..., None] + np.arange(points), lagrange_weights(t - first, range(points)))
+
+
+def at_whole_numbers(
+    function: Callable[[Array], Numbers], size: int, is_smooth: bool = True
+) -> Array:
+    """Return function(m) for m = 1 … size. Many values are interpolated in log m."""
+    numbers, rows = jnp.arange(1.0, size + 1), _SMOOTH_TABLE if is_smooth else _ROUGH_TABLE
+    if size <= rows:
+        return jnp.asarray(function(numbers))
+    step = np.log(size) / (rows - 1)
+    table = function(jnp.exp(step * jnp.arange(rows)))
+    stencil = sliding_stencil(jnp.log(numbers) / step, rows, 8)
+    return jnp.einsum("mk,mk...->m...", stencil.weights, table[stencil.indices])
 
 
 def tensor_interpolate(values: Array, stencils: list[Stencil]) -> Array:

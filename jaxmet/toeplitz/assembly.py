@@ -109,9 +109,9 @@ def _independent(equations: Mapping[int, Equation], as_printed: bool) -> list[Ju
         convolutions, gains, axes, total = [], [], [], np.zeros(())
         for axis, jumps in enumerate(first.jumps.axes):
             rule, gain = rules[axis][level], _gain(equation, axis, level == 0)
-            drift = in_cells[axis].drift[level]
+            drift = in_cells[axis].grid_drift[level]
             if equation.fields.amplitude:
-                drift = jumps.scaled(equation.fields.amplitude[axis] * n / lengths[axis]).drift
+                drift = jumps.scaled(equation.fields.amplitude[axis] * n / lengths[axis]).grid_drift
             velocity = drift + gain * along(rule.velocity, axis, dim)
             right, left = gain * rule.neighbours[0], gain * rule.neighbours[1]
             middle = rule.total[n // 2 - 1]
@@ -171,6 +171,9 @@ def _central(rates: JumpRates, equation: Equation, n: int) -> list[_Central]:
     for axis, on_axis in enumerate(rates.axes):
         half_speed = (fields.drift[axis] / h[axis] + on_axis.velocity) / 2
         spread = fields.diffusion[axis] / (2 * h[axis] ** 2)
+        # Hat functions overstate the variance, by O(h²). That stays if no rate can take it back.
+        xp = array_module(spread, on_axis)
+        spread = xp.maximum(spread, -xp.minimum(on_axis.right, on_axis.left))
         up, down = on_axis.right + spread + half_speed, on_axis.left + spread - half_speed
         axes.append(_Central(up, down))
     return axes

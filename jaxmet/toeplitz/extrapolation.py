@@ -1,23 +1,28 @@
 """Extrapolate the uniform scheme by Richardson's method, and estimate the error that is left.
 
-Away from the walls the scheme's error is c(x)·h with a smooth c. Two grids give c.
+Away from the walls the scheme's error is c(x)·h with a smooth c. Two grids give c. Where a
+diffusion outweighs mild jumps and the drift in every cell, the error is c(x)·h² instead.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmet.linalg.transfer import on_coarser, resample
+from jaxmet.model.problem import Equation
+from jaxmet.special.arrays import magnitude
 from jaxmet.special.limits import Limits
 from jaxmet.tracing.pytree import pytree, static
-from jaxmet.tracing.values import Numbers
+from jaxmet.tracing.stages import jit_if_traced
+from jaxmet.tracing.values import Numbers, array_module, without_derivatives
 
 _SLOWEST_GAIN = 1.05  # of accuracy from one grid to the next, at a degenerate wall
-_CORRECTION_ERROR = (
-    0.03  # the fraction of the correction that counts as error, whatever the third grid says
-)
+_DOUBTFUL_PECLET = 4  # up to here the finest grid may resolve a layer that the next ones miss
+_CORRECTION_ERROR = 0.03  # of the correction; it counts as error, whatever the third grid says
 
 
 def _keeping_sign(u: Array, correction: Array) -> Array:
@@ -38,11 +43,44 @@ def _off_the_edge(inside: Array) -> Array:
     return result
 
 
+class _Order(NamedTuple):
+    """These weights run from 0 to 1, without steps."""
+
+    second: Numbers  # how far the error is of second order, rather than of first
+    in_doubt: Numbers  # how far it may be on its way there
+
+
+@jit_if_traced
+def _order(equation: Equation) -> _Order:
+    """Read the order from the diffusion's strength across a cell of the second grid.
+
+    Upwinding is first order, and so is the layer that jumps with α > 1 make at a wall.
+    """
+    equation = without_derivatives(equation)
+    xp, fields, second, in_doubt = array_module(equation), equation.fields, np.ones(()), 0.0
+    for axis, jumps in enumerate(equation.jumps.axes):
+        h = equation.domain.lengths[axis] / (equation.source.shape[axis] + 1)
+        speed = magnitude(fields.drift[axis] + jumps.velocity(h)) + h * jumps.crossing_rate(h)
+        peclet = (speed * h / (fields.diffusion[axis] + 1e-200)).max()
+        second = second * xp.clip(2 - 2 * peclet, 0, 1) * xp.clip(3 - 2 * jumps.index, 0, 1)
+        in_doubt = xp.maximum(in_doubt, 1 / xp.maximum(peclet / _DOUBTFUL_PECLET, 1))
+    return _Order(second, in_doubt * (1 - second))
+
+
 @pytree
 class Richardson:
     degenerate: Numbers  # if the noise vanishes at a wall, the error may fall like 1/log n
     dim: int = static()
     extrapolates: bool = static()
+    order: _Order = _Order(np.zeros(()), np.zeros(()))
+
+    def for_equation(self, coarser: Equation) -> "Richardson":
+        """Return it with the order that the second grid's equation shows."""
+        return self if coarser.inside is not None else replace(self, order=_order(coarser))
+
+    def factor(self, ratio: float) -> Numbers | float:
+        """Return the error of a grid over its difference from one that is so much coarser."""
+        return (1 - self.order.second) / (ratio - 1) + self.order.second / (ratio**2 - 1)
 
     def improved(
         self,
@@ -51,11 +89,11 @@ class Richardson:
         limits: Limits,
         to_the_walls: bool,
     ) -> Array:
-        """Return fine + (fine − coarse)/(ratio − 1), with the correction fading at the walls."""
+        """Return fine + factor·(fine − coarse), with the correction fading at the walls."""
         fine, coarse = u
         shape, coarse_shape = fine.shape[-self.dim :], coarse.shape[-self.dim :]
         ratio = (shape[0] + 1) / (coarse_shape[0] + 1)
-        change = (on_coarser(fine, coarse_shape) - coarse) / (ratio - 1)
+        change = (on_coarser(fine, coarse_shape) - coarse) * self.factor(ratio)
         inside = jnp.ones(coarse_shape, bool) if masks[1] is None else jnp.asarray(masks[1])
         fraction = 1.0 * inside
         if not to_the_walls:
@@ -86,4 +124,5 @@ class Richardson:
         # A third grid that misses a layer inflates that. Then the plain errors bound it.
         if_regular = jnp.maximum(of_plain, correction - of_plain)
         at_worst = jnp.clip(left_over / 4, if_regular, of_plain + correction)
-        return jnp.minimum(jnp.where(self.degenerate, np.inf, left_over), at_worst)
+        error = jnp.minimum(jnp.where(self.degenerate, np.inf, left_over), at_worst)
+        return error + self.order.in_doubt * correction / 2

@@ -11,6 +11,7 @@ from jaxmet.domains.walls import SampledExterior
 from jaxmet.inputs.checks import Checks, whole_number
 from jaxmet.inputs.functions import varies
 from jaxmet.inputs.terms import term
+from jaxmet.mesh.fronts import may_have_atom
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.toeplitz.assembly import build_operators
 from jaxmet.toeplitz.exterior import sampled_exteriors
@@ -68,6 +69,8 @@ class Toeplitz:
             )
         if self.as_printed and problem.noise.isotropic:
             return "The paper has no lattice scheme for Isotropic noise."
+        if self.as_printed and not problem.noise.is_tempered_stable:
+            return "The paper's scheme is for tempered stable noise with alpha > 0."
         try:
             self._check(problem, Checks())
         except ValueError as error:
@@ -78,16 +81,18 @@ class Toeplitz:
         return self.refusal(problem) is None
 
     def may_fail(self, problem: Problem) -> bool:
-        """Tell whether a wall is degenerate, or an amplitude varies and λ is not known to be 0."""
-        if surely(problem.degenerate):
+        """Tell whether there is a degenerate wall, an atom, or an amplitude with an unknown λ."""
+        if surely(problem.degenerate) or may_have_atom(problem):
             return True
-        return varies(problem.sde.amplitude) and not is_known(problem.noise.is_untempered)
+        return varies(problem.sde.amplitude) and not is_known(problem.noise.is_stable)
 
     def _check(self, problem: Problem, checks: Checks) -> None:
         """Refuse numbers that the scheme cannot take."""
         if varies(problem.sde.amplitude):
             message = "With an amplitude that varies, the matrix is Toeplitz only at lam=0."
-            checks.require(problem.noise.is_untempered, message)
+            if not problem.noise.is_tempered_stable:
+                message = "Toeplitz takes an amplitude that varies only with a single stable law."
+            checks.require(problem.noise.is_stable, message)
         if self.as_printed:
             checks.require(
                 problem.noise.is_symmetric,

@@ -4,14 +4,14 @@ The preconditioner is a V-cycle: the same scheme on coarser grids, LU at the bot
 on the way up.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from math import log2
+from operator import add
 from typing import ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxmet.domains.walls import Inflow, Kernel, Terms
@@ -19,16 +19,15 @@ from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import Inverse, LinearSystem, Matrix, Solved, rounding_bound
 from jaxmet.linalg.lu import LU, factor
 from jaxmet.linalg.transfer import resample
-from jaxmet.noise.measure import LevyTriplet
+from jaxmet.noise.measure import JumpMeasure, LevyTriplet
 from jaxmet.special.arrays import along
-from jaxmet.special.stencils import sliding_stencil
+from jaxmet.special.stencils import at_whole_numbers
 from jaxmet.toeplitz.matrix import GridMatrix
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.values import Numbers
 
 # By dimension: the factor between grids, and the most and the fewest cells per axis at the bottom.
 _COARSENING = {1: (8, 256, 128), 2: (4, 20, 16), 3: (4, 9, 8)}
-_TABLE = 256  # rates at more distances than this are interpolated from a table in log distance
 
 
 def _below(cells: int, dim: int) -> tuple[int, ...]:
@@ -85,17 +84,6 @@ def _smoothed(matrix: GridMatrix, r: Array, transposed: bool) -> Array:
         return x
 
     return lax.fori_loop(0, max(2, round(log2(len(r))) // 2 - 1), sweep, jnp.zeros_like(r))
-
-
-def _at_every_distance(function: Callable[[Array], Numbers], size: int) -> Array:
-    """Return function(m) for m = 1 … size."""
-    distances = jnp.arange(1.0, size + 1)
-    if size <= _TABLE:
-        return jnp.asarray(function(distances))
-    step = np.log(size) / (_TABLE - 1)
-    table = function(jnp.exp(step * jnp.arange(_TABLE)))
-    stencil = sliding_stencil(jnp.log(distances) / step, _TABLE, 8)
-    return jnp.einsum("mk,mk...->m...", stencil.weights, table[stencil.indices])
 
 
 @pytree
@@ -172,23 +160,24 @@ class UniformOperator:
         return result
 
     def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Array:
-        """Return Σ_q weights[q]·kernel(distance to the wall + offsets[q]) at each node."""
+        """Return Σ_q weights[q]·kernel[q] at each node."""
         size = self.levels[0].loss.shape[axis]
         # The offsets and weights are in lengths of the side.
-        jumps = self.jumps.on_axis(axis).scaled(1 / (self.spacing[axis] * (size + 1))).side(side)
+        jumps = self.jumps.on_axis(axis).scaled(1 / (self.spacing[axis] * (size + 1)))
 
-        def rate(m: Array) -> Array:
-            distances = m[:, None] / (size + 1) + terms.offsets
-            return jnp.tensordot(kernel(jumps, distances), terms.weights, 1)
+        def rates_of(term: JumpMeasure) -> Array:
+            def rate(m: Array) -> Array:
+                return jnp.tensordot(kernel(term, side, m / (size + 1), terms), terms.weights, 1)
 
-        return self._on_nodes(_at_every_distance(rate, size), axis, side)
+            return at_whole_numbers(rate, size, term.is_smooth)
+
+        return self._on_nodes(reduce(add, map(rates_of, jumps.terms)), axis, side)
 
     def _rate_to_wall(self, axis: int, side: int) -> Array:
         """Return the rate of ending on or beyond a wall, less the stencil's jump of one cell."""
         size = self.levels[0].loss.shape[axis]
-        jumps = self.jumps.on_axis(axis).scaled(1 / self.spacing[axis]).side(side)
-        rates = _at_every_distance(lambda m: jumps.density(m) / 2 + jumps.tail(m), size)
-        return self._on_nodes(rates.at[0].add(-jumps.density(np.ones(()))), axis, side)
+        jumps = self.jumps.on_axis(axis).scaled(1 / self.spacing[axis])
+        return self._on_nodes(jnp.asarray(jumps.rates_to_wall(side, size)), axis, side)
 
     def _on_nodes(self, values: Array, axis: int, side: int) -> Array:
         """Return σ^α·values, from an array over (cells to that side's wall, the other axes)."""

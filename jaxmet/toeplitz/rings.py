@@ -65,7 +65,7 @@ class Rings:
         r = jnp.sqrt(((self.x - x) ** 2)[:, None] + (self.y - y) ** 2)
         rates = (jumps.side(0).density(r) / r * self.weights).sum(-1)
         # Without tempering, each further ring would add 2^−α times what the last one did.
-        beyond = rates[..., -1] / jnp.expm1(jumps.tail_index * np.log(2)) if self.is_last else 0
+        beyond = rates[..., -1] / jnp.expm1(jumps.tail_index[0] * np.log(2)) if self.is_last else 0
         nodes = np.linspace(-1, 1, cells + 1)[1:-1]
         at_nodes, at_starts = (chebyshev.chebvander(z, self.starts - 1) for z in (nodes, starts))
         spread = at_nodes @ np.linalg.inv(at_starts)

@@ -1,7 +1,7 @@
 """Run loops and array operations in NumPy while values are concrete, and in JAX once traced."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -97,6 +97,37 @@ def placed(values: Numbers, indices: tuple[Numbers, ...], shape: tuple[int, ...]
     result = np.zeros(shape)
     result[indices] = values
     return result
+
+
+def places_among(ascending: Numbers, values: Numbers, side: Literal["left", "right"]) -> Numbers:
+    """Return what `searchsorted` does, by a bisection that XLA runs three times as fast."""
+    if not is_traced((ascending, values)):
+        return np.searchsorted(ascending, values, side)
+    bits, is_before = len(ascending).bit_length(), jnp.less if side == "left" else jnp.less_equal
+    padded = barrier(jnp.append(ascending, jnp.full(2**bits - len(ascending), jnp.nan)))
+    place = jnp.zeros(values.shape, jnp.int32)
+    for step in (2**bit for bit in reversed(range(bits))):
+        entry = jnp.take(padded, place + (step - 1), mode="clip")
+        place = jnp.where(is_before(entry, values), place + step, place)
+    return barrier(place)
+
+
+def summed_by(groups: Numbers, rows: Numbers, count: int) -> Numbers:
+    """Add up the rows that have the same number in `groups`, for each number below `count`."""
+    if is_traced((groups, rows)):
+        return jax.ops.segment_sum(rows, groups, count)
+    sums = np.zeros((count, *rows.shape[1:]))
+    np.add.at(sums, groups, rows)
+    return sums
+
+
+def either(
+    condition: Numbers, if_true: Callable[[], State], if_false: Callable[[], State]
+) -> State:
+    """Compute only the branch that the condition chooses. Under `vmap` both are computed."""
+    if is_traced(condition):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
 
 
 def row_product(rows: Numbers, matrix: Numbers) -> Numbers:

@@ -1,18 +1,22 @@
-"""Read from a user's function what needs no numbers: its degree, its closure and its wrappers."""
+"""Read from a user's function what needs no numbers: its degree, steps, closure and wrappers."""
 
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from jaxmet.tracing.values import is_traced
+from jaxmet.tracing.contexts import varying, varying_axes
+from jaxmet.tracing.jaxprs import Body, Value, body_of, interpret, is_call
+from jaxmet.tracing.programs import traced
+from jaxmet.tracing.values import Numbers, is_traced
 
 _LINEAR = {"add", "add_any", "sub", "neg", "copy", "stop_gradient", "pvary", "concatenate", "stack"}
-
 _LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "transpose"}
+_SWITCHES = {"lt", "le", "gt", "ge", "sign"}
 # JAX has no interface that tells a derivative's `argnums`, but documents each in these words.
 _DERIVATIVE = re.compile(
     r"(Gradient|Value and gradient|Jacobian) of .* with respect to positional argument\(s\) "
@@ -56,6 +60,53 @@ def polynomial_degree(function: Callable[[jax.Array], object]) -> float:
     Whatever it closes over counts as a constant, traced or not.
     """
     return max(_degrees(jax.make_jaxpr(function)(np.zeros(3)).jaxpr, [1]))
+
+
+def _switches(body: Body, arguments: Sequence[Value], found: list[jax.Array]) -> list[Value]:
+    """Run a jaxpr, and add to `found` the differences whose signs it tests."""
+
+    def run(equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+        if is_call(equation):
+            return _switches(body_of(equation), inputs, found)
+        if jnp.issubdtype(jnp.result_type(inputs[0]), jnp.floating):
+            found.append(jnp.ravel(jnp.subtract(inputs[0], sum(inputs[1:]))))
+        return [equation.primitive.bind(*inputs, **equation.params)]
+
+    return interpret(body, arguments, lambda e: is_call(e) or e.primitive.name in _SWITCHES, run)
+
+
+def following_steps(function: Callable[[Value], Value], x: Numbers, within: float) -> Numbers:
+    """Return x, with the derivative of the function's step at each x that has one.
+
+    A step lies where a difference whose sign the function tests is 0, so Newton's method on that
+    difference follows it. `within` is the relative distance up to which a step counts as at x.
+    """
+    points = varying(jnp.ravel(x), varying_axes(x, tracers_in(function, np.ones(1))))
+    try:
+        program, constants = traced(lambda point: [function(point)], points[:1])  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # it takes only NumPy's points
+        return x
+
+    def differences(point: jax.Array) -> jax.Array:
+        found = [jnp.ones(1)]
+        _switches(Body(program.jaxpr, [*constants, point[None]]), [], found)
+        return jnp.concatenate(found)
+
+    def followed(point: jax.Array) -> jax.Array:
+        around = point * (1 + within * np.array([-1, 0, 1]))
+        before, level, after = jax.lax.stop_gradient(jax.vmap(differences)(around))
+        is_crossed = (jnp.sign(before) != jnp.sign(after)) & jnp.isfinite(before - after)
+        chosen, is_step, moved = is_crossed.argmax(), is_crossed.any(), point
+        for _ in range(2):  # two steps carry the second derivatives too
+            value, slope = jax.jvp(differences, (moved,), (jnp.ones_like(moved),))
+            usable = is_step & (slope[chosen] != 0)
+            change = jnp.where(usable, value[chosen] - level[chosen], 0)
+            moved -= change / jnp.where(usable, slope[chosen], 1)
+        return moved
+
+    if not any(map(is_traced, constants)) or jax.eval_shape(differences, points[0]).size == 1:
+        return x
+    return jax.vmap(followed)(points).reshape(x.shape)
 
 
 def tracers_in(function: Callable[..., object], *points: np.ndarray) -> list[jax.Array]:

@@ -1,0 +1,339 @@
+"""Questions under laws other than tempered stable, against references and closed forms."""
+
+import runpy
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from scipy.integrate import quad
+from support import GRADED, SQUARE, UNIT, cases, counting_compilations, drift_of
+
+import jaxmet as jm
+from jaxmet.inputs.checks import Checks
+
+LINE, HALF_LINE, RUIN = (
+    jm.Interval(*ends) for ends in ((-np.inf, np.inf), (0, np.inf), (-np.inf, 0))
+)
+TRUNCATED = jm.LevyMeasure(lambda y: (abs(y) < 0.7) * abs(y) ** -2.5)
+LAWS = [  # of the reference cases, in their order
+    jm.Kou(3, 0.3, 10, 5),
+    jm.Kou(3, 0.3, 3, 2),
+    jm.Merton(1, -0.3, 0.2),
+    jm.Merton(1, -0.3, 0.01),
+    jm.VarianceGamma(0.5, 0.2, -0.6),
+    jm.NormalInverseGaussian(6, -2, 0.5),
+    jm.CGMY(2, 3, 5, -0.5),
+    jm.Stable(1.5, scale=0.3) + jm.Merton(0.5, 0.8, 0.1),
+    TRUNCATED,
+    jm.CompoundPoisson(2, lambda y: (y < 0) * 3 / (1 + abs(y)) ** 4),
+]
+REFERENCES = list(zip(LAWS, cases("measures"), strict=True))
+kou_exit_time = runpy.run_path(Path(__file__).parents[2] / "benchmarks" / "exponential_jumps.py")[
+    "kou_exit_time"
+]
+
+
+def reference_problem(law, case):
+    return jm.SDE(law, drift_of(case), case["diffusion"]), jm.Interval(*case["interval"])
+
+
+@pytest.mark.parametrize(("options", "tol"), [({"tol": 1e-8}, 3e-8), ({}, 1e-3)])
+@pytest.mark.parametrize(("law", "case"), REFERENCES)
+def test_references(law, case, options, tol):
+    (sde, domain), x = reference_problem(law, case), np.array(case["x"])
+    times = jm.mean_exit_time(sde, domain, **options)
+    sides = jm.escape_probability(sde, domain, jm.Interval(domain.b, np.inf), **options)
+    for found, exact in ((times, case["met"]), (sides, case["exit_right"])):
+        error = abs(found(x) - np.array(exact)).max() / found.u.max()
+        assert error <= min(tol, 3 * found.error + case["good_to"])
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(("unit", "diffusion"), [(1e-9, 0.04), (5e3, 0.0)])
+def test_kou_in_any_unit(unit, diffusion):
+    law, x = jm.Kou(3, 0.3, 4 / unit, 2 / unit), unit * np.array([-0.9, 0.0, 0.9])
+    sde, ends = jm.SDE(law, 0.3 * unit, diffusion * unit**2), (-unit, unit)
+    exact = kou_exit_time(jm.Kou(3, 0.3, 4, 2), 0.3, diffusion, (-1, 1), x / unit)
+    assert_allclose(jm.mean_exit_time(sde, jm.Interval(*ends), method=GRADED)(x), exact, 1e-9)
+
+
+@pytest.mark.parametrize(("alpha", "lam"), [(0.1, 0.01), (1.0, 1e3), (1.99, 1.0)])
+def test_tempered_stable_written_as_a_density(alpha, lam):
+    def centre(law, alpha, lam):
+        return jm.mean_exit_time(jm.SDE(law(alpha, lam), 0.1), UNIT, method=GRADED)(0.3)
+
+    def as_density(alpha, lam):
+        return jm.LevyMeasure(lambda y: jnp.exp(-lam * abs(y)) * abs(y) ** (-1 - alpha))
+
+    def named(alpha, lam):
+        return jm.TemperedStable(alpha, lam, normalization="unit")
+
+    found, exact = (
+        jax.value_and_grad(centre, (1, 2))(law, alpha, lam) for law in (as_density, named)
+    )
+    assert_allclose(found[0], exact[0], 1e-9)
+    assert_allclose(
+        np.multiply(found[1], [1, lam]), np.multiply(exact[1], [1, lam]), 1e-7, 1e-9 * exact[0]
+    )
+
+
+def claims(premium):
+    return jm.SDE(jm.CompoundPoisson(1, lambda y: (y < 0) * np.exp(y)), premium)
+
+
+def test_ruin_with_exponential_claims():
+    x = np.array([0.1, 5.0, 40.0])
+    ever = jm.escape_probability(claims(1.25), HALF_LINE, RUIN, tol=1e-8)
+    assert_allclose(ever(x), 0.8 * np.exp(-0.2 * x), atol=1e-8)
+
+
+def ruin_before(time, capital, premium):
+    """The chance of ruin under exponential claims, by its integral formula."""
+    load, root = 1 / premium, premium**-0.5
+
+    def integrand(angle):
+        decay = (2 * root * np.cos(angle) - 1 - load) * premium * time
+        phase = capital * root * np.sin(angle)
+        waves = np.cos(phase) - np.cos(phase + 2 * angle)
+        size = load * np.exp(decay + capital * (root * np.cos(angle) - 1))
+        return size * waves / (1 + load - 2 * root * np.cos(angle))
+
+    ever = load * np.exp((load - 1) * capital) if load < 1 else 1
+    return ever - quad(integrand, 0, np.pi, points=[0.01, 0.1, 0.5], limit=500)[0] / np.pi
+
+
+@pytest.mark.parametrize(
+    ("time", "capital", "premium", "published"),  # with the R package ruin
+    [
+        (100, 0, 0.9, 0.97908),
+        (100, 0, 1.1, 0.88997),
+        (1e3, 100, 0.9, 0.57207),
+        (1e3, 100, 1, 0.02749),
+    ],
+)
+def test_ruin_in_a_finite_time(time, capital, premium, published):
+    exact = ruin_before(time, capital, premium)
+    alive = jm.survival_probability(claims(premium), HALF_LINE, time, tol=1e-5)
+    assert exact == pytest.approx(published, abs=2e-5)  # the first two are off in their last digit
+    assert 1 - alive(capital + 1e-9) == pytest.approx(exact, abs=5e-6)
+
+
+def test_extrapolation_follows_the_order_of_the_law():
+    law, x = jm.Kou(3, 0.3, 3, 2), np.linspace(-0.8, 0.8, 9)
+    for diffusion, tol in ((0.0, 3e-5), (0.1, 1e-8)):  # of first order, and of second
+        found = jm.mean_exit_time(jm.SDE(law, 0.3, diffusion), UNIT)(x)
+        assert_allclose(found, kou_exit_time(law, 0.3, diffusion, (-1, 1), x), tol)
+
+
+def test_a_barrier_option_under_variance_gamma():
+    """The prices are from the manual of Premia, for C = 5, G = 56.4414 and M = 21.8735."""
+    law, rate = jm.VarianceGamma(0.09, 0.2, 0.14), 0.04879
+    drift = rate - jm.cumulant(law, 1)
+    assert drift == pytest.approx(-0.0973754, abs=1e-6)
+    put, alive = lambda x: np.maximum(100 - np.exp(x), 0), jm.Interval(np.log(80), np.inf)
+    found = jm.expectation(jm.SDE(law, drift), alive, put, 0.5, killing=rate)
+    assert_allclose(found(np.log([81, 91, 101])), [3.3988, 7.3867, 1.4035], 5e-3)
+
+
+def merton_density(x, diffusion):
+    """At t = 1, for `Merton(2, -0.3, 0.2)` and the drift 0.1, less any atom."""
+    k = np.arange(diffusion == 0, 40)[:, None]
+    return (
+        stats.poisson.pmf(k, 2) * stats.norm.pdf(x, 0.1 - 0.3 * k, (diffusion + 0.04 * k) ** 0.5)
+    ).sum(0)
+
+
+def variance_gamma_density(x):
+    """At t = 1, for σ = 0.5, ν = 0.2 and θ = −0.6."""
+    root = (2 * 0.25 / 0.2 + 0.36) ** 0.5
+    factor = 2 * np.exp(-0.6 * x / 0.25) / (0.2**5 * (2 * np.pi) ** 0.5 * 0.5 * special.gamma(5))
+    return factor * (abs(x) / root) ** 4.5 * special.kv(4.5, abs(x) * root / 0.25)
+
+
+@pytest.mark.parametrize(
+    ("sde", "exact"),
+    [
+        (jm.SDE(LAWS[5]), stats.norminvgauss(3, -1, scale=0.5).pdf),
+        (jm.SDE(LAWS[4]), variance_gamma_density),
+        (jm.SDE(jm.Merton(2, -0.3, 0.2), 0.1, 0.04), lambda x: merton_density(x, 0.04)),
+    ],
+)
+def test_densities_on_the_line(sde, exact):
+    x = np.linspace(-2, 1, 30)
+    assert_allclose(jm.density(sde, LINE, 0.0, 1.0)(x), exact(x), atol=1e-6)
+
+
+@pytest.mark.parametrize("domain", [LINE, jm.Interval(-8, 2)])
+def test_a_density_leaves_out_the_paths_that_have_not_jumped(domain):
+    found = jm.density(jm.SDE(jm.Merton(2, -0.3, 0.2), 0.1), domain, 0.0, 1.0)
+    x = np.linspace(-2, 1, 31)
+    assert abs(found(x) - merton_density(x, 0)).max() < found.error < 1e-2
+    assert_allclose([found.integral(), found.integral(lambda x: x)], [1, -0.5], 1e-4)
+    near = found.integral(lambda x: abs(x - 0.1) < 1e-2)
+    assert_allclose(near, np.exp(-2) + 2e-2 * merton_density(0.1, 0), 1e-3)
+
+
+def test_an_atom_in_the_plane_is_refused():
+    with pytest.raises(ValueError, match="no density"):
+        jm.density(jm.SDE(jm.Independent(LAWS[0], LAWS[1])), SQUARE, (0, 0), 1.0)
+
+
+def test_the_stationary_law_of_shot_noise():
+    """Exponential jumps of rate 2.5 under the drift −x give the gamma law of that shape."""
+    sde, x = jm.SDE(jm.Kou(2.5, 1, 3, 1), np.negative), np.array([0.2, 1, 3])
+    found = jm.stationary_density(sde, jm.Interval(jm.Reflecting(0), np.inf))
+    assert_allclose(found(x), stats.gamma(2.5, scale=1 / 3).pdf(x), 1e-7)
+
+
+@pytest.mark.parametrize("law", [LAWS[0], LAWS[3], TRUNCATED])
+def test_exponentials_are_eigenfunctions(law):
+    """With the exterior e^x and the killing rate of the cumulant, the answer is e^x."""
+    sde, x = jm.SDE(law, 2.0, 0.1), np.array([-0.8, 0.1, 0.7])
+    killing = 2.05 + jm.cumulant(law, 1)
+    for method, tol in ((GRADED, 1e-8), (None, 1e-5)):
+        found = jm.solve(sde, UNIT, exterior=np.exp, killing=killing, method=method)
+        assert_allclose(found(x), np.exp(x), tol)
+
+
+def test_a_payoff_that_grows_exponentially():
+    law = jm.Merton(1, -0.3, 0.01) + jm.Kou(3, 0.3, 2, 5)
+    found = jm.expectation(jm.SDE(law, 0, 0.04), LINE, np.exp, 0.5)
+    assert_allclose(found(1.0), np.exp(1 + 0.5 * (0.02 + jm.cumulant(law, 1))), 1e-8)
+    with pytest.raises(ValueError, match="faster than the jumps allow"):
+        jm.expectation(jm.SDE(law), LINE, lambda x: np.exp(3 * x), 0.5)
+
+
+def test_survival_on_a_box_is_a_product():
+    laws, times = (LAWS[5], TRUNCATED), np.array([0.1, 0.4])
+    parts = [jm.survival_probability(jm.SDE(law), UNIT, times, method=GRADED)(0.2) for law in laws]
+    for method, tol in ((jm.Graded(65), 1e-4), (jm.Toeplitz(64), 5e-3)):
+        found = jm.survival_probability(jm.SDE(jm.Independent(*laws)), SQUARE, times, method=method)
+        assert_allclose(found(0.2, 0.2), np.prod(parts, 0), atol=tol)
+
+
+KEY = jax.random.key(0)
+SIMULATED = [
+    (*reference_problem(law, case), case["x"][1], case["met"][1]) for law, case in REFERENCES
+]
+
+
+def assert_agrees(run, expected):
+    assert run.unfinished == 0
+    assert abs(run.mean - expected) < 4 * run.stderr + 0.01 * expected
+    assert run.stderr < 0.02 * expected
+
+
+@pytest.mark.parametrize(("sde", "domain", "start", "exact"), [SIMULATED[k] for k in (1, 7, 8)])
+def test_paths(sde, domain, start, exact):
+    assert_agrees(jm.simulate(sde, domain, start, key=KEY, paths=5000), exact)
+
+
+def test_an_amplitude_and_a_reflecting_end_agree_with_paths():
+    law = jm.CompoundPoisson(4, lambda y: (y > -0.4) * (y < 0.6))
+    sde, domain = (
+        jm.SDE(law, -0.2, amplitude=lambda x: 1 + x / 2),
+        jm.Interval(jm.Reflecting(-1), 1),
+    )
+    assert_agrees(jm.simulate(sde, domain, 0, key=KEY), jm.mean_exit_time(sde, domain)(0.0))
+
+
+def test_a_region_agrees_with_paths():
+    sde = jm.SDE(jm.Independent(LAWS[1], LAWS[2]), None, 0.1)
+    diamond = jm.Region(lambda x, y: abs(x) + abs(y) < 1, SQUARE)
+    found = jm.mean_exit_time(sde, diamond, method=jm.Toeplitz(64))(0, 0)
+    assert_agrees(jm.simulate(sde, diamond, (0, 0), key=KEY, paths=5000), found)
+
+
+def centre(law):
+    return jm.mean_exit_time(jm.SDE(law, 0.1, 0.04), UNIT, method=GRADED)(0.0)
+
+
+def along(function, point, step=1e-5):
+    direction = np.cos(np.arange(len(point)))
+    return direction, (function(point + step * direction) - function(point - step * direction)) / (
+        2 * step
+    )
+
+
+def network(p):
+    def density(y):
+        hidden = jnp.tanh(jnp.tanh(y)[..., None] * p[:3] + p[3:6])
+        return jnp.exp(hidden @ p[6:] - y * y) / abs(y) ** 1.5
+
+    return jm.LevyMeasure(density)
+
+
+@pytest.mark.parametrize(
+    ("law", "point"),
+    [
+        (lambda p: jm.Kou(*p), [3, 0.3, 4, 2]),
+        (lambda p: jm.VarianceGamma(*p), [0.5, 0.2, 0.0]),
+        (lambda p: jm.NormalInverseGaussian(*p), [6, -2, 0.5]),
+        (lambda p: jm.Merton(*p), [1, -0.3, 0.02]),
+        (lambda p: jm.LevyMeasure(lambda y: (abs(y) < p[0]) * abs(y) ** -2.5), [0.7]),
+        (network, np.linspace(-1, 1, 9)),
+        (
+            lambda p: jm.CompoundPoisson(2, lambda y: (y > p[0]) * (y < p[1]) / (p[1] - p[0])),
+            [-0.5, 0.5],
+        ),
+    ],
+    ids=["Kou", "variance gamma", "NIG", "Merton", "a cut-off", "a network", "moving steps"],
+)
+def test_gradients(law, point):
+    function, point = lambda p: centre(law(p)), np.array(point, float)
+    direction, slope = along(function, point)
+    assert_allclose(jax.grad(function)(point) @ direction, slope, 2e-5)
+
+
+def test_a_branch_that_overflows_leaves_the_gradient_alone():
+    def tail(eta):
+        law = jm.CompoundPoisson(2, lambda y: jnp.where(y > 0, eta * jnp.exp(-eta * y), 0))
+        return law._checked(Checks()).measure.side(0).tail(np.ones(()))
+
+    assert_allclose(jax.grad(tail)(3.0), -2 * np.exp(-3), 1e-9)
+
+
+def test_second_derivatives_and_a_gradient_that_bad_points_share():
+    def tail(beta, delta):
+        checks = Checks()
+        jumps = jm.NormalInverseGaussian(6, beta, delta)._checked(checks).measure
+        return jnp.where(checks.valid, jumps.side(0).tail(np.ones(())), 0)
+
+    def total(delta):
+        return jax.vmap(tail, (0, None))(np.array([-2, 7, np.nan]), delta).sum()
+
+    assert_allclose(jax.jit(jax.grad(total))(0.5), tail(-2, 1), 1e-12)
+    bend = (tail(-1.999, 1) - 2 * tail(-2, 1) + tail(-2.001, 1)) / 1e-6
+    assert_allclose(jax.hessian(tail)(-2.0, 1), bend, 1e-6)
+
+
+def test_a_density_is_traced_under_shard_map_and_without_rank_promotion():
+    def flights(cut_offs):
+        return jax.vmap(lambda c: centre(jm.LevyMeasure(lambda y: (abs(y) < c) / y**2)))(cut_offs)
+
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], "i"), jax.sharding.PartitionSpec("i")
+    with jax.numpy_rank_promotion("raise"):
+        sharded = jax.shard_map(flights, mesh=mesh, in_specs=split, out_specs=split)
+        assert jax.eval_shape(sharded, np.ones(2)).shape == (2,)
+
+
+def test_a_sweep_across_the_sign_of_the_index_names_its_bad_points():
+    function, indices = lambda y: centre(jm.CGMY(2, 3, 5, y)), [-0.5, 0.0, 0.5, 2.5]
+    with pytest.warns(RuntimeWarning, match="y=2.5: Y must be"):
+        found = jm.sweep(function, y=indices)
+    assert_allclose(found, [*map(function, indices[:3]), np.nan], 1e-9)
+
+
+def test_an_edited_density_compiles_no_costly_stage():
+    def swept(density):
+        return jm.sweep(lambda p: centre(jm.LevyMeasure(lambda y: density(y, p))), p=[0.7, 1.0])
+
+    swept(lambda y, p: jnp.exp(-p * y * y) / y**2)
+    with counting_compilations() as compiled:
+        found = swept(lambda y, p: (abs(y) < p) * abs(y) ** -2.5)
+    assert not [name for name in compiled if "operators" in name or "solve" in name]
+    assert_allclose(found[0], centre(TRUNCATED), 1e-7)
