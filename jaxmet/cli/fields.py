@@ -2,7 +2,7 @@
 
 import keyword
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxmet.cli.formula import RESERVED, Formula, numbers, parse
 from jaxmet.cli.options import PARAMETERS, flag
 from jaxmet.inputs.functions import Field
 from jaxmet.special.arrays import distance_from_origin
-from jaxmet.tracing.values import Numbers
+from jaxmet.tracing.values import Numbers, array_module
 
 ParameterValues = Mapping[str, Numbers]  # of the parameters; they may be traced
 _SHAPES = ("region", "escape")
@@ -52,6 +52,17 @@ class Reader:
     def variables_in(self, name: str, text: str, dim: int) -> frozenset[str]:
         rows = (self._parse(name, row, dim) for row in text.split(";"))
         return frozenset().union(*(row.variables for row in rows))
+
+    def jump_formula(self, name: str, text: str) -> Formula:
+        """Read a formula in the jump y."""
+        return parse(flag(name), text, ("y", *self._constants))
+
+    def jump_density(self, name: str, text: str) -> Callable[[Numbers], Numbers]:
+        formula = self.jump_formula(name, text)
+        if len(formula.terms) > 1:
+            raise ValueError(f"A density in {flag(name)} is one formula in y; got {text!r}.")
+        constants = {key: x for key, x in self._constants.items() if key in formula.variables}
+        return lambda y: formula(y=array_module(y).asarray(y), **constants)[0]
 
     def numbers(self, name: str, text: str) -> list[Numbers | float]:
         """Read a list or a range. A list may use the named parameters."""

@@ -44,10 +44,21 @@ _OPTIONS = [
     click.option("--scale", metavar="S", help="SciPy's scale, for --noise stable."),
     click.option(
         "--noise",
-        type=_choice("tempered", "stable", "cgmy", "isotropic", "none"),
-        help="none has no jumps. All but isotropic are independent on each axis. cgmy reads C, "
-        "G, M, Y from --kappa, --lam-left, --lam, --alpha.  [default: isotropic on a ball, else "
-        "tempered]",
+        metavar="LAW",
+        callback=lambda context, option, text: text.lower() if text and text.isalpha() else text,
+        help="tempered, stable, cgmy, isotropic or none, which read the flags above; cgmy reads C, "
+        "G, M, Y from --kappa, --lam-left, --lam, --alpha. Or a law with its numbers: "
+        "kou(rate,p,eta_right,eta_left), merton(rate,mean,std), vg(sigma,nu,theta), "
+        "nig(alpha,beta,delta), cgmy(C,G,M,Y), stable(alpha,beta,scale), poisson(rate,pdf). Add "
+        "laws with +, and part the axes with ;.  [default: isotropic on a ball, else tempered]",
+    ),
+    click.option(
+        "--jump-density",
+        metavar="F",
+        help="Add jumps with this density, a formula in y. Those shorter than 1 are compensated.",
+    ),
+    click.option(
+        "--jump-breaks", metavar="Y", help="Where that has a peak too narrow to be found: '-1,1'."
     ),
     click.option(
         "--normalization",
@@ -69,7 +80,7 @@ _OPTIONS = [
         "--param",
         metavar="NAME=V",
         multiple=True,
-        help="A number that formulas, --domain and --ball may use by name. Repeatable.",
+        help="A number that formulas, --noise, --domain and --ball may use by name. Repeatable.",
     ),
     click.option(
         "--domain",
@@ -181,6 +192,7 @@ SPELLINGS: Spellings = {
     "tol=": "--tol",
     "tol={:g}": "--tol {:g}",
     "lam_left": "lam-left",
+    "density": "the jump density",
     "the order k": "--moment",
     "the count k": "--modes",
     "method={}()": lambda name: f"--method {name.lower()}",

@@ -10,6 +10,7 @@ from jaxmet.tracing.values import Numbers
 
 _BEFORE_METHOD = ("region", "reflect", "escape", "moment", "survival", "tol", "focus", *UNIFORM)
 _AFTER_METHOD = ("density", "stationary", "exit_density", "payoff", "times", "modes")
+_JUMPS = ("jump_density", "jump_breaks")
 
 
 def as_given(request: Request) -> Record:
@@ -22,7 +23,7 @@ def as_given(request: Request) -> Record:
 
 def as_used(request: Request, solution: jm.Solution) -> Record:
     """Return the value of everything that decides the numbers, defaults included."""
-    used: Record = {"noise": request.noise_kind}
+    used: Record = {"noise": request.noise_text}
     for name in NOISE_FLAGS[request.noise_kind]:
         if name == "normalization":
             used[name] = request.flags[name] or "tempered"
@@ -44,7 +45,7 @@ def as_used(request: Request, solution: jm.Solution) -> Record:
     used |= {name: request.flags[name] for name in _AFTER_METHOD if request.given(name)}
     if request.named:
         used["param"] = {name: _number_or_list(request.parameters[name]) for name in request.named}
-    return used
+    return used | {name: request.flags[name] for name in _JUMPS if request.given(name)}
 
 
 def _used_domain(request: Request) -> Record:

@@ -1,7 +1,8 @@
 """Turn the flags into a call of the library."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 
@@ -9,6 +10,7 @@ import jaxmet as jm
 from jaxmet.cli import asking, shapes
 from jaxmet.cli.fields import ParameterValues, Reader, named_parameters
 from jaxmet.cli.formula import numbers
+from jaxmet.cli.laws import Term, terms_on_axes
 from jaxmet.cli.options import PARAMETERS, Flags, flag
 from jaxmet.domains.geometry import Geometry
 from jaxmet.domains.shapes import Domain, checked_domain
@@ -95,14 +97,47 @@ class Request:
             raise ValueError("The middle of the domain moves in this sweep. Give --points.")
         return np.array([first])
 
+    @cached_property
+    def noise_text(self) -> str:
+        """Return --noise, or its default."""
+        if self.given("noise"):
+            return self.flags["noise"]
+        if self.given("jump_density"):
+            return "tempered" if self.given("alpha") else "none"
+        return "isotropic" if self.given("ball") else "tempered"
+
+    @cached_property
+    def _terms(self) -> list[list[Term]]:
+        """Return the laws that add up to each axis's noise, or one such list for all axes."""
+        axes = terms_on_axes(self.noise_text)
+        if self.given("jump_density"):
+            texts = {"density": self.flags["jump_density"]}
+            texts |= {"breaks": self.flags["jump_breaks"]} if self.given("jump_breaks") else {}
+            axes = [[*terms, Term("levy", texts, "jump_density")] for terms in axes]
+        elif self.given("jump_breaks"):
+            raise ValueError("--jump-breaks goes with --jump-density.")
+        if len(axes) not in (1, self.dim):
+            raise ValueError(f"--noise has {len(axes)} axes, but the domain has {self.dim}.")
+        return axes
+
     @property
     def noise_kind(self) -> str:
-        """Return the name of the noise, after refusing the flags that it does not read."""
-        kind = self.flags["noise"] or ("isotropic" if self.given("ball") else "tempered")
+        """Return the law that reads the noise's flags, after refusing those that it does not."""
+        terms = [term for axis in self._terms for term in axis]
+        kind, *others = {term.name for term in terms if term.arguments is None} - {"none"} or [
+            "none"
+        ]
+        if others or (kind == "isotropic" and len(terms) > 1):
+            raise ValueError(
+                "--noise isotropic goes with no other law, and only one kind of law can read "
+                "--alpha. Give the others their numbers, as in 'tempered + stable(1.5, 0, 0.3)'."
+            )
         for name in {*NOISE_FLAGS["tempered"], "scale"} - set(NOISE_FLAGS[kind]):
             if self.given(name) or name.replace("_", "-") in self.flags["gradient"]:
                 reads = ", ".join(map(flag, NOISE_FLAGS[kind])) or "none of the noise's flags"
-                raise ValueError(f"--noise {kind} has no {flag(name)}. It reads {reads}.")
+                raise ValueError(
+                    f"--noise {self.noise_text} has no {flag(name)}. It reads {reads}."
+                )
         if kind != "none" and not self.given("alpha"):
             raise ValueError("Missing option '--alpha'.")
         return kind
@@ -146,12 +181,13 @@ class Request:
         texts += [("escape", text) for text in flags["escape"]]
         formulas = [(name, text) for name, text in texts if ":" not in text]
         used = {variable for pair in formulas for variable in reader.variables_in(*pair, self.dim)}
+        used |= {name for axis in self._terms for term in axis for name in term.variables(reader)}
         for name in self.named:
             if name.lower() not in used:
                 raise ValueError(f"--param {name} appears in no formula.")
 
     def _noise(self, values: ParameterValues) -> Noise:
-        kind = self.noise_kind
+        kind, reader = self.noise_kind, self._reader(values)
         axes = 1 if kind == "isotropic" else self.dim
         values = {name: value for name, value in values.items() if name in PARAMETERS}
         for name, value in values.items():
@@ -162,10 +198,10 @@ class Request:
                     f"{flag(name)} has {np.size(value)} values, but takes one here{or_more}. "
                     "For many values use jaxmet sweep."
                 )
-        if kind == "none":
+        if self.noise_text == "none" and not self.given("jump_density"):
             return None
 
-        def on_axis(axis: int) -> Field:
+        def by_flags(axis: int) -> Field:
             arguments: dict[str, Numbers | str] = {
                 k: v.reshape(-1)[axis % v.size] for k, v in values.items() if k != "diffusion"
             }
@@ -180,6 +216,13 @@ class Request:
             if self.given("normalization"):
                 arguments["normalization"] = self.flags["normalization"]
             return _KINDS[kind](**arguments)
+
+        def on_axis(axis: int) -> Field:
+            terms = [term for term in self._terms[axis % len(self._terms)] if term.name != "none"]
+            laws = [
+                by_flags(axis) if term.arguments is None else term.law(reader) for term in terms
+            ]
+            return reduce(add, laws) if laws else None
 
         return on_axis(0) if axes == 1 else jm.Independent(*map(on_axis, range(axes)))
 
