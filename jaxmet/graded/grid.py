@@ -6,13 +6,16 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple, Self, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxmet.graded.mapping import UnitFoci
 from jaxmet.inputs.checks import Checks
 from jaxmet.mesh.foci import Foci
 from jaxmet.mesh.survey import Surveyed
 from jaxmet.model.problem import Equation, Problem
+from jaxmet.tracing.looping import anywhere_in_batch
 from jaxmet.tracing.pytree import static
 from jaxmet.tracing.stages import stage
 from jaxmet.tracing.values import Numbers, is_traced
@@ -80,8 +83,9 @@ def _remembered(
 
 @lru_cache(maxsize=64)
 def _staged(build: Callable[..., Built], settings: tuple[Hashable, ...]) -> Callable[..., Built]:
-    def geometry(foci: UnitFoci) -> Built:
-        return build(*settings, foci)
+    def geometry(foci: UnitFoci, without_foci: Built) -> Built:
+        is_needed = anywhere_in_batch(jnp.any(foci.sharpness > 0))
+        return lax.cond(is_needed, lambda: build(*settings, foci), lambda: without_foci)
 
     return stage(geometry)
 
@@ -89,7 +93,12 @@ def _staged(build: Callable[..., Built], settings: tuple[Hashable, ...]) -> Call
 def cached_geometry(
     build: Callable[..., Built], settings: tuple[Hashable, ...], foci: UnitFoci
 ) -> Built:
-    """Return build(*settings, foci), which is built once in NumPy unless the foci are traced."""
-    if is_traced(foci):
-        return _staged(build, settings)(foci)
-    return _remembered(build, settings, tuple(tuple(np.ravel(part)) for part in foci))
+    """Return build(*settings, foci), which is built once in NumPy unless the foci are traced.
+
+    Traced foci are often only padding, and then the grid without any is taken as it is.
+    """
+    if not is_traced(foci):
+        return _remembered(build, settings, tuple(tuple(np.ravel(part)) for part in foci))
+    zeros = np.zeros(len(foci.position))
+    without_foci = cached_geometry(build, settings, UnitFoci(zeros, zeros, zeros, zeros + 1))
+    return _staged(build, settings)(foci, without_foci)

@@ -123,6 +123,24 @@ batching.primitive_batchers[_looped] = _batching_rule
 ad.primitive_jvps[_looped] = _jvp_rule
 
 
+_in_batch = Primitive("jaxmet_in_batch")  # the identity, until `vmap` makes it a logical or
+_in_batch.def_impl(lambda condition: condition)
+_in_batch.def_abstract_eval(lambda aval: aval)
+mlir.register_lowering(_in_batch, lambda context, condition: [condition])
+batching.primitive_batchers[_in_batch] = lambda values, axes: (
+    _in_batch.bind(values[0].any(axes[0])),
+    None,
+)
+
+
+def anywhere_in_batch(condition: Array) -> Array:
+    """Return whether a condition holds at any point of the enclosing `vmap`s.
+
+    A `cond` on that stays a branch, where one on each point's own condition would run both sides.
+    """
+    return _in_batch.bind(condition)
+
+
 def map_in_batches(function: Callable[..., Result], items: object, at_once: int) -> Result:
     """Map over the first axis: one by one on a CPU, to stay in its cache; else in batches."""
     batched = partial(lax.map, function, batch_size=at_once)
