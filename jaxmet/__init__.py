@@ -7,6 +7,7 @@ from jaxmet.domains.shapes import Reflecting as Reflecting
 from jaxmet.domains.shapes import Region as Region
 from jaxmet.graded.method import Graded as Graded
 from jaxmet.inputs.functions import Radial as Radial
+from jaxmet.inputs.functions import TimeDependent as TimeDependent
 from jaxmet.model.system import SDE as SDE
 from jaxmet.noise.cumulant import cumulant as cumulant
 from jaxmet.noise.densities import CompoundPoisson as CompoundPoisson

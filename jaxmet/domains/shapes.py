@@ -1,17 +1,17 @@
 """Define the open sets that a path leaves, as users write them, and check them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmet.domains.geometry import BallGeometry, BoxGeometry, Geometry
 from jaxmet.domains.regions import RegionGeometry
 from jaxmet.domains.sides import Ends, Side, side_between
-from jaxmet.inputs.checks import Checks, is_finite, real_number, whole_number
-from jaxmet.inputs.functions import Function
+from jaxmet.inputs.checks import Checks, is_finite, real_array, real_number, whole_number
+from jaxmet.inputs.functions import Function, TimeDependent, at_points, takes
 from jaxmet.inputs.terms import term
 from jaxmet.tracing.pytree import pytree, static
-from jaxmet.tracing.values import concrete, is_infinite, with_static_infinities
+from jaxmet.tracing.values import Numbers, concrete, is_infinite, with_static_infinities
 
 MOST_DIMENSIONS = 64
 BAD_REGION = (
@@ -39,7 +39,7 @@ class Interval:
     """This is the set a < x < b.
 
     Args:
-        a, b: its ends. Each may be a number, ±inf or `Reflecting`.
+        a, b: its ends. Each may be a number, ±inf, `TimeDependent` or `Reflecting`.
 
     Example:
         >>> half_line = jm.Interval(0, float("inf"))
@@ -101,6 +101,45 @@ class Region:
 
 
 Domain = Interval | Box | Ball | Region
+
+
+class MovingEnds(NamedTuple):
+    """These are the ends of an interval that move; None for one that does not."""
+
+    left: TimeDependent | None = None
+    right: TimeDependent | None = None
+
+
+def moving_ends(domain: Domain) -> MovingEnds:
+    if not isinstance(domain, Interval):
+        return MovingEnds()
+    ends = (end.a if isinstance(end, Reflecting) else end for end in (domain.a, domain.b))
+    return MovingEnds(*(end if isinstance(end, TimeDependent) else None for end in ends))
+
+
+def end_at(end: Any, t: Numbers) -> Numbers:
+    """Return where an end is at these times, whether it moves or not."""
+    if not isinstance(end, TimeDependent):
+        return real_number("An end", end) + 0 * t
+    if not (callable(end.f) and takes(end.f, 1)):
+        raise ValueError("A moving end is a function of time: write TimeDependent(lambda t: ...).")
+    position = real_array("A moving end", at_points("A moving end", end.f, (t,)))
+    if position.shape not in ((), t.shape):
+        raise ValueError(f"A moving end must be one number at each time; got {position.shape}.")
+    return position + 0 * t
+
+
+def at_time(shape: Any, t: Numbers) -> Any:
+    """Return an interval with its moving ends as they are at one time; any other shape as it is."""
+    if not isinstance(shape, Interval):
+        return shape
+
+    def placed(end: Any) -> Any:
+        if isinstance(end, Reflecting):
+            return Reflecting(placed(end.a))
+        return end_at(end, t) if isinstance(end, TimeDependent) else end
+
+    return Interval(placed(shape.a), placed(shape.b))
 
 
 def _as_interval(side: Any) -> Interval:
@@ -174,7 +213,7 @@ def region_box(region: Region) -> Box:
 
 def checked_domain(domain: Domain, checks: Checks) -> Geometry:
     if isinstance(domain, Interval | Box):
-        return BoxGeometry(checked_sides(domain, checks))
+        return BoxGeometry(checked_sides(at_time(domain, np.zeros(())), checks))
     if isinstance(domain, Ball):
         radius = checks.positive("radius", domain.radius)
         dim = whole_number("dim", domain.dim, 1, MOST_DIMENSIONS)

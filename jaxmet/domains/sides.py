@@ -156,6 +156,14 @@ class Side:
         """Return the factor from the drift at `sampled_at(x)` to the drift at x."""
         return np.ones(x.shape)
 
+    def with_ends(self, a: Numbers, b: Numbers) -> Self:
+        """Return the side after its walls have moved."""
+        return replace(self, a=a, b=b)
+
+    def carried(self, x: Numbers, moved: "Side") -> Numbers:
+        """Return where the point x lies once the side has moved, if it keeps its fractions."""
+        return moved.middle + (x - self.middle) * (moved.length / self.length)
+
     def placeholder(self) -> Self:
         """Return a side of the same kind that is certainly valid."""
         return replace(self, a=np.array(-1.0), b=np.array(1.0))
@@ -245,6 +253,15 @@ class Unbounded(Side):
         cutoff = Cutoff(*(xp.where(offset < 0, *pair) for pair in zip(left, right)))
         beyond = xp.maximum(magnitude(offset) * cutoff_divisor / cutoff.distance, 1)
         return beyond**cutoff.drift_power
+
+    def with_ends(self, a: Numbers, b: Numbers) -> Self:
+        moved = replace(self, a=a) if self.infinite.right else replace(self, b=b)
+        if self.growth is None:
+            return moved
+        onsets = (
+            self.growth.onsets + array_module(a, b).asarray(moved.origin - self.origin)[..., None]
+        )
+        return replace(moved, growth=self.growth._replace(onsets=onsets))
 
     def with_safe_cutoffs(self) -> Self:
         """Return it with cutoffs at which a product of three weights is still a float."""

@@ -22,7 +22,9 @@ from jaxmet.domains.shapes import (
     Box,
     Interval,
     Region,
+    at_time,
     checked_sides,
+    moving_ends,
     refuse_reflecting,
     region_box,
 )
@@ -273,13 +275,22 @@ def _checked_shape(
     return region
 
 
-def checked_targets(target: Any, domain: Geometry, checks: Checks) -> Exterior:
-    """Return one target or a list of them as exterior values, or refuse them."""
+def checked_targets(
+    target: Any, domain: Geometry, checks: Checks, may_overlap: bool, t: Numbers
+) -> Exterior:
+    """Return one target or a list of them as exterior values at a time, or refuse them.
+
+    Where they `may_overlap` the domain, only their part outside it counts.
+    """
     given = list(target) if isinstance(target, list | tuple) else [target]
     are_shapes = all(isinstance(shape, Interval | Box | Region) for shape in given)
     if not (are_shapes and 1 <= len(given) <= MOST_TARGETS):
         raise ValueError(term(BAD_TARGET, MOST_TARGETS, target))
+    may_overlap |= any(any(moving_ends(shape)) for shape in given)
+    given = [at_time(shape, t) for shape in given]
     boxes = tuple(_checked_box(shape, domain.dim, checks) for shape in given)
+    if may_overlap:
+        return BoxTargets(boxes)
     shapes = tuple(_checked_shape(*pair, domain, checks) for pair in zip(given, boxes))
     if all(shape.has_flat_walls for shape in shapes):
         return BoxTargets(boxes)

@@ -23,7 +23,7 @@ from jaxmet.graded.spacing import diameter_spacing
 from jaxmet.inputs.checks import Checks
 from jaxmet.inputs.terms import term
 from jaxmet.linalg.implicit import LinearSystem
-from jaxmet.linalg.lu import Rates, dense_system, without_diagonal
+from jaxmet.linalg.lu import Rates, dense_inverse, dense_system, without_diagonal
 from jaxmet.mesh.averages import with_averages
 from jaxmet.mesh.foci import Foci
 from jaxmet.mesh.lines import at_any_shape
@@ -73,6 +73,9 @@ class BallOperator:
 
     def system(self, shift: Array | float) -> LinearSystem:
         return dense_system(self.rates, self.loss + self.lost + shift)
+
+    def resolvent(self, shift: Array) -> Array:
+        return dense_inverse(self.rates, self.loss + self.lost + shift)
 
     def as_rates(self) -> Rates:
         return without_diagonal(self.rates, self.loss + self.lost)

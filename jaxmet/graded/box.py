@@ -194,7 +194,7 @@ class BoxGrid(ProductGrid):
 
     @staticmethod
     def sizes(problem: Problem) -> Sizes:
-        return _SIZES
+        return _SIZES if problem.forcing is None else _SIZES._replace(default=65)
 
     @staticmethod
     def further_foci(problem: Problem, tol: float) -> list[list[tuple[Numbers, float]]] | None:

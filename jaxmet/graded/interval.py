@@ -15,7 +15,7 @@ from jaxmet.graded.closure import Lines, close_ends, closed_matrix, needs_closin
 from jaxmet.graded.grid import Sizes
 from jaxmet.graded.product import ProductGrid, ProductOperator
 from jaxmet.linalg.implicit import LinearSystem
-from jaxmet.linalg.lu import Cluster, Rates, dense_system, without_diagonal
+from jaxmet.linalg.lu import Cluster, Rates, dense_inverse, dense_system, without_diagonal
 from jaxmet.mesh.averages import with_averages
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.tracing.pytree import pytree
@@ -27,6 +27,10 @@ _PARTS, _UNBOUNDED_PARTS = 64, 256
 _SIZE_FOR_TOL = {1e-4: 129, 1e-7: 257, 1e-8: 289, 1e-11: 513, 0: 1025}
 _BOUNDED = Sizes("interval", 257, 4097, (257, 513, 1025, 2049), _SIZE_FOR_TOL)
 _UNBOUNDED = Sizes("interval", 513, 4097, (513, 1025, 2049), {1e-5: 257, 1e-9: 513, 0: 1025})
+# Under forcing each stage of each slab has a matrix of its own, so the sizes grow more slowly.
+_FORCED_FOR_TOL = {1e-4: 129, 1e-6: 193, 1e-8: 289, 0: 433}
+_FORCED = Sizes("interval", 129, 1025, (129, 193, 289, 433, 649), _FORCED_FOR_TOL)
+_FORCED_UNBOUNDED = Sizes("interval", 257, 1025, (257, 385, 577), {1e-4: 257, 1e-6: 385, 0: 577})
 
 
 @pytree(kw_only=True)
@@ -41,6 +45,9 @@ class IntervalOperator(ProductOperator):
 
     def system(self, shift: Array | float) -> LinearSystem:
         return dense_system(self.matrix[:, 1:-1], self._loss + shift, self.clusters)
+
+    def resolvent(self, shift: Array) -> Array:
+        return dense_inverse(self.matrix[:, 1:-1], self._loss + shift, self.clusters)
 
     def as_rates(self) -> Rates | None:
         return None if self.clusters else without_diagonal(self.matrix[:, 1:-1], self._loss)
@@ -70,6 +77,8 @@ class IntervalGrid(ProductGrid):
 
     @staticmethod
     def sizes(problem: Problem) -> Sizes:
+        if problem.forcing is not None:
+            return _FORCED if problem.domain.is_bounded else _FORCED_UNBOUNDED
         return _BOUNDED if problem.domain.is_bounded else _UNBOUNDED
 
     def between_nodes(

@@ -19,6 +19,7 @@ from jaxmet.inputs.checks import Checks, is_finite, real_array, whole_number
 from jaxmet.inputs.functions import varies
 from jaxmet.inputs.terms import term
 from jaxmet.mesh.foci import NO_FOCI, Foci, foci_at
+from jaxmet.mesh.slabs import Stepping
 from jaxmet.mesh.survey import surveyed
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.special.limits import Limits
@@ -143,6 +144,13 @@ class Graded:
         n = sizes.default if self.n is None else self.n
         name = term("{}'s n", "Graded")
         return whole_number(f"{name} on this {sizes.shape}", n, 9, sizes.most)
+
+    def stepping(self, problem: Problem) -> Stepping:
+        n = self.size(problem) * (2 if problem.domain.is_radial else 1)
+        if problem.domain.reduced_dim == 2:
+            return Stepping(5, min(1e-4 * (65 / n) ** 6, 1e-2), 1e-10, is_dense=False)
+        goal = np.clip(1e-6 * (129 / n) ** (9 if problem.domain.is_bounded else 5), 1e-11, 1e-3)
+        return Stepping(7, float(goal), 1e-13, is_dense=True)
 
     def _foci(self, problem: Problem) -> list[Numbers]:
         """Return an array of (position, width) rows for each axis."""

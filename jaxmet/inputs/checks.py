@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxmet.inputs.functions import TimeDependent, timeless
 from jaxmet.inputs.terms import term
 from jaxmet.special.arrays import magnitude
 from jaxmet.tracing.values import Numbers, concrete, is_traced
@@ -30,6 +31,8 @@ def real_array(name: str, value: Any) -> Numbers:
     """Return a value as float64, so that ints and floats share one compiled program."""
     if callable(value):
         raise ValueError(f"{name} must be a real number, not a function.")
+    if isinstance(value, TimeDependent):
+        raise timeless(name)
     array = value
     try:
         if not isinstance(value, jax.Array):
@@ -71,7 +74,8 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
 class Checks:
     """This collects the conditions that cannot be decided until a traced program runs."""
 
-    def __init__(self) -> None:
+    def __init__(self, when: Numbers | None = None) -> None:
+        self.when = when  # the time at which they are checked, if that matters
         self.valid: Numbers = np.array(True)
         self.passed: Numbers = np.array(0)  # traced conditions, before the first that fails
         self._messages: list[str | Callable[[], str]] = []
@@ -95,7 +99,8 @@ class Checks:
             self.passed = self.passed + self.valid
             self._messages.append(message)
         elif not everywhere:
-            raise ValueError(message if isinstance(message, str) else message())
+            when = f" That is at t = {self.when:.6g}." if isinstance(self.when, float) else ""
+            raise ValueError((message if isinstance(message, str) else message()) + when)
 
     def number(
         self,

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import KW_ONLY
 from types import FunctionType
 from typing import Any
 
@@ -36,8 +37,39 @@ class Radial:
     f: Field
 
 
+@pytree
+class TimeDependent:
+    """This coefficient or wall changes in time. Paths start at t = 0.
+
+    It may be a drift, a diffusion, an amplitude, a source or a killing rate, or an end of an
+    `Interval`.
+
+    Args:
+        f: a function f(t, x) or f(t, x, y), or `Radial` of a function f(t, r). For an end it is a
+            continuous function f(t).
+        period: the time after which it repeats, if it does. Then a long wait costs no more than
+            a short one.
+
+    Example:
+        >>> ramp = jm.SDE(jm.Stable(1.5), drift=jm.TimeDependent(lambda t, x: 0.5 * t - x))
+        >>> closing = jm.Interval(0, jm.TimeDependent(lambda t: 1 / (1 + t)))
+    """
+
+    f: Field
+    _: KW_ONLY
+    period: Any = None
+
+
 def varies(field: Field) -> bool:
-    return callable(field) or isinstance(field, Radial)
+    return callable(field) or isinstance(field, Radial | TimeDependent)
+
+
+def timeless(name: str) -> ValueError:
+    """Return the error for a `TimeDependent` where none may be."""
+    return ValueError(
+        f"{name} cannot depend on time. A drift, a diffusion, an amplitude, a source, a killing "
+        "rate and the ends of an Interval can."
+    )
 
 
 def is_zero(field: Field) -> bool:
@@ -49,6 +81,8 @@ def is_zero(field: Field) -> bool:
 
 def call(name: str, field: Field, points: Points) -> Unchecked:
     """Return a function's values at the points, and any other field as it is."""
+    if isinstance(field, TimeDependent):
+        raise timeless(name)
     if isinstance(field, Radial):
         return call(name, field.f, (distance_from_origin(points),))
     if callable(field):
@@ -76,8 +110,10 @@ def at_points(name: str, function: Function, points: Points) -> Unchecked:
     """Return a function's values, with the points' shape last. Nothing is remembered."""
     if not takes(function, len(points)):
         arguments = ", ".join("xyz"[: len(points)]) if len(points) <= 3 else "*x"
+        hint = f" If its first argument is time, write TimeDependent(lambda t, {arguments}: ...)."
         raise ValueError(
             f"{name} must take {len(points)} coordinate(s) here: write lambda {arguments}: ..."
+            + hint * takes(function, len(points) + 1)
         )
     with np.errstate(all="ignore"), nullcontext() if is_traced(points) else as_if_eager():
         try:

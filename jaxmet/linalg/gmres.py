@@ -95,6 +95,9 @@ class Gmres:
     fixed_steps: int = static(default=0)
     sizes: Array | None = None  # of the unknowns, where they span many orders of magnitude
 
+    def precondition(self, b: Array, transposed: bool) -> Array:
+        return self.preconditioner(b, transposed)
+
     def solve(self, matrix: Matrix, b: Array, guess: Array | None, transposed: bool) -> Solved:
         guess = jnp.zeros_like(b) if guess is None else guess
         if self.sizes is None:

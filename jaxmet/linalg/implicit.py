@@ -33,6 +33,9 @@ class Inverse(Protocol):
     def solve(self, matrix: Matrix, b: Array, guess: Array | None, transposed: bool) -> Solved:
         """Return x and its residual. An iteration starts from the guess, or from zero."""
 
+    def precondition(self, b: Array, transposed: bool) -> Array:
+        """Apply a fixed linear map that is near to the inverse."""
+
 
 def apply_linear(linear: Callable[[Array], Array], x: Array, transposed: bool) -> Array:
     """Apply a square linear map, or its transpose, to x."""
@@ -145,6 +148,11 @@ class LinearSystem:
         """Return the diagonal factors to the left and right of the matrix, or its transpose."""
         rows, columns = (1.0 if factor is None else factor for factor in (self.rows, self.columns))
         return (columns, rows) if self.transposed else (rows, columns)
+
+    def precondition(self, b: Array) -> Array:
+        """Apply a fixed linear map that is near to the inverse, such as one multigrid cycle."""
+        before, after = self._factors()
+        return self.inverse.precondition(b / before, self.transposed) / after
 
     def solve_roughly(self, b: Array) -> Array:
         """Return x to a few digits, without derivatives. LU then needs no refinement."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmet.linalg.dense import matrix_inverse
 from jaxmet.linalg.implicit import LinearSystem, Matrix, Solved, rounding_bound
 from jaxmet.tracing.looping import looped_on_cpu, one_round
 from jaxmet.tracing.pytree import pytree
@@ -108,6 +109,9 @@ class LU:
                 x += jnp.where(cluster.members & ~cluster.anchor, common, 0)
         return jnp.where(self.rounding < 1, x, jnp.nan)
 
+    def precondition(self, b: Array, transposed: bool) -> Array:
+        return self(b, transposed)
+
     def solve(self, matrix: Matrix, b: Array, guess: Array | None, transposed: bool) -> Solved:
         return _REFINED[transposed](self, matrix, b)
 
@@ -172,15 +176,30 @@ def without_diagonal(rates: Numbers, loss: Numbers) -> Rates:
     return Rates(jnp.where(jnp.eye(len(rates), dtype=bool), 0, rates), jnp.asarray(loss))
 
 
+def _entries(matrix: Rates, clusters: tuple[Cluster, ...]) -> Array:
+    """Return the matrix that acts on the clusters' anchors and differences."""
+    diagonal = jnp.eye(len(matrix.loss), dtype=bool)
+    entries = jnp.where(diagonal, (matrix.loss + matrix.rates.sum(1))[:, None], -matrix.rates)
+    for cluster in clusters:
+        on_members = matrix(jnp.asarray(cluster.members, float))
+        entries = jnp.where(cluster.anchor, on_members[:, None], entries)
+    return entries
+
+
+def dense_inverse(rates: Numbers, loss: Numbers, clusters: tuple[Cluster, ...] = ()) -> Array:
+    """Return the inverse of a matrix of `Rates`, whose diagonal is ignored."""
+    entries = _entries(without_diagonal(rates, loss), clusters)
+    sizes = abs(lax.stop_gradient(entries)).max(1)
+    inverse = matrix_inverse((entries / sizes[:, None]).T).T / sizes
+    for cluster in clusters:
+        inverse += jnp.outer(cluster.members & ~cluster.anchor, 1.0 * cluster.anchor @ inverse)
+    return inverse
+
+
 def dense_system(rates: Numbers, loss: Numbers, clusters: tuple[Cluster, ...] = ()) -> LinearSystem:
     """Return the factored system of a matrix of `Rates`, whose diagonal is ignored.
 
     Refinement leaves no rounding beyond the residual.
     """
-    diagonal = jnp.eye(len(rates), dtype=bool)
     matrix = without_diagonal(rates, loss)
-    entries = jnp.where(diagonal, (loss + matrix.rates.sum(1))[:, None], -matrix.rates)
-    for cluster in clusters:
-        on_members = matrix(jnp.asarray(cluster.members, float))
-        entries = jnp.where(cluster.anchor, on_members[:, None], entries)
-    return LinearSystem(matrix, factor(entries, clusters), jnp.zeros(()))
+    return LinearSystem(matrix, factor(_entries(matrix, clusters), clusters), jnp.zeros(()))

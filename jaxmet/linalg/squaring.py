@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmet.linalg.dense import matrix_inverse
-from jaxmet.linalg.lu import Rates
+from jaxmet.linalg.lu import Rates, dense_inverse
 from jaxmet.linalg.stepping import MOST_DOUBLINGS
 from jaxmet.special.stencils import sliding_stencil
+from jaxmet.tracing.looping import anywhere_in_batch
 
+MOST_DIGITS = 40  # of the number of times that a step is repeated
 _POINTS = 10
 _WINDOW = 22  # doublings that one pass covers, where the times are not known
 _GAMMA = 0.27805384113645232  # with this pole the step has order 5, and is A- and L-stable
@@ -29,19 +30,19 @@ def _step_coefficients() -> np.ndarray:
     return np.linalg.solve(series, [1 / factorial(j) for j in range(5)])
 
 
-class _Step(NamedTuple):
+class AffineStep(NamedTuple):
     """A step is the affine map x ↦ matrix·x + gained."""
 
     matrix: Array
     lost: Array  # 1 less the sum of each row, with all of its digits
     gained: Array
 
-    def after(self, other: "_Step") -> "_Step":
+    def after(self, other: "AffineStep") -> "AffineStep":
         """Return the step that takes `other` first, and then this one."""
         lost, gained = jnp.stack([other.lost, other.gained]) @ self.matrix.T
-        return _Step(self.matrix @ other.matrix, self.lost + lost, self.gained + gained)
+        return AffineStep(self.matrix @ other.matrix, self.lost + lost, self.gained + gained)
 
-    def balanced(self, shorter: "_Step") -> "_Step":
+    def balanced(self, shorter: "AffineStep") -> "AffineStep":
         """Correct the diagonal, so that each row sums to 1 − lost.
 
         Rounding in that sum would act as a rate of leaving, and double with each squaring. A
@@ -51,16 +52,34 @@ class _Step(NamedTuple):
         return self._replace(matrix=self.matrix + jnp.eye(len(defect)) * defect[:, None])
 
 
-def _short_step(matrix: Rates, source: Array, dt: Array) -> _Step:
+def repeated(step: AffineStep, counts: Array, rows: Array, transposed: bool) -> Array:
+    """Apply a step to each row as often as its count says, by the count's binary digits.
+
+    With `transposed`, the rows are masses, and gain nothing.
+    """
+
+    @jax.checkpoint
+    def digit(now: tuple[AffineStep, Array], value: Array) -> tuple[tuple[AffineStep, Array], None]:
+        step, rows = now
+
+        def taken() -> tuple[AffineStep, Array]:
+            moved = rows @ step.matrix if transposed else rows @ step.matrix.T + step.gained
+            is_set = jnp.floor(counts / value) % 2 == 1
+            return step.after(step).balanced(step), jnp.where(is_set[:, None], moved, rows)
+
+        return lax.cond(anywhere_in_batch(counts.max() >= value), taken, lambda: now), None
+
+    return lax.scan(digit, (step, rows), 2.0 ** np.arange(MOST_DIGITS))[0][1]
+
+
+def _short_step(matrix: Rates, source: Array, dt: Array) -> AffineStep:
     """Return the rational step of order 5 and length dt, from one inverse."""
     identity, h = jnp.eye(len(source)), _GAMMA * dt
-    entries = identity * (1 + h * (matrix.loss + matrix.rates.sum(1)))[:, None] - h * matrix.rates
-    sizes = abs(lax.stop_gradient(entries)).max(1)
-    inverse = matrix_inverse((entries / sizes[:, None]).T).T / sizes
-    once = _Step(inverse, inverse @ (h * matrix.loss), inverse @ (h * source))
-    twice, still = once.after(once), _Step(identity, 0 * source, 0 * source)
+    inverse = dense_inverse(h * matrix.rates, 1 + h * matrix.loss)
+    once = AffineStep(inverse, inverse @ (h * matrix.loss), inverse @ (h * source))
+    twice, still = once.after(once), AffineStep(identity, 0 * source, 0 * source)
 
-    def blend(weights: np.ndarray, *steps: _Step) -> _Step:
+    def blend(weights: np.ndarray, *steps: AffineStep) -> AffineStep:
         return jax.tree.map(lambda *parts: sum(c * part for c, part in zip(weights, parts)), *steps)
 
     # Each blend's weights sum to 1, so that it is a step itself.
@@ -101,22 +120,24 @@ def _up_to(
     shortest = last / 1.5 * (1 + 0.04 * (0.618 * n % 1)) / 2**doublings
     kept = slice(3 * count // 4 - _POINTS // 2 - 1, 3 * count // 2 + _POINTS // 2)
 
-    def squared(step: _Step, states: Array) -> tuple[_Step, Array]:
+    def squared(step: AffineStep, states: Array) -> tuple[AffineStep, Array]:
         """Return the step's square, and the columns `states` moved by it, from one wide product."""
         if transposed:
             return step.after(step).balanced(step), step.matrix.T @ states
         columns = jnp.column_stack([*step, states])
         matrix, lost, gained, moved = jnp.split(step.matrix @ columns, [n, n + 1, n + 2], 1)
-        twice = _Step(matrix, step.lost + lost[:, 0], step.gained + gained[:, 0])
+        twice = AffineStep(matrix, step.lost + lost[:, 0], step.gained + gained[:, 0])
         return twice.balanced(step), moved + step.gained[:, None]
 
     @jax.checkpoint  # so that a gradient stores each matrix once
-    def spread(now: tuple[_Step, Array], chosen: Array) -> tuple[tuple[_Step, Array], None]:
+    def spread(
+        now: tuple[AffineStep, Array], chosen: Array
+    ) -> tuple[tuple[AffineStep, Array], None]:
         step, moved = squared(*now)
         return (step, jnp.where(chosen, moved, now[1])), None
 
     @jax.checkpoint
-    def double(now: tuple[_Step, Array], _: None) -> tuple[tuple[_Step, Array], Array]:
+    def double(now: tuple[AffineStep, Array], _: None) -> tuple[tuple[AffineStep, Array], Array]:
         step, moved = squared(*now)
         both = jnp.concatenate([now[1], moved], 1)
         return (step, both[:, ::2]), both[:, kept].T

@@ -8,12 +8,12 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple, cast
 
-import jax
 import numpy as np
 
 from jaxmet.domains.sides import Fractions, Side, Unbounded
 from jaxmet.mesh.foci import Foci
 from jaxmet.mesh.lines import PROBE, Line, known_jumps, lines_along
+from jaxmet.mesh.zoom import FINEST, SHRINKING, WINDOW, Candidates, Curves, located
 from jaxmet.model.problem import Problem
 from jaxmet.noise.measure import SIDES, Breaks
 from jaxmet.special.arrays import magnitude
@@ -25,26 +25,17 @@ from jaxmet.special.roughness import (
     is_surely_smooth,
     rough_blocks,
 )
-from jaxmet.tracing.arrays import joined, largest, repeat_while
+from jaxmet.tracing.arrays import joined, largest
 from jaxmet.tracing.stages import jit_if_traced
 from jaxmet.tracing.values import Numbers, array_module, is_traced, possibly
 
 _BOUNDED_POINTS = 2**13  # some 30 in each cell of the default graded grid
 _RAY_POINTS = 2**17  # 1/2000 of the distance apart, so that a band 1000 widths out is seen
-Curves = Callable[[Numbers], Numbers]  # x ↦ values over (curve, *x.shape)
 
 MOST_FEATURES = 12  # of one function; no graded grid can afford more foci
 SIGNIFICANT = 1e-5  # a roughness that no rounding has, but every step, kink and bump
-_WINDOW = np.linspace(-8, 8, 128)  # in spacings; it holds a block with its stencils
-_SHRINKING = _WINDOW[1] - _WINDOW[0]
-_WIDE_WINDOW = _SHRINKING * np.arange(-224, 225)  # 28 spacings, within which two peaks may merge
-_SCAN_WINDOW = np.arange(-10.0, 11)
-_TILT = 1e-4  # from point to point; above the relative rounding of the least roughness that counts
 _SECOND_WIDTH = 0.03  # of a jump
 _FIXED_POINT_STEPS = 8  # for a jump whose length depends on where it starts
-_MOST_ZOOMS = 14  # 8¹⁴ takes the coarsest spacing down to rounding
-_FINEST = 2e-13  # of the distance from 0, where the rounding of x starts to show
-_SMOOTH_FALL = _SHRINKING**4.5  # a zoom lowers a smooth function's roughness by the sixth power
 
 
 @cache
@@ -87,17 +78,8 @@ class Scan(NamedTuple):
     is_smooth: bool  # whether every function is known to be smooth at every point
 
 
-class _Candidates(NamedTuple):
-    """These places may hold a feature."""
-
-    position: Numbers
-    spacing: Numbers  # of the points that gave the height
-    height: Numbers  # their largest sixth difference, over the function's size
-    is_open: Numbers  # whether a closer look may tell more
-
-
 @jit_if_traced
-def _roughest(levels: list[Blocks], side: Side) -> tuple[_Candidates, Numbers, Numbers]:
+def _roughest(levels: list[Blocks], side: Side) -> tuple[Candidates, Numbers, Numbers]:
     """Return the roughest peaks, each curve's size next to them, and whether there are more.
 
     On an unbounded side the size is taken within two scales of the origin. It is discounted
@@ -118,96 +100,22 @@ def _roughest(levels: list[Blocks], side: Side) -> tuple[_Candidates, Numbers, N
     order = largest(heights, MOST_FEATURES + 1)
     chosen, first_left_out = order[:-1], order[-1]
     position, spacing = (part.ravel()[chosen] for part in (blocks.position, blocks.spacing))
-    candidates = _Candidates(position, spacing, heights[chosen], heights[chosen] > 0)
+    candidates = Candidates(position, spacing, heights[chosen], heights[chosen] > 0)
     discount = xp.broadcast_to(xp.minimum(nearness, 1), blocks.size.shape).ravel()[chosen]
     return candidates, size[:, 0] * discount, heights[first_left_out] > SIGNIFICANT
 
 
-def _roughness(
-    curves: Curves, candidates: _Candidates, window: np.ndarray, sizes: Numbers
-) -> Numbers:
-    """Return the relative sixth differences around each spot, summed over the curves."""
-    values = curves(candidates.position[:, None] + candidates.spacing[:, None] * window)
-    xp = array_module(values, sizes)
-    return xp.nan_to_num(magnitude(xp.diff(values, ORDER)) / sizes[..., None], posinf=0).sum(0)
-
-
-def _roughest_point(roughness: Numbers) -> Numbers:
-    """Return where each row is largest. A symmetric feature ties, and rounding must not decide."""
-    return (roughness * (1 - _TILT * np.arange(roughness.shape[1]))).argmax(1)
-
-
-def _stays_rough(height: Numbers, before: Numbers) -> Numbers:
-    """Return whether a zoom has lowered the roughness by less than a smooth function's."""
-    return (height > _SMOOTH_FALL * before) & (height > LEAST_ROUGHNESS / 100)
-
-
-def _with_second_edges(
-    curves: Curves, candidates: _Candidates, sizes: Numbers
-) -> tuple[_Candidates, Numbers]:
-    """Add the second edge of each band that is too narrow to show as two peaks in the scan."""
-    roughness = _roughness(curves, candidates, _WIDE_WINDOW, sizes)
-    xp, offsets = array_module(roughness), _WIDE_WINDOW[ORDER // 2 : -ORDER // 2]
-    nearby = xp.where(abs(offsets) < _WINDOW[-1], roughness, 0)
-    # At this spacing a smooth bump's differences are mostly rounding, so the scan's places it.
-    at_scan = _roughest_point(_roughness(curves, candidates, _SCAN_WINDOW, sizes))
-    peak = xp.where(
-        _stays_rough(nearby.max(1), candidates.height),
-        xp.asarray(offsets)[_roughest_point(nearby)],
-        xp.asarray(_SCAN_WINDOW)[ORDER // 2 + at_scan],
-    )
-    elsewhere = xp.where(magnitude(offsets - peak[:, None]) > ORDER * _SHRINKING, roughness, 0)
-    other = xp.asarray(offsets)[_roughest_point(elsewhere)]
-    first = candidates._replace(position=candidates.position + candidates.spacing * peak)
-    second = candidates._replace(position=candidates.position + candidates.spacing * other)
-    # A smooth bump's roughness has no gaps.
-    is_band = elsewhere.max(1) > 1e3 * xp.median(roughness, axis=1) + 1e-3 * roughness.max(1)
-    is_band &= (roughness > 1e-3 * roughness.max(1, keepdims=True)).sum(1) <= 3 * ORDER
-    is_band &= candidates.is_open
-    # Each edge is closed in on from a window that no longer holds the other.
-    spacing = xp.where(is_band, xp.minimum(magnitude(other - peak) / 16, 1), 1) * candidates.spacing
-    height = xp.where(is_band, roughness.max(1), candidates.height)
-    first = first._replace(spacing=spacing, height=height)
-    apart = magnitude(second.position[:, None] - first.position) / candidates.spacing[:, None]
-    is_listed = ((apart < ORDER * _SHRINKING) & candidates.is_open).any(1)
-    is_second_edge = is_band & ~is_listed
-    height = xp.where(is_second_edge, elsewhere.max(1), 0)
-    both = joined([first, _Candidates(second.position, spacing, height, is_second_edge)])
-    kept = largest(both.height, len(candidates.height))
-    return jax.tree.map(lambda part: part[kept], both), joined([sizes, sizes], 1)[:, kept]
-
-
-def _closed_in(
-    curves: Curves, candidates: _Candidates, sizes: Numbers, finest: Numbers
-) -> _Candidates:
-    """Zoom in on each spot, until its function looks smooth or rounding takes over."""
-    xp = array_module(candidates, sizes, finest)
-
-    def zoom(now: _Candidates) -> _Candidates:
-        roughness = _roughness(curves, now, _WINDOW, sizes)
-        offset = xp.asarray(_WINDOW)[ORDER // 2 + _roughest_point(roughness)]
-        position, spacing = now.position + now.spacing * offset, now.spacing * _SHRINKING
-        height = roughness.max(1)
-        is_above_rounding = spacing > xp.maximum(_FINEST * magnitude(position), finest)
-        goes_on = now.is_open & _stays_rough(height, now.height)
-        closer = _Candidates(position, spacing, height, is_above_rounding)
-        kept = now._replace(is_open=xp.zeros_like(now.is_open))
-        return jax.tree.map(lambda *pair: xp.where(goes_on, *pair), closer, kept)
-
-    return repeat_while(lambda now: now.is_open.any(), zoom, candidates, _MOST_ZOOMS)
-
-
-def _at_origin(curves: Curves, side: Unbounded) -> tuple[_Candidates, Numbers]:
+def _at_origin(curves: Curves, side: Unbounded) -> tuple[Candidates, Numbers]:
     """Examine the origin of a line, where the two rays meet and neither can show a kink."""
     spacing = side.scale[None] / 512  # where what varies on the scale has a roughness of 1e-15
-    x = side.origin + side.scale * np.r_[_WINDOW / _SHRINKING / 512, -1, 1]
+    x = side.origin + side.scale * np.r_[WINDOW / SHRINKING / 512, -1, 1]
     values = curves(x)
     xp = array_module(values)
     sizes = magnitude(xp.nan_to_num(values)).max(1, keepdims=True)
     roughness = (magnitude(xp.diff(values[:, :-2], ORDER)) / (sizes + 1e-300)).sum(0)
     height = roughness[len(roughness) // 2 - ORDER : len(roughness) // 2 + ORDER].max()[None]
     height = xp.where(height > LEAST_ROUGHNESS, height, 0)
-    return _Candidates(side.origin[None], spacing, height, height > 0), sizes
+    return Candidates(side.origin[None], spacing, height, height > 0), sizes
 
 
 def _of_function(line: Line, name: str) -> Scan:
@@ -237,23 +145,15 @@ def _of_function(line: Line, name: str) -> Scan:
     if not possibly(candidates.height):
         return Scan(NO_FEATURES, is_smooth)
 
-    around = curves(candidates.position[:, None] + candidates.spacing[:, None] * _WINDOW)
-    xp = array_module(candidates, around)
-    sizes = xp.maximum(magnitude(xp.nan_to_num(around, posinf=0, neginf=0)).max(-1), sizes) + 1e-300
-    candidates, sizes = _with_second_edges(curves, candidates, sizes)
-    finest = _FINEST * (candidates.spacing if any(side.infinite) else side.length)
-    last = _closed_in(curves, candidates, sizes, finest)
-    # A smooth bump of width w has sixth differences of about 50·(spacing/w)⁶.
-    spacings = xp.maximum((50 / xp.maximum(last.height, 1e-12)) ** (1 / ORDER) / 4, 2)
+    finest = FINEST * (candidates.spacing if any(side.infinite) else side.length)
+    found = located(curves, candidates, sizes, finest)
+    xp = array_module(found)
     features = Features(
-        position=last.position,
-        width=spacings * last.spacing,
-        slope_length=last.spacing / xp.maximum(last.height, 1e-12),
-        strength=candidates.height,
-        is_in_source=np.full(len(spacings), name == "source"),
-        is_one_of_many=xp.broadcast_to(are_many, spacings.shape),
+        *found,
+        is_in_source=np.full(len(found.width), name == "source"),
+        is_one_of_many=xp.broadcast_to(are_many, found.width.shape),
     )
-    return Scan(features if xp is not np else chosen(features, candidates.height > 0), False)
+    return Scan(features if xp is not np else chosen(features, found.strength > 0), False)
 
 
 def _in_one_or_two_jumps(breaks: Breaks, number: int) -> Breaks:
@@ -282,7 +182,7 @@ def _from_wall(line: Line, breaks: Breaks, number: int) -> Features:
     is_inside = (side.a < x) & (x < side.b) & (strength > 0)
     features = Features(
         position=xp.where(is_inside, x, side.middle),
-        width=amplitude * xp.maximum(width, _FINEST * length),
+        width=amplitude * xp.maximum(width, FINEST * length),
         slope_length=amplitude * magnitude(length) / xp.maximum(strength, 1e-12),
         strength=is_inside * strength,
         is_in_source=np.zeros(len(x), bool),

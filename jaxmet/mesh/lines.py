@@ -57,6 +57,8 @@ def known_jumps(problem: Problem) -> LevyTriplet:
 def is_concrete(problem: Problem) -> bool:
     """Return whether a solve would give values, as in a plain call and under `grad`."""
     numbers = problem.noise, problem.domain.frame, problem.exterior, problem.start
+    if problem.forcing is not None:
+        numbers += (problem.forcing.period,)  # type: ignore[assignment]
     return not is_recorded() and is_known(numbers) and is_known(Line(problem, 0).at(PROBE))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,12 +10,14 @@ from jaxmet.domains.cuts import Cut
 from jaxmet.domains.exterior import ZERO, Exterior
 from jaxmet.domains.geometry import Frame, Geometry
 from jaxmet.domains.quadrature import SamplingGrids
-from jaxmet.domains.shapes import Domain, checked_domain
+from jaxmet.domains.shapes import Domain, MovingEnds, checked_domain, moving_ends
 from jaxmet.domains.sides import Fractions
+from jaxmet.domains.targets import checked_targets
 from jaxmet.domains.walls import SampledExterior
 from jaxmet.inputs.checks import Checks, require_x64
 from jaxmet.inputs.fields import Sampler
 from jaxmet.inputs.functions import Field, Radial, is_zero, varies
+from jaxmet.model.forcing import Forcing
 from jaxmet.model.system import SDE, Coefficients, sample_coefficients
 from jaxmet.noise.checked import CheckedNoise, checked_noise
 from jaxmet.noise.measure import LevyTriplet
@@ -112,6 +114,10 @@ class Problem:
     start: Points | None = None  # of all paths, if that is one point
     first_mode_only: bool = True  # else the answer need not share the problem's symmetry
     growth: int = 1  # the power of |x| that the answer may grow like, far out
+    moving_ends: MovingEnds = MovingEnds()  # `domain` has them where they are at t = 0
+    target: Any = None  # as the user gave it, if the exterior stands for one
+    forcing: Forcing | None = None  # what changes in time; the fields above are then its means
+    is_snapshot: bool = False  # whether they are instead its values at one time
 
     @property
     def dim(self) -> int:
@@ -156,6 +162,12 @@ class Problem:
     @property
     def has_radial_drift(self) -> bool:
         return isinstance(self.sde.drift, Radial) or is_zero(self.sde.drift)
+
+    def with_target(self, target: Any, checks: Checks) -> "Problem":
+        """Return the problem whose exterior is 1 on the target, and 0 elsewhere."""
+        moves = any(self.moving_ends)
+        exterior = checked_targets(target, self.domain, checks, moves, t=np.zeros(()))
+        return replace(self, exterior=exterior, target=target)
 
     def beyond_walls(
         self, grids: Sequence[Sequence[Fractions]], checks: Checks
@@ -229,7 +241,7 @@ def checked_problem(sde: SDE, domain: Domain, checks: Checks) -> Problem:
         )
     geometry = checked_domain(domain, checks)
     noise = checked_noise(sde.noise, geometry.dim, geometry.is_radial, checks)
-    problem = Problem(sde, noise, geometry)
+    problem = Problem(sde, noise, geometry, moving_ends=moving_ends(domain))
     diffusion = problem.domain.scalar_field(sde.diffusion)
     amplitude = problem.domain.scalar_field(sde.amplitude)
     return replace(problem, sde=replace(sde, diffusion=diffusion, amplitude=amplitude))

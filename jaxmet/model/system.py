@@ -12,7 +12,8 @@ from jaxmet.tracing.values import Numbers
 class SDE:
     """The system is dX = drift(X) dt + √diffusion(X) dW + amplitude(X) dL, in Itô's sense.
 
-    Functions take one argument for each coordinate, and work elementwise or on one point.
+    Functions take one argument for each coordinate, and work elementwise or on one point. Each
+    coefficient may be `TimeDependent`.
 
     Args:
         noise: the jumps L, or None.

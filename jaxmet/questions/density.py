@@ -6,7 +6,7 @@ the density.
 
 from dataclasses import replace
 from functools import reduce
-from operator import or_
+from operator import attrgetter, or_
 from typing import Any, ClassVar, Self
 
 import jax
@@ -17,12 +17,13 @@ from scipy.special import genlaguerre
 
 from jaxmet.domains.geometry import Geometry
 from jaxmet.domains.shapes import Domain
-from jaxmet.domains.sides import Fractions
+from jaxmet.domains.sides import Fractions, Side
 from jaxmet.domains.walls import SampledExterior
 from jaxmet.inputs.checks import Checks, real_array
 from jaxmet.inputs.functions import varies
 from jaxmet.mesh.fronts import may_have_atom
 from jaxmet.mesh.lines import known_jumps
+from jaxmet.mesh.slabs import side_at
 from jaxmet.model.problem import Problem, Samples, checked_problem
 from jaxmet.model.system import SDE
 from jaxmet.questions.evolving import Evolving, checked_times
@@ -117,6 +118,7 @@ class _AtomAtWall(ErrorTerm):
 class Density(Evolving):
     point: Points | None
     may_have_atom: bool = static(default=False)
+    moved: Side | None = None  # the domain at each time, if its walls move
     needs_exit: ClassVar[bool] = False
 
     @property
@@ -131,7 +133,17 @@ class Density(Evolving):
         return self.may_have_atom and self.point is not None and len(self.point) == 1
 
     def fitted(self, problem: Problem) -> Self:
-        return replace(self, may_have_atom=may_have_atom(problem))
+        question = replace(self, may_have_atom=may_have_atom(problem))
+        if problem.forcing is None or not problem.forcing.moves_walls:
+            return question
+        return replace(question, moved=side_at(problem, self.times))
+
+    @property
+    def may_tabulate(self) -> bool:
+        return self.moved is None
+
+    def presented(self, solution: Solution) -> Solution:
+        return solution if self.moved is None else solution._between(self.moved)
 
     def check_samples(self, problem: Problem, samples: Samples, checks: Checks) -> None:
         if self.may_have_atom and problem.dim > 1:
@@ -159,9 +171,13 @@ class Density(Evolving):
             start = masses_of(discrete, discrete.source)
         else:
             start = point_masses(discrete, self.point)
-        masses = self.evolved(discrete.operator, start, forward=True)
+        masses = self.evolved(discrete, start, forward=True)
         if discrete.first_jump is not None:
             masses = self._without_atom(discrete, discrete.first_jump, start, masses)
+        if self.moved is not None:  # the cells are so much longer than at t = 0
+            stretch = self.moved.length / discrete.domain.sides[0].length + 0 * self.times
+            atom = masses.atom and masses.atom._replace(mass=masses.atom.mass / stretch)
+            masses = replace(masses, u=masses.u / stretch[..., None], atom=atom)
         return as_density(discrete, masses)
 
     def _without_atom(
@@ -173,7 +189,9 @@ class Density(Evolving):
             discrete.domain.sides,
             discrete.grid.nodes,
         )
-        found = self.evolved(first_jump.operator, start, forward=True)
+        found = self.evolved(
+            discrete, start, operator_of=attrgetter("first_jump.operator"), forward=True
+        )
         unjumped = jnp.where(has_atom, found.u, 0)
         mass = unjumped.sum(-1)
         is_present = mass > _NEGLIGIBLE_ATOM

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from jaxmet.domains.shapes import Box, Domain, Interval, Region
-from jaxmet.domains.targets import checked_targets
 from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import checked_problem
 from jaxmet.model.system import SDE
@@ -26,7 +25,8 @@ def escape_probability(
     Args:
         sde, domain, method, tol: as in `mean_exit_time`.
         target: a set outside the domain, or a list of them for their union. Its ends, or those
-            of a Region's box, may be infinite.
+            of a Region's box, may be infinite. Between moving walls, the part of it that lies
+            outside at the time of leaving counts, and its own ends may be `TimeDependent`.
 
     Example:
         >>> sde, right = jm.SDE(None, diffusion=1), jm.Interval(1, float("inf"))
@@ -35,7 +35,5 @@ def escape_probability(
         0.7500
     """
     checks = Checks()
-    problem = checked_problem(sde, domain, checks)
-    targets = checked_targets(target, problem.domain, checks)
-    problem = replace(problem, source=0.0, exterior=targets)
+    problem = replace(checked_problem(sde, domain, checks).with_target(target, checks), source=0.0)
     return answer(problem, Steady("escape probability"), method, tol, checks)

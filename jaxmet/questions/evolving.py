@@ -1,9 +1,10 @@
 """Solve ∂u/∂t = (L − killing)u + source, for every question that depends on time."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, replace
 from math import ceil, log2
+from operator import attrgetter
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxmet.inputs.checks import Checks, is_finite, real_array
 from jaxmet.linalg.evolution import MOST_SQUARED, EvolutionSettings, by_products, by_solves
 from jaxmet.linalg.implicit import LinearSystem
 from jaxmet.linalg.stepping import MOST_DOUBLINGS
+from jaxmet.questions import forced_evolution
 from jaxmet.results.tails import Remainder
 from jaxmet.results.timetable import (
     interpolation_error,
@@ -23,7 +25,8 @@ from jaxmet.results.timetable import (
     table_times,
     timetable,
 )
-from jaxmet.solver.levels import ErrorTerm, Level, Values
+from jaxmet.solver.history import History
+from jaxmet.solver.levels import ErrorTerm, KnownError, Level, Values
 from jaxmet.solver.protocol import Operator
 from jaxmet.solver.question import Discretised, Question
 from jaxmet.special.stencils import Stencil
@@ -82,16 +85,6 @@ def _forward(operator: Operator, shift: Array) -> LinearSystem:
 
 
 @pytree
-class _TimeError(ErrorTerm):
-    """The matrix exponential has this error, which a coarser grid would share."""
-
-    relative: Array
-
-    def estimate(self, level: Level, size: Array) -> Remainder:
-        return Remainder(self.relative)
-
-
-@pytree
 class _TableError(ErrorTerm):
     """Interpolating in a table over time causes this error."""
 
@@ -117,6 +110,7 @@ class Evolving(Question):
     doublings: int | None = static(default=None)  # see `_doublings`
     # A table has at least so many rows. An answer that oscillates needs more than one that decays.
     least_rows: ClassVar[int] = 256
+    takes_forcing: ClassVar[bool] = True
 
     def with_placeholders(self, valid: Numbers) -> Self:
         """Keep times that a batch shares as they are, or every block of steps would be run."""
@@ -130,9 +124,10 @@ class Evolving(Question):
 
     def evolved(
         self,
-        operator: Operator,
+        discrete: Discretised,
         start: Array,
         *,
+        operator_of: Callable[[Discretised], Operator] = attrgetter("operator"),
         source: Array | None = None,
         forward: bool = False,
         rough: bool = False,
@@ -140,8 +135,15 @@ class Evolving(Question):
         """Solve ∂u/∂t = (L − killing)u + source from u = start, at each of `times`.
 
         With `forward`, the transpose moves the nodes' masses. `rough` says that the start is far
-        larger than the later values.
+        larger than the later values. Under forcing the values and the source are over (slab,
+        stage), as `over_time` gives them, and the masses are not.
         """
+        if discrete.history is not None:
+            march, period = discrete.march(operator_of), discrete.history.period
+            if forward:
+                return forced_evolution.masses(march, period, self.times, start)
+            return forced_evolution.values(march, period, self.times, start, source)
+        operator = operator_of(discrete)
         times, matrix = jnp.ravel(self.times), operator.as_rates()
         settings = EvolutionSettings(operator.time_steps, self.doublings, rough, travels=forward)
         if matrix is not None and len(start) <= MOST_SQUARED:
@@ -156,14 +158,29 @@ class Evolving(Question):
         slope = barrier(slope if source is None else slope + source)  # or XLA repeats it each time
         near_start = start + column * slope
         u = jnp.where(column == 0, near_start, values).reshape(self.times.shape + start.shape)
-        return Values(u, found.residual, found.rounding, (_TimeError(found.truncation),))
+        return Values(u, found.residual, found.rounding, (KnownError(Remainder(found.truncation)),))
 
     @abstractmethod
     def evolve(self, grids: Sequence[Discretised], /) -> Sequence[Values]:
         """Return the answer at each of `times`, on each grid."""
 
+    @property
+    def may_tabulate(self) -> bool:
+        """Tell whether a table over time can stand for the answer under forcing."""
+        return True
+
+    def _under_forcing(self, discrete: Discretised, history: History[Discretised]) -> Values:
+        """Evolve to the times themselves, or to the stages of the slabs if those are fewer."""
+        is_long = self.times.size > history.table.times.size + 2
+        if not (is_long and self.may_tabulate and history.period is None):
+            return self.evolve([discrete])[0]
+        rows, table = forced_evolution.table_for(history.table, self.times)
+        return replace(replace(self, times=rows).evolve([discrete])[0], timetable=table)
+
     def solve(self, grids: Sequence[Discretised]) -> Sequence[Values]:
         """Evolve to the times themselves, or to the rows of a table if those are fewer."""
+        if grids[0].history is not None:
+            return [self._under_forcing(grids[0], grids[0].history)]
         rows = max(table_size(self.times, grids[0].operator.time_steps), self.least_rows)
         is_tabulated = self.times.size > rows
         times = table_times(self.times, rows) if is_tabulated else self.times

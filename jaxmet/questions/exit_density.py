@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxmet.domains.exterior import ConstantExterior
 from jaxmet.domains.shapes import Box, Domain, Interval, Region
-from jaxmet.domains.targets import checked_targets
 from jaxmet.domains.walls import SampledExterior
 from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import Samples, checked_problem
@@ -38,7 +37,7 @@ class ExitTimeDensity(Evolving):
 
     @on_each_grid
     def evolve(self, discrete: Discretised) -> Values:
-        found = self.evolved(discrete.operator, discrete.inflow().rate, rough=True)
+        found = self.evolved(discrete, discrete.over_time(Discretised.inflow).rate, rough=True)
         # Next to a wall the rate itself holds a stencil's weights, which have either sign.
         u = jnp.where(self.at_start(discrete.source.ndim), clip_value(found.u, 0, np.inf), found.u)
         return replace(found, u=u, is_spiky=True)
@@ -72,6 +71,6 @@ def exit_time_density(
     if target is None:
         problem = replace(problem, exterior=ConstantExterior(np.ones(())))
     else:
-        problem = replace(problem, exterior=checked_targets(target, problem.domain, checks))
+        problem = problem.with_target(target, checks)
     question = ExitTimeDensity(checked_times(times, checks))
     return answer(replace(problem, source=0.0), question, method, tol, checks)

@@ -1,6 +1,7 @@
 """Find the mean of a payoff: ∂u/∂t = (L − killing)u from u = payoff, with u = exterior outside."""
 
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -49,11 +50,12 @@ class Expectation(Evolving):
     def evolve(self, discrete: Discretised) -> Values:
         payoff, walls, source = discrete.source, jnp.zeros(()), None
         if discrete.exterior is not None:
-            source, walls = discrete.inflow()
+            source, walls = discrete.over_time(Discretised.inflow).rate, discrete.inflow().padded
         # At t = 0 the payoff holds right up to the wall.
         edges = jnp.pad(payoff, 1, mode="edge") - jnp.pad(payoff, 1)
         walls = jnp.where(self.at_start(payoff.ndim) & (discrete.inside is None), edges, walls)
-        return replace(self.evolved(discrete.operator, payoff, source=source), walls=walls)
+        found = self.evolved(discrete, discrete.over_time(attrgetter("source")), source=source)
+        return replace(found, walls=walls)
 
 
 def expectation(

@@ -33,13 +33,13 @@ MOST_MODES = 32
 
 def _units(discrete: Discretised, k: int) -> Array:
     """Return the scale of each unknown. Far out, mode k may grow like the distance to the k."""
-    scales = root_weights(discrete.operator) * spectrum.envelope(discrete, k + 2)
+    scales = root_weights(discrete.operator) * discrete.envelope(k + 2)
     return lax.stop_gradient(1 / scales)
 
 
 def _normalised(discrete: Discretised, modes: Array, k: int) -> Array:
     """Scale each mode to a mean square of 1, and a complex one to a fixed phase."""
-    weight = spectrum.envelope(discrete, 2 * k + 4)
+    weight = discrete.envelope(2 * k + 4)
     square = discrete.integral(weight * (modes.real**2 + modes.imag**2)) / discrete.integral(weight)
     turn = discrete.integral(weight * spectrum.probes(discrete, 1)[0] * modes)
     real, imaginary = (abs(part).reshape(k, -1).max(1) for part in (modes.real, modes.imag))

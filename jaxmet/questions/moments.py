@@ -11,8 +11,9 @@ from jaxmet.domains.walls import SampledExterior
 from jaxmet.inputs.checks import Checks, whole_number
 from jaxmet.model.problem import Samples, checked_problem
 from jaxmet.model.system import SDE
+from jaxmet.questions import forced_steady
 from jaxmet.questions.exit_time import ExitTime
-from jaxmet.questions.steady import reach_errors
+from jaxmet.questions.reach import reach_errors
 from jaxmet.results.labels import Labels
 from jaxmet.results.solution import Solution
 from jaxmet.solver.answer import AnyMethod, answer
@@ -34,6 +35,7 @@ class _Order(NamedTuple):
 class Moment(Question):
     k: int = static()
     grows_with_exit_time: ClassVar[bool] = True
+    takes_forcing: ClassVar[bool] = True
 
     @property
     def labels(self) -> Labels:
@@ -44,6 +46,8 @@ class Moment(Question):
 
     @on_each_grid
     def solve(self, discrete: Discretised) -> Values:
+        if discrete.history is not None:
+            return forced_steady.moment(discrete, self.k)
         system = discrete.operator.system(0.0)
 
         def raise_order(lower: _Order, k: Numbers) -> tuple[_Order, Array]:

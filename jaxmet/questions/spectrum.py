@@ -20,16 +20,6 @@ EQUAL = 1e-7  # rates this close count as one
 _MOST_BLOCK = 8
 
 
-def envelope(discrete: Discretised, power: float) -> Array:
-    """Return a factor that falls like distance^(−power) towards an infinite end; else 1."""
-    dim, result = discrete.source.ndim, jnp.ones(discrete.source.shape)
-    for axis, (side, nodes) in enumerate(zip(discrete.domain.sides, discrete.grid.nodes)):
-        for infinite, fraction in zip(side.infinite, nodes):
-            if infinite:
-                result *= along(fraction, axis, dim) ** power
-    return jnp.maximum(result, 1e-100)
-
-
 def probes(discrete: Discretised, count: int) -> Array:
     """Return fixed functions without symmetry. The first rises along x, and the second along y."""
     dim = discrete.source.ndim

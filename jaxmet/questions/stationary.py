@@ -38,7 +38,7 @@ def _without_loss(discrete: Discretised, rate: Array) -> Values:
     node must be one that paths visit often.
     """
     operator, fixed = discrete.operator, lax.stop_gradient(discrete.operator)
-    spread = spectrum.envelope(discrete, 4) * fixed.weights
+    spread = discrete.envelope(4) * fixed.weights
     visits = fixed.system(_LONG * rate).transpose().solve(spread).x
     is_inner = [jnp.minimum(*nodes) > 0.02 for nodes in discrete.grid.nodes]
     inner = reduce(jnp.multiply.outer, is_inner)
@@ -53,7 +53,7 @@ def _given_survival(discrete: Discretised, rate: Array) -> Values:
     """Return the slowest mode of Lᵀ, which is the quasi-stationary distribution."""
     units = lax.stop_gradient(root_weights(discrete.operator))
     system = discrete.operator.system(rate).transpose().in_units(units)
-    found = spectrum.search(discrete, system, rate, units * spectrum.envelope(discrete, 4), 1)
+    found = spectrum.search(discrete, system, rate, units * discrete.envelope(4), 1)
     found = spectrum.canonical(found, jnp.stack([units.ravel()] * 2), rate)
     mode = spectrum.differentiable(system, rate, spectrum.first(found, rate, 1), units.shape)
     return Values(mode.vectors[0].real * units, found.residual, system.rounding)

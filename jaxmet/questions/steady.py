@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -12,53 +12,21 @@ from jaxmet.domains.shapes import Domain
 from jaxmet.domains.walls import Inflow, SampledExterior
 from jaxmet.inputs.checks import Checks
 from jaxmet.inputs.functions import Field
-from jaxmet.linalg.implicit import LinearSystem
 from jaxmet.mesh.growth import require_moments
 from jaxmet.model.problem import Problem, Samples, checked_problem
 from jaxmet.model.system import SDE
+from jaxmet.questions import forced_steady
+from jaxmet.questions.reach import reach_errors
 from jaxmet.results.labels import Labels
 from jaxmet.results.solution import Solution
-from jaxmet.results.tails import Remainder, beyond_reach
 from jaxmet.solver.answer import AnyMethod, answer
-from jaxmet.solver.levels import MARGIN, ErrorTerm, Level, Values
+from jaxmet.solver.levels import Values
 from jaxmet.solver.protocol import Operator
 from jaxmet.solver.question import Discretised, Question, coarsest_detached
 from jaxmet.special.limits import ZERO_RANGE, Limits, maximum_principle
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.stages import stage
 from jaxmet.tracing.values import Numbers
-
-
-@pytree
-class BeyondReach(ErrorTerm):
-    """This error is the part of u that paths would gather beyond the grid's last nodes."""
-
-    parts: Array  # over (layer, *nodes): the part of u that is gathered in each end layer
-
-    def estimate(self, level: Level, size: Array) -> Remainder:
-        parts = level.weighted(abs(self.parts))
-        inner, outer = (level.within(part, MARGIN, 0, bulk=True).max() for part in parts)
-        return beyond_reach(inner / size, outer / size)
-
-    def may_be_unbounded(self) -> Array:
-        return (self.parts != 0).any()
-
-
-def reach_errors(
-    operator: Operator, system: LinearSystem, source: Array, u: Array
-) -> tuple[ErrorTerm, ...]:
-    """Return the error term for the ends that paths may not reach, if there are any.
-
-    It holds the parts of u that paths gather in the grid's two end layers.
-    """
-    if operator.end_layers is None:
-        return ()
-    end_layers, system, source, u = lax.stop_gradient((operator.end_layers, system, source, u))
-    # Where killing or jumps out balance the source, a path may wait for ever at no further cost.
-    unbalanced = source - u * end_layers.loss
-    gathered = jnp.minimum(abs(source), abs(unbalanced))
-    parts = lax.map(lambda layer: system.solve_roughly(layer * gathered), end_layers.layers)
-    return (BeyondReach(parts),)
 
 
 def _on_one_grid(operator: Operator, source: Array, inflow: Numbers, guess: Array | None) -> Values:
@@ -86,11 +54,17 @@ def _solve(
     return values
 
 
+@stage
+def _under_forcing(discrete: Discretised) -> Values:
+    return forced_steady.moment(discrete, 1)
+
+
 @pytree
 class Steady(Question):
     """This question solves the `Problem` as it stands."""
 
     name: str = static()
+    takes_forcing: ClassVar[bool] = True
 
     @property
     def labels(self) -> Labels:
@@ -104,6 +78,8 @@ class Steady(Question):
         return maximum_principle(samples.source, outside)
 
     def solve(self, grids: Sequence[Discretised]) -> Sequence[Values]:
+        if grids[0].history is not None:
+            return [_under_forcing(grids[0])]
         operators = [discrete.operator for discrete in grids]
         sources = [discrete.source for discrete in grids]
         if grids[0].exterior is None:

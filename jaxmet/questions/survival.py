@@ -1,6 +1,7 @@
 """Find the survival probability S(x, t) = P(τ > t): ∂S/∂t = LS, from S = 1."""
 
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -37,7 +38,9 @@ class Survival(Evolving):
         start = discrete.source
         # At t = 0 the value is 1 right up to the wall.
         walls = jnp.where(self.at_start(start.ndim), 1 - jnp.pad(start, 1), 0)
-        return replace(self.evolved(discrete.operator, start), walls=walls)
+        return replace(
+            self.evolved(discrete, discrete.over_time(attrgetter("source"))), walls=walls
+        )
 
 
 def survival_probability(

@@ -38,6 +38,7 @@ class Subject(NamedTuple):
     density: Numbers | None  # the answer at the nodes, if it is a density
     rates: Numbers | None  # the decay rates, if it holds modes
     argmax: Callable[[], Any]  # gives where the answer is largest
+    moved: Side | None = None  # the domain at each time, for a density between moving walls
 
     @property
     def is_density(self) -> bool:
@@ -120,6 +121,14 @@ def _with_path(ax: Axes, across: np.ndarray, up: np.ndarray) -> None:
     ax.legend()
 
 
+def _moving_walls(subject: Subject) -> list[np.ndarray]:
+    """Return each finite end at the subject's times, if the walls move."""
+    if subject.moved is None:
+        return []
+    ends = zip((subject.moved.a, subject.moved.b), subject.moved.infinite)
+    return [np.asarray(end) for end, infinite in ends if not infinite]
+
+
 def _history(subject: Subject, ax: Axes, style: Style) -> None:
     """Draw a density over t and x, with colours that the first spike does not use up."""
     x, times = along_curve(subject), np.asarray(_times(subject))
@@ -128,6 +137,14 @@ def _history(subject: Subject, ax: Axes, style: Style) -> None:
     scale: Style = {"vmax": np.median(values.max(1)) * 1.5, "levels": 0}
     if is_geometric(times):
         ax.set_xscale("log")
+    for wall in _moving_walls(subject):
+        ax.plot(times, wall[order], color="black", linewidth=1.5)
+    if subject.moved is not None:
+        lower, upper = (
+            np.broadcast_to(end, np.shape(_times(subject)))[order, None]
+            for end in (subject.moved.a, subject.moved.b)
+        )
+        values = np.where((lower <= x) & (x <= upper), values, np.nan)
     draw_map(ax, times, x, values, subject.name, style if "norm" in style else scale | style)
     _with_path(ax, times, np.asarray(subject.argmax())[order])
     ax.set(xlabel="t", ylabel=_coordinate(subject))
@@ -156,12 +173,16 @@ def _curves(subject: Subject, ax: Axes, style: Style) -> None:
     style.pop("levels", None)
     values, times = np.asarray(subject.at(x)), _times(subject)
     if times is None or times.ndim == 0:
-        ax.plot(x, values, **style)
+        (line,) = ax.plot(x, values, **style)
+        for wall in _moving_walls(subject):
+            ax.axvline(float(wall), color=line.get_color(), linestyle=":", linewidth=1)
     else:
         colours = ScalarMappable(Normalize(times.min(), times.max()), style.pop("cmap", None))
         for time, curve in zip(times, values):
             defaults: Style = {"color": colours.to_rgba(time), "label": f"t = {time:g}"}
             ax.plot(x, curve, **(defaults | style))
+        for wall in _moving_walls(subject):
+            ax.vlines(wall, 0, values.max(1), colours.to_rgba(times), linestyles=":", linewidth=1)
         if len(times) <= _MOST_LABELLED_CURVES:
             ax.legend()
         else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
@@ -11,11 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxmet.domains.exterior import Exterior
-from jaxmet.domains.geometry import Geometry
+from jaxmet.domains.geometry import BoxGeometry, Geometry
+from jaxmet.domains.sides import Side
 from jaxmet.inputs.checks import real_array
 from jaxmet.results import integrals, peaks, pictures
 from jaxmet.results.evaluation import Evaluator, within_reach
 from jaxmet.results.labels import Dimension, Gridded, Labels, Provenance, dimension
+from jaxmet.results.moving import Moving
 from jaxmet.results.pictures import Subject
 from jaxmet.special.arrays import outer_grid
 from jaxmet.tracing.contexts import broadcasting
@@ -71,6 +74,7 @@ class Solution:
     _labels: Labels
     _provenance: Provenance = static()
     _rates: Array | None = None
+    _moving: Moving | None = None  # for a density between moving walls
 
     @property
     def _u(self) -> Array:
@@ -99,10 +103,20 @@ class Solution:
         return self._over_batch(lambda solution: solution._at(points))
 
     def _at(self, points: Points) -> Array:
+        if self._moving is not None:
+            return self._moving.at(self._evaluator, self.converged, points[0])
         mask = self._domain.mask(points)
         outside = self._exterior.at(self._domain, points)
         points = within_reach(self._evaluator, jax.tree.leaves(self.x), points)
         return self._evaluator.at(self.converged, points, mask, outside)
+
+    def _between(self, moved: Side) -> Solution:
+        """Return the density whose nodes follow these walls, with `x` over all that they cover."""
+        moving, (side,) = Moving(moved, jax.tree.leaves(self.x)[0], self.u), self._domain.sides
+        hull = side.with_ends(moved.a.min(), moved.b.max())
+        x = side.carried(moving.nodes, hull)
+        u = moving.at(self._evaluator, self.converged, x)
+        return replace(self, x=x, u=u, _domain=BoxGeometry((hull,)), _moving=moving)
 
     def on(self, **axes: Any) -> Gridded:
         """Return the values on an outer grid, with their coordinates: `sol.on(x=xs, y=0.5)`.
@@ -141,11 +155,13 @@ class Solution:
 
         Mass on a reflecting wall counts.
         """
-        return self._over_batch(
-            lambda single: integrals.integral(
-                single._evaluator, single._domain, single.converged, f
-            )
-        )
+
+        def of_one(single: Solution) -> Array:
+            if single._moving is not None:
+                return single._moving.integral(single._evaluator, single.converged, f)
+            return integrals.integral(single._evaluator, single._domain, single.converged, f)
+
+        return self._over_batch(of_one)
 
     def argmax(self) -> Array | tuple[Array, ...]:
         """Return where u is largest, between nodes too: at each time, or for each mode.
@@ -155,6 +171,8 @@ class Solution:
         """
 
         def peak(single: Solution) -> Array | tuple[Array, ...]:
+            if single._moving is not None:
+                return single._moving.argmax(single._evaluator, single.converged)
             nodes = jax.tree.leaves(single.x)
             places = peaks.argmax(single._evaluator, single.converged, nodes, single.u)
             return places[0] if len(places) == 1 else tuple(places)
@@ -208,6 +226,7 @@ class Solution:
             density=self.u if self._evaluator.is_density else None,
             rates=self._rates,
             argmax=self.argmax,
+            moved=None if self._moving is None else self._moving.side,
         )
 
     def _require_one(self) -> None:

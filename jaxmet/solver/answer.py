@@ -13,8 +13,10 @@ from jaxmet.inputs.checks import Checks
 from jaxmet.inputs.terms import term
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
 from jaxmet.mesh.lines import is_concrete
+from jaxmet.mesh.slabs import with_scanned_forcing
 from jaxmet.mesh.survey import surveyed
 from jaxmet.model.problem import Problem
+from jaxmet.model.snapshots import with_forcing
 from jaxmet.results.solution import Solution
 from jaxmet.solver.outcomes import (
     WARNING_LEVEL,
@@ -148,6 +150,12 @@ def answer(problem: Problem, question: Question, method: Any, tol: Any, checks: 
 
     With `tol`, it meets that or fails. Without, it solves once, and warns if the error is large.
     """
+    problem = with_forcing(problem, checks)
+    if problem.forcing is not None and not question.takes_forcing:
+        raise ValueError(
+            f"A system that changes in time has no {question.labels.name}. "
+            f"Ask for {term('the density')} at late times instead."
+        )
     solve = partial(_answer, problem, question, method, tol)
     if not (is_recorded() or (is_concrete(problem) and is_known((question, method)))):
         # This is a `vmap` without `jit`. A function that branches on a number which only
@@ -161,10 +169,13 @@ def _answer(
     problem: Problem, question: Question, method: Any, tol: Any, checks: Checks
 ) -> Solution:
     """Survey the problem, check it, and solve it with the best method."""
-    problem = surveyed(replace(problem, times=question.labels.times))
+    problem = replace(problem, times=question.labels.times)
+    problem = surveyed(with_scanned_forcing(problem, checks))
     question.check(problem, checks)
     question = question.fitted(problem)
-    best, *others = candidates(problem, method, by_accuracy=tol is not None)
+    # Under forcing, only a dense matrix gives all times in one pass.
+    is_dense = problem.forcing is not None and problem.domain.reduced_dim == 1
+    best, *others = candidates(problem, method, by_accuracy=tol is not None or is_dense)
     if tol is None:
         solution = solve_with(problem, question, best, checks)
         if is_known((solution.converged, solution.error)):

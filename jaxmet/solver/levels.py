@@ -62,6 +62,16 @@ class ErrorTerm(ABC):
 
 
 @pytree
+class KnownError(ErrorTerm):
+    """This relative error has been estimated already, as that of the steps in time has."""
+
+    remainder: Remainder
+
+    def estimate(self, level: "Level", size: Array) -> Remainder:
+        return self.remainder
+
+
+@pytree
 class Values:
     """A question returns this answer on each grid. Axes such as time come before the grid's."""
 

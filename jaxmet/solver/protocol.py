@@ -15,6 +15,7 @@ from jaxmet.domains.walls import EndLayers, SampledExterior
 from jaxmet.inputs.checks import Checks
 from jaxmet.linalg.implicit import LinearSystem
 from jaxmet.linalg.lu import Rates
+from jaxmet.mesh.slabs import Stepping
 from jaxmet.model.interpolation import AxisRule, Interpolant
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.special.limits import Limits
@@ -123,6 +124,9 @@ class Method(Protocol):
 
     def size(self, problem: Problem) -> int:
         """Return its n, or the default for this problem."""
+
+    def stepping(self, problem: Problem) -> Stepping:
+        """Return how to step through time under forcing, to match its accuracy in space."""
 
     def grids(self, problem: Problem, checks: Checks) -> Sequence[Grid]:
         """Return the grid to solve on, and then coarser ones for the error estimate."""

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import wraps
+from operator import attrgetter
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import jax
@@ -13,13 +14,16 @@ from jaxmet.domains.geometry import Frame
 from jaxmet.domains.walls import Inflow, SampledExterior
 from jaxmet.inputs.checks import Checks
 from jaxmet.inputs.terms import term
+from jaxmet.linalg.marching import March
 from jaxmet.model.interpolation import integrate
 from jaxmet.model.problem import Problem, Samples
 from jaxmet.results.labels import Labels
+from jaxmet.results.solution import Solution
+from jaxmet.solver.history import History
 from jaxmet.solver.levels import Values, padded
 from jaxmet.solver.outcomes import Explanations
 from jaxmet.solver.protocol import Grid, Operator
-from jaxmet.special.arrays import outer_grid
+from jaxmet.special.arrays import along, outer_grid
 from jaxmet.special.limits import Limits
 from jaxmet.tracing.derivatives import substitute_unless
 from jaxmet.tracing.pytree import pytree
@@ -50,6 +54,18 @@ class Discretised:
     # The operator of u, if the unknown is u/W and there is an exterior.
     unweighted: Operator | None = None
     first_jump: FirstJump | None = None  # if the question `follows_an_atom`
+    history: "History[Discretised] | None" = None  # under forcing; the rest is then its mean
+
+    def over_time(self, function: Callable[["Discretised"], Item]) -> Item:
+        """Apply a function to it; or under forcing, to it at each (slab, stage)."""
+        return function(self) if self.history is None else self.history.at_stages(function)
+
+    def march(
+        self, operator_of: Callable[["Discretised"], Operator] = attrgetter("operator")
+    ) -> March:
+        """Return the march through its history, with one of its operators."""
+        assert self.history is not None
+        return self.history.march(operator_of, None if self.domain.is_bounded else self.envelope(4))
 
     def inflow(self) -> Inflow:
         """Return Lφ at the nodes for the exterior φ, and φ on the walls."""
@@ -61,6 +77,15 @@ class Discretised:
             return inflow
         factor = jnp.exp(-log_weight)
         return Inflow(inflow.rate * factor, inflow.padded * jnp.pad(factor, 1, mode="edge"))
+
+    def envelope(self, power: float) -> Array:
+        """Return a factor that falls like distance^(−power) towards an infinite end; else 1."""
+        dim, result = self.source.ndim, jnp.ones(self.source.shape)
+        for axis, (side, nodes) in enumerate(zip(self.domain.sides, self.grid.nodes)):
+            for infinite, fraction in zip(side.infinite, nodes):
+                if infinite:
+                    result *= along(fraction, axis, dim) ** power
+        return jnp.maximum(result, 1e-100)
 
     def integral(self, values: Array) -> Array:
         """Integrate values at the nodes over the domain."""
@@ -80,6 +105,7 @@ class Question(ABC):
     needs_exit: ClassVar[bool] = True  # if not, it has an answer on a closed domain too
     keeps_exterior: ClassVar[bool] = True  # whether the answer equals φ outside, rather than 0
     no_answer: ClassVar[str | None] = None  # why there may be none, if paths need not leave
+    takes_forcing: ClassVar[bool] = False  # whether `solve` reads a grid's `history`
 
     @property
     @abstractmethod
@@ -113,7 +139,15 @@ class Question(ABC):
     def explanations(self, problem: Problem) -> Explanations:
         """Return the words in which its failures on a problem are explained."""
         name = self.labels.name
-        return Explanations(name, self.if_infinite(), problem.may_never_exit, self.no_answer)
+        infinite = self.if_infinite()
+        if problem.forcing is not None and problem.forcing.period is None:
+            infinite = (
+                f"The {name} is infinite or out of reach: what the paths still inside would add "
+                "never becomes negligible, as far as they can be followed in time. If the forcing "
+                f"repeats, give its {term('period')}; else ask for "
+                f"{term('a survival probability')}."
+            )
+        return Explanations(name, infinite, problem.may_never_exit, self.no_answer)
 
     def fitted(self, problem: Problem) -> Self:
         """Return the question with the settings that depend on the problem's scales."""
@@ -123,14 +157,21 @@ class Question(ABC):
         """Replace its numbers by ones that cannot give NaN, unless the input is valid."""
         return jax.tree.map(lambda leaf: substitute_unless(valid, leaf, 0.5), self)
 
+    def presented(self, solution: Solution) -> Solution:
+        """Return the solution in the form that the user gets."""
+        return solution
+
     @abstractmethod
     def solve(self, grids: Sequence[Discretised]) -> Sequence[Values]:
         """Return the answer on each grid, finest first. See `on_each_grid`."""
 
 
 def coarsest_detached(grids: Sequence[Item]) -> list[Item]:
-    """Drop the derivatives of the last grid's entry, which only serves the error estimate."""
-    return [*grids[:-1], lax.stop_gradient(grids[-1])]
+    """Drop the derivatives of the last grid's entry, which only serves the error estimate.
+
+    A grid that comes alone keeps them.
+    """
+    return [*grids[:-1], lax.stop_gradient(grids[-1])] if len(grids) > 1 else [*grids]
 
 
 def on_each_grid(

@@ -253,7 +253,7 @@ def build_operators(
     rates = _jump_rates(equations, settings.as_printed, settings.square)
     central = {n: _central(rates[n], equation, n) for n, equation in equations.items()}
     extras: dict[int, Sequence[Numbers]] = {n: [c.shortfall for c in central[n]] for n in rates}
-    if settings.extrapolates:
+    if settings.extrapolates and len(grids) > 1:
         fine, coarse = grids[0].cells, grids[1].cells
         extras[fine], extras[coarse] = zip(*map(_in_proportion, extras[fine], extras[coarse]))
     monotone = {n: _matrix(rates[n], equations[n], n, central[n], extras[n]) for n in rates}

@@ -12,6 +12,7 @@ from jaxmet.inputs.checks import Checks, whole_number
 from jaxmet.inputs.functions import varies
 from jaxmet.inputs.terms import term
 from jaxmet.mesh.fronts import may_have_atom
+from jaxmet.mesh.slabs import Stepping
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.toeplitz.assembly import build_operators
 from jaxmet.toeplitz.exterior import sampled_exteriors
@@ -35,7 +36,8 @@ class Toeplitz:
     It is first order and costs O(N log N).
 
     Args:
-        n: the cells on each axis. The default is 2048 in 1D, 256 in 2D and 64 in 3D.
+        n: the cells on each axis. The default is 2048 in 1D, 256 in 2D and 64 in 3D, or half
+            of that if anything is `TimeDependent`.
         as_printed: drop extrapolation and the first-moment, tempering and upwind corrections,
             which leaves the paper's scheme with only its signs mended.
         extrapolate: remove the leading error with a grid that is four times coarser.
@@ -108,9 +110,14 @@ class Toeplitz:
             )
 
     def size(self, problem: Problem) -> int:
-        n = DEFAULT_CELLS[problem.dim] if self.n is None else self.n
+        default = DEFAULT_CELLS[problem.dim] // (1 if problem.forcing is None else 2)
+        n = default if self.n is None else self.n
         name = term("{}'s n", "Toeplitz")
         return whole_number(f"{name} in {problem.dim}D", n, 4, MOST_CELLS[problem.dim])
+
+    def stepping(self, problem: Problem) -> Stepping:
+        goal = min(1e-3 * (128 / self.size(problem)) ** 1.5, 1e-3)
+        return Stepping(4, goal, 1e-9 if problem.dim == 1 else 1e-8, is_dense=False)
 
     def grids(self, problem: Problem, checks: Checks) -> list[UniformGrid]:
         n, dim = self.size(problem), problem.dim

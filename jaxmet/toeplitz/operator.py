@@ -92,6 +92,9 @@ class _Direct:
 
     cycle: Multigrid
 
+    def precondition(self, b: Array, transposed: bool) -> Array:
+        return self.cycle(b, transposed)
+
     def solve(self, matrix: Matrix, b: Array, guess: Array | None, transposed: bool) -> Solved:
         return Solved(self.cycle(b, transposed), jnp.zeros(()))
 

@@ -15,8 +15,15 @@ from jaxmet.tracing.programs import traced
 from jaxmet.tracing.values import Numbers, is_traced
 
 _LINEAR = {"add", "add_any", "sub", "neg", "copy", "stop_gradient", "pvary", "concatenate", "stack"}
-_LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "transpose"}
-_SWITCHES = {"lt", "le", "gt", "ge", "sign"}
+_LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "reduce_sum"}
+# For each operation that steps, a function of its inputs that changes its sign there.
+_SWITCHES: dict[str, Callable[..., jax.Array]] = {
+    **dict.fromkeys(("lt", "le", "gt", "ge"), jnp.subtract),
+    **dict.fromkeys(("floor", "ceil"), lambda x: jnp.sin(np.pi * x)),
+    "round": lambda x: jnp.cos(np.pi * x),
+    "rem": lambda x, y: jnp.sin(np.pi * x / y),
+    "sign": jnp.asarray,
+}
 # JAX has no interface that tells a derivative's `argnums`, but documents each in these words.
 _DERIVATIVE = re.compile(
     r"(Gradient|Value and gradient|Jacobian) of .* with respect to positional argument\(s\) "
@@ -69,7 +76,7 @@ def _switches(body: Body, arguments: Sequence[Value], found: list[jax.Array]) ->
         if is_call(equation):
             return _switches(body_of(equation), inputs, found)
         if jnp.issubdtype(jnp.result_type(inputs[0]), jnp.floating):
-            found.append(jnp.ravel(jnp.subtract(inputs[0], sum(inputs[1:]))))
+            found.append(jnp.ravel(_SWITCHES[equation.primitive.name](*inputs)))
         return [equation.primitive.bind(*inputs, **equation.params)]
 
     return interpret(body, arguments, lambda e: is_call(e) or e.primitive.name in _SWITCHES, run)

@@ -1,0 +1,200 @@
+"""Cut time into slabs: short after t = 0 and after each switch, and wherever a function is fast.
+
+A slab is `growth` times as long as the least time scale at its start.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from jaxmet.domains.sides import Side
+from jaxmet.inputs.checks import Checks
+from jaxmet.linalg.radau import BEFORE_SWITCH, Slabs
+from jaxmet.mesh.lines import typical_rate
+from jaxmet.mesh.scales import with_scales
+from jaxmet.mesh.timeline import TimeScan, require_periods, scan_time
+from jaxmet.model.forcing import Forcing
+from jaxmet.model.problem import Problem
+from jaxmet.model.snapshots import mean_over_time
+from jaxmet.tracing.arrays import joined, repeat_while
+from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import Numbers, array_module, detached, is_traced, without_derivatives
+
+MOST_STOPS = 12  # so many requested times each end a slab, where the order is nearly twice as high
+_LEAD = 32  # the first slab is this much shorter than the wait for the next requested time
+_LEAST_SLABS = 6  # across a finite time, which is enough for a decay by e⁻²⁰
+_SHORTEST = 1e-7  # of the time of a switch, for the slab after it
+_SAME = BEFORE_SWITCH / 2  # two times that differ by less than this fraction count as one
+_MEAN_TIMES, _MEAN_SLABS, _MEAN_SPAN = 12, 64, 100
+
+
+class Stepping(NamedTuple):
+    """A method steps through time with these settings."""
+
+    stages: int
+    goal: float  # the relative error that the steps may cause
+    tol: float  # of a slab's GMRES
+    is_dense: bool  # whether the operators have a `resolvent`
+
+    def growth(self, between_edges: bool) -> float:
+        """Return the growth that usually meets the goal, at the slabs' edges or also between."""
+        order = self.stages if between_edges else 2 * self.stages - 1
+        return min(2.8 * self.goal ** (1 / order), 1.0)
+
+
+class Request(NamedTuple):
+    """Slabs are wanted for these times."""
+
+    times: Numbers  # at which the answer is read; none for a steady question
+    earliest: Numbers  # the first time after 0 that must be accurate
+    end: Numbers
+    longest: Numbers  # the largest time scale
+    is_endless: Numbers  # whether one more slab stands for all time after the end
+
+
+def phases(times: Numbers, period: Numbers) -> tuple[Numbers, Numbers]:
+    """Return how many periods lie before each time, and the rest, which is 0 only at t = 0."""
+    xp = array_module(times, period)
+    ratio = without_derivatives(times / period)
+    counts = xp.maximum(xp.ceil(ratio - xp.minimum(1e-14 * ratio, 1e-9)) - 1, 0)
+    return counts, times - counts * period
+
+
+def request_for(scan: TimeScan, times: Numbers | None, period: Numbers | None) -> Request:
+    """Return the request for a scan over a finite time, or over one period."""
+    times = np.zeros(0) if times is None else times.ravel()
+    fixed = detached(times)
+    earliest = array_module(fixed).where(fixed > 0, fixed, np.inf).min(initial=np.inf)
+    times = times if period is None else phases(times, period)[1]
+    return Request(times, earliest, scan.end, scan.clock / _LEAST_SLABS, np.array(False))
+
+
+def open_request(scan: TimeScan, end: Numbers, is_endless: Numbers) -> Request:
+    """Return the request for a steady question without a period."""
+    return Request(np.zeros(0), scan.clock, end, np.array(np.inf), is_endless)
+
+
+class _Cut(NamedTuple):
+    edges: Numbers  # those that are not placed yet repeat the last one
+    count: Numbers
+
+
+def _edges(scan: TimeScan, request: Request, growth: Numbers, most: int, must_end: bool) -> Numbers:
+    """Return `most` + 1 edges. With `must_end`, the last quarter stretch to reach the end."""
+    xp = array_module(scan, request, growth)
+    stops = request.times if len(request.times) <= MOST_STOPS else np.zeros(0)
+    marks = xp.sort(xp.minimum(joined([scan.switches, stops, request.end[None]]), request.end))
+    fixed, scan, request = detached((marks, scan, request))
+    waits = request.times - scan.switches[:, None]
+    waits = xp.where(waits > _SAME * scan.switches[:, None], waits, np.inf).min(1, initial=np.inf)
+    leads = xp.maximum(xp.minimum(waits, scan.clock) / _LEAD, _SHORTEST * scan.switches)
+    restarts = xp.append(0.0, scan.switches)
+    leads = xp.append(xp.minimum(request.earliest, scan.clock) / _LEAD, leads)
+
+    def one_more(now: _Cut) -> _Cut:
+        t, left = now.edges[-1], most - now.count
+        since = xp.where(restarts <= t * (1 + _SAME), t - restarts + leads, np.inf).min()
+        scale = xp.minimum(
+            xp.minimum(since, xp.interp(t, scan.times, scan.scales)), request.longest
+        )
+        mark = xp.where(fixed > t * (1 + _SAME), fixed, request.end).min()
+        mark = xp.where(fixed <= mark * (1 + _SAME), fixed, 0).max()
+        pieces = xp.ceil((mark - t) / (growth * scale) - 0.1)
+        edge = xp.where(pieces > 1, t + (mark - t) / xp.maximum(pieces, 1), mark)
+        is_short = must_end & (4 * left <= most)
+        edge = xp.where(is_short, xp.maximum(edge, t + (request.end - t) / left), edge)
+        edge = xp.where(must_end & (left == 1), request.end, edge)
+        return _Cut(xp.where(np.arange(most + 1) > now.count, edge, now.edges), now.count + 1)
+
+    first = _Cut(xp.zeros(most + 1), xp.asarray(0))
+    edges = repeat_while(lambda now: now.edges[-1] < request.end, one_more, first, most).edges
+    if not is_traced(marks):
+        return edges
+    # Each edge keeps its place between the marks around it, and so gets their derivatives.
+    xp = array_module(marks)
+    return edges + xp.interp(edges, xp.append(0.0, fixed), xp.append(0.0, marks - fixed))
+
+
+@cache
+def _compiled(most: int, must_end: bool) -> Callable[[TimeScan, Request, Numbers], Numbers]:
+    def slab_edges(scan: TimeScan, request: Request, growth: Numbers) -> Numbers:
+        return _edges(scan, request, growth, most, must_end)
+
+    return stage(slab_edges)
+
+
+@np.errstate(all="ignore")
+def cut(
+    scan: TimeScan, request: Request, growth: float, stages: int, most: int, must_end: bool = True
+) -> Slabs:
+    """Return `most` slabs, some of them unused. The last is kept for an endless one."""
+    if is_traced(detached((scan, request))):
+        edges = _compiled(most - 1, must_end)(scan, request, np.array(growth))
+    else:
+        edges = _edges(scan, request, np.array(growth), most - 1, must_end)
+    edges, fixed = joined([edges, edges[-1:]]), detached(edges)
+    return Slabs(edges, joined([fixed[1:] > fixed[:-1], request.is_endless[None]]), stages)
+
+
+def resized(slabs: Slabs, count: int) -> Slabs:
+    """Return so many slabs, by dropping or adding unused ones."""
+    spare = len(slabs.is_used) - 2
+    edges = slabs.edges[np.minimum(np.arange(count + 1), spare + 1)]
+    kept = np.arange(count - 1)
+    is_used = slabs.is_used[np.minimum(kept, spare)] & (kept <= spare)
+    return Slabs(edges, joined([is_used, slabs.is_used[-1:]]), slabs.stages)
+
+
+@dataclass(frozen=True)
+class Scanned(Forcing):
+    """This forcing keeps its scans, each of which is made when it is first asked for."""
+
+    scan: Callable[[bool], TimeScan]  # over one period, or else over all the time that matters
+
+
+def last_time(times: Numbers) -> Numbers:
+    """Return the largest of the times, or 1 if all are 0."""
+    return array_module(times).where(times.max() > 0, times.max(), 1.0)
+
+
+@np.errstate(all="ignore")
+def with_scanned_forcing(problem: Problem, checks: Checks) -> Problem:
+    """Scan the forcing in time, and replace the problem's fields by their means over time."""
+    forcing = problem.forcing
+    if forcing is None:
+        return problem
+    scaled = with_scales(problem)
+    require_periods(scaled, checks)
+
+    @cache
+    def scan(is_periodic: bool) -> TimeScan:
+        if is_periodic:
+            return scan_time(scaled, cast(Numbers, forcing.period), False, checks)
+        if problem.times is not None:
+            return scan_time(scaled, last_time(problem.times), False, checks)
+        rate = detached(typical_rate(scaled))
+        xp = array_module(rate)  # in powers of two, so that nearby problems share their slabs
+        return scan_time(scaled, 2 ** -xp.round(xp.log2(rate)), True, checks)
+
+    found = detached(scan(forcing.period is not None))
+    xp = array_module(found)
+    end = xp.minimum(found.end, _MEAN_SPAN * found.clock)
+    request = Request(np.zeros(0), 8 * found.clock, end, end / _MEAN_TIMES, np.array(False))
+    slabs = cut(found, request, 1.0, 1, _MEAN_SLABS)
+    # Each slab counts alike, so a short pulse is not diluted.
+    chosen = ((np.arange(_MEAN_TIMES) + 0.9) / _MEAN_TIMES * slabs.is_used.sum()).astype(int)
+    times = slabs.edges[chosen] + 0.618 * slabs.lengths[chosen]
+    return replace(mean_over_time(problem, times), forcing=Scanned(**vars(forcing), scan=scan))
+
+
+def side_at(problem: Problem, times: Numbers) -> Side:
+    """Return the side with its walls where they are at these times, or where they have met."""
+    forcing = cast(Scanned, problem.forcing)
+    scan = forcing.scan(forcing.period is not None)
+    xp = array_module(times, scan)
+    times = xp.where(scan.is_closed & (times > scan.end), scan.end, times)
+    plain = problem.domain.frame.without_weight().sides[0]
+    return plain.with_ends(*forcing.walls_at(times, problem.domain))

@@ -1,0 +1,133 @@
+"""Collect and check what changes in time: coefficients, walls, and targets that follow a wall."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmet.domains.geometry import Geometry
+from jaxmet.domains.shapes import MovingEnds, end_at
+from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.functions import Field, Function, Radial, TimeDependent, at_points, takes
+from jaxmet.inputs.terms import term
+from jaxmet.special.arrays import distance_from_origin, magnitude
+from jaxmet.tracing.inspection import polynomial_degree
+from jaxmet.tracing.values import Numbers, Points, array_module, concrete, is_known
+
+_SOME_TIMES = 0.37, 1e3  # at which a function is examined for whether it reads its coordinates
+
+
+class Timed(NamedTuple):
+    """This is a checked `TimeDependent` field."""
+
+    name: str
+    function: Function  # of t, and then of the coordinates or the radius
+    is_radial: bool
+    period: Any
+    uniform_in: int = 0  # if above 0, it ignores all of its coordinates, which are so many
+
+    def at(self, t: Numbers, points: Points) -> Field:
+        """Return its values at times and points of one shape."""
+        places = (distance_from_origin(points),) if self.is_radial else points
+        return at_points(self.name, self.function, (t, *places))
+
+    def frozen(self, t: Numbers) -> Field:
+        """Return the ordinary field that it is at one time."""
+        function = partial(self.function, t)
+        if not self.uniform_in:
+            return Radial(function) if self.is_radial else function
+        values = function(*[np.array([0.3, 0.7])] * self.uniform_in)
+        if any(map(np.ndim, jax.tree.leaves(values))):
+            raise ValueError(f"{self.name} reads x only at some times. Add 0 * x at the others.")
+        return values
+
+
+def _ignores_position(function: Function, count: int) -> bool:
+    """Return whether f(t, x, …) is known to depend on t alone."""
+    try:
+        on_diagonal = (lambda x, t=t: function(t, *[x] * count) for t in _SOME_TIMES)
+        return all(polynomial_degree(line) == 0 for line in on_diagonal)
+    except Exception:  # JAX cannot trace it; if it fails on numbers too, sampling says so
+        return False
+
+
+def is_timed(field: Field) -> bool:
+    return isinstance(field.f if isinstance(field, Radial) else field, TimeDependent)
+
+
+def _checked_field(name: str, field: Field, domain: Geometry) -> Timed:
+    given = field.f if isinstance(field, Radial) else field
+    function = given.f.f if isinstance(given.f, Radial) else given.f
+    is_radial = isinstance(field, Radial) or isinstance(given.f, Radial)
+    if callable(function) and domain.is_radial and name != "drift":
+        is_radial |= takes(function, 2) and not takes(function, 1 + domain.dim)
+    count = 1 if is_radial else domain.dim
+    if not (callable(function) and takes(function, 1 + count)):
+        arguments = "r" if is_radial else ", ".join("xyz"[:count]) if count <= 3 else "*x"
+        raise ValueError(
+            f"A TimeDependent {name} must be a function of time and then {count} coordinate(s): "
+            f"write TimeDependent(lambda t, {arguments}: ...)."
+        )
+    # An amplitude that is the same everywhere only rescales the jumps, which every method can do.
+    is_uniform = name == "amplitude" and _ignores_position(function, count)
+    return Timed(name, function, is_radial, given.period, count * is_uniform)
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """This is all of a problem that changes in time."""
+
+    given: Mapping[str, Field]  # every field by name, as the user gave it
+    fields: Mapping[str, Timed]  # those that change
+    ends: MovingEnds
+    target: Any  # as the user gave it
+    period: Numbers | None  # of everything together
+
+    @property
+    def moves_walls(self) -> bool:
+        return any(end is not None for end in self.ends)
+
+    @property
+    def target_ends(self) -> list[Any]:
+        """Return the target's ends, if they or the walls move. Each is a number or moves."""
+        ends = jax.tree.leaves(self.target, lambda leaf: isinstance(leaf, TimeDependent))
+        return ends if self.moves_walls or any(map(is_timed, ends)) else []
+
+    def walls_at(self, t: Numbers, domain: Geometry) -> Numbers:
+        """Return the ends of the first side at these times, on a new first axis."""
+        side = domain.sides[0]
+        pairs = zip(self.ends, (side.a, side.b))
+        ends = [fixed if end is None else end_at(end, t) for end, fixed in pairs]
+        xp = array_module(ends, t)
+        return xp.stack(xp.broadcast_arrays(*ends, t)[:2])
+
+
+def _common_period(periods: list[Any], checks: Checks) -> Numbers | None:
+    """Return the period if everything has one. Those that are given must be equal."""
+    given = [checks.positive("period", period) for period in periods if period is not None]
+    for other in given[1:]:
+        first, second = concrete(given[0]), concrete(other)
+        checks.require(
+            magnitude(first - second) <= 1e-9 * first,
+            lambda first=first, second=second: (  # type: ignore[misc]
+                f"Two values of {term('period')} differ. Give every function the one period that "
+                "they have in common" + f"; got {first} and {second}." * is_known((first, second))
+            ),
+        )
+    return given[0] if len(given) == len(periods) else None
+
+
+def forcing_of(
+    given: Mapping[str, Field], ends: MovingEnds, target: Any, domain: Geometry, checks: Checks
+) -> Forcing | None:
+    """Return what changes in time, or None if nothing does."""
+    fields = {key: _checked_field(key, f, domain) for key, f in given.items() if is_timed(f)}
+    forcing = Forcing(given, fields, ends, target, None)
+    moving = [*fields.values(), *filter(is_timed, (*ends, *forcing.target_ends))]
+    if not moving:
+        return None
+    period = _common_period([part.period for part in moving], checks)
+    return Forcing(given, fields, ends, target, period)

@@ -1,0 +1,153 @@
+"""Sample a problem at the stages of its slabs, and build its operators from those samples."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+
+from jaxmet.domains.walls import SampledExterior
+from jaxmet.inputs.checks import Checks
+from jaxmet.linalg.radau import Slabs
+from jaxmet.model.forcing import Forcing
+from jaxmet.model.problem import Problem, Samples, Unresolved
+from jaxmet.model.snapshots import between_walls, check_walls, node_velocity, snapshot
+from jaxmet.noise.measure import LevyTriplet
+from jaxmet.solver.discretise import Sampled, discretise, nothing_unresolved
+from jaxmet.solver.protocol import Grid, Method
+from jaxmet.solver.question import Discretised, Question
+from jaxmet.special.limits import Limits
+from jaxmet.tracing.arrays import joined
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.series import Changes, Series, series
+from jaxmet.tracing.values import Numbers, array_module, detached, is_traced
+
+
+class Walls(NamedTuple):
+    """These arrays end with the two ends of the side. An infinite one has 0 in both."""
+
+    positions: Numbers
+    speeds: Numbers
+
+
+class Instant(NamedTuple):
+    """These are the numbers of one time. The lists have an entry for each grid."""
+
+    t: Numbers
+    samples: list[Samples]
+    exterior: list[SampledExterior | None] | None  # None if it does not change
+    walls: Walls | None  # None if they do not move
+
+
+class _Examined(NamedTuple):
+    instant: Instant
+    limits: Limits
+    unresolved: Unresolved
+    valid: Numbers
+
+
+class StageSamples(NamedTuple):
+    """These are the numbers of all stages, and what holds across them."""
+
+    slabs: Slabs
+    instants: Series[Instant]  # over (slab, stage)
+    limits: Limits  # of the answer
+    unresolved: Unresolved | None  # the largest on the first grid; None beyond one dimension
+
+
+def _walls(problem: Problem, slabs: Slabs, checks: Checks) -> Walls:
+    """Return the walls over (slab, stage). Their speeds are the slopes of Radau's polynomial."""
+    forcing, side = cast(Forcing, problem.forcing), problem.domain.sides[0]
+    if not forcing.moves_walls:
+        return Walls(*np.zeros((2, *slabs.times.shape, 2)))
+    at_edges, at_stages = (forcing.walls_at(t, problem.domain) for t in (slabs.edges, slabs.times))
+    check_walls(at_stages, side, checks)
+    xp, ends = array_module(at_stages, slabs), zip(at_edges, at_stages, side.infinite)
+    zeros = np.zeros(slabs.times.shape)
+    pairs = [(zeros, zeros) if far else (x, slabs.slopes(edges, x)) for edges, x, far in ends]
+    return Walls(*(xp.stack(parts, -1) for parts in zip(*pairs)))
+
+
+def sample_stages(
+    problem: Problem,
+    question: Question,
+    method: Method,
+    grids: Sequence[Grid],
+    exterior: SampledExterior | None,
+    slabs: Slabs,
+    checks: Checks,
+) -> StageSamples:
+    """Evaluate and check the user's functions at every stage. `exterior` is as at t = 0."""
+    forcing = cast(Forcing, problem.forcing)
+
+    def examined(t: Numbers, positions: Numbers, speeds: Numbers) -> _Examined:
+        now = Checks(when=t)
+        frozen = snapshot(problem, t, positions, now)
+        samples = [grid.sample(frozen, now) for grid in grids]
+        outside = None
+        if forcing.moves_walls or forcing.target_ends:
+            outside = list(method.exteriors(frozen, grids, samples, now))
+        limits = question.limits(samples[0], exterior if outside is None else outside[0])
+        unresolved = samples[0].unresolved or nothing_unresolved(grids[0])
+        walls = Walls(positions, speeds) if forcing.moves_walls else None
+        instant = Instant(t, list(map(_in_one_form, samples)), outside, walls)
+        return _Examined(instant, *detached((limits, unresolved, now.valid)))
+
+    # An unused slab has no length, so the first of them stands for all.
+    count = len(slabs.is_used)
+    needed = count if is_traced(slabs.is_used) else int(slabs.is_used[:-1].sum()) + 1
+    arrays = slabs.times, *_walls(problem, slabs, checks)
+    found = series(examined, *(x[:needed].reshape(-1, *x.shape[2:]) for x in arrays))
+
+    whole = found.with_changes(found.changes)
+    checks.require(
+        whole.valid, "At some time, a TimeDependent function is not finite or has the wrong sign."
+    )
+    limits = Limits(whole.limits.lower.min(), whole.limits.upper.max())
+    unresolved = None
+    if len(grids[0].nodes) == 1:
+        unresolved = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]).max(0), whole.unresolved)
+
+    def over_slabs(rows: Numbers) -> Numbers:
+        by_slab = rows.reshape(needed, slabs.stages, *rows.shape[1:])
+        xp = array_module(rows)
+        return joined([by_slab, xp.repeat(by_slab[-1:], count - needed, 0)])
+
+    leaves = len(jax.tree.leaves(found.first.instant))
+    instants = Series(found.first.instant, jax.tree.map(over_slabs, found.changes[:leaves]))
+    return StageSamples(slabs, instants, limits, unresolved)
+
+
+def _in_one_form(samples: Samples) -> Samples:
+    """Give smooth and rough samples the same structure."""
+    projected = samples.source if samples.projected_source is None else samples.projected_source
+    if samples.inside is not None:
+        return replace(samples, unresolved=None)
+    source = projected + np.zeros(samples.fields.drift[0].shape)
+    return replace(samples, projected_source=source, unresolved=None)
+
+
+@pytree
+class Builder:
+    """Calling this with one row of changes gives the problem at that time, on one of the grids."""
+
+    method: Method
+    grids: list[Grid]
+    jumps: LevyTriplet
+    mean: Sampled
+    first: Instant
+    number: int = static()
+    has_atom: bool = static()
+
+    def __call__(self, changes: Changes) -> Discretised:
+        now = Series(self.first, changes).with_changes(changes)
+        domain, samples = self.mean.domain, now.samples
+        if now.walls is not None:
+            domain, samples = between_walls(domain, now.walls.positions), []
+            for grid, at in zip(self.grids, now.samples):
+                velocity = node_velocity(domain.sides[0], grid.nodes[0], now.walls.speeds)
+                samples.append(at.with_fields({"drift": at.fields.drift[0] - velocity}))
+        sampled = Sampled(self.mean.noise, domain, samples, now.exterior or self.mean.exterior)
+        built = discretise(self.method, self.grids, self.jumps, sampled, self.has_atom, False)
+        return built[self.number]

@@ -1,0 +1,118 @@
+"""Evaluate a function at many times, and keep the work and the numbers that do not change once."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn, Var
+
+from jaxmet.tracing.jaxprs import Body, Value, as_body, body_of, interpret
+from jaxmet.tracing.programs import closure_of, merged, partition, traced
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.values import Numbers, array_module, in_numpy, is_traced, with_known_values
+
+Tree = TypeVar("Tree")
+Changes = list[Numbers | None]  # for each leaf of a tree: its new value, or None if it has none
+
+
+@pytree
+class Series(Generic[Tree]):
+    """These trees of one structure differ in some leaves, which have further axes in front."""
+
+    first: Tree
+    changes: Changes
+
+    def with_changes(self, changes: Changes) -> Tree:
+        """Return the tree with these leaves: all of `changes`, or one row of them."""
+        leaves, structure = jax.tree.flatten(self.first)
+        return structure.unflatten(a if b is None else b for a, b in zip(leaves, changes))
+
+    def stacked(self, count: int) -> Tree:
+        """Return the tree in which every leaf has the axis of all `count` rows."""
+        rows = (
+            array_module(leaf).broadcast_to(leaf, (count, *np.shape(leaf))) if new is None else new
+            for leaf, new in zip(jax.tree.leaves(self.first), self.changes)
+        )
+        return self.with_changes(list(rows))
+
+
+def _by_loop(function: Callable[..., Tree], arrays: Sequence[Numbers]) -> Series[Tree]:
+    rows = [in_numpy(with_known_values(function, *row)) for row in zip(*arrays)]
+
+    def stack(*leaves: Numbers) -> Numbers | None:
+        xp, first = array_module(leaves), leaves[0]
+        if all(leaf is first or (xp is np and np.array_equal(leaf, first)) for leaf in leaves):
+            return None
+        return xp.stack(xp.broadcast_arrays(*leaves))
+
+    columns = zip(*map(jax.tree.leaves, rows), strict=True)
+    return Series(rows[0], [stack(*column) for column in columns])
+
+
+def _by_vmap(function: Callable[..., Tree], arrays: Sequence[Numbers]) -> Series[Tree]:
+    found = []
+
+    def traced_leaves(*row: Value) -> list[Value]:
+        leaves, structure = jax.tree.flatten(function(*row))
+        is_computed = list(map(is_traced, leaves))
+        computed, known = partition(leaves, is_computed)
+        found.append((structure, is_computed, known))
+        return computed
+
+    program, constants = traced(traced_leaves, *(array[0] for array in arrays))  # type: ignore[arg-type]
+    ((structure, is_computed, known),) = found
+    varies = program.depends_on([False] * len(constants) + [True] * len(arrays))
+    at_row = jax.vmap(lambda *row: partition(program(*constants, *row), varies), out_axes=(0, None))
+    mapped, shared = at_row(*arrays)
+    first = merged(is_computed, merged(varies, [leaf[0] for leaf in mapped], shared), known)
+    changes = merged(varies, mapped, [None] * len(shared))
+    return Series(structure.unflatten(first), merged(is_computed, changes, [None] * len(known)))
+
+
+def series(function: Callable[..., Tree], *arrays: Numbers) -> Series[Tree]:
+    """Evaluate function(a[i], b[i], …) for each i: by `vmap` if anything is traced, else in a loop.
+
+    The loop compiles nothing, and takes any function. It also serves one that `vmap` cannot trace.
+    """
+    if is_traced(arrays):
+        return _by_vmap(function, arrays)
+    if is_traced(with_known_values(function, *(array[0] for array in arrays))):
+        with suppress(ValueError, TypeError):
+            return _by_vmap(function, arrays)
+    return _by_loop(function, arrays)
+
+
+def _is_jit(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in ("jit", "pjit")
+
+
+def _inlined(body: Body, arguments: Sequence[Value]) -> list[Value]:
+    return interpret(body, arguments, _is_jit, lambda call, inputs: _inlined(body_of(call), inputs))
+
+
+def hoisted(function: Callable[[Any], Tree], like: object) -> Callable[[Any], Tree]:
+    """Do now all of a function's work that its argument does not enter, and return the rest.
+
+    XLA does not move such work out of nested loops and branches.
+    """
+    leaves, structure = jax.tree.flatten(like)
+    nested, shapes = jax.make_jaxpr(
+        lambda *values: function(structure.unflatten(values)), return_shape=True
+    )(*leaves)
+    flat = jax.make_jaxpr(lambda *values: _inlined(as_body(nested), values))(*leaves)
+    program, constants = closure_of(as_body(flat))
+    fixed_inputs, inputs = program.inputs[: len(constants)], program.inputs[len(constants) :]
+    reached: set[Var] = set(inputs)
+    is_late = []
+    for equation in program.jaxpr.eqns:
+        is_late.append(not reached.isdisjoint(equation.invars))
+        reached.update(equation.outvars if is_late[-1] else ())
+    late, early = partition(program.jaxpr.eqns, is_late)
+    used = dict.fromkeys([*(var for equation in late for var in equation.invars), *program.outputs])
+    between = [var for var in used if var not in reached]
+    done = program.part(fixed_inputs, early, between)(*constants)
+    rest = program.part([*between, *inputs], late, program.outputs)
+    results = jax.tree.structure(shapes)
+    return lambda argument: results.unflatten(rest(*done, *jax.tree.leaves(argument)))
