@@ -4,6 +4,7 @@ import keyword
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from jaxmet.special.arrays import distance_from_origin
 from jaxmet.tracing.values import Numbers, array_module
 
 ParameterValues = Mapping[str, Numbers]  # of the parameters; they may be traced
+TIMED = ("drift", "diffusion", "amplitude", "source", "killing", "domain", "escape")  # may use t
 _SHAPES = ("region", "escape")
 _TAKEN = {*RESERVED, *PARAMETERS, *"xyzru"}
 _TAKEN |= {"error", "time", "point", "batch_size", "progress", "fn"}
@@ -41,13 +43,33 @@ class Reader:
     """A reader parses formulas, with these values for the named parameters."""
 
     named: ParameterValues
+    period: Numbers | float | None = None  # of every formula in t
 
     @property
     def _constants(self) -> dict[str, Numbers]:
         return {name.lower(): value for name, value in self.named.items()}
 
     def _parse(self, name: str, text: str, dim: int) -> Formula:
-        return parse(flag(name), text, (*"xyz"[:dim], *"r"[: dim > 1], *self._constants))
+        time = ["t"] * (name in TIMED and "t" not in self._constants)
+        return parse(flag(name), text, (*"xyz"[:dim], *"r"[: dim > 1], *time, *self._constants))
+
+    def is_timed(self, name: str, text: str, dim: int) -> bool:
+        """Return whether a formula depends on time. A --param may have taken the name t."""
+        return "t" in self.variables_in(name, text, dim) - set(self._constants)
+
+    def _moving_ends(self, formula: Formula) -> list[Field]:
+        """Read a list of ends, of which those in t move."""
+
+        def end(number: int, t: Numbers) -> Numbers:
+            return formula(t=array_module(t).asarray(t), **self._constants)[number]
+
+        ends = [partial(end, number) for number in range(len(formula.terms))]
+        return [
+            jm.TimeDependent(at, period=self.period)
+            if np.ndim(at(np.zeros(1)))
+            else at(np.zeros(()))
+            for at in ends
+        ]
 
     def variables_in(self, name: str, text: str, dim: int) -> frozenset[str]:
         rows = (self._parse(name, row, dim) for row in text.split(";"))
@@ -64,11 +86,13 @@ class Reader:
         constants = {key: x for key, x in self._constants.items() if key in formula.variables}
         return lambda y: formula(y=array_module(y).asarray(y), **constants)[0]
 
-    def numbers(self, name: str, text: str) -> list[Numbers | float]:
-        """Read a list or a range. A list may use the named parameters."""
+    def numbers(self, name: str, text: str) -> list[Field]:
+        """Read a list or a range. A list may use the named parameters, and one of ends also t."""
         if ":" in text:
             return [*numbers(flag(name), text)]
-        values = self._parse(name, text, 0)(**self._constants)
+        formula = self._parse(name, text, 0)
+        is_timed = self.is_timed(name, text, 0)
+        values = self._moving_ends(formula) if is_timed else formula(**self._constants)
         return [float(x) if isinstance(x, np.ndarray | np.generic) else x for x in values]
 
     def start(self, text: str, dim: int) -> Field:
@@ -90,13 +114,19 @@ class Reader:
                 return values
             return values[0] if len(values[0]) > 1 else values[0][0]
 
-        def at(*x: Numbers) -> Field:
+        def at(*x: Numbers, **time: Numbers) -> Field:
             radius = {"r": distance_from_origin(x)} if "r" in used else {}
-            return evaluate(**dict(zip("xyz", x)), **radius)
+            return evaluate(**dict(zip("xyz", x)), **radius, **time)
 
         coordinates = used - set(constants)
+        is_single = len(rows) == len(rows[0].terms) == 1
+        is_radial = coordinates - {"t"} == {"r"} and is_single and name not in _SHAPES
+        if "t" in coordinates:
+            if name in _SHAPES:
+                raise ValueError(f"An inequality in {flag(name)} cannot depend on t.")
+            radial = jm.Radial(lambda t, r: evaluate(t=t, r=r))
+            timed = radial if is_radial else lambda t, *x: at(*x, t=t)
+            return jm.TimeDependent(timed, period=self.period)
         if not coordinates:
             return evaluate()
-        if coordinates == {"r"} and len(rows) == len(rows[0].terms) == 1 and name not in _SHAPES:
-            return jm.Radial(lambda r: evaluate(r=r))
-        return at
+        return jm.Radial(lambda r: evaluate(r=r)) if is_radial else at

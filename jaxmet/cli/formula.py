@@ -59,7 +59,7 @@ class Formula:
     variables: frozenset[str]
 
     def __call__(self, **values: Numbers) -> list[Numbers]:
-        xp = np if all(isinstance(v, np.ndarray) for v in values.values()) else jnp
+        xp = np if all(isinstance(v, np.ndarray | np.generic) for v in values.values()) else jnp
         with np.errstate(all="ignore"):
             return [term(values, xp) for term in self.terms]
 
@@ -92,7 +92,7 @@ def _divides(words: list[str]) -> bool:
     """Return whether the last value ends a divisor (1/2x, 1/x^2x) or an exponent (e^2x)."""
     before = _before_last_value(words)
     is_exponent = before[-1:] == ["**"] and words[-1] != ")"
-    if is_exponent and before[-2:-1] not in (["x"], ["y"], ["z"], ["r"]):
+    if is_exponent and before[-2:-1] not in (["x"], ["y"], ["z"], ["r"], ["t"]):
         return True
     while before[-1:] == ["**"]:
         before = _before_last_value(before[:-1])

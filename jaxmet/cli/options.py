@@ -68,13 +68,16 @@ _OPTIONS = [
     click.option(
         "--drift",
         metavar="F",
-        help="A formula in x; 'fx, fy' in 2D; a single formula in r is radial.",
+        help="A formula in x and t; 'fx, fy' in 2D; a single formula in r is radial.",
     ),
     click.option(
         "--diffusion", metavar="D", help="The d of d/2 u'': a formula, or a matrix 'a,b;b,c'."
     ),
     click.option(
         "--amplitude", metavar="F", help="A formula that multiplies the jumps; or one per axis."
+    ),
+    click.option(
+        "--period", metavar="T", help="The time after which the formulas in t repeat, if they do."
     ),
     click.option(
         "--param",
@@ -85,7 +88,7 @@ _OPTIONS = [
     click.option(
         "--domain",
         metavar="A,B",
-        help="An interval such as 0,inf, or a box 'a,b;c,d'.  [default: -1,1]",
+        help="An interval such as 0,inf or '0,1+t', or a box 'a,b;c,d'.  [default: -1,1]",
     ),
     click.option(
         "--reflect",
@@ -213,6 +216,9 @@ SPELLINGS: Spellings = {
     "Box(sides={!r})": "the box {}",
     "Each of foci": "Each --focus",
     "a survival or escape probability": "--survival or --escape",
+    "a survival probability": "--survival",
+    "the density": "--density",
+    "period": "--period",
     "a result is": "u is there, but a derivative is",
     NO_FAILED_SOLVE: ".",
     TRY_SIMULATE: "",

@@ -10,7 +10,7 @@ from jaxmet.tracing.values import Numbers
 
 _BEFORE_METHOD = ("region", "reflect", "escape", "moment", "survival", "tol", "focus", *UNIFORM)
 _AFTER_METHOD = ("density", "stationary", "exit_density", "payoff", "times", "modes")
-_JUMPS = ("jump_density", "jump_breaks")
+_LAST = ("jump_density", "jump_breaks", "period")
 
 
 def as_given(request: Request) -> Record:
@@ -45,17 +45,17 @@ def as_used(request: Request, solution: jm.Solution) -> Record:
     used |= {name: request.flags[name] for name in _AFTER_METHOD if request.given(name)}
     if request.named:
         used["param"] = {name: _number_or_list(request.parameters[name]) for name in request.named}
-    return used | {name: request.flags[name] for name in _JUMPS if request.given(name)}
+    return used | {name: request.flags[name] for name in _LAST if request.given(name)}
 
 
 def _used_domain(request: Request) -> Record:
-    """Return the domain in numbers, with "inf" for JSON; or its formula, if its size is swept."""
+    """Return the domain in numbers, with "inf" for JSON; or its formula, if it varies."""
     first, last = ([[float(s.a), float(s.b)] for s in box.sides] for box in request.geometries)
     flags = shapes.name_the_ranges(request.flags)[0]
     if request.given("ball"):
         return {"ball": first[0][1] if first == last else flags["ball"], "dim": request.dim}
     ends = [[end if np.isfinite(end) else str(end) for end in side] for side in first]
-    return {"domain": ends if first == last else flags["domain"]}
+    return {"domain": ends if first == last and not request.moves_walls else flags["domain"]}
 
 
 def _number_or_list(values: Numbers) -> float | list[float]:

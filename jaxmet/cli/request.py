@@ -1,6 +1,6 @@
 """Turn the flags into a call of the library."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
 
@@ -13,7 +13,7 @@ from jaxmet.cli.formula import numbers
 from jaxmet.cli.laws import Term, terms_on_axes
 from jaxmet.cli.options import PARAMETERS, Flags, flag
 from jaxmet.domains.geometry import Geometry
-from jaxmet.domains.shapes import Domain, checked_domain
+from jaxmet.domains.shapes import Domain, checked_domain, moving_ends
 from jaxmet.inputs.checks import Checks
 from jaxmet.inputs.functions import Field
 from jaxmet.noise.laws import Noise
@@ -22,7 +22,7 @@ from jaxmet.tracing.values import Numbers, in_numpy
 
 _DEFAULTS = {"lam": 0.0, "kappa": 1.0, "beta": 0.0, "scale": 1.0, "diffusion": 0.0}
 _FORMULAS = ("drift", "diffusion", "amplitude", "source", "exterior", "killing", "region")
-_WITH_PARAMETERS = (*_FORMULAS, "domain", "ball", "payoff", "density")
+_WITH_PARAMETERS = (*_FORMULAS, "domain", "ball", "payoff", "density", "period")
 _KINDS = {"tempered": jm.TemperedStable, "stable": jm.Stable, "isotropic": jm.Isotropic}
 _OF_MODES = ("mode", "rate", "u_imag", "rate_imag")  # columns of the answer
 UNIFORM = ("as_printed", "no_extrapolate")
@@ -65,7 +65,28 @@ class Request:
                     f"{name} has {values[name].size} values. For many use jaxmet sweep."
                 )
         named = {name: values[name].reshape(()) for name in self.named}
-        return Reader(in_numpy(named))
+        reader = Reader(in_numpy(named))
+        if not self.given("period"):
+            return reader
+        period, *extra = reader.numbers("period", self.flags["period"])
+        if extra or not self.is_timed:
+            raise ValueError("--period takes one number, and goes with a formula in t.")
+        return replace(reader, period=period)
+
+    def _formulas(self) -> list[tuple[str, str]]:
+        """Return each formula that was given, with its flag."""
+        flags = shapes.name_the_ranges(self.flags)[0]
+        texts = [(name, flags[name]) for name in _WITH_PARAMETERS if self.given(name)]
+        texts += [("escape", text) for text in flags["escape"]]
+        return [(name, text) for name, text in texts if ":" not in text]
+
+    @property
+    def is_timed(self) -> bool:
+        return any(self._reader_at(0).is_timed(*pair, self.dim) for pair in self._formulas())
+
+    @property
+    def moves_walls(self) -> bool:
+        return any(moving_ends(self._domain(self._reader_at(0))))
 
     def _reader_at(self, index: int) -> Reader:
         """Return a reader with the first or the last value of each named parameter."""
@@ -176,10 +197,7 @@ class Request:
 
     def _refuse_idle_parameters(self) -> None:
         """Refuse a --param that no formula uses, since a sweep would repeat one answer."""
-        flags, reader = shapes.name_the_ranges(self.flags)[0], self._reader_at(0)
-        texts = [(name, flags[name]) for name in _WITH_PARAMETERS if self.given(name)]
-        texts += [("escape", text) for text in flags["escape"]]
-        formulas = [(name, text) for name, text in texts if ":" not in text]
+        formulas, reader = self._formulas(), self._reader_at(0)
         used = {variable for pair in formulas for variable in reader.variables_in(*pair, self.dim)}
         used |= {name for axis in self._terms for term in axis for name in term.variables(reader)}
         for name in self.named:
@@ -252,7 +270,8 @@ class Request:
         if not self.given("n"):
             return None
         domain = self.geometries[0]
-        return "toeplitz" if domain.is_bounded and not domain.reflects else "graded"
+        is_dense = self.is_timed and self.dim == 1
+        return "toeplitz" if domain.is_bounded and not (domain.reflects or is_dense) else "graded"
 
     @cached_property
     def times(self) -> np.ndarray | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from jaxmet.tracing.values import Numbers, Points, array_module
 @pytree
 class Exterior:
     """This is φ = 0. The other kinds override what differs."""
+
+    is_sampled: ClassVar[bool] = False  # whether it is known only through a user's function
 
     def at(self, domain: Geometry, points: Points) -> Numbers:
         """Return φ at the points that lie outside, and anything at the others."""
@@ -75,6 +78,7 @@ class ConstantExterior(Exterior):
 class FunctionExterior(Exterior):
     function: Field
     spot_check: SpotCheck | None = None
+    is_sampled: ClassVar[bool] = True
 
     def at(self, domain: Geometry, points: Points) -> Numbers:
         inside = domain.contains(points)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmet.inputs.checks import Checks, is_finite, real_array
-from jaxmet.inputs.functions import Field, Radial, Unchecked, call, varies
+from jaxmet.inputs.functions import Field, Radial, TimeDependent, Unchecked, at_points, call, varies
 from jaxmet.inputs.terms import term
 from jaxmet.linalg.dense import cholesky
 from jaxmet.special.arrays import distance_from_origin, magnitude
@@ -28,6 +28,15 @@ class Sampler:
     points: Points
     checks: Checks
     inside: Numbers | None = None
+    times: Numbers | None = None  # of the points, for the fields that are `TimeDependent`
+
+    def _call(self, name: str, field: Field, points: Points | None = None) -> Unchecked:
+        points = self.points if points is None else points
+        if self.times is not None and isinstance(field, TimeDependent):
+            return at_points(name, field.f, (self.times, *points))
+        if self.times is not None and isinstance(field, Radial):
+            return self._call(name, field.f, (distance_from_origin(points),))
+        return call(name, field, points)
 
     def require(self, name: str, need: str, holds: Numbers, values: Numbers) -> None:
         """Check a condition, and name the first point at which it fails."""
@@ -86,7 +95,7 @@ class Sampler:
         )
 
     def scalar(self, name: str, field: Field) -> Numbers:
-        return self._values(name, call(name, field, self.points))
+        return self._values(name, self._call(name, field))
 
     def non_negative(self, name: str, field: Field) -> Numbers:
         values = self.scalar(name, field)
@@ -100,16 +109,16 @@ class Sampler:
             xp = array_module(r)
             # The origin gets no drift; it asks f for a radius that is safe for f(r) = 1/r.
             r = xp.where(r == 0, xp.where(r.max() > 0, r.max() / 2, 1.0), r)
-            pull = self._values("drift", call("drift", field.f, (r,))) / r
+            pull = self._values("drift", self._call("drift", field.f, (r,))) / r
             return tuple(pull * x for x in self.points)
-        values = call("drift", 0.0 if field is None else field, self.points)
-        return self._full(self._components("drift", values, shared=not callable(field)))
+        values = self._call("drift", 0.0 if field is None else field)
+        return self._full(self._components("drift", values, shared=not varies(field)))
 
     def amplitude(self, field: Field, isotropic: bool) -> tuple[Numbers, ...]:
         """Return the amplitude on each axis, or () if there is none."""
         if field is None:
             return ()
-        values = call("amplitude", field, self.points)
+        values = self._call("amplitude", field)
         parts = self._components("amplitude", values, shared=True, unused=1.0)
         if isotropic and any(part is not parts[0] for part in parts):
             raise ValueError(
@@ -122,7 +131,7 @@ class Sampler:
 
     def diffusion(self, field: Field) -> Diffusion:
         dim = len(self.points)
-        values = call("diffusion", field, self.points)
+        values = self._call("diffusion", field)
         rows = self._parts(values, 2)
         if rows is None:
             return Diffusion((self.non_negative("diffusion", values),) * dim, ())

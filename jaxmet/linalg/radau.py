@@ -82,8 +82,7 @@ class Slabs:
     @property
     def times(self) -> Numbers:
         """Return the times of the stages, over (slab, stage)."""
-        nodes = self.rule.nodes
-        return self.edges[:-1, None] * (1 - nodes) + self.edges[1:, None] * nodes
+        return self.edges[1:, None] - self.lengths[:, None] * (1 - self.rule.nodes)
 
     def are_over(self, times: Numbers) -> Numbers:
         """Return which times lie after the last edge, by more than the rounding of a phase."""

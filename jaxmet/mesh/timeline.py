@@ -184,11 +184,18 @@ def _features(mixed: Callable[[Numbers], Numbers], times: Numbers, values: Numbe
     return located(curves, candidates, np.ones((1, count)), np.zeros(()))
 
 
+def _derivative(t: Numbers, values: Numbers) -> Numbers:
+    """Return the sixth derivative along the last axis, by divided differences."""
+    for order in range(1, ORDER + 1):
+        values = order * (values[:, 1:] - values[:, :-1]) / (t[order:] - t[:-order])
+    return values
+
+
 @jit_if_traced
 def _scales(times: Numbers, curves: _Curves, found: Located, clock: Numbers) -> Numbers:
     """Return the time scale at each point, from sixth differences that keep clear of the switches.
 
-    A wave of frequency ω has the scale 2/ω. Away from a short scale, they grow as half the distance.
+    A wave of frequency ω has the scale 2/ω. From a short scale they grow as half the distance.
     """
     xp, numbers = array_module(times, curves, found, clock), np.arange(len(times))
     places = xp.searchsorted(times, found.position)
@@ -202,10 +209,11 @@ def _scales(times: Numbers, curves: _Curves, found: Located, clock: Numbers) -> 
         values, t, half = curves.values[:, ::stride], times[::stride], ORDER // 2
         sizes = magnitude(values) + floors[:, ::stride]
         sizes = xp.maximum(xp.maximum(sizes[:, :-ORDER], sizes[:, ORDER:]), sizes[:, half:-half])
-        relative = (magnitude(xp.diff(values, ORDER)) / sizes).max(0) - 2**ORDER * 1e3 * EPSILON
+        step = (t[half + 1 : 1 - half] - t[half - 1 : -half - 1]) / 2
+        differences = _derivative(t / t[-1], values) * (step / t[-1]) ** ORDER
+        relative = (magnitude(differences) / sizes).max(0) - 2**ORDER * 1e3 * EPSILON
         counts = (relative > 0) & (clearance[::stride][half:-half] > (half + 4) * stride)
         counts &= curves.is_usable[::stride][ORDER:]
-        step = (t[half + 1 : 1 - half] - t[half - 1 : -half - 1]) / 2
         scale = xp.where(counts, 2 * step / xp.where(counts, relative, 1) ** (1 / ORDER), np.inf)
         scale = xp.repeat(xp.pad(scale, half, mode="edge"), stride)
         scales = xp.minimum(scales, scale)

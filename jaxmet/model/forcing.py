@@ -34,6 +34,13 @@ class Timed(NamedTuple):
         places = (distance_from_origin(points),) if self.is_radial else points
         return at_points(self.name, self.function, (t, *places))
 
+    @property
+    def field(self) -> Field:
+        """Return it in the form that a `Sampler` with times takes."""
+        return (
+            Radial(TimeDependent(self.function)) if self.is_radial else TimeDependent(self.function)
+        )
+
     def frozen(self, t: Numbers) -> Field:
         """Return the ordinary field that it is at one time."""
         function = partial(self.function, t)
@@ -102,7 +109,7 @@ class Forcing:
         pairs = zip(self.ends, (side.a, side.b))
         ends = [fixed if end is None else end_at(end, t) for end, fixed in pairs]
         xp = array_module(ends, t)
-        return xp.stack(xp.broadcast_arrays(*ends, t)[:2])
+        return xp.stack([xp.broadcast_to(end, t.shape) for end in ends])
 
 
 def _common_period(periods: list[Any], checks: Checks) -> Numbers | None:

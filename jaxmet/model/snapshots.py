@@ -4,7 +4,8 @@ Between moving walls each node keeps its fraction of the side, so that the grid 
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import TypeVar, cast
 
 import jax
@@ -71,58 +72,78 @@ def snapshot(problem: AnyProblem, t: Numbers, walls: Numbers, checks: Checks) ->
     return replace(frozen, domain=domain, exterior=exterior, is_snapshot=True)
 
 
-def mean_over_time(problem: Problem, times: Numbers) -> Problem:
-    """Return the problem with the means of its fields at these times, as the nodes see them.
+@dataclass(frozen=True)
+class _Means:
+    """These are weighted means of a problem's fields over some times, as moving nodes see them."""
 
-    So a mesh for it resolves the features of all times. The weights are uneven, so that a step
-    that changes its sign does not cancel.
-    """
-    forcing, side = cast(Forcing, problem.forcing), detached(problem.domain.sides[0])
-    weights = 1 + np.sqrt(np.arange(len(times))) % 1
-    weights /= weights.sum()
-    walls = detached(forcing.walls_at(times, problem.domain))
+    problem: Problem
+    forcing: Forcing
+    times: Numbers
 
-    def mean(name: str, *points: Numbers) -> Field:
-        def at(t: Numbers, a: Numbers, b: Numbers) -> Field:
-            field = (
-                forcing.fields[name].frozen(t) if name in forcing.fields else forcing.given[name]
-            )
-            if isinstance(field, Radial) and problem.dim > 1:  # the one point is the radius
-                field = field.f
-            places = points
-            if forcing.moves_walls:
-                places = (side.carried(points[0], side.with_ends(a, b)),)
-            if isinstance(field, Radial) and name == "drift":
-                return array_module(places).sign(places[0]) * call(name, field, places)
-            return call(name, 0.0 if field is None else field, places)
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """Return uneven weights, so that a step that changes its sign does not cancel."""
+        weights = 1 + np.sqrt(np.arange(len(self.times))) % 1
+        return weights / weights.sum()
 
-        points = tuple(array_module(x).asarray(x) for x in points)
-        rows = series(at, times, *walls).stacked(len(times))
-        return jax.tree.map(lambda row: (row.T * weights).sum(-1).T, rows)
+    @cached_property
+    def _side(self) -> Side:
+        return detached(self.problem.domain.frame.sides[0])
 
-    def against_nodes(x: Numbers) -> Numbers:
-        """Return the drift less the mean velocity of the nodes."""
-        speeds = (walls[:, -1] - array_module(side).stack([side.a, side.b])) / times[-1]
-        drift = jax.tree.leaves(mean("drift", x))[0]
+    @cached_property
+    def _walls(self) -> Numbers:
+        return detached(self.forcing.walls_at(self.times, self.problem.domain))
+
+    def at(self, name: str, *points: Numbers) -> Field:
+        """Return the mean of a field at points; or of a radial one in the plane, at radii."""
+        xp, axes = array_module(points, self.times, self._walls), np.ndim(points[0])
+        t, a, b = (x.reshape(-1, *[1] * axes) for x in (self.times, *self._walls))
+        if self.forcing.moves_walls:
+            points = (self._side.carried(points[0], self._side.with_ends(a, b)),)
+        t, *places = xp.broadcast_arrays(t, *points)
+        field = self.forcing.given[name]
+        is_radial = isinstance(field, Radial)
+        if name in self.forcing.fields:
+            is_radial = self.forcing.fields[name].is_radial
+            values = self.forcing.fields[name].at(t, tuple(places))
+        else:
+            values = call(name, 0.0 if field is None else field, tuple(places))
+        if is_radial and name == "drift" and self.problem.dim == 1:
+            values = values * xp.sign(places[0])
+
+        def mean(part: Numbers) -> Numbers:
+            if np.shape(part)[-t.ndim :] != t.shape:
+                return part
+            return (part * self._weights.reshape(-1, *[1] * axes)).sum(-t.ndim)
+
+        return jax.tree.map(mean, values)
+
+    def drift_past_nodes(self, x: Numbers) -> Numbers:
+        """Return the mean drift on an interval, less the mean velocity of the nodes."""
+        side = self._side
+        speeds = (self._walls[:, -1] - array_module(side).stack([side.a, side.b])) / self.times[-1]
+        drift = jax.tree.leaves(self.at("drift", x))[0]
         return drift - node_velocity(side, side.locate(x), speeds)
 
-    fields = dict(problem.functions)
-    for name, field in fields.items():
-        is_initial = name == "source" and problem.times is not None
-        if (
-            name not in forcing.fields and not (forcing.moves_walls and varies(field))
-        ) or is_initial:
-            continue
-        is_radial = isinstance(field, Radial) and problem.dim > 1
-        if not varies(field):
-            fields[name] = mean(name, *[np.zeros(())] * problem.dim)
-        elif is_radial:
-            fields[name] = Radial(lambda r, name=name: mean(name, r))
-        else:
-            fields[name] = lambda *x, name=name: mean(name, *x)
-    if forcing.moves_walls:
-        fields["drift"] = against_nodes
-    return _with_fields(problem, fields)
+    def field(self, name: str) -> Field:
+        """Return the mean as a field of the same kind as the problem's own."""
+        field, moves = self.problem.functions[name], self.forcing.moves_walls
+        if name == "drift" and moves:
+            return self.drift_past_nodes
+        is_initial = name == "source" and self.problem.times is not None
+        if is_initial or not (name in self.forcing.fields or (moves and varies(field))):
+            return field
+        if not varies(field):  # an amplitude that depends on time alone
+            rows = series(self.forcing.fields[name].frozen, self.times).stacked(len(self.times))
+            return jax.tree.map(lambda row: row.T @ self._weights, rows)
+        mean = partial(self.at, name)
+        return Radial(mean) if isinstance(field, Radial) and self.problem.dim > 1 else mean
+
+
+def mean_over_time(problem: Problem, times: Numbers) -> Problem:
+    """Return the problem with the means of its fields, so that its mesh suits all of the times."""
+    means = _Means(problem, cast(Forcing, problem.forcing), times)
+    return _with_fields(problem, {name: means.field(name) for name in problem.functions})
 
 
 def check_walls(walls: Numbers, side: Side, checks: Checks) -> None:

@@ -1,8 +1,8 @@
 """Answer the questions about given times under forcing.
 
-With U(t) the propagator from 0, a value is U(t)·payoff(t) + ∫₀ᵗ U·source, and masses are U(t)ᵀ·start.
-A dense operator gets all times from one march of the whole of U. Any other marches one column
-backwards for each time.
+With the propagator U(t) from 0, a value is U(t)·payoff(t) + ∫₀ᵗ U·source, and the masses are
+U(t)ᵀ·start. A dense operator gets all times from one march of the whole of U. Any other marches
+one column backwards for each time.
 """
 
 from typing import NamedTuple

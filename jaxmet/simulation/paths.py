@@ -1,6 +1,7 @@
 """Run sample paths until they leave."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,9 +14,12 @@ from jaxmet.domains.shapes import Domain
 from jaxmet.inputs.checks import Checks, is_finite, real_array, whole_number
 from jaxmet.inputs.functions import is_zero
 from jaxmet.mesh.scales import with_scales
+from jaxmet.mesh.slabs import with_scanned_forcing
 from jaxmet.model.problem import NOTHING_MOVES, checked_problem
+from jaxmet.model.snapshots import with_forcing
 from jaxmet.model.system import SDE
 from jaxmet.noise.measure import LevyTriplet
+from jaxmet.simulation.clock import moving_frame
 from jaxmet.simulation.scales import increments_of
 from jaxmet.simulation.step import Stepper
 from jaxmet.simulation.system import System, probed, system_for_paths
@@ -222,7 +226,7 @@ def simulate(
         1.0
     """
     checks = Checks()
-    problem = checked_problem(sde, domain, checks)
+    problem = with_forcing(checked_problem(sde, domain, checks), checks)
     start = real_array("x0", x0).reshape(-1)
     if len(start) != problem.dim:
         raise ValueError(
@@ -230,7 +234,7 @@ def simulate(
             "many."
         )
     checks.require(is_finite(concrete(start)), f"x0 must be finite; got x0={x0!r}.")
-    only_jumps = is_zero(sde.drift) and is_zero(sde.diffusion)
+    only_jumps = is_zero(sde.drift) and is_zero(sde.diffusion) and problem.forcing is None
     checks.require(problem.noise.has_jumps | (not only_jumps), NOTHING_MOVES)
     checks.require(not problem.domain.is_closed or max_time is not None, problem.no_way_out)
     fraction = checks.number(
@@ -239,6 +243,9 @@ def simulate(
     limit = np.array(np.inf) if max_time is None else checks.positive("max_time", max_time)
     limits = _Limits(jnp.asarray(limit), whole_number("max_steps", max_steps, 1, 10**12))
     paths, key = whole_number("paths", paths, 2, MOST_PATHS), _checked_key(key)
+    if problem.forcing is not None:
+        until = None if max_time is None else limit
+        problem = with_scanned_forcing(replace(problem, times=until), checks)
     problem = with_scales(problem)
     jumps = problem.noise.jumps()
     inputs = jumps, start, key, checks.valid, fraction, limits
@@ -252,5 +259,9 @@ def simulate(
     checks.require(run.valid, message)
     if is_known(run.result.unfinished):
         _warn_of_unfinished(run, paths, problem.domain.is_bounded)
+    result = run.result
+    if any(problem.moving_ends):  # the paths have run between the walls of t = 0
+        last = system.clock.usable(jnp.minimum(result.times, limit))  # type: ignore[union-attr]
+        result = replace(result, positions=moving_frame(problem, result.positions, last).position)
     message = "A simulated exit has no useful derivative. Differentiate mean_exit_time."
-    return refuse_derivative(message, run.result)
+    return refuse_derivative(message, result)

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxmet.domains.geometry import Frame
 from jaxmet.linalg.dense import cholesky
+from jaxmet.simulation.clock import SWITCH_MARGIN
 from jaxmet.simulation.scales import Increments, Scales, Split, local_scales
 from jaxmet.simulation.system import Local, System
 
@@ -153,16 +154,18 @@ class Stepper:
     start: Array
 
     def __call__(self, x: Array, age: Array, time_left: Array, key: Array) -> Step:
-        system, (dim, paths) = self.system, x.shape
+        system, (dim, paths) = self.system.when(age * (1 + SWITCH_MARGIN)), x.shape
         uniform_key, normal_key = jax.random.split(key)
         uniforms = jax.random.uniform(uniform_key, (4 + 2 * dim * system.frame.reflects, paths))
         shape = 2 + self.noise.isotropic, dim, paths
         normals = jax.random.normal(normal_key, shape, jnp.float32).astype(float)
 
-        here = system.coefficients.evaluate(x)
+        here = system.local(x)
         scales = local_scales(system, self.noise, x, here, self.resolution, self.start)
         split = scales.split
         wait = -jnp.log(1 - uniforms[3]) / split.proposals.sum((0, 1))
+        if system.clock is not None:
+            time_left = jnp.minimum(time_left, system.clock.longest_step(age, self.resolution))
         dt = jnp.fmin(jnp.minimum(scales.longest_step, time_left), wait)
 
         half = dt / 2
@@ -170,7 +173,7 @@ class Stepper:
         move = split.total_velocity(here) * half + kick * jnp.sqrt(half)
         variance = split.total_variance(here) * half
         halfway = _reflected(system.frame, x, move, variance, uniforms[4 : 4 + dim])
-        there = system.at(halfway, x)
+        there = system.when(age + half).at(halfway, x)
         noise_there = _short_of_a_step(system.frame, split, there, here)
         velocity = 2 * split.total_velocity(there) - split.total_velocity(here)
         kick = _gaussian(split, noise_there, here, normals[1])
@@ -179,10 +182,16 @@ class Stepper:
         moved = _reflected(system.frame, halfway, move, variance, uniforms[4 + dim :])
 
         direction = normals[-1] / jnp.linalg.norm(normals[-1], axis=0)
-        jump = system.at(moved, x).amplitude * self.noise.jump(split, uniforms, direction)
+        amplitude = system.when((age + dt) * (1 - SWITCH_MARGIN)).at(moved, x).amplitude
+        jump = amplitude * self.noise.jump(split, uniforms, direction)
         jumps = (dt == wait) & system.contains(moved)
         moved = jnp.where(jumps, system.frame.clamped(moved + jump), moved)
         moved = jnp.where(dt < jnp.inf, moved, x)
+
+        if system.clock is not None:  # walls that meet end every path
+            is_caught = system.clock.is_over(age + dt) & system.contains(moved)
+            side = system.frame.sides[0]
+            moved = jnp.where(is_caught, side.b if side.exits.right else side.a, moved)
 
         left_early = ~system.contains(halfway) & (dt < jnp.inf)
         moved = jnp.where(left_early, halfway, moved)

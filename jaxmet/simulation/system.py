@@ -3,6 +3,7 @@
 Positions are arrays over (axis, path).
 """
 
+from dataclasses import replace
 from itertools import combinations
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxmet.mesh.lines import at_any_shape
 from jaxmet.model.problem import Problem
 from jaxmet.model.system import SDE, sample_coefficients
 from jaxmet.noise.measure import LevyTriplet
+from jaxmet.simulation.clock import Clock, clock_for, moving_frame
 from jaxmet.simulation.strides import Strides, strides_for
 from jaxmet.tracing.contexts import is_in_shard_map
 from jaxmet.tracing.programs import Snapshot, snapshot
@@ -57,6 +59,16 @@ class System:
     coefficients: Snapshot[Local]
     strides: Strides | None
     noise_varies: bool = static()
+    clock: Clock | None = None  # if anything changes in time
+    times: Array | None = None  # of the paths
+
+    def when(self, times: Array) -> "System":
+        """Return the system as each path meets it at its own time."""
+        return self if self.clock is None else replace(self, times=self.clock.usable(times))
+
+    def local(self, x: Array) -> Local:
+        """Return the coefficients at positions inside."""
+        return self.coefficients.evaluate(x if self.times is None else jnp.vstack([x, self.times]))
 
     def contains(self, x: Array) -> Array:
         return self.membership.evaluate(x)
@@ -70,7 +82,7 @@ class System:
     def at(self, x: Array, fallback: Array) -> Local:
         """Return the coefficients at x. A path outside takes those at its `fallback`."""
         usable = jnp.where(self.contains(x), self.frame.clamped(x), fallback)
-        return self.coefficients.evaluate(usable)
+        return self.local(usable)
 
 
 def probed(problem: Problem) -> object:
@@ -88,6 +100,10 @@ def system_for_paths(
     sde, domain, lanes = problem.sde, problem.domain, points.shape[1]
     sides = domain.sides
     fields = {"drift": sde.drift, "diffusion": sde.diffusion, "amplitude": sde.amplitude}
+    forcing = problem.forcing
+    if forcing is not None:
+        timed = {name: field.field for name, field in forcing.fields.items()}
+        fields = {name: timed.get(name, forcing.given[name]) for name in fields}
     constants = {name: field for name, field in fields.items() if not varies(field)}
     # Constants are checked now, while they are concrete.
     anywhere = Sampler((np.zeros(1),) * problem.dim, Checks())
@@ -97,26 +113,30 @@ def system_for_paths(
         def stacked(parts: tuple[Numbers | float, ...]) -> Array:
             return jnp.stack([jnp.broadcast_to(part, lanes) for part in parts])
 
-        checks = Checks()
-        sampler = Sampler(tuple(side.sampled_at(row) for side, row in zip(sides, x)), checks)
-        drift = sampler.drift(sde.drift)
+        checks, times = Checks(), None if forcing is None else x[-1]
+        places = tuple(side.sampled_at(row) for side, row in zip(sides, x))
+        nodes = moving_frame(problem, places[0], times)
+        sampler = Sampler((nodes.position, *places[1:]), checks, times=times)
+        drift = sampler.drift(fields["drift"])
         if not domain.is_bounded:
             drift = tuple(f * side.drift_growth(row) for f, side, row in zip(drift, sides, x))
-        amplitude = sampler.amplitude(sde.amplitude, problem.noise.isotropic)
-        given, cross = sampler.diffusion(sde.diffusion)
+        amplitude = sampler.amplitude(fields["amplitude"], problem.noise.isotropic)
+        given, cross = sampler.diffusion(fields["diffusion"])
         diagonal = tuple(d + jumps.diffusion(axis, amplitude) for axis, d in enumerate(given))
         return Local(
-            stacked(drift),
-            stacked(amplitude or (1.0,) * problem.dim),
-            stacked(diagonal),
+            (stacked(drift) - nodes.velocity) / nodes.stretch,
+            stacked(amplitude or (1.0,) * problem.dim) / nodes.stretch,
+            stacked(diagonal) / nodes.stretch**2,
             tuple(map(jnp.asarray, cross)),
             jnp.asarray(checks.valid),
         )
 
+    with_times = points if forcing is None else jnp.vstack([points, points[0]])
     return System(
         frame=domain.for_paths(),
         membership=snapshot(lambda x: jnp.asarray(domain.contains(tuple(x))), points),
-        coefficients=snapshot(local, points),
+        coefficients=snapshot(local, with_times),
         strides=strides_for(problem, resolution),
         noise_varies=varies(sde.diffusion) or varies(sde.amplitude),
+        clock=None if forcing is None else clock_for(problem),
     )

@@ -28,7 +28,7 @@ class Survivors(NamedTuple):
 
 
 def gathered_rate(discrete: Discretised) -> Array:
-    """Return what a path adds to a steady answer in unit time: the source, and what leaving pays."""
+    """Return what a path adds to a steady answer in unit time: the source plus the inflow."""
     return discrete.source + (0 if discrete.exterior is None else discrete.inflow().rate)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxmet.domains.walls import SampledExterior
 from jaxmet.inputs.checks import Checks
 from jaxmet.linalg.radau import Slabs
+from jaxmet.mesh.survey import surveyed
 from jaxmet.model.forcing import Forcing
 from jaxmet.model.problem import Problem, Samples, Unresolved
 from jaxmet.model.snapshots import between_walls, check_walls, node_velocity, snapshot
@@ -18,10 +19,9 @@ from jaxmet.solver.discretise import Sampled, discretise, nothing_unresolved
 from jaxmet.solver.protocol import Grid, Method
 from jaxmet.solver.question import Discretised, Question
 from jaxmet.special.limits import Limits
-from jaxmet.tracing.arrays import joined
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.series import Changes, Series, series
-from jaxmet.tracing.values import Numbers, array_module, detached, is_traced
+from jaxmet.tracing.values import Numbers, array_module, concrete, detached, surely
 
 
 class Walls(NamedTuple):
@@ -94,13 +94,14 @@ def sample_stages(
         instant = Instant(t, list(map(_in_one_form, samples)), outside, walls)
         return _Examined(instant, *detached((limits, unresolved, now.valid)))
 
-    # An unused slab has no length, so the first of them stands for all.
-    count = len(slabs.is_used)
-    needed = count if is_traced(slabs.is_used) else int(slabs.is_used[:-1].sum()) + 1
-    arrays = slabs.times, *_walls(problem, slabs, checks)
-    found = series(examined, *(x[:needed].reshape(-1, *x.shape[2:]) for x in arrays))
-
+    shape = slabs.times.shape
+    arrays = [x.reshape(-1, *x.shape[2:]) for x in (slabs.times, *_walls(problem, slabs, checks))]
+    is_smooth = len(grids[0].nodes) > 1 or surveyed(problem).scan(0).is_smooth
+    is_light = is_smooth and not (forcing.moves_walls and problem.exterior.is_sampled)
+    found = series(examined, *arrays, is_light=is_light)
     whole = found.with_changes(found.changes)
+    if surely(~whole.valid.all()):  # sample that time again, for a message with its numbers
+        examined(*(concrete(x)[concrete(whole.valid).argmin()] for x in arrays))
     checks.require(
         whole.valid, "At some time, a TimeDependent function is not finite or has the wrong sign."
     )
@@ -109,13 +110,9 @@ def sample_stages(
     if len(grids[0].nodes) == 1:
         unresolved = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]).max(0), whole.unresolved)
 
-    def over_slabs(rows: Numbers) -> Numbers:
-        by_slab = rows.reshape(needed, slabs.stages, *rows.shape[1:])
-        xp = array_module(rows)
-        return joined([by_slab, xp.repeat(by_slab[-1:], count - needed, 0)])
-
-    leaves = len(jax.tree.leaves(found.first.instant))
-    instants = Series(found.first.instant, jax.tree.map(over_slabs, found.changes[:leaves]))
+    changes = found.changes[: len(jax.tree.leaves(found.first.instant))]
+    by_slab = jax.tree.map(lambda rows: rows.reshape(shape + rows.shape[1:]), changes)
+    instants = Series(found.first.instant, by_slab)
     return StageSamples(slabs, instants, limits, unresolved)
 
 

@@ -5,9 +5,11 @@ from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Var
 
+from jaxmet.tracing.eager import in_pieces
 from jaxmet.tracing.jaxprs import Body, Value, as_body, body_of, interpret
 from jaxmet.tracing.programs import closure_of, merged, partition, traced
 from jaxmet.tracing.pytree import pytree
@@ -39,7 +41,15 @@ class Series(Generic[Tree]):
 
 
 def _by_loop(function: Callable[..., Tree], arrays: Sequence[Numbers]) -> Series[Tree]:
-    rows = [in_numpy(with_known_values(function, *row)) for row in zip(*arrays)]
+    found: dict[tuple[bytes, ...], Tree] = {}  # padding repeats its rows
+
+    def once(*row: Numbers) -> Tree:
+        key = tuple(np.asarray(part).tobytes() for part in row)
+        if key not in found:
+            found[key] = in_numpy(with_known_values(function, *row))
+        return found[key]
+
+    rows = list(map(once, *arrays))
 
     def stack(*leaves: Numbers) -> Numbers | None:
         xp, first = array_module(leaves), leaves[0]
@@ -65,20 +75,21 @@ def _by_vmap(function: Callable[..., Tree], arrays: Sequence[Numbers]) -> Series
     ((structure, is_computed, known),) = found
     varies = program.depends_on([False] * len(constants) + [True] * len(arrays))
     at_row = jax.vmap(lambda *row: partition(program(*constants, *row), varies), out_axes=(0, None))
-    mapped, shared = at_row(*arrays)
+    mapped, shared = in_numpy(in_pieces(lambda: at_row(*map(jnp.asarray, arrays))))
     first = merged(is_computed, merged(varies, [leaf[0] for leaf in mapped], shared), known)
     changes = merged(varies, mapped, [None] * len(shared))
     return Series(structure.unflatten(first), merged(is_computed, changes, [None] * len(known)))
 
 
-def series(function: Callable[..., Tree], *arrays: Numbers) -> Series[Tree]:
+def series(function: Callable[..., Tree], *arrays: Numbers, is_light: bool = False) -> Series[Tree]:
     """Evaluate function(a[i], b[i], …) for each i: by `vmap` if anything is traced, else in a loop.
 
-    The loop compiles nothing, and takes any function. It also serves one that `vmap` cannot trace.
+    The loop compiles nothing, and also serves a function that JAX cannot trace. One that `is_light`
+    compiles sooner than the loop would run, and is always mapped if it can be.
     """
     if is_traced(arrays):
         return _by_vmap(function, arrays)
-    if is_traced(with_known_values(function, *(array[0] for array in arrays))):
+    if is_light or is_traced(with_known_values(function, *(array[0] for array in arrays))):
         with suppress(ValueError, TypeError):
             return _by_vmap(function, arrays)
     return _by_loop(function, arrays)
