@@ -16,6 +16,7 @@ from jaxmet.tracing.derivatives import substitute_unless
 from jaxmet.tracing.values import Numbers, array_module, detached, is_traced, without_derivatives
 
 _LONGEST_STEP = 0.4  # the longest step in t that foci may force on a bounded side
+_FOR_CORES = 0.6  # of the spare nodes of a bounded side; more would cost the walls their digits
 _LEAST_COST = 3.0  # a focus keeps a sharpness of 10 while cores can shrink
 _LONGEST_UNBOUNDED = 0.22  # or twice the usual step; x grows by e^(2·step) a node there
 
@@ -38,11 +39,12 @@ def _in_units(foci: Foci, side: Side) -> UnitFoci:
         x = xp.clip(x, side.a + nearest, side.b - nearest)
     unit = side.unit(x)
     sharpness = xp.where(foci.is_active, unit / xp.where(foci.is_active, width, 1), 0)
+    core = xp.where(foci.is_active, foci.core, 0)
     if not any(side.infinite):
-        return UnitFoci(_coordinate(side, x), sharpness, np.zeros(len(x)), np.ones(len(x)))
+        return UnitFoci(_coordinate(side, x), sharpness, core, np.ones(len(x)))
     span = xp.where(foci.is_active & (foci.span < np.inf), foci.span, unit) / unit
     span = xp.minimum(span, xp.maximum(1, 3 / xp.maximum(sharpness, 0.5)))
-    return UnitFoci(_coordinate(side, x), sharpness, xp.where(foci.is_active, foci.core, 0), span)
+    return UnitFoci(_coordinate(side, x), sharpness, core, span)
 
 
 def _affordable(foci: UnitFoci, spacing: Spacing, copies: int) -> UnitFoci:
@@ -54,7 +56,10 @@ def _affordable(foci: UnitFoci, spacing: Spacing, copies: int) -> UnitFoci:
     spare = max(0.0, cells * longest - needed) / (2 * copies)
     if not any(spacing.infinite):
         most = xp.minimum(spare / xp.maximum((foci.sharpness > 0).sum(), 1), 40)
-        return foci._replace(sharpness=xp.minimum(foci.sharpness, xp.sinh(most)))
+        sharpness = xp.minimum(foci.sharpness, xp.sinh(most))
+        left_over = xp.maximum(_FOR_CORES * spare - xp.arcsinh(sharpness).sum(), 0)
+        core = foci.core * xp.minimum(left_over / (xp.sum(foci.core) + 1e-9), 1)
+        return foci._replace(sharpness=sharpness, core=core)
     # The narrow foci widen by a common factor first, then the cores shrink, and then all widen.
     costs = xp.arcsinh(foci.sharpness * foci.span)
     room = xp.where(foci.core == 0, xp.maximum(costs - _LEAST_COST, 0), 0)

@@ -35,8 +35,8 @@ class UnitFoci(NamedTuple):
 
     position: Numbers
     sharpness: Numbers  # 1/width; 0 for an entry that is only padding
-    core: Numbers | float = 0.0  # this and the next only on an unbounded side
-    span: Numbers | float = 1.0
+    core: Numbers | float = 0.0
+    span: Numbers | float = 1.0  # only on an unbounded side
 
 
 @pytree
@@ -69,15 +69,13 @@ class GridMap:
     def _crowding(self, s: Numbers) -> Numbers:
         """Return the foci's part of t."""
         xp, offsets = array_module(self, s), self._offsets(s)
-        if not any(self.infinite):
-            return xp.arcsinh(offsets).sum(-1)
         return (xp.arcsinh(offsets) + self.foci.core * xp.tanh(offsets)).sum(-1)
 
     def _crowding_slope(self, s: Numbers) -> Numbers:
         xp, foci, offsets = array_module(self, s), self.foci, self._offsets(s)
-        if not any(self.infinite):
-            return (foci.sharpness / xp.hypot(1, offsets)).sum(-1) / xp.cosh(s) ** 2
         in_offset = 1 / xp.hypot(1, offsets) + foci.core * _sech_squared(offsets)
+        if not any(self.infinite):
+            return (in_offset * foci.sharpness).sum(-1) / xp.cosh(s) ** 2
         in_s = foci.sharpness * _sech_squared((s[..., None] - foci.position) / foci.span)
         return (in_offset * in_s).sum(-1)
 

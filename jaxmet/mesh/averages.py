@@ -186,6 +186,8 @@ def with_averages(
 
     Without `high_order` the means keep a function's bounds, as a monotone scheme needs.
     """
+    if unsurveyed.skips_cells:
+        return samples
     problem, line = surveyed(unsurveyed), Line(unsurveyed, 0)
     if not problem.function_names or len(nodes) < 2 or problem.scan(0).is_smooth:
         return samples

@@ -66,7 +66,7 @@ def with_defects(
     stencil: range,
 ) -> Samples:
     """Add the estimate to the samples. `sample` takes each axis's points, and does not check."""
-    if problem.is_snapshot:  # the mean over time stands for all of them
+    if problem.skips_cells:
         return samples
     n, sides = len(nodes[0].left), detached(problem.domain.sides)
     lines = [Line(problem, axis) for axis in range(problem.dim)]

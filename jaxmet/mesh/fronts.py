@@ -11,6 +11,7 @@ import numpy as np
 from jaxmet.inputs.functions import is_zero, varies
 from jaxmet.mesh.foci import NO_FOCI, Foci, foci_at
 from jaxmet.mesh.lines import Line, known_jumps, mean_velocity, smoothed_length, spread
+from jaxmet.mesh.travel import carried, moves_features
 from jaxmet.model.problem import Problem
 from jaxmet.special.arrays import magnitude
 from jaxmet.tracing.arrays import joined
@@ -122,7 +123,7 @@ def spikes(line: Line, paths: FrontPaths, may_trace: Callable[[], bool]) -> Foci
     found = _spikes_at(line, start, first[None])
     if is_traced(found) and not may_trace():
         return foci_at(start, _FIXED_WIDTH * line.side.length, np.array(True))
-    if problem.dim > 1 or is_zero(problem.sde.drift):
+    if problem.dim > 1 or is_zero(problem.sde.drift) or moves_features(problem):
         return found
     xp = array_module(times)
     early = xp.minimum(xp.sqrt(first * last), last / 4)
@@ -163,6 +164,11 @@ def front_paths(line: Line, starts: Numbers, widths: Numbers) -> FrontPaths:
     is_still = is_zero(problem.sde.drift) and not is_traced(noise) and noise.is_symmetric
     if problem.times is None or len(starts) == 0 or is_still:
         return NO_FRONT_PATHS
+    if moves_features(problem):
+        stretch = carried(line, starts, widths)
+        xp = array_module(stretch)
+        farther = xp.where(stretch.upper - starts > starts - stretch.lower, *stretch[1::-1])
+        return FrontPaths(stretch.foci, starts, farther, np.zeros(len(starts), bool))
     times = detached(problem.times)
     first, last = times.min(), times.max()
     moments = [last] if times.size == 1 else [last, (first * last) ** 0.5, first]

@@ -17,10 +17,11 @@ from jaxmet.mesh.fronts import SMOOTH_CORE, FrontPaths, sharpening, smeared_widt
 from jaxmet.mesh.lines import Line, crossed_quickly, lines_along, spread
 from jaxmet.mesh.repellers import repellers
 from jaxmet.mesh.survey import Surveyed, surveyed
+from jaxmet.mesh.travel import at_moving_zeros, carried, moves_features
 from jaxmet.model.problem import Problem
 from jaxmet.special.arrays import magnitude
 from jaxmet.tracing.arrays import joined, largest
-from jaxmet.tracing.values import Numbers, array_module, detached
+from jaxmet.tracing.values import Numbers, array_module, detached, is_traced
 
 NARROWEST_ON_BOX = 1e-6  # of a side; narrower foci cost too many nodes, and digits to rounding
 _MOST_FRONT_PATHS = 8  # two fronts or so, at three times
@@ -98,6 +99,18 @@ def _at_zeros(problem: Surveyed, axis: int, resolution: float, room: int) -> Foc
     return first._replace(width=width, is_active=first.is_active & is_on_both)
 
 
+def _travelled(problem: Surveyed, at_zeros: Foci, resolution: float) -> Foci:
+    """Return up to three foci along the paths of features under forcing."""
+    if not moves_features(problem):
+        return NO_FOCI
+    line, signs = Line(problem, 0), (1, -1) if problem.forward else (1,)
+    found = [at_moving_zeros(line, sign, at_zeros, resolution) for sign in signs]
+    if problem.start is not None and problem.domain.is_bounded:  # else `front_paths` has it
+        found.append(carried(line, detached(problem.start[0])[None], np.zeros(1)).foci)
+    usable = [part for part in found if not is_traced(part) or problem.may_trace()]
+    return without_padding(joined([NO_FOCI, *usable]))
+
+
 def _at_onsets(side: Side) -> Foci:
     """Return foci where the weight of an exponential growth turns from flat to steep."""
     if not isinstance(side, Unbounded) or side.growth is None:
@@ -164,10 +177,15 @@ def plan(unsurveyed: Problem, axis: int, cells: int, given: Foci) -> Mesh:
         parts.append(_at_origin(features, detached(problem.natural[axis])))
     if problem.start is not None:
         parts.append(spikes(line, front_paths, problem.may_trace))
+    travelled = _travelled(problem, at_zeros, resolution)
+    if len(travelled.position):  # the zeros of the mean drift are none of the drift's own
+        offsets = magnitude(at_zeros.position[:, None] - travelled.position)
+        is_passed = ((offsets < travelled.width) & travelled.is_active).any(1)
+        parts[0] = at_zeros._replace(is_active=at_zeros.is_active & ~is_passed)
     found = joined([without_padding(part) for part in parts])
     if len(found.position):
         found = _needed(found, detached(given), line.side, room)
     on_paths = _highest_priority(front_paths.foci, front_paths.foci.core, _MOST_FRONT_PATHS)
-    foci = joined([found, on_paths])
-    count = room + _MOST_FRONT_PATHS * any(line.side.infinite)
+    foci = joined([found, on_paths, travelled])
+    count = room + _MOST_FRONT_PATHS * any(line.side.infinite) + 3 * moves_features(problem)
     return Mesh(problem.domain.sides[axis], filled(foci, count))

@@ -49,7 +49,7 @@ def _skewed_velocity(line: Line, drifts: Numbers) -> Curve:
     return velocity
 
 
-def _layer(line: Line, z: Numbers, slope: Numbers, resolution: float) -> Foci:
+def layer_at(line: Line, z: Numbers, slope: Numbers, resolution: float) -> Foci:
     """Return foci at the zeros z, as wide as the layer where noise beats a drift of this slope."""
     jumps = known_jumps(line.problem)
     at, measure = line.at(z), jumps.on_axis(line.axis)
@@ -100,7 +100,7 @@ def repellers(
 
     start = _Bracket(xp.asarray(z)[cells], xp.full(len(cells), spacing))
     zeros, real = repeat(narrow, start, _ROUNDS).lower, slopes[cells] > 0
-    layer = _layer(line, zeros, xp.where(real, slopes[cells], 1.0), resolution)
+    layer = layer_at(line, zeros, xp.where(real, slopes[cells], 1.0), resolution)
     if is_traced(layer) and not may_trace():
         position = line.side.position(fractions_at(zeros))
         return foci_at(position, _FIXED_WIDTH * line.stretch(zeros), real)

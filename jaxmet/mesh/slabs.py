@@ -28,7 +28,8 @@ _LEAD = 32  # the first slab is this much shorter than the wait for the next req
 _LEAST_SLABS = 6  # across a finite time, which is enough for a decay by e⁻²⁰
 _SHORTEST = 1e-7  # of the time of a switch, for the slab after it
 _SAME = BEFORE_SWITCH / 2  # two times that differ by less than this fraction count as one
-_MEAN_TIMES, _MEAN_SLABS, _MEAN_SPAN = 12, 64, 100
+_SEEN_TIMES, _MEAN_SLABS = 48, 64  # the mean takes every fourth of those times
+_MEAN_SPAN = 100  # time scales, where the question has no last time
 
 
 class Stepping(NamedTuple):
@@ -153,6 +154,8 @@ class Scanned(Forcing):
     """This forcing keeps its scans, each of which is made when it is first asked for."""
 
     scan: Callable[[bool], TimeScan]  # over one period, or else over all the time that matters
+    times: Numbers  # that stand for all: they are as dense as the slabs
+    last: Numbers  # the last requested time, or the end of the scan if that is sooner
 
 
 def last_time(times: Numbers) -> Numbers:
@@ -182,12 +185,16 @@ def with_scanned_forcing(problem: Problem, checks: Checks) -> Problem:
     found = detached(scan(forcing.period is not None))
     xp = array_module(found)
     end = xp.minimum(found.end, _MEAN_SPAN * found.clock)
-    request = Request(np.zeros(0), 8 * found.clock, end, end / _MEAN_TIMES, np.array(False))
+    request = Request(np.zeros(0), 8 * found.clock, end, end / 12, np.array(False))
     slabs = cut(found, request, 1.0, 1, _MEAN_SLABS)
     # Each slab counts alike, so a short pulse is not diluted.
-    chosen = ((np.arange(_MEAN_TIMES) + 0.9) / _MEAN_TIMES * slabs.is_used.sum()).astype(int)
-    times = slabs.edges[chosen] + 0.618 * slabs.lengths[chosen]
-    return replace(mean_over_time(problem, times), forcing=Scanned(**vars(forcing), scan=scan))
+    count = slabs.is_used.sum()
+    places = (np.arange(_SEEN_TIMES) + 0.9) / _SEEN_TIMES * count
+    times = array_module(slabs).interp(places, np.arange(_MEAN_SLABS + 1), slabs.edges)
+    last = end if problem.times is None else last_time(detached(problem.times))
+    last = array_module(last, found).where(found.is_closed, found.end, last)
+    scanned = Scanned(**vars(forcing), scan=scan, times=times, last=last)
+    return replace(mean_over_time(problem, times[3::4]), forcing=scanned)
 
 
 def side_at(problem: Problem, times: Numbers) -> Side:

@@ -21,6 +21,7 @@ from jaxmet.mesh.fronts import NO_FRONT_PATHS, FrontPaths, front_paths
 from jaxmet.mesh.growth import with_growth
 from jaxmet.mesh.lines import OFF_CENTRE, PROBE, Line, known_jumps, lines_along, only
 from jaxmet.mesh.scales import with_scales, with_side
+from jaxmet.mesh.travel import around_paths, moves_features
 from jaxmet.model.problem import Problem
 from jaxmet.special.arrays import magnitude
 from jaxmet.tracing.arrays import joined, largest
@@ -226,6 +227,8 @@ def surveyed(problem: Problem) -> Surveyed:
             scaled = around_features(centred, features)
             line = Line(with_side(problem, axis, scaled), axis)
             found[axis] = front_paths(line, *_fronts(line, features))
+            if moves_features(problem):
+                scaled = around_paths(line, found[axis].foci, may_trace)
             covered = with_coverage(scaled, side.scale, features, found[axis])
             problem = with_side(problem, axis, covered)
     problem = with_degeneracy(problem)

@@ -181,7 +181,10 @@ def _features(mixed: Callable[[Numbers], Numbers], times: Numbers, values: Numbe
         within = array_module(t).clip(t, times[0], times[-1]).ravel()
         return detached(with_known_values(mixed, within)).reshape(1, *t.shape)
 
-    return located(curves, candidates, np.ones((1, count)), np.zeros(()))
+    found = located(curves, candidates, np.ones((1, count)), np.zeros(()))
+    # Held constant beyond the scan, the curve has a kink at each of its ends.
+    is_inside = (found.position > 2 * times[0]) & (found.position + 2 * found.width < times[-1])
+    return found._replace(strength=found.strength * is_inside)
 
 
 def _derivative(t: Numbers, values: Numbers) -> Numbers:

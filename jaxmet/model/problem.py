@@ -117,7 +117,7 @@ class Problem:
     moving_ends: MovingEnds = MovingEnds()  # `domain` has them where they are at t = 0
     target: Any = None  # as the user gave it, if the exterior stands for one
     forcing: Forcing | None = None  # what changes in time; the fields above are then its means
-    is_snapshot: bool = False  # whether they are instead its values at one time
+    skips_cells: bool = False  # whether its samples may ignore what lies between the nodes
 
     @property
     def dim(self) -> int:

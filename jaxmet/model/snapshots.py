@@ -15,14 +15,15 @@ from jaxmet.domains.exterior import Exterior
 from jaxmet.domains.geometry import BoxGeometry, Frame, Geometry
 from jaxmet.domains.sides import Fractions, Side
 from jaxmet.domains.targets import checked_targets
-from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.checks import Checks, real_array
 from jaxmet.inputs.functions import Field, Radial, call, timeless, varies
 from jaxmet.linalg.radau import BEFORE_SWITCH
 from jaxmet.model.forcing import Forcing, forcing_of, is_timed
 from jaxmet.model.problem import Problem
 from jaxmet.tracing.series import series
-from jaxmet.tracing.values import Numbers, array_module, detached
+from jaxmet.tracing.values import Numbers, Points, array_module, detached
 
+_LAG = 1e-4  # of the time, over which a wall's velocity is estimated for the mesh
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
 
@@ -69,7 +70,33 @@ def snapshot(problem: AnyProblem, t: Numbers, walls: Numbers, checks: Checks) ->
     if forcing.target_ends:
         exterior = checked_targets(forcing.target, domain, checks, may_overlap=True, t=t)
     frozen = _with_fields(problem, _frozen(forcing, t * (1 - BEFORE_SWITCH)))
-    return replace(frozen, domain=domain, exterior=exterior, is_snapshot=True)
+    return replace(frozen, domain=domain, exterior=exterior)
+
+
+def _seen_by_nodes(problem: Problem, name: str, t: Numbers, points: Points) -> Field:
+    """Return a field at these times, at the nodes that were at these points at t = 0."""
+    forcing, side = cast(Forcing, problem.forcing), detached(problem.domain.frame.sides[0])
+    if forcing.moves_walls:
+        moved = side.with_ends(*detached(forcing.walls_at(t, problem.domain)))
+        points = (side.carried(points[0], moved),)
+    if name in forcing.fields:
+        return forcing.fields[name].at(t, points)
+    field = forcing.given[name]
+    return call(name, 0.0 if field is None else field, points)
+
+
+def drift_past_nodes(problem: Problem, t: Numbers, x: Numbers) -> Numbers:
+    """Return roughly the drift on an interval less the nodes' velocity, in the lengths of t = 0."""
+    forcing, side = cast(Forcing, problem.forcing), detached(problem.domain.frame.sides[0])
+    drift = real_array("drift", jax.tree.leaves(_seen_by_nodes(problem, "drift", t, (x,)))[0])
+    given = forcing.given["drift"]
+    if isinstance(given, Radial) or isinstance(getattr(given, "f", None), Radial):
+        drift = drift * array_module(x).sign(x)
+    if not forcing.moves_walls:
+        return drift + 0 * x
+    earlier, walls = (detached(forcing.walls_at(s, problem.domain)) for s in (t * (1 - _LAG), t))
+    velocity = node_velocity(side, side.locate(x), (walls - earlier) / (_LAG * t))
+    return (drift - velocity) * side.length / side.with_ends(*walls).length
 
 
 @dataclass(frozen=True)
@@ -86,30 +113,15 @@ class _Means:
         weights = 1 + np.sqrt(np.arange(len(self.times))) % 1
         return weights / weights.sum()
 
-    @cached_property
-    def _side(self) -> Side:
-        return detached(self.problem.domain.frame.sides[0])
-
-    @cached_property
-    def _walls(self) -> Numbers:
-        return detached(self.forcing.walls_at(self.times, self.problem.domain))
-
     def at(self, name: str, *points: Numbers) -> Field:
         """Return the mean of a field at points; or of a radial one in the plane, at radii."""
-        xp, axes = array_module(points, self.times, self._walls), np.ndim(points[0])
-        t, a, b = (x.reshape(-1, *[1] * axes) for x in (self.times, *self._walls))
-        if self.forcing.moves_walls:
-            points = (self._side.carried(points[0], self._side.with_ends(a, b)),)
+        xp, axes = array_module(points, self.times), np.ndim(points[0])
+        t = self.times.reshape(-1, *[1] * axes)
         t, *places = xp.broadcast_arrays(t, *points)
-        field = self.forcing.given[name]
-        is_radial = isinstance(field, Radial)
-        if name in self.forcing.fields:
-            is_radial = self.forcing.fields[name].is_radial
-            values = self.forcing.fields[name].at(t, tuple(places))
+        if name == "drift" and self.problem.dim == 1:
+            values = drift_past_nodes(self.problem, t, *places)
         else:
-            values = call(name, 0.0 if field is None else field, tuple(places))
-        if is_radial and name == "drift" and self.problem.dim == 1:
-            values = values * xp.sign(places[0])
+            values = _seen_by_nodes(self.problem, name, t, tuple(places))
 
         def mean(part: Numbers) -> Numbers:
             if np.shape(part)[-t.ndim :] != t.shape:
@@ -118,18 +130,11 @@ class _Means:
 
         return jax.tree.map(mean, values)
 
-    def drift_past_nodes(self, x: Numbers) -> Numbers:
-        """Return the mean drift on an interval, less the mean velocity of the nodes."""
-        side = self._side
-        speeds = (self._walls[:, -1] - array_module(side).stack([side.a, side.b])) / self.times[-1]
-        drift = jax.tree.leaves(self.at("drift", x))[0]
-        return drift - node_velocity(side, side.locate(x), speeds)
-
     def field(self, name: str) -> Field:
         """Return the mean as a field of the same kind as the problem's own."""
         field, moves = self.problem.functions[name], self.forcing.moves_walls
         if name == "drift" and moves:
-            return self.drift_past_nodes
+            return partial(self.at, name)
         is_initial = name == "source" and self.problem.times is not None
         if is_initial or not (name in self.forcing.fields or (moves and varies(field))):
             return field

@@ -37,6 +37,10 @@ class Sampled:
     samples: list[Samples]
     exterior: list[SampledExterior | None]
 
+    def part(self, grids: slice) -> "Sampled":
+        """Return the numbers of some of the grids."""
+        return replace(self, samples=self.samples[grids], exterior=self.exterior[grids])
+
 
 def nothing_unresolved(grid: Grid) -> Unresolved:
     """Return zero errors, so that smooth and rough functions share a compiled program."""

@@ -29,10 +29,11 @@ from jaxmet.solver.discretise import (
     with_placeholders,
 )
 from jaxmet.solver.estimate import Assessed, Criteria, announced, assess
-from jaxmet.solver.forced import Marching, planned
+from jaxmet.solver.marching import Marching
 from jaxmet.solver.outcomes import SolveInfo
 from jaxmet.solver.protocol import Grid, Method
 from jaxmet.solver.question import Question
+from jaxmet.solver.step_control import StepControl
 from jaxmet.tracing.derivatives import (
     infinite_curvature,
     infinite_slope,
@@ -66,22 +67,30 @@ def solve_with(
     """Return the answer on the method's own grid. It is NaN where a traced check fails."""
     grids = list(method.grids(problem, checks))
     sampled, unresolved = sample_all(problem, method, grids, checks, question)
-    marching = None
-    if problem.forcing is not None:
-        marching = planned(problem, question, method, grids, sampled, checks, tol)
-        unresolved = marching.unresolved or unresolved
     provenance = Provenance(type(method).__name__, method.size(problem))
-    criteria = Criteria(
-        valid=checks.valid,
-        passed=checks.passed,
-        estimator=method.estimator(problem),
-        tol=None if traced_tol is None else np.array(traced_tol.tol),
-        unresolved=unresolved or nothing_unresolved(grids[0]),
-        aim=None if tol is None or problem.domain.is_bounded else np.array(tol),
-    )
-    solve = partial(_solved, question, method, grids, sampled, marching, criteria)
-    inputs = sampled, marching, question, method, checks.valid
-    assessed = in_pieces(solve) if is_traced(inputs) else solve()
+
+    def solved(marching: Marching | None) -> Assessed:
+        over_time = None if marching is None else marching.steps.samples.unresolved
+        criteria = Criteria(
+            valid=checks.valid,
+            passed=checks.passed,
+            estimator=method.estimator(problem),
+            tol=None if traced_tol is None else np.array(traced_tol.tol),
+            unresolved=over_time or unresolved or nothing_unresolved(grids[0]),
+            aim=None if tol is None or problem.domain.is_bounded else np.array(tol),
+        )
+        solve = partial(_solved, question, method, grids, sampled, marching, criteria)
+        inputs = sampled, marching, question, method, checks.valid
+        return in_pieces(solve) if is_traced(inputs) else solve()
+
+    if problem.forcing is None:
+        assessed = solved(None)
+    else:
+        control = StepControl(problem, question, method, grids, sampled, checks, tol)
+        trial = control.first()
+        assessed = solved(control.marching(trial))
+        if shorter := control.refined(trial, assessed.estimate):
+            assessed = solved(control.marching(shorter))
     if attempt() is not None:
         info = SolveInfo(
             explanations=question.explanations(problem),
@@ -144,7 +153,11 @@ def _solved(
 
     if not sampled.noise.is_tempered_stable:
         criteria = _for_other_laws(criteria, jumps, sampled)
-    limits = question.limits(finest, sampled.exterior[0]) if marching is None else marching.limits
+    limits = (
+        question.limits(finest, sampled.exterior[0])
+        if marching is None
+        else marching.steps.samples.limits
+    )
     limits = without_derivatives(limits)
     masks = [samples.inside for samples in sampled.samples]
     return assess(grids, sampled.domain, masks, values, criteria, limits, dependence)

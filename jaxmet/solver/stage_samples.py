@@ -10,7 +10,8 @@ import numpy as np
 from jaxmet.domains.walls import SampledExterior
 from jaxmet.inputs.checks import Checks
 from jaxmet.linalg.radau import Slabs
-from jaxmet.mesh.survey import surveyed
+from jaxmet.mesh.features import scan_axis
+from jaxmet.mesh.lines import only
 from jaxmet.model.forcing import Forcing
 from jaxmet.model.problem import Problem, Samples, Unresolved
 from jaxmet.model.snapshots import between_walls, check_walls, node_velocity, snapshot
@@ -53,7 +54,7 @@ class StageSamples(NamedTuple):
     slabs: Slabs
     instants: Series[Instant]  # over (slab, stage)
     limits: Limits  # of the answer
-    unresolved: Unresolved | None  # the largest on the first grid; None beyond one dimension
+    unresolved: Unresolved | None  # the largest on the first grid; None if that of the mean holds
 
 
 def _walls(problem: Problem, slabs: Slabs, checks: Checks) -> Walls:
@@ -69,26 +70,56 @@ def _walls(problem: Problem, slabs: Slabs, checks: Checks) -> Walls:
     return Walls(*(xp.stack(parts, -1) for parts in zip(*pairs)))
 
 
+def may_skip_cells(problem: Problem) -> bool:
+    """Return whether only the mean over time needs a look between the nodes.
+
+    On one axis that holds if all that changes is smooth, and so is the noise, which weights a
+    cell's means. On more axes that look only adds to the error.
+    """
+    forcing = cast(Forcing, problem.forcing)
+    if problem.dim > 1 and not problem.domain.is_radial:
+        return True
+    names = (
+        problem.functions if forcing.moves_walls else [*forcing.fields, "diffusion", "amplitude"]
+    )
+    return scan_axis(only(problem, names), 0, lambda: False).is_smooth
+
+
+def _with_fixed_fields(samples: Samples, mean: Samples, forcing: Forcing) -> Samples:
+    """Take the fields that do not change from the mean, which has looked between the nodes."""
+    if forcing.moves_walls:
+        return samples
+    fixed = {
+        name: mean.of(name)[0]
+        for name in ("drift", "killing", "source")
+        if name not in forcing.fields
+    }
+    projected = mean.projected_source if "source" in fixed else None
+    return replace(samples.with_fields(fixed), projected_source=projected)
+
+
 def sample_stages(
     problem: Problem,
     question: Question,
     method: Method,
     grids: Sequence[Grid],
-    exterior: SampledExterior | None,
+    mean: Sampled,
     slabs: Slabs,
     checks: Checks,
 ) -> StageSamples:
-    """Evaluate and check the user's functions at every stage. `exterior` is as at t = 0."""
+    """Evaluate and check the user's functions at every stage, on grids whose `mean` is given."""
     forcing = cast(Forcing, problem.forcing)
 
     def examined(t: Numbers, positions: Numbers, speeds: Numbers) -> _Examined:
         now = Checks(when=t)
         frozen = snapshot(problem, t, positions, now)
         samples = [grid.sample(frozen, now) for grid in grids]
+        if problem.skips_cells:
+            samples = [_with_fixed_fields(*pair, forcing) for pair in zip(samples, mean.samples)]
         outside = None
         if forcing.moves_walls or forcing.target_ends:
             outside = list(method.exteriors(frozen, grids, samples, now))
-        limits = question.limits(samples[0], exterior if outside is None else outside[0])
+        limits = question.limits(samples[0], (outside or mean.exterior)[0])
         unresolved = samples[0].unresolved or nothing_unresolved(grids[0])
         walls = Walls(positions, speeds) if forcing.moves_walls else None
         instant = Instant(t, list(map(_in_one_form, samples)), outside, walls)
@@ -96,8 +127,7 @@ def sample_stages(
 
     shape = slabs.times.shape
     arrays = [x.reshape(-1, *x.shape[2:]) for x in (slabs.times, *_walls(problem, slabs, checks))]
-    is_smooth = len(grids[0].nodes) > 1 or surveyed(problem).scan(0).is_smooth
-    is_light = is_smooth and not (forcing.moves_walls and problem.exterior.is_sampled)
+    is_light = problem.skips_cells and not (forcing.moves_walls and problem.exterior.is_sampled)
     found = series(examined, *arrays, is_light=is_light)
     whole = found.with_changes(found.changes)
     if surely(~whole.valid.all()):  # sample that time again, for a message with its numbers
@@ -107,7 +137,7 @@ def sample_stages(
     )
     limits = Limits(whole.limits.lower.min(), whole.limits.upper.max())
     unresolved = None
-    if len(grids[0].nodes) == 1:
+    if not problem.skips_cells:
         unresolved = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]).max(0), whole.unresolved)
 
     changes = found.changes[: len(jax.tree.leaves(found.first.instant))]

@@ -1,0 +1,226 @@
+"""Choose the slabs for a problem under forcing, by marches on the coarsest grid.
+
+That grid is marched through two sets of slabs, and their difference is the error in time.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.terms import term
+from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
+from jaxmet.linalg.radau import Slabs
+from jaxmet.linalg.squaring import MOST_DIGITS
+from jaxmet.mesh.slabs import (
+    MOST_STOPS,
+    Request,
+    Scanned,
+    Stepping,
+    cut,
+    open_request,
+    request_for,
+    resized,
+)
+from jaxmet.mesh.survey import surveyed
+from jaxmet.mesh.timeline import TimeScan
+from jaxmet.mesh.travel import passing_time
+from jaxmet.model.problem import Problem
+from jaxmet.results.tails import Remainder
+from jaxmet.solver.discretise import Sampled
+from jaxmet.solver.horizon import Horizon, horizon_from, survivors
+from jaxmet.solver.levels import KnownError, Level, Values
+from jaxmet.solver.marching import Marching, Steps
+from jaxmet.solver.protocol import Grid, Method
+from jaxmet.solver.question import Discretised, Question
+from jaxmet.solver.stage_samples import may_skip_cells, sample_stages
+from jaxmet.tracing.reports import attempt
+from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import (
+    Numbers,
+    array_module,
+    concrete,
+    detached,
+    is_known,
+    is_traced,
+    surely,
+)
+
+# The numbers of slabs that are compiled for, by dimension. Traced slabs start from the second.
+_COUNTS = {1: (64, 128, 256, 1024, 4096), 2: (16, 32, 64, 128, 256), 3: (16, 32, 64)}
+_FINER, _COARSEST = slice(-1), slice(-1, None)  # of the grids
+_LEAST_PASSING = 12  # of the longest slab, over the nodes
+_LONGER = 1.5  # the slabs of the estimate are so much longer
+_FEW_PERIODS = 3  # up to here, marching is cheaper than the powers of one period's propagator
+_MOST_REFINEMENTS = 4
+_TRACED_SAFETY = 0.75  # on the growth where nothing is refined; twice more for each attempt
+_TOO_MANY = (
+    "The forcing changes too often: this takes more than {} slabs of time. Ask for earlier times. "
+    "If it repeats, give its {}, with which Graded on an interval takes any number of periods."
+)
+
+
+@stage
+def _difference(discrete: Discretised, values: Values, other: Values) -> Array:
+    """Return the largest relative difference between two marches, where `error` looks."""
+    level = Level(discrete.grid, discrete.inside, values, discrete.domain)
+    gaps = level.off_the_walls(level.against_growth(abs(values.u - other.u)), 0)
+    return jnp.where(other.residual <= ACCEPTED_RESIDUAL, gaps.max() / level.size(), np.inf)
+
+
+class Trial(NamedTuple):
+    """These slabs have been tried on the coarsest grid."""
+
+    growth: float
+    slabs: Slabs
+    values: Values
+    error: Array
+
+
+@dataclass(frozen=True)
+class StepControl:
+    """This finds slabs for one problem on one set of grids."""
+
+    problem: Problem
+    question: Question
+    method: Method
+    grids: list[Grid]
+    mean: Sampled
+    checks: Checks
+    tol: float | None
+
+    @cached_property
+    def _stepping(self) -> Stepping:
+        stepping = self.method.stepping(self.problem)
+        return stepping._replace(goal=min(stepping.goal, (self.tol or np.inf) / 10))
+
+    @property
+    def _counts(self) -> tuple[int, ...]:
+        return _COUNTS[len(self.grids[0].nodes)]
+
+    @cached_property
+    def _period(self) -> Numbers | None:
+        """Return the period if the slabs are to cover only one."""
+        period, times = cast(Scanned, self.problem.forcing).period, self.problem.times
+        if period is None or times is None:
+            return period
+        periods = concrete(times).max() / concrete(period)
+        if not self._stepping.is_dense or surely(periods <= _FEW_PERIODS):
+            return None
+        message = f"times may span at most 2^{MOST_DIGITS} periods."
+        self.checks.require(periods < 2.0**MOST_DIGITS, message)
+        return period
+
+    @property
+    def _scan(self) -> TimeScan:
+        return cast(Scanned, self.problem.forcing).scan(self._period is not None)
+
+    @cached_property
+    def _to_sample(self) -> Problem:
+        return replace(self.problem, skips_cells=may_skip_cells(self.problem))
+
+    def _steps(self, grids: slice, slabs: Slabs, table: Slabs) -> Steps:
+        given = self._to_sample, self.question, self.method, self.grids[grids]
+        samples = sample_stages(*given, self.mean.part(grids), slabs, self.checks)
+        return Steps(samples, table, self._period, self._stepping.is_dense, self._stepping.tol)
+
+    def _on_coarsest(self, slabs: Slabs, table: Slabs) -> Discretised:
+        """Return the problem on the coarsest grid, without derivatives."""
+        steps = detached(self._steps(_COARSEST, detached(slabs), table))
+        grids, mean = detached((self.grids[_COARSEST], self.mean.part(_COARSEST)))
+        return steps.on_grids(self.method, grids, mean, self.question.follows_an_atom)[0]
+
+    @cached_property
+    def _horizon(self) -> Horizon | None:
+        """March until what remains is negligible, if neither times nor a period end the slabs."""
+        if self.problem.times is not None or self._period is not None:
+            return None
+        counts, scan = self._counts[:-1], detached(self._scan)
+        if is_traced(detached((scan, self.mean))):
+            counts = (counts[min(attempt() or 0, len(counts) - 1)],)
+        request = open_request(scan, scan.end, np.array(False))
+        settings = self._stepping.goal, float(self.problem.growth), self.problem.may_never_exit
+        for count in counts:
+            slabs = cut(scan, request, 1.0, self._stepping.stages, count, must_end=False)
+            found = survivors(self._on_coarsest(slabs, slabs))
+            horizon = detached(horizon_from(scan, slabs, found, *map(np.array, settings)))
+            if not is_known(horizon) or horizon.is_final:
+                break
+        if surely(horizon.remainder.diverges):
+            raise RuntimeError(self.question.explanations(self.problem).infinite)
+        return horizon
+
+    @cached_property
+    def _request(self) -> Request:
+        if self._horizon is not None:
+            return self._horizon.request(self._scan)
+        request = request_for(self._scan, self.problem.times, self._period)
+        passing = passing_time(self.problem, surveyed(self.problem).may_trace)
+        xp = array_module(request.longest, passing)
+        # A thinner front than this is smeared by the grid, whatever the slabs.
+        least = request.longest * _LEAST_PASSING / len(self.grids[0].nodes[0].left)
+        return request._replace(
+            longest=xp.clip(2 * passing, xp.minimum(least, request.longest), request.longest)
+        )
+
+    def _slabs(self, growth: float) -> tuple[Slabs, Slabs] | None:
+        """Return the slabs, and longer ones for the estimate; None if there are too many."""
+        wanted, stages, counts = (self._scan, self._request), self._stepping.stages, self._counts
+        if is_traced(detached(wanted)):
+            count = counts[min(1 + (attempt() or 0), len(counts) - 1)]
+            longer = cut(*detached(wanted), _LONGER * growth, stages, 2 * count // 3)
+            return cut(*wanted, growth, stages, count), resized(longer, count)
+        slabs = cut(*wanted, growth, stages, 2 * counts[-1])
+        fitting = [count for count in counts if count > slabs.is_used[:-1].sum()]
+        if not fitting:
+            return None
+        longer = cut(*detached(wanted), _LONGER * growth, stages, 2 * fitting[0])
+        return resized(slabs, fitting[0]), resized(longer, fitting[0])
+
+    def _tried(self, growth: float) -> Trial | None:
+        pair = self._slabs(growth)
+        if pair is None:
+            return None
+        grids = [self._on_coarsest(slabs, pair[0]) for slabs in pair]
+        values, other = (detached(self.question).solve([discrete])[0] for discrete in grids)
+        error = _difference(replace(grids[0], history=None), values, other)
+        return Trial(growth, pair[0], values, error)
+
+    @property
+    def _reads_between_edges(self) -> bool:
+        return len(self._request.times) > MOST_STOPS
+
+    def first(self) -> Trial:
+        """Try the slabs that usually match the method's accuracy and `tol`."""
+        growth = self._stepping.growth(self._reads_between_edges)
+        if is_traced(detached((self._scan, self._request, self.mean))):
+            growth *= _TRACED_SAFETY ** (1 + 2 * (attempt() or 0))
+        trial = self._tried(growth)
+        if trial is None:
+            raise ValueError(_TOO_MANY.format(self._counts[-1], term("period")))
+        return trial
+
+    def refined(self, first: Trial, whole_error: Numbers) -> Trial | None:
+        """Shorten the slabs if they are known to cause most of an answer's error; else None."""
+        if not is_known((first.error, whole_error)):
+            return None
+        trial, order = first, self._stepping.stages + 2 * (not self._reads_between_edges)
+        goal = np.fmax(self._stepping.goal, concrete(whole_error) - concrete(first.error))
+        for _ in range(_MOST_REFINEMENTS):
+            error = float(concrete(trial.error))
+            factor = np.clip(0.9 * (goal / (error + 1e-300)) ** (1 / order), 0.3, 0.7)
+            shorter = self._tried(trial.growth * float(factor)) if error > goal else None
+            if shorter is None or error / 2 < shorter.error < 1e-3:  # it has another cause
+                break
+            trial = shorter
+        return None if trial is first else trial
+
+    def marching(self, trial: Trial) -> Marching:
+        """Sample the finer grids on the slabs of a trial."""
+        errors = [Remainder(trial.error), *([self._horizon.remainder] if self._horizon else [])]
+        steps = self._steps(_FINER, trial.slabs, trial.slabs)
+        return Marching(steps, trial.values, tuple(map(KnownError, errors)))
