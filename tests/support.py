@@ -15,8 +15,8 @@ import jaxmet as jm
 from jaxmet.cli.formula import parse
 from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import checked_problem
+from jaxmet.solver.discretise import finest_discretised
 from jaxmet.solver.outcomes import Explanations, Outcome, SolveInfo, Status
-from jaxmet.solver.pipeline import finest_discretised
 from jaxmet.tracing import executables, stages
 from jaxmet.tracing.reports import attempt
 

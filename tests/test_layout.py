@@ -110,5 +110,5 @@ def test_public_names():
     model += " LevyMeasure CompoundPoisson Kou Merton VarianceGamma NormalInverseGaussian cumulant"
     questions = "mean_exit_time escape_probability exit_time_moment survival_probability solve"
     questions += " expectation exit_time_density density stationary_density decay_modes"
-    rest = "Reflecting Toeplitz Graded Solution setup sweep simulate"
+    rest = "TimeDependent Reflecting Toeplitz Graded Solution setup sweep simulate"
     assert sorted(jaxmet.__all__) == sorted(f"{model} {questions} {rest}".split())

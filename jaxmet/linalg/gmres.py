@@ -94,6 +94,8 @@ class Gmres:
     # The steps that usually suffice; off a CPU they come first, in a loop of fixed length.
     fixed_steps: int = static(default=0)
     sizes: Array | None = None  # of the unknowns, where they span many orders of magnitude
+    # The matrix less the one that the preconditioner inverts, if that is exact and this is cheaper.
+    excess: Matrix | None = None
 
     def precondition(self, b: Array, transposed: bool) -> Array:
         return self.preconditioner(b, transposed)
@@ -103,7 +105,9 @@ class Gmres:
         if self.sizes is None:
             return _SOLVE[transposed](self, matrix, b, guess)
         sizes = 1 / self.sizes if transposed else self.sizes
-        in_units = replace(self, preconditioner=_Similar(self.preconditioner, sizes), sizes=None)
+        excess = None if self.excess is None else _Similar(self.excess, sizes)
+        preconditioner = _Similar(self.preconditioner, sizes)
+        in_units = replace(self, preconditioner=preconditioner, sizes=None, excess=excess)
         solved = in_units.solve(_Similar(matrix, sizes), b / sizes, guess / sizes, transposed)
         return solved._replace(x=solved.x * sizes)
 
@@ -115,6 +119,8 @@ class Gmres:
             return self.preconditioner(rhs - matrix(x, transposed), transposed)
 
         def operator(v: Array) -> Array:
+            if self.excess is not None:
+                return v + self.preconditioner(self.excess(v, transposed), transposed)
             return -correction(jnp.zeros_like(v), v)
 
         def assessed(now: _Progress) -> tuple[_Progress, Array]:

@@ -192,7 +192,8 @@ def dense_inverse(rates: Numbers, loss: Numbers, clusters: tuple[Cluster, ...] =
     sizes = abs(lax.stop_gradient(entries)).max(1)
     inverse = matrix_inverse((entries / sizes[:, None]).T).T / sizes
     for cluster in clusters:
-        inverse += jnp.outer(cluster.members & ~cluster.anchor, 1.0 * cluster.anchor @ inverse)
+        common = jnp.where(cluster.anchor[:, None], inverse, 0).sum(0)
+        inverse += jnp.where((cluster.members & ~cluster.anchor)[:, None], common, 0)
     return inverse
 
 

@@ -99,7 +99,8 @@ class March:
 
             @jax.jit  # traced once for its shapes and its use
             def taken() -> tuple[Solved, Any]:
-                return step(state, Stages(self.matrix_at, changes, self.slabs.rule, rate), own_data)
+                stages = Stages(self.matrix_at, changes, self.slabs.rule, rate, self.is_dense)
+                return step(state, stages, own_data)
 
             nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(taken))
             skipped = Solved(state, jnp.zeros(())), nothing[1]

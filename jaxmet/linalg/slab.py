@@ -47,6 +47,7 @@ class Stages(NamedTuple):
     changes: object  # a pytree of what `matrix_at` takes, with the stage as first axis
     rule: Radau
     rate: Array  # 1/h
+    is_dense: bool  # if so, a stage's `precondition` is its exact solve
 
     def shifted(self, make: Callable[[Shiftable, Array], object], shifts: np.ndarray) -> object:
         """Apply `make` to each stage's matrix and its shift over h, and stack the results."""
@@ -59,6 +60,16 @@ def _oriented(system: LinearSystem, transposed: bool) -> LinearSystem:
 
 
 @pytree
+class _Coupling:
+    """This matrix acts across the stages alone."""
+
+    entries: Array
+
+    def __call__(self, y: Array, transposed: bool = False) -> Array:
+        return jnp.tensordot(self.entries.T if transposed else self.entries, y, 1)
+
+
+@pytree
 class _Coupled:
     """This matrix is one system for each stage, plus a coupling between the stages."""
 
@@ -67,7 +78,7 @@ class _Coupled:
 
     def __call__(self, y: Array, transposed: bool = False) -> Array:
         products = jax.vmap(LinearSystem.product)(_oriented(self.systems, transposed), y)
-        return products + jnp.tensordot(self.coupling.T if transposed else self.coupling, y, 1)
+        return products + _Coupling(self.coupling)(y, transposed)
 
 
 @pytree
@@ -105,7 +116,9 @@ def by_gmres(
     assert isinstance(systems, LinearSystem)
     matrix = _Coupled(systems, (stages.rule.derivative.T - np.diag(shifts)) * stages.rate)
     upper = np.triu(stages.rule.triangular.T, 1) * stages.rate
-    gmres = Gmres(lax.stop_gradient(_Substitution(systems, upper)), tol, _RESTART, _FIXED_STEPS)
+    excess = _Coupling(matrix.coupling - upper) if stages.is_dense else None
+    gmres = Gmres(_Substitution(systems, upper), tol, _RESTART, _FIXED_STEPS, excess=excess)
+    gmres = lax.stop_gradient(gmres)
 
     def solved(column: Array) -> Solved:
         inverse = gmres

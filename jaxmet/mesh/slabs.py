@@ -80,7 +80,7 @@ def open_request(scan: TimeScan, end: Numbers, is_endless: Numbers) -> Request:
 
 class _Cut(NamedTuple):
     edges: Numbers  # those that are not placed yet repeat the last one
-    count: Numbers
+    placed: Numbers
 
 
 def _edges(scan: TimeScan, request: Request, growth: Numbers, most: int, must_end: bool) -> Numbers:
@@ -96,7 +96,7 @@ def _edges(scan: TimeScan, request: Request, growth: Numbers, most: int, must_en
     leads = xp.append(xp.minimum(request.earliest, scan.clock) / _LEAD, leads)
 
     def one_more(now: _Cut) -> _Cut:
-        t, left = now.edges[-1], most - now.count
+        t, left = now.edges[-1], most - now.placed
         since = xp.where(restarts <= t * (1 + _SAME), t - restarts + leads, np.inf).min()
         scale = xp.minimum(
             xp.minimum(since, xp.interp(t, scan.times, scan.scales)), request.longest
@@ -108,7 +108,7 @@ def _edges(scan: TimeScan, request: Request, growth: Numbers, most: int, must_en
         is_short = must_end & (4 * left <= most)
         edge = xp.where(is_short, xp.maximum(edge, t + (request.end - t) / left), edge)
         edge = xp.where(must_end & (left == 1), request.end, edge)
-        return _Cut(xp.where(np.arange(most + 1) > now.count, edge, now.edges), now.count + 1)
+        return _Cut(xp.where(np.arange(most + 1) > now.placed, edge, now.edges), now.placed + 1)
 
     first = _Cut(xp.zeros(most + 1), xp.asarray(0))
     edges = repeat_while(lambda now: now.edges[-1] < request.end, one_more, first, most).edges

@@ -19,7 +19,7 @@ from jaxmet.inputs.functions import TimeDependent
 from jaxmet.inputs.terms import term
 from jaxmet.linalg.radau import BEFORE_SWITCH
 from jaxmet.mesh.zoom import Candidates, Located, located
-from jaxmet.model.forcing import Forcing, Timed, is_timed
+from jaxmet.model.forcing import Forcing, Timed
 from jaxmet.model.problem import Problem
 from jaxmet.special.arrays import magnitude
 from jaxmet.special.roughness import EPSILON, LEAST_ROUGHNESS, ORDER, rough_blocks
@@ -124,19 +124,19 @@ def _curves(problem: Problem, clock: Numbers, t: Numbers) -> _Curves:
         is_usable = magnitude(values) < _OVERFLOW
         if field.name in ("amplitude", "killing") or (field.name, problem.dim) == ("diffusion", 1):
             is_usable &= values >= 0
-        floor = np.zeros(())
+        floor: Numbers = np.zeros(())
         if field.name in _UNITS:
             floor = length ** _UNITS[field.name][0] * clock ** _UNITS[field.name][1]
         elif field.name == "source":
             floor = without_derivatives(xp.where(is_usable, magnitude(values), 0).max())
         # A probe may lie outside a region, where the function need not be defined.
-        is_usable = is_usable.all(0) if problem.domain.has_flat_walls else is_usable.any(0)
-        parts.append(_Curves(values, floor + np.zeros(len(values)), is_usable[None]))
+        at_probes = xp.all if problem.domain.has_flat_walls else xp.any
+        parts.append(_Curves(values, floor + np.zeros(len(values)), at_probes(is_usable, 0)[None]))
     for curve in _of_walls(problem, t):
         parts.append(_Curves(curve[None], np.ones(1), (magnitude(curve) < _OVERFLOW)[None]))
     values, floors, is_usable = joined(parts)
     xp = array_module(values)
-    return _Curves(xp.where(magnitude(values) < _OVERFLOW, values, 0), floors, is_usable.all(0))
+    return _Curves(xp.where(magnitude(values) < _OVERFLOW, values, 0), floors, xp.all(is_usable, 0))
 
 
 def _meeting(problem: Problem, times: Numbers) -> tuple[Numbers, Numbers]:
@@ -153,7 +153,8 @@ def _meeting(problem: Problem, times: Numbers) -> tuple[Numbers, Numbers]:
         xp = array_module(t, is_shut)
         return xp.asarray(t)[xp.maximum(is_shut.argmax(), 1) - np.array([1, 0])]
 
-    is_shut = (~(gap(detached(times)) > _CLOSED)).any()
+    are_shut = ~(gap(detached(times)) > _CLOSED)
+    is_shut = array_module(are_shut).any(are_shut)
     if not possibly(is_shut):
         return times[-1], is_shut
     meeting = repeat(narrowed, narrowed(detached(times)), _ROUNDS)[0]
@@ -231,9 +232,9 @@ def _scales(times: Numbers, curves: _Curves, found: Located, clock: Numbers) -> 
 def _last_change(times: Numbers, curves: _Curves) -> tuple[Numbers, Numbers]:
     """Return the time after which the curves are constant or unusable, and whether constant."""
     xp, last = array_module(times, curves), curves.values[:, -1:]
-    allowed = 1e-15 * (magnitude(last) + curves.floors[:, None])
-    differs = (magnitude(curves.values - last) > allowed).any(0)
-    is_settled = curves.is_usable.all() & ~differs[-len(times) // 40 :].any()
+    allowed = 1e-15 * magnitude(last)  # a noise that still fades is not settled, however weak
+    differs = xp.any(magnitude(curves.values - last) > allowed, 0)
+    is_settled = xp.all(curves.is_usable) & ~differs[-len(times) // 40 :].any()
     last_usable = xp.where(xp.cumsum(~curves.is_usable) == 0, times, times[0]).max()
     return xp.where(is_settled, 1.1 * xp.where(differs, times, 0).max(), last_usable), is_settled
 
@@ -292,8 +293,7 @@ def require_periods(problem: Problem, checks: Checks) -> None:
     """Refuse a function that does not have its stated period."""
     forcing = cast(Forcing, problem.forcing)
     at_rest = replace(problem, forcing=replace(forcing, ends=MovingEnds()))
-    ends: list[TimeDependent] = [*filter(is_timed, (*forcing.ends, *forcing.target_ends))]
-    for part in (*forcing.fields.values(), *ends):
+    for part in forcing.parts:
         if part.period is None:
             continue
         period = detached(checks.positive("period", part.period))

@@ -1,7 +1,7 @@
 """Collect and check what changes in time: coefficients, walls, and targets that follow a wall."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -103,6 +103,12 @@ class Forcing:
         ends = jax.tree.leaves(self.target, lambda leaf: isinstance(leaf, TimeDependent))
         return ends if self.moves_walls or any(map(is_timed, ends)) else []
 
+    @property
+    def parts(self) -> list[Timed | TimeDependent]:
+        """Return every field and every end that changes."""
+        ends = (end for end in (*self.ends, *self.target_ends) if isinstance(end, TimeDependent))
+        return [*self.fields.values(), *ends]
+
     def walls_at(self, t: Numbers, domain: Geometry) -> Numbers:
         """Return the ends of the first side at these times, on a new first axis."""
         side = domain.sides[0]
@@ -133,8 +139,6 @@ def forcing_of(
     """Return what changes in time, or None if nothing does."""
     fields = {key: _checked_field(key, f, domain) for key, f in given.items() if is_timed(f)}
     forcing = Forcing(given, fields, ends, target, None)
-    moving = [*fields.values(), *filter(is_timed, (*ends, *forcing.target_ends))]
-    if not moving:
+    if not forcing.parts:
         return None
-    period = _common_period([part.period for part in moving], checks)
-    return Forcing(given, fields, ends, target, period)
+    return replace(forcing, period=_common_period([part.period for part in forcing.parts], checks))

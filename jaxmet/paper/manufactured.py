@@ -11,7 +11,7 @@ import jaxmet as jm
 from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import checked_problem
 from jaxmet.noise.tempered import normalizing_constant
-from jaxmet.solver.pipeline import finest_discretised
+from jaxmet.solver.discretise import finest_discretised
 from jaxmet.special.tails import second_moment, tail
 from jaxmet.toeplitz.matrix import GridMatrix
 from jaxmet.toeplitz.operator import UniformOperator

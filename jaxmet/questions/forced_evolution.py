@@ -34,7 +34,7 @@ class Propagated(NamedTuple):
 
 def _totals(slabs: Slabs, rates: Array) -> Array:
     """Integrate over each slab, for rates over (slab, stage, node)."""
-    return slabs.lengths[:, None] * jnp.tensordot(slabs.rule.weights, rates, (0, 1))
+    return jnp.tensordot(slabs.rule.weights, rates, (0, 1)) * slabs.lengths[:, None]
 
 
 def propagated(march: March, fields: list[Array]) -> Propagated:

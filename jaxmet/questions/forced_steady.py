@@ -120,7 +120,7 @@ def moment(discrete: Discretised, order: int) -> Values:
     def raise_order(
         lower: tuple[_Course, Array], k: Numbers
     ) -> tuple[tuple[_Course, Array], Array]:
-        raised = k * lower[0].stages
+        raised = lower[0].stages * k
         found = solver.solve(raised)
         return (found, raised), found.residual
 

@@ -54,7 +54,7 @@ class Moving:
         """Return the density at the points, over (*times, *points)."""
         (first,) = evaluator.frame.sides
 
-        def at_time(number: Array, a: Array, b: Array) -> Array:
+        def at_time(number: Numbers, a: Numbers, b: Numbers) -> Array:
             points = (first.with_ends(a, b).carried(x, first),)
             return _at_one_time(evaluator, number).at(ok, points, np.array(True), np.zeros(()))
 
@@ -65,7 +65,7 @@ class Moving:
         frame, (first,) = evaluator.frame, in_numpy(evaluator.frame.sides)
         stretch = self.side.length / first.length
         if not varies(f):
-            return stretch * integrals.integral(evaluator, frame, ok, f)
+            return integrals.integral(evaluator, frame, ok, f) * stretch
 
         def at_time(number: Numbers, a: Numbers, b: Numbers) -> Array:
             def moved(x: Numbers) -> Numbers:
@@ -75,7 +75,7 @@ class Moving:
 
         rows = in_numpy(self._rows)
         found = series(at_time, *rows).stacked(len(rows[0]))
-        return stretch * jnp.reshape(found, self.values.shape[:-1])
+        return jnp.reshape(found, self.values.shape[:-1]) * stretch
 
     def argmax(self, evaluator: Evaluator, ok: Array) -> Array:
         (place,) = peaks.argmax(evaluator, ok, [self.nodes], jnp.asarray(self.values))

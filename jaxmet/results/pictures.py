@@ -140,11 +140,8 @@ def _history(subject: Subject, ax: Axes, style: Style) -> None:
     for wall in _moving_walls(subject):
         ax.plot(times, wall[order], color="black", linewidth=1.5)
     if subject.moved is not None:
-        lower, upper = (
-            np.broadcast_to(end, np.shape(_times(subject)))[order, None]
-            for end in (subject.moved.a, subject.moved.b)
-        )
-        values = np.where((lower <= x) & (x <= upper), values, np.nan)
+        is_inside = np.asarray(subject.moved.contains(x[:, None])).T[order]
+        values = np.where(is_inside, values, np.nan)
     draw_map(ax, times, x, values, subject.name, style if "norm" in style else scale | style)
     _with_path(ax, times, np.asarray(subject.argmax())[order])
     ax.set(xlabel="t", ylabel=_coordinate(subject))
@@ -182,7 +179,8 @@ def _curves(subject: Subject, ax: Axes, style: Style) -> None:
             defaults: Style = {"color": colours.to_rgba(time), "label": f"t = {time:g}"}
             ax.plot(x, curve, **(defaults | style))
         for wall in _moving_walls(subject):
-            ax.vlines(wall, 0, values.max(1), colours.to_rgba(times), linestyles=":", linewidth=1)
+            shades = list(colours.to_rgba(times))
+            ax.vlines(wall, 0, values.max(1), shades, linestyles=":", linewidth=1)
         if len(times) <= _MOST_LABELLED_CURVES:
             ax.legend()
         else:

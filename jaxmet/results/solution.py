@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -114,7 +115,7 @@ class Solution:
         """Return the density whose nodes follow these walls, with `x` over all that they cover."""
         moving, (side,) = Moving(moved, jax.tree.leaves(self.x)[0], self.u), self._domain.sides
         hull = side.with_ends(moved.a.min(), moved.b.max())
-        x = side.carried(moving.nodes, hull)
+        x = jnp.asarray(side.carried(moving.nodes, hull))
         u = moving.at(self._evaluator, self.converged, x)
         return replace(self, x=x, u=u, _domain=BoxGeometry((hull,)), _moving=moving)
 

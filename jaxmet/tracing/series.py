@@ -29,7 +29,9 @@ class Series(Generic[Tree]):
     def with_changes(self, changes: Changes) -> Tree:
         """Return the tree with these leaves: all of `changes`, or one row of them."""
         leaves, structure = jax.tree.flatten(self.first)
-        return structure.unflatten(a if b is None else b for a, b in zip(leaves, changes))
+        return jax.tree.unflatten(
+            structure, [a if b is None else b for a, b in zip(leaves, changes)]
+        )
 
     def stacked(self, count: int) -> Tree:
         """Return the tree in which every leaf has the axis of all `count` rows."""
@@ -78,7 +80,9 @@ def _by_vmap(function: Callable[..., Tree], arrays: Sequence[Numbers]) -> Series
     mapped, shared = in_numpy(in_pieces(lambda: at_row(*map(jnp.asarray, arrays))))
     first = merged(is_computed, merged(varies, [leaf[0] for leaf in mapped], shared), known)
     changes = merged(varies, mapped, [None] * len(shared))
-    return Series(structure.unflatten(first), merged(is_computed, changes, [None] * len(known)))
+    return Series(
+        jax.tree.unflatten(structure, first), merged(is_computed, changes, [None] * len(known))
+    )
 
 
 def series(function: Callable[..., Tree], *arrays: Numbers, is_light: bool = False) -> Series[Tree]:
@@ -109,9 +113,11 @@ def hoisted(function: Callable[[Any], Tree], like: object) -> Callable[[Any], Tr
     XLA does not move such work out of nested loops and branches.
     """
     leaves, structure = jax.tree.flatten(like)
-    nested, shapes = jax.make_jaxpr(
-        lambda *values: function(structure.unflatten(values)), return_shape=True
-    )(*leaves)
+
+    def of_leaves(*values: Value) -> Tree:
+        return function(jax.tree.unflatten(structure, values))
+
+    nested, shapes = jax.make_jaxpr(of_leaves, (), None, True)(*leaves)
     flat = jax.make_jaxpr(lambda *values: _inlined(as_body(nested), values))(*leaves)
     program, constants = closure_of(as_body(flat))
     fixed_inputs, inputs = program.inputs[: len(constants)], program.inputs[len(constants) :]
@@ -126,4 +132,4 @@ def hoisted(function: Callable[[Any], Tree], like: object) -> Callable[[Any], Tr
     done = program.part(fixed_inputs, early, between)(*constants)
     rest = program.part([*between, *inputs], late, program.outputs)
     results = jax.tree.structure(shapes)
-    return lambda argument: results.unflatten(rest(*done, *jax.tree.leaves(argument)))
+    return lambda argument: jax.tree.unflatten(results, rest(*done, *jax.tree.leaves(argument)))

@@ -1,0 +1,52 @@
+"""t in formulas and in the ends of a domain, and `--period`."""
+
+import json
+
+import pytest
+from numpy.testing import assert_allclose
+from support import cases
+
+SEASONS, _, CLOSING, _ = cases("forced")
+NOISE = "--normalization stable --alpha {alpha} --lam {lam} --kappa {kappa}"
+
+
+def test_a_seasonal_drift(jaxmet):
+    system = "--drift x-x^3+0.3sin(w*t) --param w=1 --period 2pi/w --domain -2,0.5 --points -1"
+    status, out, err = jaxmet(f"solve {NOISE.format(**SEASONS['noise'])} {system} --json")
+    assert (status, err) == (0, "")
+    result = json.loads(out)
+    assert_allclose(result["u"], SEASONS["met"], 1e-7)
+    assert result["used"]["period"] == "2pi/w"
+
+
+def test_walls_that_close(jaxmet):
+    system = "--drift 0.8 --domain -exp(-t/2),exp(-t/2) --points 0.1"
+    question = "--exit-density --escape exp(-t/2),inf --times 0.3,1.5"
+    result = json.loads(
+        jaxmet(f"solve {NOISE.format(**CLOSING['noise'])} {system} {question} --json")[1]
+    )
+    assert_allclose([row[0] for row in result["u"]], CLOSING["exit_time_density_right"], 0, 1e-8)
+    assert result["used"]["domain"] == "-exp(-t/2),exp(-t/2)"
+
+
+def test_a_parameter_may_still_be_called_t(jaxmet):
+    named, plain = (
+        jaxmet(f"solve --alpha 1.5 {flags}")
+        for flags in ("--drift -t*x --param t=2", "--drift -2x")
+    )
+    assert named == plain and plain[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--drift -x --period 2", "goes with a formula in t"),
+        ("--drift sin(t) --period 3", "does not repeat after its stated --period"),
+        ("--drift sin(t) --stationary", "Ask for --density"),
+        ("--payoff t --times 1", "unknown name 't'"),
+        ("--domain -1,1+t;-1,1", "cannot depend on time"),
+    ],
+)
+def test_bad_flags(jaxmet, flags, message):
+    status, _, err = jaxmet(f"solve --alpha 1.5 {flags}")
+    assert status != 0 and message in err
