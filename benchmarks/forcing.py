@@ -76,7 +76,7 @@ def periods() -> None:
 
 
 def pyddm() -> None:
-    """Compare both sides' densities at 2000 times, between the walls ±exp(−t/2) under the drift 1."""
+    """Compare both sides' densities at 2000 times, for the walls ±exp(−t/2) and the drift 1."""
     import pyddm
 
     times, upper = np.arange(1, 2001) / 1000, jm.TimeDependent(lambda t: jnp.exp(-t / 2))

@@ -76,9 +76,12 @@ class _WholeDifference:
     """This takes the difference between the grids as the error, which usually overstates it."""
 
     extrapolates: ClassVar[bool] = False
+    checks_margins: bool = static(default=False)
 
     def for_equation(self, coarser: Equation) -> Self:
-        return self
+        """Check the margins too where the foci for a rough jump density leave long cells."""
+        is_interval = coarser.domain.dim == 1 and coarser.domain.is_bounded
+        return replace(self, checks_margins=is_interval and not coarser.jumps.axes[0].is_smooth)
 
     def factor(self, ratio: float) -> float:
         return 0.0

@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmet.domains.geometry import Frame, Geometry
+from jaxmet.domains.sides import Fractions
 from jaxmet.linalg.convolution import convolution
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
 from jaxmet.linalg.transfer import on_coarser
+from jaxmet.model.interpolation import at_nodes
 from jaxmet.model.problem import Unresolved
 from jaxmet.results.evaluation import Evaluator, FarField, times_weight
 from jaxmet.solver.levels import MARGIN, TINY, Level, Values
@@ -65,6 +67,14 @@ def _difference(finer: Level, coarser: Level, core: Array | None) -> Array:
         gaps = jnp.where(jnp.where(counted.any(), counted, coarser.inside), gaps, -jnp.inf)
     largest = abs(coarser.off_the_walls(gaps, -jnp.inf).max())
     return jnp.where(coarser.values.residual <= ACCEPTED_RESIDUAL, largest, jnp.inf)
+
+
+def _at_margins(finer: Level, coarser: Level) -> Array:
+    """Return the largest |difference| between two interpolants, at the margins of an interval."""
+    ends = np.array([MARGIN, 1 - MARGIN])
+    places = [Fractions(ends, 1 - ends)]
+    fine, coarse = (at_nodes(x.grid.interpolant(x.padded, None), places) for x in (finer, coarser))
+    return abs(fine - coarse).max()
 
 
 def _rate_difference(finer: Level, coarser: Level) -> Array:
@@ -142,6 +152,8 @@ def verdict(
     size = finest.size()
     core = None if finest.inside is None else _less_margin(finest.inside)
     error = _of_grids(levels, limits, estimator, partial(_difference, core=core)) / size
+    if estimator.checks_margins:
+        error = jnp.maximum(error, _at_margins(*levels[:2]) / size)
     if finest.values.rates is not None:
         error = jnp.maximum(error, _of_grids(levels, limits, estimator, _rate_difference))
     noise = finest.values.rounding + finest.values.residual

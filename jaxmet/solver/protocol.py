@@ -84,6 +84,10 @@ class Estimator(Protocol):
     @property
     def extrapolates(self) -> bool: ...
 
+    @property
+    def checks_margins(self) -> bool:
+        """Tell whether grids are also compared at the two ends of the range that `error` covers."""
+
     def for_equation(self, coarser: Equation) -> "Estimator":
         """Return it with the order that the equation on the second grid shows."""
 

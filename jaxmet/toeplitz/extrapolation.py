@@ -6,7 +6,7 @@ diffusion outweighs mild jumps and the drift in every cell, the error is c(x)·h
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -73,6 +73,7 @@ class Richardson:
     dim: int = static()
     extrapolates: bool = static()
     order: _Order = _Order(np.zeros(()), np.zeros(()))
+    checks_margins: ClassVar[bool] = False
 
     def for_equation(self, coarser: Equation) -> "Richardson":
         """Return it with the order that the second grid's equation shows."""

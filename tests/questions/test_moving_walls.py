@@ -70,7 +70,7 @@ def test_walls_that_meet_end_all_paths():
 
 def test_a_density_between_moving_walls():
     times, y = np.array([0.2, 1, 3]), np.linspace(-1, 1, 41)
-    found = jm.density(BROWNIAN, CLOSING, 0.0, times, method=jm.Graded(193))
+    found = jm.density(BROWNIAN, CLOSING, 0.0, times, tol=1e-7)
     assert_allclose(found(y), [*(closing_density(t, y) for t in times[:2]), 0 * y], 0, 1e-7)
     assert_allclose(found.u[1], closing_density(1, np.asarray(found.x)), 0, 1e-7)
     assert_allclose(found.integral(), closing_survival(times), 0, 1e-7)

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from scipy.integrate import quad
-from support import GRADED, SQUARE, UNIT, cases, counting_compilations, drift_of
+from support import GRADED, SQUARE, UNIT, cases, counting_compilations, drift_of, middle, true_error
 
 import jaxmet as jm
 from jaxmet.inputs.checks import Checks
@@ -337,3 +337,11 @@ def test_an_edited_density_compiles_no_costly_stage():
         found = swept(lambda y, p: (abs(y) < p) * abs(y) ** -2.5)
     assert not [name for name in compiled if "operators" in name or "solve" in name]
     assert_allclose(found[0], centre(TRUNCATED), 1e-7)
+
+
+def test_the_error_covers_the_long_cell_at_the_margin():
+    """A thin layer at the right wall rings in the cells that the foci at the cut-off leave."""
+    flight = jm.LevyMeasure(lambda y: (abs(y) < 0.4909120556) * abs(y) ** -1.7422357640)
+    sde = jm.SDE(flight, lambda x: -2.5582694048 - 1.5353412369 * x, 0.0233003427)
+    found, finer = (jm.mean_exit_time(sde, UNIT, method=jm.Graded(n)) for n in (257, 513))
+    assert true_error(found, finer(middle(UNIT)), middle(UNIT)) < found.error
