@@ -153,8 +153,9 @@ class Sampler:
                 magnitude(d[i][j] - d[j][i]) <= 1e-12 * (magnitude(d[i][i]) + magnitude(d[j][j])),
                 f"diffusion must be a symmetric matrix: make d[{i}][{j}] equal d[{j}][{i}].",
             )
+        is_definite = reduce(and_, (row[-1] > 0 for row in cholesky(d)))
         self.checks.require(
-            reduce(and_, (row[-1] > 0 for row in cholesky(d))),
+            is_definite if self.inside is None else is_definite | ~concrete(self.inside),
             "diffusion must be positive semi-definite, not indefinite or negative. For noise "
             f"B·dW, {term('write B @ B.T')}.",
         )

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 from support import GRADED, SQUARE, UNIT, getoor, stable
 
 import jaxmet as jm
+from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.fields import Sampler
 
 
 def centre(drift, alpha=1.5):
@@ -84,3 +86,11 @@ def test_a_solution_keeps_the_region_that_it_was_solved_on():
     state.radius = 0.3
     assert before[1] > 0 == before[2]
     assert_allclose(solution(x, 0), before)
+
+
+def test_a_diffusion_matrix_is_not_judged_off_the_mask():
+    """There its varying entries are replaced by 0, and its constant ones are not."""
+    x = np.array([0.5, 2.0])
+    sampler = Sampler((x, x), Checks(), inside=x < 1)
+    found = sampler.diffusion(lambda x, y: [[1 + x, 0.2], [0.2, 1]])
+    assert (found.diagonal[0][0], found.cross) == (1.5, (0.2,))
