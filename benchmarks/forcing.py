@@ -18,7 +18,7 @@ from waits import print_header, print_row
 import jaxmet as jm
 
 WELL, SQUARE = jm.Interval(-2, 0.5), jm.Box((-1, 1), (-1, 1))
-SYSTEMS = 60
+SYSTEMS = 40
 
 
 def seasonal(push: Any = 0.3, kappa: float = 0.2, wave: Any = jnp.sin, **period: Any) -> jm.SDE:
