@@ -2,7 +2,11 @@
 
 import operator
 import re
+import warnings
 from collections.abc import Callable
+from inspect import currentframe
+from itertools import takewhile
+from traceback import walk_stack
 from typing import Any
 
 import jax
@@ -13,6 +17,14 @@ from jaxmet.inputs.functions import TimeDependent, timeless
 from jaxmet.inputs.terms import term
 from jaxmet.special.arrays import magnitude
 from jaxmet.tracing.values import Numbers, concrete, is_traced
+
+
+def warn(message: str) -> None:
+    """Give a RuntimeWarning at the line of the user's that called the library."""
+    library = "jaxmet", "jax", "contextlib"
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
+    depth = len(list(takewhile(lambda name: name.partition(".")[0] in library, modules)))
+    warnings.warn(message, RuntimeWarning, stacklevel=depth + 1)
 
 
 def require_x64() -> None:

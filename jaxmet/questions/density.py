@@ -51,6 +51,20 @@ def masses_of(discrete: Discretised, density: Array) -> Array:
     return discrete.operator.weights * density / jnp.where(total > 0, total, 1)
 
 
+def require_mass(samples: Samples, checks: Checks) -> None:
+    """Refuse a start whose density cannot be normalised."""
+    checks.require(
+        (concrete(samples.source) > 0).any(),
+        "start is zero at every node inside the domain, so it cannot be normalised. Put its "
+        "mass inside; for a very narrow one, give the point itself.",
+    )
+
+
+def start_masses(discrete: Discretised, point: Points | None) -> Array:
+    """Return the masses at t = 0: of a point, or else of the density that the source holds."""
+    return masses_of(discrete, discrete.source) if point is None else point_masses(discrete, point)
+
+
 def _at_centre(discrete: Discretised) -> Array:
     """Return a bump of a few cells, whose moments vanish up to the order 2·_BUMP_ORDER + 1."""
     r = discrete.coordinates[0]
@@ -154,11 +168,7 @@ class Density(Evolving):
                 "With finitely many jumps and no diffusion, paths from a point gather on points "
                 "and lines, and have no density. Give start as a function, or add a diffusion.",
             )
-        checks.require(
-            (concrete(samples.source) > 0).any(),
-            "start is zero at every node inside the domain, so it cannot be normalised. Put its "
-            "mass inside; for a very narrow one, give the point itself.",
-        )
+        require_mass(samples, checks)
 
     def with_placeholders(self, valid: Numbers) -> Self:
         """Use the point 0, which every placeholder domain contains."""
@@ -167,10 +177,7 @@ class Density(Evolving):
 
     @on_each_grid
     def evolve(self, discrete: Discretised) -> Values:
-        if self.point is None:
-            start = masses_of(discrete, discrete.source)
-        else:
-            start = point_masses(discrete, self.point)
+        start = start_masses(discrete, self.point)
         masses = self.evolved(discrete, start, forward=True)
         if discrete.first_jump is not None:
             masses = self._without_atom(discrete, discrete.first_jump, start, masses)
@@ -208,7 +215,7 @@ class Density(Evolving):
         )
 
 
-def _checked_point(start: Any, domain: Geometry, checks: Checks) -> Points:
+def checked_point(start: Any, domain: Geometry, checks: Checks) -> Points:
     given = domain.as_point(real_array("start", start))
     if given.ndim > 1 or given.size != domain.dim:
         raise ValueError(
@@ -254,7 +261,7 @@ def density(
     times = checked_times(times, checks)
     if varies(start):
         return answer(replace(problem, source=start), Density(times, None), method, tol, checks)
-    point = _checked_point(start, problem.domain, checks)
+    point = checked_point(start, problem.domain, checks)
     checks.require(
         concrete(times) > 0,
         "times must be above 0 if start is a point, which has no density at t = 0. Drop that "

@@ -50,7 +50,7 @@ def propagated(march: March, fields: list[Array]) -> Propagated:
     return Propagated(whole.balanced(whole), jnp.array(moved), marched.residual)
 
 
-def _interpolated(slabs: Slabs, times: Numbers, at_stages: Array) -> Array:
+def interpolated(slabs: Slabs, times: Numbers, at_stages: Array) -> Array:
     stencil, rows = slabs.stencil(times), at_stages.reshape(-1, *at_stages.shape[2:])
     return jnp.einsum("ms,ms...->m...", stencil.weights, rows[stencil.indices])
 
@@ -68,7 +68,7 @@ def _by_propagator(
 ) -> tuple[Array, Array]:
     found = propagated(march, [payoff] if source is None else [payoff, source])
     counts, times = (None, times) if period is None else phases(times, period)
-    u, whole = _interpolated(march.slabs, times, found.fields[0]), found.whole
+    u, whole = interpolated(march.slabs, times, found.fields[0]), found.whole
     if source is not None:
         u += _integrated(march.slabs, times, found.fields[1])
         whole = whole._replace(gained=_totals(march.slabs, found.fields[1]).sum(0))
@@ -120,7 +120,7 @@ def masses(march: March, period: Numbers | None, times: Numbers, start: Array) -
     """Return the masses at the times, from those at t = 0."""
     if period is None:
         marched = march.forward(start[None], lambda stages, _: stages[0])
-        u = _interpolated(march.slabs, jnp.ravel(times), marched.read)
+        u = interpolated(march.slabs, jnp.ravel(times), marched.read)
         return _as_values(march, times, u, start, marched.residual)
     found, (counts, within) = propagated(march, []), phases(jnp.ravel(times), period)
     starts = repeated(found.whole, jnp.asarray(counts), jnp.tile(start, (times.size, 1)), True)

@@ -1,6 +1,5 @@
 """Evaluate a `Solution` in compiled code, and refuse the points that it does not reach."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from jax import Array, lax
 
 from jaxmet.domains.geometry import Frame
 from jaxmet.domains.sides import Fractions, Side
+from jaxmet.inputs.checks import warn
 from jaxmet.inputs.terms import term
 from jaxmet.model.interpolation import AxisRule, Interpolant, interpolate
 from jaxmet.results.timetable import Timetable
@@ -157,11 +157,9 @@ def _too_inaccurate(far_field: FarField, axis: int, x: Numbers) -> Numbers:
     if not is_known(is_beyond):
         return is_beyond if far_field.is_enforced else np.array(False)
     if is_beyond.any():
-        warnings.warn(
+        warn(
             f"The estimated error of this solution holds from {lower:.3g} to {upper:.3g}. At "
-            f"{x[is_beyond][0]:g} it has fewer digits; a larger {term('n')} reaches farther.",
-            RuntimeWarning,
-            stacklevel=8,
+            f"{x[is_beyond][0]:g} it has fewer digits; a larger {term('n')} reaches farther."
         )
     return np.array(False)
 

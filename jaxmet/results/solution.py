@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -15,7 +14,7 @@ from jax import Array
 from jaxmet.domains.exterior import Exterior
 from jaxmet.domains.geometry import BoxGeometry, Geometry
 from jaxmet.domains.sides import Side
-from jaxmet.inputs.checks import real_array
+from jaxmet.inputs.checks import real_array, warn
 from jaxmet.results import integrals, peaks, pictures
 from jaxmet.results.evaluation import Evaluator, within_reach
 from jaxmet.results.labels import Dimension, Gridded, Labels, Provenance, dimension
@@ -259,9 +258,7 @@ Solution.u = _AtNodes()  # type: ignore[assignment, misc]
 def _warn_if_a_point(radii: Any, dim: int) -> None:
     if isinstance(radii, tuple) and len(radii) == dim:
         listed = ", ".join(map(str, radii))
-        warnings.warn(
+        warn(
             f"sol(({listed})) reads the tuple as {dim} radii. For one point write sol({listed}); "
-            "for radii, pass a list or an array.",
-            RuntimeWarning,
-            stacklevel=3,
+            "for radii, pass a list or an array."
         )

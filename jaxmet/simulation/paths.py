@@ -1,6 +1,5 @@
 """Run sample paths until they leave."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmet.domains.shapes import Domain
-from jaxmet.inputs.checks import Checks, is_finite, real_array, whole_number
+from jaxmet.inputs.checks import Checks, is_finite, real_array, warn, whole_number
 from jaxmet.inputs.functions import is_zero
 from jaxmet.mesh.scales import with_scales
 from jaxmet.mesh.slabs import with_scanned_forcing
@@ -183,7 +182,7 @@ def _warn_of_unfinished(run: _Run, paths: int, bounded: bool) -> None:
         )
     if notes:
         notes.append("Their times are inf and the mean is NaN.")
-        warnings.warn(" ".join(notes), RuntimeWarning, stacklevel=4)
+        warn(" ".join(notes))
 
 
 def _checked_key(key: Any) -> Array:

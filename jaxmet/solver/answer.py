@@ -1,15 +1,15 @@
 """Answer a question: choose a method, solve, refine towards `tol`, and report what went wrong."""
 
-import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxmet.graded.method import Graded
-from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.checks import Checks, warn
 from jaxmet.inputs.terms import term
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL
 from jaxmet.mesh.lines import is_concrete
@@ -25,9 +25,10 @@ from jaxmet.solver.outcomes import (
     advice_on_failure,
     advice_on_large_error,
 )
-from jaxmet.solver.pipeline import TracedTol, solve_with
+from jaxmet.solver.pipeline import Job, TracedTol, solve_with
 from jaxmet.solver.protocol import Method
 from jaxmet.solver.question import Question
+from jaxmet.solver.readings import Readings
 from jaxmet.special.arrays import magnitude
 from jaxmet.toeplitz.method import Toeplitz
 from jaxmet.tracing.contexts import broadcasting
@@ -37,6 +38,7 @@ from jaxmet.tracing.resources import rare_collections
 from jaxmet.tracing.values import concrete, is_known
 
 AnyMethod = Toeplitz | Graded
+Result = TypeVar("Result", Solution, Readings)
 _SWEEP_EXCESS = 3.0  # the assumed ratio of error to `tol` at a sweep's failed points
 LEAST_TOL = 1e-14
 TRY_SIMULATE = " For this problem, simulate gives exit positions and times."
@@ -73,26 +75,24 @@ def _remedy(problem: Problem, refusing: Method) -> str:
     return f"{other}{term(TRY_SIMULATE)}"
 
 
-def _refuse_divergence(solution: Solution, words: Explanations) -> None:
+def _refuse_divergence(solution: Result, words: Explanations) -> None:
     if concrete(solution._outcome) == Outcome.DIVERGES:
         raise RuntimeError(words.infinite)
 
 
-def _in_one_try(
-    problem: Problem, question: Question, family: Method, tol: float, checks: Checks
-) -> Solution:
-    """Solve once, as traced code must, and make the answer NaN if it misses `tol`.
+def _in_one_try(job: Job, tol: float) -> Job:
+    """Return the job for traced code, which solves once and gives NaN if that misses `tol`.
 
     The grid's size follows from `tol`, and grows with each attempt of a sweep.
     """
-    method = family.sized_for(problem, tol)
+    problem, method = job.problem, job.method.sized_for(job.problem, tol)
     for _ in range(attempt() or 0):
         method = method.finer(problem, _SWEEP_EXCESS) or method
     can_refine = method.finer(problem, _SWEEP_EXCESS) is not None
-    return solve_with(problem, question, method, checks, tol, TracedTol(tol, can_refine))
+    return job._replace(method=method, tol=tol, traced_tol=TracedTol(tol, can_refine))
 
 
-def _obstacle(solution: Solution, tol: float) -> str:
+def _obstacle(solution: Result, tol: float) -> str:
     """Say why a solution that has converged does not meet `tol`."""
     error = concrete(solution.error)
     grid = solution._provenance
@@ -107,21 +107,20 @@ def _obstacle(solution: Solution, tol: float) -> str:
     )
 
 
-def refine(
-    problem: Problem, question: Question, methods: list[Method], tol: float, checks: Checks
-) -> Solution:
+def refine(solve: Callable[[Job], Result], job: Job, others: list[Method], tol: float) -> Result:
     """Return the first solution whose error is at most `tol`, trying each method's sizes."""
+    problem, question, methods = job.problem, job.question, [job.method, *others]
     if not (is_concrete(problem) and is_known((question, methods))):
-        return _in_one_try(problem, question, methods[0], tol, checks)
+        return solve(_in_one_try(job, tol))
     words = question.explanations(problem)
     best, obstacle = np.inf, words.unsolved
     for family in methods:
         method: Method | None = family.first(problem, tol)
         previous = 0.0
         while method is not None:
-            solution = solve_with(problem, question, method, checks, tol)
+            solution = solve(job._replace(method=method, tol=tol))
             if not is_known(solution.error):  # an exterior closes over a traced number
-                return _in_one_try(problem, question, family, tol, checks)
+                return solve(_in_one_try(job._replace(method=family), tol))
             _refuse_divergence(solution, words)
             error = float(concrete(solution.error)) if solution.converged else np.inf
             # Differences understate an error that falls slowly: keep a margin until it halves.
@@ -145,7 +144,14 @@ def refine(
 
 @broadcasting
 @rare_collections()
-def answer(problem: Problem, question: Question, method: Any, tol: Any, checks: Checks) -> Solution:
+def answer_by(
+    solve: Callable[[Job], Result],
+    problem: Problem,
+    question: Question,
+    method: Any,
+    tol: Any,
+    checks: Checks,
+) -> Result:
     """Answer a question about a problem. Every public solver ends here.
 
     With `tol`, it meets that or fails. Without, it solves once, and warns if the error is large.
@@ -156,18 +162,28 @@ def answer(problem: Problem, question: Question, method: Any, tol: Any, checks: 
             f"A system that changes in time has no {question.labels.name}. "
             f"Ask for {term('the density')} at late times instead."
         )
-    solve = partial(_answer, problem, question, method, tol)
+    answered = partial(_answer, solve, problem, question, method, tol)
     if not (is_recorded() or (is_concrete(problem) and is_known((question, method)))):
         # This is a `vmap` without `jit`. A function that branches on a number which only
         # `grad` traces fails in pieces, and is then run operation by operation.
         with suppress(ValueError, TypeError):
-            return in_pieces(partial(solve, checks.copy()))
-    return solve(checks)
+            return in_pieces(partial(answered, checks.copy()))
+    return answered(checks)
+
+
+def answer(problem: Problem, question: Question, method: Any, tol: Any, checks: Checks) -> Solution:
+    """Answer a question whose answer is a function on the domain."""
+    return answer_by(solve_with, problem, question, method, tol, checks)
 
 
 def _answer(
-    problem: Problem, question: Question, method: Any, tol: Any, checks: Checks
-) -> Solution:
+    solve: Callable[[Job], Result],
+    problem: Problem,
+    question: Question,
+    method: Any,
+    tol: Any,
+    checks: Checks,
+) -> Result:
     """Survey the problem, check it, and solve it with the best method."""
     problem = replace(problem, times=question.labels.times)
     problem = surveyed(with_scanned_forcing(problem, checks))
@@ -176,14 +192,15 @@ def _answer(
     # Under forcing, only a dense matrix gives all times in one pass.
     is_dense = problem.forcing is not None and problem.domain.reduced_dim == 1
     best, *others = candidates(problem, method, by_accuracy=tol is not None or is_dense)
+    job = Job(problem, question, best, checks)
     if tol is None:
-        solution = solve_with(problem, question, best, checks)
+        solution = solve(job)
         if is_known((solution.converged, solution.error)):
             _raise_or_warn(solution, question.explanations(problem))
         return solution
     tol = _checked_tol(tol, checks)
     others = [other for other in others if tol >= _LOOSE_TOL and other.suits(problem)]
-    return refine(problem, question, [best, *others], tol, checks)
+    return refine(solve, job, others, tol)
 
 
 def _checked_tol(tol: Any, checks: Checks) -> float:
@@ -196,7 +213,7 @@ def _checked_tol(tol: Any, checks: Checks) -> float:
     return float(concrete(checks.number("tol", tol, need, lambda v: (v >= LEAST_TOL) & (v <= 1))))
 
 
-def _raise_or_warn(solution: Solution, words: Explanations) -> None:
+def _raise_or_warn(solution: Result, words: Explanations) -> None:
     """Raise if a plain call has failed, and warn if its error is large."""
     if not concrete(solution.converged):
         _refuse_divergence(solution, words)
@@ -205,9 +222,7 @@ def _raise_or_warn(solution: Solution, words: Explanations) -> None:
         raise RuntimeError(f"No {words.name}: {cause}. {advice_on_failure()}")
     error = float(concrete(solution.error))
     if error > WARNING_LEVEL:
-        warnings.warn(
+        warn(
             f"The estimated error of this {words.name} is {error:.2g} of its largest value. "
-            + advice_on_large_error(),
-            RuntimeWarning,
-            stacklevel=7,
+            + advice_on_large_error()
         )

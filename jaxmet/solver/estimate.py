@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -176,11 +177,17 @@ def verdict(
         Outcome.UNSOLVED: ~(finest.values.residual <= ACCEPTED_RESIDUAL),
         Outcome.IMPOSSIBLE: diverges | ~possible,
     }
+    return Verdict(error, first_failure(failures, error, noise, tol))
+
+
+def first_failure(
+    failures: dict[Outcome, Array], error: Array, noise: Array, tol: Numbers | None
+) -> Array:
+    """Return the first outcome that holds, of these and then those of an error above `tol`."""
     if tol is not None:  # only then does the outcome need the coarser grids
-        failures[Outcome.ROUNDING] = (error > tol) & (error < jnp.maximum(1e-12, 10 * noise))
-        failures[Outcome.TOO_COARSE] = error > tol
-    outcome = jnp.select(list(failures.values()), [int(failure) for failure in failures], 0)
-    return Verdict(error, outcome)
+        is_rounding = (error > tol) & (error < jnp.maximum(1e-12, 10 * noise))
+        failures = failures | {Outcome.ROUNDING: is_rounding, Outcome.TOO_COARSE: error > tol}
+    return jnp.select(list(failures.values()), [int(failure) for failure in failures], 0)
 
 
 @pytree
@@ -194,21 +201,34 @@ class Criteria:
     unresolved: Unresolved
     aim: Numbers | None  # the user's `tol` on an unbounded domain, in plain calls too
 
+    def unless_invalid(self, outcome: Array) -> Array:
+        """Return the outcome of a solve, or that of the first check which its input failed."""
+        return jnp.where(self.valid, outcome, int(Outcome.INVALID) + self.passed)
+
 
 @pytree
-class Assessed:
-    """These become the numerical fields of a `Solution`."""
+class Judged:
+    """These are the values of an answer, with what has become of its solve."""
 
-    x: Array | tuple[Array, ...]
     u: Array
     converged: Array
     residual: Array
     error: Array
     outcome: Array
-    evaluator: Evaluator
     rates: Array | None
     rounding: Array  # the part of the error that is due to rounding
     estimate: Array  # the error, which is kept even if the answer has failed
+
+
+@pytree
+class Assessed(Judged):
+    """These become the numerical fields of a `Solution`."""
+
+    x: Array | tuple[Array, ...]
+    evaluator: Evaluator
+
+
+AnyJudged = TypeVar("AnyJudged", bound=Judged)
 
 
 def coordinates(grid: Grid, domain: Geometry) -> list[Numbers]:
@@ -246,7 +266,7 @@ def assess(
         skips_fronts = gives_up_fronts(unmoved[1], gaps, criteria.aim)
         unmoved = [replace(level, skips_fronts=skips_fronts) for level in unmoved]
     found = verdict(unmoved, limits, criteria.estimator, criteria.tol, criteria.unresolved)
-    outcome = jnp.where(criteria.valid, found.outcome, int(Outcome.INVALID) + criteria.passed)
+    outcome = criteria.unless_invalid(found.outcome)
     error = lax.stop_gradient(found.error)
     converged = outcome == int(Outcome.SOLVED)
 
@@ -308,7 +328,7 @@ def assess(
     )
 
 
-def announced(assessed: Assessed, info: SolveInfo, alphas: Sequence[Numbers]) -> Assessed:
+def announced(assessed: AnyJudged, info: SolveInfo, alphas: Sequence[Numbers]) -> AnyJudged:
     """Report the status to a sweep. The answers depend on the report, or `grad` would drop it."""
     alpha_values = lax.stop_gradient(jnp.array(alphas, float))
     status = Status(assessed.outcome, assessed.estimate, alpha_values)

@@ -61,6 +61,7 @@ class Marching:
 
     steps: Steps
     coarsest: Values
+    on_longer_slabs: Array  # the coarsest grid's u
     errors: tuple[KnownError, ...]
 
     def values(

@@ -4,6 +4,7 @@ Users' functions are sampled in Python, and only arrays enter the compiled stage
 separately, so the costly ones serve every kind of noise and every right-hand side.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -28,7 +29,8 @@ from jaxmet.solver.discretise import (
     sample_all,
     with_placeholders,
 )
-from jaxmet.solver.estimate import Assessed, Criteria, announced, assess
+from jaxmet.solver.estimate import AnyJudged, Assessed, Criteria, announced, assess
+from jaxmet.solver.levels import Values
 from jaxmet.solver.marching import Marching
 from jaxmet.solver.outcomes import SolveInfo
 from jaxmet.solver.protocol import Grid, Method
@@ -56,20 +58,40 @@ class TracedTol(NamedTuple):
     can_refine: bool  # whether a sweep has a finer grid to try
 
 
-def solve_with(
-    problem: Problem,
-    question: Question,
-    method: Method,
-    checks: Checks,
-    tol: float | None = None,
-    traced_tol: TracedTol | None = None,
-) -> Solution:
-    """Return the answer on the method's own grid. It is NaN where a traced check fails."""
+class Job(NamedTuple):
+    """A job is one question about one problem, for one method of one size."""
+
+    problem: Problem
+    question: Question
+    method: Method
+    checks: Checks
+    tol: float | None = None
+    traced_tol: TracedTol | None = None
+
+    @property
+    def provenance(self) -> Provenance:
+        return Provenance(type(self.method).__name__, self.method.size(self.problem))
+
+
+class Inputs(NamedTuple):
+    """These are all the numbers that enter the compiled stages. Lists are over the grids."""
+
+    grids: list[Grid]
+    sampled: Sampled
+    marching: Marching | None  # None without forcing
+
+
+# It takes the inputs, each grid's values, the criteria, and 0 with a derivative in every input.
+Judge = Callable[[Inputs, list[Values], Criteria, Numbers], AnyJudged]
+
+
+def run(job: Job, judge: Judge[AnyJudged]) -> tuple[AnyJudged, Inputs]:
+    """Sample the problem, solve it on each grid, and have the values judged."""
+    problem, question, method, checks, tol, traced_tol = job
     grids = list(method.grids(problem, checks))
     sampled, unresolved = sample_all(problem, method, grids, checks, question)
-    provenance = Provenance(type(method).__name__, method.size(problem))
 
-    def solved(marching: Marching | None) -> Assessed:
+    def solved(marching: Marching | None) -> AnyJudged:
         over_time = None if marching is None else marching.steps.samples.unresolved
         criteria = Criteria(
             valid=checks.valid,
@@ -79,27 +101,37 @@ def solve_with(
             unresolved=over_time or unresolved or nothing_unresolved(grids[0]),
             aim=None if tol is None or problem.domain.is_bounded else np.array(tol),
         )
-        solve = partial(_solved, question, method, grids, sampled, marching, criteria)
+        solve = partial(
+            _solved, question, method, Inputs(grids, sampled, marching), criteria, judge
+        )
         inputs = sampled, marching, question, method, checks.valid
         return in_pieces(solve) if is_traced(inputs) else solve()
 
+    marching: Marching | None = None
     if problem.forcing is None:
-        assessed = solved(None)
+        judged = solved(marching)
     else:
         control = StepControl(problem, question, method, grids, sampled, checks, tol)
         trial = control.first()
-        assessed = solved(control.marching(trial))
-        if shorter := control.refined(trial, assessed.estimate):
-            assessed = solved(control.marching(shorter))
+        judged = solved(marching := control.marching(trial))
+        if shorter := control.refined(trial, judged.estimate):
+            judged = solved(marching := control.marching(shorter))
     if attempt() is not None:
         info = SolveInfo(
             explanations=question.explanations(problem),
             tol=traced_tol and traced_tol.tol,
-            grid=str(provenance),
+            grid=str(job.provenance),
             can_refine=traced_tol is not None and traced_tol.can_refine,
             checks=tuple(checks.messages),
         )
-        assessed = announced(assessed, info, problem.noise.alphas_with_pole)
+        judged = announced(judged, info, problem.noise.alphas_with_pole)
+    return judged, Inputs(grids, sampled, marching)
+
+
+def solve_with(job: Job) -> Solution:
+    """Return the answer on the method's own grid. It is NaN where a traced check fails."""
+    problem, question = job.problem, job.question
+    assessed, inputs = run(job, partial(_assessed, question))
     u, timetable = assessed.u, assessed.evaluator.timetable
     # Only a stored u is right in the tangent of a solution, which `jvp` returns.
     if timetable is not None and is_traced(u) and timetable.count * u[0].size < _MOST_STORED:
@@ -113,28 +145,22 @@ def solve_with(
         _rounding=assessed.rounding,
         _outcome=assessed.outcome,
         _evaluator=assessed.evaluator,
-        _domain=problem.domain.as_solved(sampled.samples[0].inside),
+        _domain=problem.domain.as_solved(inputs.sampled.samples[0].inside),
         _exterior=problem.exterior.as_solved(problem.domain) if question.keeps_exterior else ZERO,
         _labels=question.labels,
-        _provenance=provenance,
+        _provenance=job.provenance,
         _rates=assessed.rates,
     )
     return question.presented(solution)
 
 
 def _solved(
-    question: Question,
-    method: Method,
-    grids: list[Grid],
-    sampled: Sampled,
-    marching: Marching | None,
-    criteria: Criteria,
-) -> Assessed:
-    """Go from the samples to the assessed answer. No function of the user's is called here."""
-    inputs = [
-        leaf for leaf in jax.tree.leaves((sampled, marching, question, method)) if is_traced(leaf)
-    ]
-    dependence = _zero_depending_on(inputs) if inputs else np.zeros(())
+    question: Question, method: Method, inputs: Inputs, criteria: Criteria, judge: Judge[AnyJudged]
+) -> AnyJudged:
+    """Go from the samples to the judged answer. No function of the user's is called here."""
+    grids, sampled, marching = inputs
+    traced = list(filter(is_traced, jax.tree.leaves((sampled, marching, question, method))))
+    dependence = _zero_depending_on(traced) if traced else np.zeros(())
     valid = criteria.valid
     if is_traced(valid):
         sampled, question = with_placeholders(valid, sampled), question.with_placeholders(valid)
@@ -153,8 +179,20 @@ def _solved(
 
     if not sampled.noise.is_tempered_stable:
         criteria = _for_other_laws(criteria, jumps, sampled)
+    return judge(Inputs(grids, sampled, marching), values, criteria, dependence)
+
+
+def _assessed(
+    question: Question,
+    inputs: Inputs,
+    values: list[Values],
+    criteria: Criteria,
+    dependence: Numbers,
+) -> Assessed:
+    """Judge an answer that is a function on the domain."""
+    grids, sampled, marching = inputs
     limits = (
-        question.limits(finest, sampled.exterior[0])
+        question.limits(sampled.samples[0], sampled.exterior[0])
         if marching is None
         else marching.steps.samples.limits
     )

@@ -106,6 +106,7 @@ class Question(ABC):
     keeps_exterior: ClassVar[bool] = True  # whether the answer equals φ outside, rather than 0
     no_answer: ClassVar[str | None] = None  # why there may be none, if paths need not leave
     takes_forcing: ClassVar[bool] = False  # whether `solve` reads a grid's `history`
+    repeats_a_period: ClassVar[bool] = True  # whether one period's slabs can stand for all
 
     @property
     @abstractmethod

@@ -56,11 +56,13 @@ _FINER, _COARSEST = slice(-1), slice(-1, None)  # of the grids
 _LEAST_PASSING = 12  # of the longest slab, over the nodes
 _LONGER = 1.5  # the slabs of the estimate are so much longer
 _FEW_PERIODS = 3  # up to here, marching is cheaper than the powers of one period's propagator
+_SLABS_A_PERIOD = 24  # that traced code makes room for
 _MOST_REFINEMENTS = 4
 _TRACED_SAFETY = 0.75  # on the growth where nothing is refined; twice more for each attempt
 _TOO_MANY = (
     "The forcing changes too often: this takes more than {} slabs of time. Ask for earlier times. "
-    "If it repeats, give its {}, with which Graded on an interval takes any number of periods."
+    "If it repeats, give its {}, with which Graded on an interval takes any number of periods, "
+    "though not for a likelihood."
 )
 
 
@@ -78,6 +80,7 @@ class Trial(NamedTuple):
     growth: float
     slabs: Slabs
     values: Values
+    on_longer_slabs: Array  # u, for the estimate
     error: Array
 
 
@@ -109,11 +112,20 @@ class StepControl:
         if period is None or times is None:
             return period
         periods = concrete(times).max() / concrete(period)
-        if not self._stepping.is_dense or surely(periods <= _FEW_PERIODS):
+        may_repeat = self._stepping.is_dense and self.question.repeats_a_period
+        if not may_repeat or surely(periods <= _FEW_PERIODS):
             return None
         message = f"times may span at most 2^{MOST_DIGITS} periods."
         self.checks.require(periods < 2.0**MOST_DIGITS, message)
         return period
+
+    @property
+    def _known_periods(self) -> float:
+        """Return how many periods the slabs must cover, or 0 if that is not known."""
+        period, times = cast(Scanned, self.problem.forcing).period, self.problem.times
+        if self._period is not None or period is None or not is_known((period, times)):
+            return 0.0
+        return float(concrete(cast(Numbers, times)).max() / concrete(period))
 
     @property
     def _scan(self) -> TimeScan:
@@ -171,7 +183,8 @@ class StepControl:
         """Return the slabs, and longer ones for the estimate; None if there are too many."""
         wanted, stages, counts = (self._scan, self._request), self._stepping.stages, self._counts
         if is_traced(detached(wanted)):
-            count = counts[min(1 + (attempt() or 0), len(counts) - 1)]
+            too_few = sum(count < _SLABS_A_PERIOD * self._known_periods for count in counts)
+            count = counts[min(max(too_few, 1) + (attempt() or 0), len(counts) - 1)]
             longer = cut(*detached(wanted), _LONGER * growth, stages, 2 * count // 3)
             return cut(*wanted, growth, stages, count), resized(longer, count)
         slabs = cut(*wanted, growth, stages, 2 * counts[-1])
@@ -188,7 +201,7 @@ class StepControl:
         grids = [self._on_coarsest(slabs, pair[0]) for slabs in pair]
         values, other = (detached(self.question).solve([discrete])[0] for discrete in grids)
         error = _difference(replace(grids[0], history=None), values, other)
-        return Trial(growth, pair[0], values, error)
+        return Trial(growth, pair[0], values, other.u, error)
 
     @property
     def _reads_between_edges(self) -> bool:
@@ -223,4 +236,4 @@ class StepControl:
         """Sample the finer grids on the slabs of a trial."""
         errors = [Remainder(trial.error), *([self._horizon.remainder] if self._horizon else [])]
         steps = self._steps(_FINER, trial.slabs, trial.slabs)
-        return Marching(steps, trial.values, tuple(map(KnownError, errors)))
+        return Marching(steps, trial.values, trial.on_longer_slabs, tuple(map(KnownError, errors)))

@@ -1,10 +1,10 @@
 """Warn once about a sweep's points that cannot be trusted, and say why."""
 
-import warnings
 from math import prod
 
 import numpy as np
 
+from jaxmet.inputs.checks import warn
 from jaxmet.inputs.terms import term
 from jaxmet.solver.outcomes import WARNING_LEVEL, advice_on_large_error
 from jaxmet.sweeps.tries import Table
@@ -74,4 +74,4 @@ def _notes(table: Table, axes: Axes) -> list[str]:
 
 def warn_of_failures(table: Table, axes: Axes) -> None:
     if notes := _notes(table, axes):
-        warnings.warn("\n".join(notes), RuntimeWarning, stacklevel=4)
+        warn("\n".join(notes))

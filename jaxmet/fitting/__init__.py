@@ -1,0 +1,1 @@
+"""The likelihood of observed exit times, and its maximum."""

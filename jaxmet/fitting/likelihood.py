@@ -1,0 +1,231 @@
+"""Give the likelihood of observed exit times, with their sides, a delay and outliers."""
+
+from dataclasses import KW_ONLY, replace
+from math import ceil, log2
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmet.domains.shapes import Domain
+from jaxmet.domains.sides import Ends
+from jaxmet.fitting.table import LOWER, SURVIVAL, UPPER, LogTable, log_table
+from jaxmet.fitting.trials import Trials, checked_trials
+from jaxmet.graded.method import Graded
+from jaxmet.inputs.checks import Checks
+from jaxmet.inputs.functions import varies
+from jaxmet.mesh.slabs import MOST_STOPS
+from jaxmet.model.problem import Problem, checked_problem
+from jaxmet.model.system import SDE
+from jaxmet.questions.density import checked_point
+from jaxmet.questions.passage import Passage
+from jaxmet.solver.answer import AnyMethod
+from jaxmet.tracing.contexts import broadcasting
+from jaxmet.tracing.derivatives import nan_unless, substitute_unless, zero_depending_on
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.stages import jit_if_traced, stage
+from jaxmet.tracing.values import (
+    Numbers,
+    Points,
+    array_module,
+    concrete,
+    detached,
+    is_known,
+    is_traced,
+    without_derivatives,
+)
+
+_ONSET = 1e-15  # of the longest time; a density at this time stands for its limit at 0
+# The table reaches so many doublings of time back: at least, for traced times, and at most.
+_LEAST_DOUBLINGS, _TRACED_DOUBLINGS, _MOST_DOUBLINGS = 24, 40, 56
+_SPARE_DOUBLINGS = 10  # before the earliest time, for a delay that is traced
+_LATEST_START = 1 / 16  # of the longest time; the mesh suits the times from here at the latest
+_TIGHT_TOL = 1e-6  # below this, the table has twice the rows
+_LARGEST_EXPONENT = 600.0
+
+
+@pytree
+class FirstPassage:
+    """This models an observed time: the exit time τ from an interval, plus a delay.
+
+    Args:
+        sde: the system, which may change in time.
+        domain: an `Interval`. An end may be infinite, `Reflecting` or `TimeDependent`.
+        start: a point, or a function that is at least 0, which is normalised over the domain.
+        delay: the time that is added to τ, such as a non-decision time.
+        outliers: the share of the trials that is spread evenly over the observed sides and over
+            (0, T], where T is the longest time in the data.
+
+    Example:
+        >>> decision = jm.FirstPassage(jm.SDE(None, 1, 1), jm.Interval(-1, 1), 0.0, delay=0.3)
+    """
+
+    sde: SDE
+    domain: Domain
+    start: Any
+    _: KW_ONLY
+    delay: Any = 0
+    outliers: Any = 0
+
+
+class Span(NamedTuple):
+    """The times of a whole data set lie in this range."""
+
+    earliest: Numbers  # of those above 0
+    longest: Numbers
+
+    @staticmethod
+    def of(times: Numbers) -> "Span":
+        xp, times = array_module(detached(times)), detached(times)
+        longest = xp.where(times.max() > 0, times.max(), 1.0)
+        return Span(xp.where(times > 0, times, longest).min(), longest)
+
+
+class Parts(NamedTuple):
+    """These make up the likelihood of each trial. The logarithms may be −∞."""
+
+    wait: Numbers  # the time less the delay
+    log_model: Numbers  # of the density or the survival; where the wait is ≤ 0, of its limit at 0
+    log_outlier: Numbers
+    outliers: Numbers  # their share
+
+    @jit_if_traced
+    def mixed(self, log_factor: Numbers) -> Numbers:
+        """Return log((1 − outliers)·factor·model + outliers·outlier), with finite derivatives."""
+        xp = array_module(self, log_factor)
+        logs = xp.stack([self.log_model + log_factor, self.log_outlier])
+        shares = xp.stack([1 - self.outliers, self.outliers])[:, None]
+        largest = without_derivatives(xp.where(shares > 0, logs, -np.inf).max(0))
+        is_possible = largest > -np.inf
+        largest = xp.where(is_possible, largest, 0)
+        total = (shares * xp.exp(xp.minimum(logs - largest, _LARGEST_EXPONENT))).sum(0)
+        return xp.where(is_possible, largest + xp.log(xp.where(is_possible, total, 1)), -np.inf)
+
+
+class Solved(NamedTuple):
+    """These are the parts of the trials, with what has become of the solve."""
+
+    parts: Parts
+    delay: Numbers
+    converged: Numbers
+    dependence: Numbers  # 0, with a derivative in every number of the model
+
+
+def checked_model(passage: FirstPassage, checks: Checks) -> tuple[Problem, Points | None]:
+    """Return the problem, and the start if that is a point."""
+    if not isinstance(passage, FirstPassage):
+        raise ValueError(
+            f"A likelihood needs a FirstPassage(sde, domain, start); got {type(passage).__name__}."
+        )
+    problem = checked_problem(passage.sde, passage.domain, checks)
+    if problem.dim != 1 or problem.domain.is_radial:
+        raise ValueError(
+            "A FirstPassage needs an Interval, which may be a half-line. On other domains, take "
+            "the logarithm of exit_time_density."
+        )
+    if varies(passage.start):
+        return replace(problem, source=passage.start, source_name="start", forward=True), None
+    point = checked_point(passage.start, problem.domain, checks)
+    if problem.domain.is_bounded:
+        return problem, point
+    # On a half-line, nodes go where a density from the start would need them.
+    return replace(problem, forward=True, start=point), point
+
+
+def _question(point: Points | None, span: Span, waits: Numbers, tol: Any) -> Passage:
+    """Return the question whose table covers the waits, or if those are traced the whole span."""
+    spare = 0 if is_known(waits) else _SPARE_DOUBLINGS
+    span, doublings = Span.of(waits) if is_known(waits) else span, _TRACED_DOUBLINGS
+    if is_known(span):
+        needed = log2(span.longest / span.earliest) + 2 + spare
+        doublings = int(np.clip(8 * ceil(needed / 8), _LEAST_DOUBLINGS, _MOST_DOUBLINGS))
+    ratio = array_module(span).clip(span.earliest / span.longest, 0.5**doublings, _LATEST_START)
+    times = span.longest * ratio ** np.linspace(1, 0, MOST_STOPS + 1)
+    is_tight = tol is not None and is_known(tol) and np.all(concrete(tol) < _TIGHT_TOL)
+    return Passage(times, point, doublings=doublings, per_doubling=32 if is_tight else 16)
+
+
+@jit_if_traced
+def _parts(
+    table: LogTable, trials: Trials, delay: Numbers, outliers: Numbers, span: Span, exits: Numbers
+) -> Parts:
+    xp, wait = array_module(table, trials, delay, outliers, span), trials.times - delay
+    t = xp.where(wait > _ONSET * span.longest, wait, _ONSET * span.longest)
+    is_unsided = xp.isnan(trials.upper)
+    sides = xp.where(trials.upper == 1, UPPER, LOWER)
+    first = table.at(xp.where(trials.censored, SURVIVAL, sides), t)
+    second = table.at(xp.full(t.shape, UPPER), t)
+    both = Parts(wait, first, second, xp.asarray(0.5)).mixed(np.array(0.0)) + np.log(2)
+    log_model = xp.where(is_unsided & ~trials.censored, both, first)
+
+    share = xp.where(is_unsided, 1, exits[sides] / xp.maximum(exits.sum(), 1))
+    density = share * (trials.times > 0) / span.longest
+    outlier = xp.where(trials.censored, 1 - trials.times / span.longest, density)
+    log_outlier = xp.where(outlier > 0, xp.log(xp.where(outlier > 0, outlier, 1)), -np.inf)
+    return Parts(wait, xp.where(trials.censored & (wait <= 0), 0, log_model), log_outlier, outliers)
+
+
+def solve_for(
+    passage: FirstPassage, trials: Trials, span: Span, method: Any, tol: Any, checks: Checks
+) -> Solved:
+    """Solve once, for a list of trials from data of this span."""
+    problem, point = checked_model(passage, checks)
+    delay = checks.non_negative("delay", passage.delay)
+    need = "a share from 0 to 1, such as 0.02"
+    outliers = checks.number("outliers", passage.outliers, need, lambda v: (v >= 0) & (v <= 1))
+    question = _question(point, span, detached(trials.times) - detached(delay), tol)
+    method = Graded() if method is None else method
+    table, readings = log_table(problem, question, method, tol, checks)
+    numbers, dependence = (trials.times, delay, outliers), readings.dependence
+    if is_traced((numbers, dependence)):
+        dependence += _zero_depending_on(numbers)
+    times, delay, outliers = (
+        substitute_unless(readings.converged, x, 0.5) if is_traced(x) else x for x in numbers
+    )
+    exits: Ends = problem.domain.sides[0].exits
+    parts = _parts(table, trials._replace(times=times), delay, outliers, span, np.array(exits))
+    return Solved(parts, delay, readings.converged, dependence)
+
+
+_zero_depending_on = stage(zero_depending_on)
+
+
+@broadcasting
+def log_likelihood(
+    passage: FirstPassage,
+    times: Any,
+    *,
+    upper: Any = None,
+    censored: Any = None,
+    method: AnyMethod | None = None,
+    tol: float | None = None,
+) -> Array:
+    """Return the logarithm of each trial's density, or of its survival if it is censored.
+
+    An impossible trial, such as one before the delay, has −∞ unless there are outliers. The
+    gradient of the sum is then that of the other trials.
+
+    Args:
+        passage: the model, as a `FirstPassage`.
+        times: the observed times, in any order. The result has their shape.
+        upper: for each trial, whether it left by the right end. None or NaN means not observed.
+        censored: for each trial, whether it was still inside at its time.
+        method: as in `mean_exit_time`; by default `Graded`.
+        tol: the largest error in the survival, and in a density times its time.
+
+    Example:
+        >>> brownian = jm.FirstPassage(jm.SDE(None, diffusion=2), jm.Interval(-1, 1), 0.0)
+        >>> jm.log_likelihood(brownian, [0.01, 1.0], upper=[True, False]).round(3)
+        Array([-19.358,  -2.016], dtype=float64)
+    """
+    checks = Checks()
+    trials = checked_trials(times, upper, censored, checks)
+    listed = jax.tree.map(lambda array: array.ravel(), trials)
+    solved = solve_for(passage, listed, Span.of(trials.times), method, tol, checks)
+    xp = array_module(solved)
+    values = solved.parts.mixed(xp.where((solved.parts.wait > 0) | listed.censored, 0, -np.inf))
+    if is_traced(values):
+        values = nan_unless(solved.converged, values, solved.dependence)
+    return jnp.asarray(values).reshape(trials.times.shape)

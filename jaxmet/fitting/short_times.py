@@ -1,0 +1,145 @@
+"""Approximate the exit-time density where it is too small for a grid.
+
+Early on, a path leaves either by one long jump, or by a Gaussian crossing along the straight line
+from its start to the wall. The second is exact for Brownian motion with a constant drift.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmet.inputs.checks import NoChecks
+from jaxmet.inputs.fields import Sampler
+from jaxmet.model.problem import Problem
+from jaxmet.noise.measure import LevyTriplet
+from jaxmet.solver.readings import SourceAtNodes
+from jaxmet.tracing.values import Numbers, array_module, special_module
+
+_LINE, _LINE_WEIGHTS = np.polynomial.legendre.leggauss(4)
+_QUANTILES, _QUANTILE_WEIGHTS = np.polynomial.legendre.leggauss(12)
+_IMAGES = np.arange(-3, 4)
+_WAVES = np.pi * np.arange(1, 4)  # of the slowest modes
+_LATE = 0.5  # width²/diffusion, after which those modes are closer than the images
+_LARGEST_HAZARD = 10  # times the largest rate that the line's own scales give
+_LEAST = 1e-280
+
+
+class Starts(NamedTuple):
+    """These few points stand for the start. Their weights sum to 1."""
+
+    x: Numbers
+    weights: np.ndarray
+
+
+class Line(NamedTuple):
+    """This is the straight way to one wall. Arrays broadcast to (time, start, point on it)."""
+
+    first_distance: Numbers  # from the start to the wall at t = 0
+    distance: Numbers  # and to the wall at the time of crossing
+    speed: Numbers  # the drift towards the wall
+    diffusion: Numbers
+    amplitude: Numbers
+    widths: Numbers | None  # over (t = 0 and that time, …); None unless both walls absorb
+
+
+def starts_of(point: Numbers | None, source: SourceAtNodes) -> Starts:
+    """Return the start itself, or Gauss's rule in the quantiles of its density."""
+    if point is not None:
+        return Starts(point[None], np.ones(1))
+    xp = array_module(source)
+    masses = source.masses / (source.masses.sum() + _LEAST) + 1e-12
+    below = xp.cumsum(masses) - masses / 2
+    return Starts(xp.interp((1 + _QUANTILES) / 2, below, source.x), _QUANTILE_WEIGHTS / 2)
+
+
+def line_to(problem: Problem, is_upper: bool, starts: Starts, times: Numbers) -> Line:
+    """Sample the coefficients on the way from each start to a wall, for each time of crossing."""
+    side, forcing, sign = problem.domain.sides[0], problem.forcing, 1 if is_upper else -1
+    t, x = times[:, None, None], starts.x[:, None]
+    fields, first = problem.functions, (side.a, side.b)
+    ends = first
+    if forcing is not None:
+        fields |= {name: timed.field for name, timed in forcing.fields.items()}
+        ends = tuple(forcing.walls_at(t, problem.domain)) if forcing.moves_walls else first
+    xp, fractions = array_module(ends, x, None if forcing is None else t), (1 + _LINE) / 2
+    points, when = x + fractions * (ends[is_upper] - x), None
+    if forcing is not None:
+        points, when = xp.broadcast_arrays(points, fractions * t)
+    sampler = Sampler((points,), NoChecks(), times=when)
+    widths = None
+    if all(side.exits):
+        widths = xp.stack(xp.broadcast_arrays(first[1] - first[0], ends[1] - ends[0]))
+    return Line(
+        first_distance=sign * (first[is_upper] - x),
+        distance=sign * (ends[is_upper] - x),
+        speed=sign * sampler.drift(fields["drift"])[0],
+        diffusion=sampler.diffusion(fields["diffusion"]).diagonal[0],
+        amplitude=(*sampler.amplitude(fields["amplitude"], False), np.ones(()))[0],
+        widths=widths,
+    )
+
+
+def _log_other_wall(fraction: Numbers, time: Numbers) -> Numbers:
+    """Return the logarithm of the factor by which a second absorbing wall lowers the density.
+
+    The start's distance is a fraction of the width, and time is in units of width²/diffusion.
+    """
+    xp = array_module(fraction, time)
+    w, u = fraction[..., None], xp.minimum(time, _LATE)[..., None]
+    by_images = ((1 + 2 * _IMAGES / w) * xp.exp(-2 * _IMAGES * (_IMAGES + w) / u)).sum(-1)
+    one_wall = xp.log(fraction) - xp.log(2 * np.pi * time**3) / 2 - fraction**2 / (2 * time)
+    decays = xp.exp(-(_WAVES**2 - np.pi**2) * xp.maximum(time, _LATE)[..., None] / 2)
+    by_modes = xp.log((_WAVES * xp.sin(_WAVES * w) * decays).sum(-1)) - np.pi**2 * time / 2
+    return xp.where(time < _LATE, xp.log(xp.maximum(by_images, _LEAST)), by_modes - one_wall)
+
+
+class ShortTimes(NamedTuple):
+    log_density: Numbers  # at each time
+    is_possible: Numbers  # whether any path can leave by that wall
+
+
+def short_time_form(
+    line: Line,
+    is_upper: bool,
+    weights: Numbers,
+    jumps: LevyTriplet,
+    times: Numbers,
+    log_survival: Numbers,
+) -> ShortTimes:
+    """Return the logarithm of S·(the rate of jumping out) + the density of a Gaussian crossing.
+
+    With y = ∫dx/√d and the mean speed μ in y, the latter is y/√(2πt³)·exp(−(y − μt)²/2t). Jumps
+    that fall short of the wall add to the drift and to the diffusion d.
+    """
+    xp, (measure,) = array_module(line, weights, jumps, times, log_survival), jumps.axes
+    t, log_survival, sign = times[:, None], log_survival[:, None], 1 if is_upper else -1
+    first = xp.maximum(line.first_distance, 1e-12 * abs(line.first_distance).max())
+    gaussian = line.diffusion + jumps.diffusion(0, [line.amplitude])
+    jump = first / (line.amplitude + np.zeros((1, len(_LINE))))[..., :1]
+    short = sum(measure.side(number, jump.ndim).second_moment(jump) for number in (0, 1))
+    diffusion = gaussian + short * line.amplitude**2 + 1e-12 * first**2 / times[-1]
+    speed = line.speed + sign * line.amplitude * measure.velocity(jump)
+
+    def mean(values: Numbers) -> Numbers:
+        return (values + np.zeros(len(_LINE))) @ _LINE_WEIGHTS / 2
+
+    slowness = mean(diffusion**-0.5)
+    y, first_y = line.distance[..., 0] * slowness, first[..., 0] * slowness
+    mu = mean(speed / diffusion) / slowness
+    crossing = xp.log(first_y / xp.sqrt(2 * np.pi * t**3)) - (y - mu * t) ** 2 / (2 * t)
+    if line.widths is not None:
+        widths = line.widths[..., 0] if line.widths.ndim > 1 else line.widths
+        fraction = xp.minimum(first[..., 0] / widths[0], 1 - 1e-9)
+        product = widths[0] * xp.maximum(widths[1], 1e-9 * widths[0])
+        crossing += _log_other_wall(fraction, t / (product * slowness**2))
+    largest_hazard = _LARGEST_HAZARD * (1 / t + mu**2 + 1 / first_y**2)
+    crossing = xp.minimum(crossing, log_survival + xp.log(largest_hazard))
+
+    toward = 0 if is_upper else 1
+    rate = measure.side(toward, jump.ndim).tail(jump)[..., 0]
+    jumping = xp.where(rate > _LEAST, xp.log(xp.maximum(rate, _LEAST)) + log_survival, -1e300)
+    both = xp.stack(xp.broadcast_arrays(crossing, jumping)) + xp.log(weights)
+    creeping = line.speed + sign * line.amplitude * measure.velocity(1e-20 * jump)
+    is_possible = measure.has_jumps[toward] | (gaussian > 0).any() | (creeping > 0).any()
+    is_possible |= (line.distance < line.first_distance).any()
+    return ShortTimes(special_module(both).logsumexp(both, axis=(0, 2)), is_possible)

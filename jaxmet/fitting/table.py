@@ -1,0 +1,168 @@
+"""Tabulate the logarithms of both exit-time densities and of the survival, and read them off.
+
+A grid's value is used where it is well above its own error. Below that, a density is continued by
+its short-time form, and the survival falls at its last known rate.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmet.fitting.short_times import Line, line_to, short_time_form, starts_of
+from jaxmet.inputs.checks import Checks, NoChecks
+from jaxmet.linalg.radau import Slabs
+from jaxmet.model.problem import Problem
+from jaxmet.model.snapshots import with_forcing
+from jaxmet.noise.measure import LevyTriplet
+from jaxmet.questions.passage import Passage
+from jaxmet.solver.answer import answer_by
+from jaxmet.solver.readings import Readings, read_with
+from jaxmet.special.stencils import sliding_stencil
+from jaxmet.tracing.derivatives import substitute_unless
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.stages import jit_if_traced
+from jaxmet.tracing.values import Numbers, array_module, in_numpy, is_traced, without_derivatives
+
+LOWER, UPPER, SURVIVAL = range(3)  # the curves
+_TRUSTED = 0.03, 0.3  # relative errors, between which a value gives way to its continuation
+_AGREEING = 0.1, 0.3  # parts of that error, between which the two stop agreeing
+_WINDOW = np.hanning(11)[1:-1] / 5
+_SMALLEST = 1e-200  # below this, underflow is near
+_POINTS = 10  # of the stencil in log t
+
+
+@pytree
+class LogTable:
+    """This holds the logarithms of the curves at rising times."""
+
+    times: Numbers
+    values: Numbers  # over (curve, time)
+    is_possible: Numbers  # for each curve
+    slabs: Slabs | None  # whose stages the times are; None if they are even in log t
+
+    def _early(self, curves: Numbers, t: Numbers, rows: int) -> Numbers:
+        """Interpolate the first rows linearly in 1/t, as suits log g = c − y²/2t."""
+        xp, times = array_module(self, curves, t), self.times
+        row = (without_derivatives(t)[:, None] > without_derivatives(times[1 : rows - 1])).sum(1)
+        fraction = (1 - times[row] / t) / (1 - times[row] / times[row + 1])
+        rise = self.values[curves, row + 1] - self.values[curves, row]
+        return self.values[curves, row] + fraction * xp.where((fraction < 0) & (rise < 0), 0, rise)
+
+    @jit_if_traced
+    def at(self, curves: Numbers, t: Numbers) -> Numbers:
+        """Return one curve's value at each positive time, or −∞ where that is impossible."""
+        xp, is_possible = array_module(self, curves, t), self.is_possible[curves]
+        early_rows = 2 if self.slabs is None else self.slabs.stages
+        switch = self.times[early_rows - 1]
+        is_early, later = t < switch, xp.where(t < switch, switch, t)
+        if self.slabs is None:
+            row = xp.log(later / self.times[0]) / xp.log(self.times[-1] / self.times[0])
+            stencil = sliding_stencil(row * (len(self.times) - 1), len(self.times), _POINTS)
+        else:  # they end early only where the walls meet
+            stencil, is_possible = self.slabs.stencil(later), is_possible & ~self.slabs.are_over(t)
+        values = (self.values[curves[:, None], stencil.indices] * stencil.weights).sum(1)
+        early = self._early(curves, xp.where(is_early, t, switch), early_rows)
+        return xp.where(is_possible, xp.where(is_early, early, values), -np.inf)
+
+
+def _nearby(values: Numbers) -> Numbers:
+    """Average over the nearby rows, since two curves agree here and there by chance."""
+    xp, half, count = array_module(values), len(_WINDOW) // 2, values.shape[-1]
+    rows = np.clip(np.arange(count)[:, None] + np.arange(-half, half + 1), 0, count - 1)
+    return xp.maximum(values, values[..., rows] @ _WINDOW)
+
+
+def _is_small(ratio: Numbers, surely_below: float, never_above: float) -> Numbers:
+    """Return 1 for a small ratio and 0 for a large one, and go smoothly from one to the other."""
+    xp = array_module(ratio)
+    level = xp.log(xp.clip(ratio, surely_below, never_above) / never_above)
+    level /= np.log(surely_below / never_above)
+    return xp.where(ratio <= surely_below, 1.0, level**2 * (3 - 2 * level))
+
+
+def _doubt(curves: Numbers, gaps: Numbers) -> Numbers:
+    """Return the relative error of each value, up to 1."""
+    xp, curves = array_module(curves, gaps), without_derivatives(curves)
+    is_above = (curves > _SMALLEST) & (gaps < curves)
+    return _nearby(xp.where(is_above, gaps / xp.where(is_above, curves, 1), 1))
+
+
+def _blended(on_grid: Numbers, form: Numbers, doubt: Numbers) -> Numbers:
+    """Go over from the grid's log-density to the short-time form as the former's error grows.
+
+    Where the two agree far within that error, the form is as good and often better. Its value is
+    then taken too, but not its derivatives, which may lack what only the grid sees.
+    """
+    xp, trust = array_module(on_grid, form, doubt), _is_small(doubt, *_TRUSTED)
+    on_grid = xp.where(trust > 0, on_grid, form)
+    difference = without_derivatives(form - on_grid)
+    agrees = _is_small(_nearby(xp.minimum(abs(difference), 1)) / (doubt + 1e-300), *_AGREEING)
+    return trust * (on_grid + agrees * difference) + (1 - trust) * form
+
+
+def _log_survival(times: Numbers, curves: Numbers, doubt: Numbers) -> Numbers:
+    """Return log S. After the last time at which S is trusted, it falls at that time's rate."""
+    xp, rows = array_module(times, curves, doubt), np.arange(len(times))
+    is_known = xp.cumsum((doubt[SURVIVAL] > _TRUSTED[0]) & (curves[SURVIVAL] < 0.5)) == 0
+    last = xp.maximum(is_known.sum() - 1, 0)
+    survival = xp.maximum(curves[SURVIVAL][xp.minimum(rows, last)], _SMALLEST)
+    leaving = (curves[LOWER, last] + curves[UPPER, last]) / survival[-1]
+    hazard = xp.maximum(leaving, 1) / times[last]
+    return xp.log(survival) - xp.where(rows > last, hazard * (times - times[last]), 0)
+
+
+class _Curves(NamedTuple):
+    times: Numbers
+    values: Numbers
+    gaps: Numbers
+
+
+class _Ways(NamedTuple):
+    """The short-time forms need these."""
+
+    lines: tuple[Line | None, ...]  # to each wall; None for one that does not absorb
+    weights: Numbers  # of the starts
+    jumps: LevyTriplet
+
+
+@jit_if_traced
+def _continued(curves: _Curves, ways: _Ways) -> LogTable:
+    """Take the curves' logarithms, and continue each where it is below its error."""
+    xp, times = array_module(curves, ways), curves.times
+    doubt = _doubt(curves.values, curves.gaps)
+    log_survival = _log_survival(times, curves.values, doubt)
+    on_grid = xp.log(xp.where(doubt < _TRUSTED[1], curves.values, 1)) - xp.log(times)
+    rows, is_possible = [xp.zeros_like(times)] * 2, [xp.asarray(False)] * 2
+    for wall, line in enumerate(ways.lines):
+        if line is not None:
+            given = wall == UPPER, ways.weights, ways.jumps, times, log_survival
+            form, is_possible[wall] = short_time_form(line, *given)
+            rows[wall] = _blended(on_grid[wall], form, doubt[wall])
+    return LogTable(times, xp.stack([*rows, log_survival]), xp.stack([*is_possible, True]), None)
+
+
+def log_table(
+    problem: Problem, question: Passage, method: Any, tol: Any, checks: Checks
+) -> tuple[LogTable, Readings]:
+    """Solve once, and return the table with the readings that it was made from."""
+    readings = answer_by(read_with, problem, question, method, tol, checks)
+    slabs, source = in_numpy((readings.slabs, readings.source))
+    times = question.rows if slabs is None else slabs.times.ravel()
+    problem = with_forcing(problem, NoChecks())
+    starts = starts_of(None if question.point is None else question.point[0], source)
+    lines = tuple(
+        line_to(problem, wall == UPPER, starts, times) if absorbs else None
+        for wall, absorbs in enumerate(problem.domain.sides[0].exits)
+    )
+    noise, is_valid = problem.noise, readings.converged
+    if is_traced(is_valid):  # so that an invalid point puts no NaN into a shared gradient
+
+        def valid(leaf: Numbers, substitute: Numbers | float = 0.5) -> Numbers:
+            return substitute_unless(is_valid, leaf, substitute) if is_traced(leaf) else leaf
+
+        lines, noise = jax.tree.map(valid, lines), jax.tree.map(valid, noise, noise.placeholder())
+    curves = _Curves(times, readings._u, readings.gaps)
+    table = _continued(curves, _Ways(lines, starts.weights, noise.jumps()))
+    return replace(table, slabs=slabs), readings
