@@ -5,6 +5,7 @@ from jaxmet.domains.shapes import Box as Box
 from jaxmet.domains.shapes import Interval as Interval
 from jaxmet.domains.shapes import Reflecting as Reflecting
 from jaxmet.domains.shapes import Region as Region
+from jaxmet.fitting.fit import fit as fit
 from jaxmet.fitting.likelihood import FirstPassage as FirstPassage
 from jaxmet.fitting.likelihood import log_likelihood as log_likelihood
 from jaxmet.graded.method import Graded as Graded

@@ -37,7 +37,7 @@ from jaxmet.tracing.values import (
     without_derivatives,
 )
 
-_ONSET = 1e-15  # of the longest time; a density at this time stands for its limit at 0
+_ONSET = 1e-20  # of the longest time
 # The table reaches so many doublings of time back: at least, for traced times, and at most.
 _LEAST_DOUBLINGS, _TRACED_DOUBLINGS, _MOST_DOUBLINGS = 24, 40, 56
 _SPARE_DOUBLINGS = 10  # before the earliest time, for a delay that is traced
@@ -75,12 +75,13 @@ class Span(NamedTuple):
 
     earliest: Numbers  # of those above 0
     longest: Numbers
+    onset: Numbers  # a density at this time after the delay stands for its limit at 0
 
     @staticmethod
     def of(times: Numbers) -> "Span":
         xp, times = array_module(detached(times)), detached(times)
         longest = xp.where(times.max() > 0, times.max(), 1.0)
-        return Span(xp.where(times > 0, times, longest).min(), longest)
+        return Span(xp.where(times > 0, times, longest).min(), longest, _ONSET * longest)
 
 
 class Parts(NamedTuple):
@@ -108,9 +109,15 @@ class Solved(NamedTuple):
     """These are the parts of the trials, with what has become of the solve."""
 
     parts: Parts
-    delay: Numbers
+    table: LogTable
     converged: Numbers
     dependence: Numbers  # 0, with a derivative in every number of the model
+
+    def logs(self, is_after_delay: Numbers) -> Numbers:
+        """Return each trial's log-likelihood, if the model can explain only these."""
+        xp = array_module(self, is_after_delay)
+        values = self.parts.mixed(xp.where(is_after_delay, 0, -np.inf))
+        return nan_unless(self.converged, values, self.dependence) if is_traced(values) else values
 
 
 def checked_model(passage: FirstPassage, checks: Checks) -> tuple[Problem, Points | None]:
@@ -138,10 +145,11 @@ def _question(point: Points | None, span: Span, waits: Numbers, tol: Any) -> Pas
     """Return the question whose table covers the waits, or if those are traced the whole span."""
     spare = 0 if is_known(waits) else _SPARE_DOUBLINGS
     span, doublings = Span.of(waits) if is_known(waits) else span, _TRACED_DOUBLINGS
-    if is_known(span):
-        needed = log2(span.longest / span.earliest) + 2 + spare
+    ratio = span.earliest / span.longest
+    if is_known(ratio):
+        needed = 2 + spare - log2(ratio)
         doublings = int(np.clip(8 * ceil(needed / 8), _LEAST_DOUBLINGS, _MOST_DOUBLINGS))
-    ratio = array_module(span).clip(span.earliest / span.longest, 0.5**doublings, _LATEST_START)
+    ratio = array_module(ratio).clip(ratio, 0.5**doublings, _LATEST_START)
     times = span.longest * ratio ** np.linspace(1, 0, MOST_STOPS + 1)
     is_tight = tol is not None and is_known(tol) and np.all(concrete(tol) < _TIGHT_TOL)
     return Passage(times, point, doublings=doublings, per_doubling=32 if is_tight else 16)
@@ -152,7 +160,7 @@ def _parts(
     table: LogTable, trials: Trials, delay: Numbers, outliers: Numbers, span: Span, exits: Numbers
 ) -> Parts:
     xp, wait = array_module(table, trials, delay, outliers, span), trials.times - delay
-    t = xp.where(wait > _ONSET * span.longest, wait, _ONSET * span.longest)
+    t = xp.where(wait > span.onset, wait, span.onset)
     is_unsided = xp.isnan(trials.upper)
     sides = xp.where(trials.upper == 1, UPPER, LOWER)
     first = table.at(xp.where(trials.censored, SURVIVAL, sides), t)
@@ -186,7 +194,7 @@ def solve_for(
     )
     exits: Ends = problem.domain.sides[0].exits
     parts = _parts(table, trials._replace(times=times), delay, outliers, span, np.array(exits))
-    return Solved(parts, delay, readings.converged, dependence)
+    return Solved(parts, table, readings.converged, dependence)
 
 
 _zero_depending_on = stage(zero_depending_on)
@@ -224,8 +232,5 @@ def log_likelihood(
     trials = checked_trials(times, upper, censored, checks)
     listed = jax.tree.map(lambda array: array.ravel(), trials)
     solved = solve_for(passage, listed, Span.of(trials.times), method, tol, checks)
-    xp = array_module(solved)
-    values = solved.parts.mixed(xp.where((solved.parts.wait > 0) | listed.censored, 0, -np.inf))
-    if is_traced(values):
-        values = nan_unless(solved.converged, values, solved.dependence)
+    values = solved.logs((solved.parts.wait > 0) | listed.censored)
     return jnp.asarray(values).reshape(trials.times.shape)

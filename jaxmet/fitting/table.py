@@ -30,6 +30,7 @@ _TRUSTED = 0.03, 0.3  # relative errors, between which a value gives way to its 
 _AGREEING = 0.1, 0.3  # parts of that error, between which the two stop agreeing
 _WINDOW = np.hanning(11)[1:-1] / 5
 _SMALLEST = 1e-200  # below this, underflow is near
+_STEEP = 0.1  # a density that rises less between the first two rows has a limit above 0
 _POINTS = 10  # of the stencil in log t
 
 
@@ -48,7 +49,8 @@ class LogTable:
         row = (without_derivatives(t)[:, None] > without_derivatives(times[1 : rows - 1])).sum(1)
         fraction = (1 - times[row] / t) / (1 - times[row] / times[row + 1])
         rise = self.values[curves, row + 1] - self.values[curves, row]
-        return self.values[curves, row] + fraction * xp.where((fraction < 0) & (rise < 0), 0, rise)
+        has_limit = (fraction < 0) & (rise < _STEEP)
+        return self.values[curves, row] + fraction * xp.where(has_limit, 0, rise)
 
     @jit_if_traced
     def at(self, curves: Numbers, t: Numbers) -> Numbers:

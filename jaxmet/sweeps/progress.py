@@ -1,4 +1,4 @@
-"""Show a progress bar, which also says what a sweep is waiting for."""
+"""Show a progress bar, which also says what a sweep or a fit is waiting for."""
 
 import sys
 
@@ -11,17 +11,17 @@ _DELAY = 2  # seconds, before a bar that nobody has asked for appears
 class Progress:
     """This context manager counts finished points, and says what a sweep is waiting for."""
 
-    def __init__(self, points: int, wanted: bool | None) -> None:
+    def __init__(self, points: int | None, wanted: bool | None, unit: str = "point") -> None:
         self._attempt = ""
         if sys.stderr is None:  # as under pythonw
             self._bar = tqdm(disable=True)
         elif wanted is not None:
-            self._bar = tqdm(total=points, unit="point", miniters=0, disable=not wanted)
+            self._bar = tqdm(total=points, unit=unit, miniters=0, disable=not wanted)
         else:
             is_watched = "ipykernel" in sys.modules or sys.stderr.isatty()
             is_hidden = not is_watched or jax.process_index() > 0
             self._bar = tqdm(
-                total=points, unit="point", miniters=0, delay=_DELAY, leave=False, disable=is_hidden
+                total=points, unit=unit, miniters=0, delay=_DELAY, leave=False, disable=is_hidden
             )
 
     def __enter__(self) -> "Progress":
@@ -44,6 +44,11 @@ class Progress:
     def finished(self, points: int) -> None:
         self._say(self._attempt)
         self._bar.update(points)
+
+    def begin(self, phase: str) -> None:
+        """Name the work that is counted from now on."""
+        self._attempt = phase
+        self._say(phase)
 
     def trying_again(self, points: int, attempt: int) -> None:
         """Add these points to the total, for a try after so many earlier ones."""

@@ -38,7 +38,7 @@ def trace(function: Callable[..., list[Result]], arguments: int, attempt: int) -
         results.extend(function(*point))
         return [result.values for result in results]
 
-    closure, solves = traced_with_reports(arrays, arguments, attempt)
+    closure, solves = traced_with_reports(arrays, [np.zeros(())] * arguments, attempt)
     shapes = map(shape_of, closure.program.outputs)
     results = [result._replace(values=shape) for result, shape in zip(results, shapes)]  # type: ignore[arg-type]
     return Traced(closure, results, solves)

@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
@@ -114,14 +113,13 @@ def _collect(body: Body, arguments: Sequence[Array]) -> _Collected:
 
 
 def traced_with_reports(
-    function: Callable[..., Sequence[Numbers]], arguments: int, number: int
+    function: Callable[..., Sequence[Numbers]], point: Sequence[Numbers], number: int
 ) -> tuple[Closure, list[Any]]:
-    """Trace a function of so many floats, for the attempt with this number.
+    """Trace a function of arrays like these, for the attempt with this number.
 
     Return a closure that gives its results and then each reported array, and those arrays' labels.
     """
-    point = [np.zeros(())] * arguments
     with with_attempt(number):
         whole = jax.make_jaxpr(function)(*point)
-    with_reports = jax.make_jaxpr(partial(_collect, as_body(whole)))(point)
+    with_reports = jax.make_jaxpr(partial(_collect, as_body(whole)))(list(point))
     return closure_of(with_stages_outermost(as_body(with_reports))), _labels_in(whole.jaxpr)

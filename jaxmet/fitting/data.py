@@ -1,0 +1,141 @@
+"""Take the trials from a table, and group them into conditions by the columns that a model reads."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxmet.fitting.likelihood import FirstPassage, Span
+from jaxmet.fitting.trials import Trials, checked_trials, refuse_too_many
+from jaxmet.inputs.checks import Checks
+
+MOST_CONDITIONS = 1000
+Model = Callable[..., FirstPassage]  # of parameters and columns, by name
+
+
+@dataclass(frozen=True)
+class Data:
+    """A condition is a set of trials that agree in every column that the model reads."""
+
+    trials: Trials
+    condition: np.ndarray  # its number, for each trial
+    columns: dict[str, np.ndarray]  # the value in each condition
+    time_name: str
+
+    @cached_property
+    def span(self) -> Span:
+        return Span.of(self.trials.times)
+
+    @cached_property
+    def members(self) -> list[np.ndarray]:
+        """Return the numbers of the trials in each condition."""
+        order = np.argsort(self.condition, kind="stable")
+        return np.split(order, np.cumsum(np.bincount(self.condition))[:-1])
+
+    def of(self, chosen: np.ndarray) -> Trials:
+        return Trials(*(array[chosen] for array in self.trials))
+
+    def values_in(self, condition: int) -> dict[str, Any]:
+        """Return the columns' values in one condition, as Python's numbers and text."""
+        return {name: column[condition:][:1].tolist()[0] for name, column in self.columns.items()}
+
+
+def _columns_read(model: Model, parameters: Sequence[str], available: list[Any]) -> list[str]:
+    """Return the arguments of the model that are columns, or refuse one that is nothing."""
+    if not callable(model):
+        raise ValueError(
+            "model must be a function that returns a FirstPassage, with an argument for each "
+            f"parameter and each column that it reads; got {type(model).__name__}."
+        )
+    arguments = inspect.signature(model).parameters.values()
+    named = [x for x in arguments if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)]
+    takes_any = any(x.kind is x.VAR_KEYWORD for x in arguments)
+    for name in parameters:
+        if not takes_any and name not in [x.name for x in named]:
+            raise ValueError(f"The parameter {name!r} is not an argument of the model.")
+    others = [x for x in named if x.name not in parameters]
+    for argument in others:
+        if argument.name not in available and argument.default is argument.empty:
+            raise ValueError(
+                f"The model's argument {argument.name!r} is neither a parameter nor a column. "
+                f"The parameters are {list(parameters)}, and the columns {available}."
+            )
+    return [argument.name for argument in others if argument.name in available]
+
+
+def _column(data: Any, name: Any, role: str, length: int | None = None) -> np.ndarray:
+    available = list(data.keys())
+    if not (np.isscalar(name) and name in available):
+        raise ValueError(f"{role} must name one of the columns {available}; got {name!r}.")
+    column = np.asarray(data[name])
+    if column.ndim != 1 or length not in (None, len(column)):
+        wanted = "one list" if length is None else f"{length} entries, as the times have"
+        raise ValueError(f"The column {name!r} must have {wanted}; got shape {column.shape}.")
+    return column
+
+
+def _times(data: Any, name: Any) -> np.ndarray:
+    import pandas
+
+    column = _column(data, name, "time")
+    refuse_too_many(len(column))
+    try:
+        if column.dtype.kind not in "iufO":
+            raise TypeError
+        times = np.where(pandas.isna(column), np.nan, column).astype(float)
+    except (TypeError, ValueError):
+        raise ValueError(f"The column {name!r} must hold the times as plain numbers.") from None
+    if unusable := np.count_nonzero(~(np.isfinite(times) & (times > 0))):
+        raise ValueError(
+            f"{unusable} of the {len(times)} times in the column {name!r} are missing, infinite or "
+            f"not above 0. Drop those rows, as with data[data[{name!r}] > 0], or give a trial that "
+            "never left the time at which it was last seen, and mark it as censored."
+        )
+    return times
+
+
+def _conditions(
+    columns: dict[str, np.ndarray], length: int
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return each trial's condition, and the columns' values in each condition."""
+    import pandas
+
+    condition = np.zeros(length, int)
+    for name, column in columns.items():
+        codes, levels = pandas.factorize(column, sort=True)
+        if missing := np.count_nonzero(codes < 0):
+            raise ValueError(
+                f"The column {name!r} has no value in {missing} of the {length} rows. Drop those."
+            )
+        condition = np.unique(condition * len(levels) + codes, return_inverse=True)[1]
+        if condition.max() >= MOST_CONDITIONS:
+            raise ValueError(
+                f"A fit may have at most {MOST_CONDITIONS} conditions, since each takes a solve. "
+                f"With the column {name!r} there are {condition.max() + 1}. Round it, or bin it."
+            )
+    firsts = np.unique(condition, return_index=True)[1]
+    return condition, {name: np.array(column[firsts].tolist()) for name, column in columns.items()}
+
+
+def checked_data(
+    model: Model, data: Any, parameters: Sequence[str], time: Any, upper: Any, censored: Any
+) -> Data:
+    if not hasattr(data, "keys"):
+        raise ValueError(
+            "data must be a DataFrame or a mapping of columns, as in dict(time=times); "
+            f"got {type(data).__name__}."
+        )
+    read = _columns_read(model, parameters, list(data.keys()))
+    times = _times(data, time)
+    flags = (
+        None if name is None else _column(data, name, role, len(times))
+        for role, name in (("upper", upper), ("censored", censored))
+    )
+    trials = checked_trials(times, *flags, checks=Checks())
+    if trials.censored.all():
+        raise ValueError("Every trial is censored, so the data hold no exit time to fit.")
+    columns = {name: _column(data, name, "A column", len(times)) for name in read}
+    return Data(trials, *_conditions(columns, len(times)), str(time))

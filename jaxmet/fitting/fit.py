@@ -1,0 +1,194 @@
+"""Fit a model to observed exit times by maximum likelihood, and check the maximum on finer grids."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmet.fitting.curvature import uncertainty
+from jaxmet.fitting.data import Data, Model, checked_data
+from jaxmet.fitting.delays import information_of_steps
+from jaxmet.fitting.likelihood import FirstPassage, checked_model, solve_for
+from jaxmet.fitting.objective import Objective
+from jaxmet.fitting.parameters import Parameters, checked_parameters
+from jaxmet.fitting.result import Fit
+from jaxmet.fitting.search import SETTLED, Peak, peak_near, rough_maximum
+from jaxmet.graded.method import Graded
+from jaxmet.inputs.checks import Checks, NoChecks, require_x64, warn
+from jaxmet.inputs.terms import term
+from jaxmet.model.snapshots import with_forcing
+from jaxmet.solver.answer import AnyMethod, candidates
+from jaxmet.sweeps.progress import Progress
+from jaxmet.tracing.contexts import without_mesh
+from jaxmet.tracing.resources import rare_collections
+
+_FINER_GRIDS = 3  # each has twice the cells
+_LARGEST_MOVE = 0.1  # standard errors, which costs 0.005 of the log-likelihood
+_LARGEST_CHANGE = 0.05  # of the log-likelihood between two grids; the finer is then within 0.01
+
+
+def _passage(
+    model: Model, parameters: Parameters, theta: np.ndarray, data: Data, condition: int
+) -> FirstPassage:
+    return model(**dict(zip(parameters.names, theta.tolist())), **data.values_in(condition))
+
+
+def _first_method(passage: FirstPassage, method: Any) -> AnyMethod:
+    """Return the method at the size on which the search runs."""
+    problem = with_forcing(checked_model(passage, NoChecks())[0], NoChecks())
+    method = Graded() if method is None else method
+    (chosen,) = candidates(problem, method, by_accuracy=True)
+    if method.n is not None:
+        return replace(method, n=chosen.size(problem))
+    cells = chosen.size(problem) // (4 if problem.forcing is None else 2)
+    return replace(method, n=cells + chosen.size(problem) % 2)
+
+
+def _finer(method: AnyMethod) -> Iterator[AnyMethod]:
+    for _ in range(_FINER_GRIDS):
+        assert method.n is not None
+        method = replace(method, n=2 * method.n - method.n % 2)
+        yield method
+
+
+def _plain_logs(objective: Objective, theta: np.ndarray, method: AnyMethod) -> np.ndarray | None:
+    """Return each trial's log-likelihood from plain calls, or None if this grid gives none."""
+    data, logs = objective.data, np.zeros(len(objective.data.condition))
+    for condition, members in enumerate(data.members):
+        passage = _passage(objective.model, objective.parameters, theta, data, condition)
+        trials = data.of(members)
+        try:
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                solved = solve_for(passage, trials, data.span, method, None, Checks())
+        except (RuntimeError, ValueError):  # such as a size past the method's limit
+            return None
+        logs[members] = solved.logs((solved.parts.wait > 0) | trials.censored)
+    return logs
+
+
+class _Refined(NamedTuple):
+    peak: Peak
+    log_likelihood: float
+    method: AnyMethod
+    doubt: str | None  # why the grid may be too coarse
+
+
+def _refined(objective: Objective, peak: Peak, progress: Progress) -> _Refined:
+    """Refine the grid until neither the maximum nor its value moves.
+
+    If the trials' logarithms change by δ, the maximum moves by at most √Σδ² standard errors. So a
+    finer grid needs no gradient unless that is large.
+    """
+    logs, method = peak.at.logs, objective.method
+    doubt = "no finer grid could confirm it"
+    for attempt, finer in enumerate(_finer(method)):
+        progress.begin(f"checking with n={finer.n}")
+        found = _plain_logs(objective, peak.at.theta, finer)
+        if found is None or not np.isfinite(found).all():
+            break
+        change, move = abs((found - logs).sum()), np.linalg.norm(found - peak.at.logs)
+        logs, method = found, finer
+        if move < _LARGEST_MOVE and change < _LARGEST_CHANGE:
+            return _Refined(peak, logs.sum(), method, None)
+        doubt = (
+            f"with {term('n')} = {finer.n} the log-likelihood still changes by {change:.2g}, and "
+            f"the maximum may move by {move:.2g} standard errors"
+        )
+        if move >= _LARGEST_MOVE and attempt < _FINER_GRIDS - 1:
+            progress.begin(f"refining with n={finer.n}")
+            given = objective.model, objective.data, objective.parameters
+            objective = Objective(*given, finer, attempt, progress)
+            peak = peak_near(objective, peak.at.theta, peak.hessian)
+            logs = peak.at.logs
+    return _Refined(peak, logs.sum(), method, doubt)
+
+
+def _warn_of(found: Fit, refined: _Refined) -> None:
+    notes = []
+    if not refined.peak.promised < SETTLED:
+        notes.append(
+            "The fit has not converged: the log-likelihood could still rise by "
+            f"{refined.peak.promised:.2g}. Give every parameter bounds within which the model is "
+            "valid, or a better first guess."
+        )
+    if refined.doubt is not None:
+        notes.append(
+            f"The fit has not converged in the grid: {refined.doubt}. "
+            f"Start from {term('a method with a larger n')}."
+        )
+    if found.undetermined:
+        notes.append(
+            f"The data do not fix {', '.join(found.undetermined)}: other values fit as well. Hold "
+            "a number fixed, or drop it from the model."
+        )
+    if notes:
+        warn(" ".join(notes))
+
+
+@rare_collections()
+def fit(
+    model: Model,
+    data: Any,
+    parameters: Any,
+    *,
+    time: str = "time",
+    upper: str | None = None,
+    censored: str | None = None,
+    method: AnyMethod | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Return the parameters under which the observed times are most likely, with standard errors.
+
+    The result has `values`, `stderr`, `covariance`, `log_likelihood`, `aic`, `bic`, `converged`,
+    `at_bound`, `undetermined` and `plot()`, and prints as a table.
+
+    Args:
+        model: a function that returns a `FirstPassage`. Each of its arguments is a parameter, or
+            else a column of the data.
+        data: a DataFrame, or a mapping of columns.
+        parameters: for each name a first guess, (low, high) or (low, guess, high).
+        time: the column of the times.
+        upper, censored: the columns of those arguments of `log_likelihood`, if there are any.
+        method: the method and the size from which the grid is refined.
+        progress: show a counter. By default only on a long run in a terminal or a notebook.
+
+    Example:
+        >>> def model(v):
+        ...     return jm.FirstPassage(jm.SDE(None, v, 1), jm.Interval(-1, 1), 0.0)
+        >>> table = {"time": [0.4, 0.9, 0.5, 0.2], "right": [1, 1, 0, 1]}
+        >>> found = jm.fit(model, table, dict(v=(-5, 5)), upper="right")
+        >>> print(f"{found.values['v']:.2f} ± {found.stderr['v']:.2f}")  # 2/Σt ± 1/√Σt
+        1.00 ± 0.71
+    """
+    require_x64()
+    checked = checked_parameters(parameters)
+    table = checked_data(model, data, checked.names, time, upper, censored)
+    first = _first_method(_passage(model, checked, checked.starts()[0], table, 0), method)
+    with without_mesh(), Progress(None, progress, " evaluations") as bar:
+        bar.begin("searching")
+        objective = Objective(model, table, checked, first, 0, bar)
+        theta = rough_maximum(objective)
+        bar.begin("polishing")
+        refined = _refined(objective, peak_near(objective, theta, None), bar)
+
+    at, names = refined.peak.at, np.array(checked.names)
+    information = refined.peak.hessian + information_of_steps(table, at)
+    covariance, undetermined = uncertainty(checked, at.theta, information)
+    found = Fit(
+        values=dict(zip(checked.names, checked.reported(at.theta).tolist())),
+        stderr=dict(zip(checked.names, np.sqrt(np.diag(covariance)).tolist())),
+        covariance=covariance,
+        log_likelihood=float(refined.log_likelihood),
+        trials=len(table.condition),
+        converged=bool(refined.peak.promised < SETTLED and refined.doubt is None),
+        at_bound=tuple(names[checked.at_bound(at.theta)].tolist()),
+        undetermined=tuple(names[undetermined].tolist()),
+        _data=table,
+        _passage_in=partial(_passage, model, checked, at.theta, table),
+        _method=refined.method,
+    )
+    _warn_of(found, refined)
+    return found
