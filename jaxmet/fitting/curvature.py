@@ -16,7 +16,7 @@ _FLAT = 1e-6  # an eigenvalue of the information, scaled to a unit diagonal
 def hessian_at(
     objective: Objective, at: Evaluation, easing: Easing, earlier: np.ndarray | None
 ) -> np.ndarray:
-    """Return the Hessian of −log-likelihood: roughly, or accurately if an `earlier` one is known."""
+    """Return the Hessian of −log-likelihood: roughly, or well if an `earlier` one is known."""
     parameters, scale = objective.parameters, objective.parameters.scale
     steps = _FIRST_STEP * scale
     if earlier is not None:

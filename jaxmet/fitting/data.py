@@ -1,4 +1,4 @@
-"""Take the trials from a table, and group them into conditions by the columns that a model reads."""
+"""Take the trials from a table, and group them by the columns that a model reads."""
 
 import inspect
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""Fit a model to observed exit times by maximum likelihood, and check the maximum on finer grids."""
+"""Fit a model to exit times by maximum likelihood, and check the maximum on finer grids."""
 
 import warnings
 from collections.abc import Iterator

@@ -56,7 +56,7 @@ class Parameters:
         from scipy.stats import qmc
 
         is_open = np.isnan(self.guess)
-        doublings = int(np.clip(np.ceil(np.log2(3 * is_open.sum() + 1)), 3, 6)) * is_open.any()
+        doublings = int(np.clip(np.ceil(np.log2(1.5 * is_open.sum() + 0.1)), 3, 6)) * is_open.any()
         fractions = qmc.Sobol(len(self.names), seed=0).random_base2(doublings)
         fractions[0] = 0.5
         spread = np.where(is_open, self.low, 0) + (0.02 + 0.96 * fractions) * self.scale

@@ -109,7 +109,7 @@ class Fit:
         ax.set_xlim(limits)
 
     def plot(self, figure: Figure | None = None) -> Figure:
-        """Lay the fitted densities over histograms, one panel a condition, and return the figure."""
+        """Lay the fitted densities over histograms, by condition, and return the figure."""
         if figure is None:
             from matplotlib import pyplot
 

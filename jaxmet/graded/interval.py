@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmet.domains.walls import EndLayers
-from jaxmet.graded.axis import Axis, generator, jumping_out, transport
+from jaxmet.graded.axis import Axis, band_matrix, generator, jumping_out, transport
 from jaxmet.graded.closure import Lines, close_ends, closed_matrix, needs_closing
 from jaxmet.graded.grid import Sizes
 from jaxmet.graded.product import ProductGrid, ProductOperator
@@ -95,7 +95,10 @@ class IntervalGrid(ProductGrid):
         equation, parts = self.in_units(equation)
         (axis,), (part,) = self.axes, parts
         local = transport(axis, part.flow, part.diffusion)
-        matrix = part.of_jumps(lambda jumps: generator(axis, jumps, local))
+        if equation.jumps.is_gaussian:
+            matrix = band_matrix(axis, local)
+        else:
+            matrix = part.of_jumps(lambda jumps: generator(axis, jumps, local))
         line = _Line(matrix, equation.fields.killing, None)
         if needs_closing(axis, self.degenerate):
             line = self._closed(equation, matrix, part.of_jumps(partial(jumping_out, axis)))

@@ -153,7 +153,7 @@ class Graded:
         if problem.domain.reduced_dim == 2:
             return Stepping(5, min(1e-4 * (65 / n) ** 6, 1e-2), 1e-10, is_dense=False)
         goal = np.clip(1e-6 * (129 / n) ** (9 if problem.domain.is_bounded else 5), 1e-11, 1e-3)
-        return Stepping(7, float(goal), 1e-13, is_dense=True)
+        return Stepping(7, float(goal), float(np.clip(1e-7 * goal, 1e-13, 1e-10)), is_dense=True)
 
     def _foci(self, problem: Problem) -> list[Numbers]:
         """Return an array of (position, width) rows for each axis."""

@@ -181,7 +181,10 @@ class ProductGrid(GradedGrid):
         drift = xp.moveaxis(fields.drift[number], number, -1) / radius
         axis = self.axes[number]
         tilted = mixture(jumps, equation.domain.sides[number], axis.nodes)
-        if tilted is None:
+        by_jumps: Numbers | float
+        if equation.jumps.is_gaussian:
+            by_jumps, gain = 0.0, 0.0
+        elif tilted is None:
             by_jumps, gain = jumps.velocity(axis.near.width), 0.0
         else:
             by_jumps = tilted.sum(lambda measure: measure.velocity(axis.near.width), 0)

@@ -10,6 +10,7 @@ any other density, and a sum. Every array with an entry for each side has the ri
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -276,6 +277,7 @@ class LevyTriplet:
     axes: tuple[JumpMeasure, ...]
     gaussian: tuple[Numbers, ...]  # the diffusion that stands for the jumps at α = 2
     isotropic: bool = static(default=False)
+    is_gaussian: bool = static(default=False)  # if true, a method may ignore the measures
 
     def on_axis(self, axis: int) -> JumpMeasure:
         """Return the jumps along one axis."""
@@ -290,4 +292,4 @@ class LevyTriplet:
         """Return the noise with each axis multiplied by its factor."""
         axes = tuple(jumps.scaled(factor) for jumps, factor in zip(self.axes, factors))
         gaussian = tuple(self.diffusion(axis, factors) for axis in range(len(axes)))
-        return LevyTriplet(axes, gaussian, self.isotropic)
+        return replace(self, axes=axes, gaussian=gaussian)

@@ -28,6 +28,7 @@ class Steps:
     period: Numbers | None
     is_dense: bool = static()
     tol: float = static()
+    is_gaussian: bool = static()  # whether there is no noise but the diffusion
 
     def on_grids(
         self, method: Method, grids: list[Grid], mean: Sampled, has_atom: bool
@@ -35,6 +36,7 @@ class Steps:
         """Return the problem on each of those grids, with its history."""
         jumps, instants, found = mean.noise.jumps(), self.samples.instants, []
         means = discretise(method, grids, jumps, mean, has_atom, has_coarsest=False)
+        jumps = replace(jumps, is_gaussian=self.is_gaussian)  # which spares each stage their rates
         for number, discrete in enumerate(means):
             build = Builder(type(method)(), grids, jumps, mean, instants.first, number, has_atom)
             settings = self.table, self.period, self.is_dense, self.tol

@@ -138,7 +138,8 @@ class StepControl:
     def _steps(self, grids: slice, slabs: Slabs, table: Slabs) -> Steps:
         given = self._to_sample, self.question, self.method, self.grids[grids]
         samples = sample_stages(*given, self.mean.part(grids), slabs, self.checks)
-        return Steps(samples, table, self._period, self._stepping.is_dense, self._stepping.tol)
+        settings = self._stepping.is_dense, self._stepping.tol, self.problem.sde.noise is None
+        return Steps(samples, table, self._period, *settings)
 
     def _on_coarsest(self, slabs: Slabs, table: Slabs) -> Discretised:
         """Return the problem on the coarsest grid, without derivatives."""

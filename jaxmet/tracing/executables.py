@@ -17,7 +17,7 @@ from jaxmet.tracing.exports import Batched, entry_for, through_disk
 from jaxmet.tracing.jaxprs import Value, cost_of, fingerprint
 from jaxmet.tracing.pieces import Piece, pieces_of
 from jaxmet.tracing.programs import Program, Shape, partition, shape_of, vmapped
-from jaxmet.tracing.resources import compiling_threads, quick_options, rare_collections
+from jaxmet.tracing.resources import compile_longest_first, quick_options, rare_collections
 
 Item = TypeVar("Item")
 _MOST_KEPT = 160  # each holds some hundred memory maps, of which Linux allows 65530
@@ -127,9 +127,10 @@ def _start_compiling(piece: Piece, is_batched: Sequence[bool], layout: Layout) -
                 batched = through_disk(entry, batched, shapes)
         lowered = jax.jit(function).lower(*shapes)
     points = layout.size // len(layout.devices) if any(is_batched) else 1
-    work = points * cost_of(piece.program.jaxpr).numbers
-    options = quick_options(work > _LITTLE_WORK, is_alone=False)
-    return _Executable(compiling_threads().submit(lowered.compile, options), batched.is_batched)
+    cost = cost_of(piece.program.jaxpr)
+    options = quick_options(points * cost.numbers > _LITTLE_WORK, is_alone=False)
+    compiled = compile_longest_first(partial(lowered.compile, options), cost.operations)
+    return _Executable(compiled, batched.is_batched)
 
 
 class _Step(NamedTuple):

@@ -8,6 +8,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from importlib.util import find_spec
+from itertools import count
+from queue import PriorityQueue
 from typing import Any, TypeVar
 
 import jax
@@ -15,6 +17,8 @@ import jax
 Result = TypeVar("Result")
 _MOST_THREADS = 8  # more would wait for Python's lock
 _NEW_OBJECTS = 2_000_000  # between two collections; Python's own threshold is 700 or 2000
+_waiting: PriorityQueue[tuple[int, int, Callable[[], Any], Future[Any]]] = PriorityQueue()
+_tickets = count()
 
 
 def cores() -> int:
@@ -24,9 +28,25 @@ def cores() -> int:
 
 
 @cache
-def compiling_threads() -> ThreadPoolExecutor:
+def _compiling_threads() -> ThreadPoolExecutor:
     """Return the pool that compiles. Hosts tune kernels together, so they must keep one order."""
     return ThreadPoolExecutor(cores() if jax.process_count() == 1 else 1, "jaxmet-compile")
+
+
+def _compile_next() -> None:
+    *_, task, future = _waiting.get()
+    try:
+        future.set_result(task())
+    except BaseException as error:
+        future.set_exception(error)
+
+
+def compile_longest_first(task: Callable[[], Result], length: int) -> Future[Result]:
+    """Queue a task for the compiling threads. Begun last, a long one would leave cores idle."""
+    future: Future[Result] = Future()
+    _waiting.put((-length if jax.process_count() == 1 else 0, next(_tickets), task, future))
+    _compiling_threads().submit(_compile_next)
+    return future
 
 
 @cache

@@ -13,7 +13,7 @@ from jaxmet.inputs.checks import Checks
 
 
 def exponent(noise, t):
-    jumps = jax.tree.map(np.asarray, jax.jit(lambda n: n._checked(Checks())._measure(1))(noise))
+    (jumps,) = noise._checked(Checks())._triplet(1).axes
     alpha, total = float(jumps.alpha), 1j * t * float(jumps.drift)
     for sign, rate, lam in zip((1, -1), jumps.rate, jumps.lam):
         z = float(lam) - 1j * sign * t
