@@ -136,17 +136,19 @@ def print_table(header: list[str], body: Iterable[list[str]]) -> None:
     click.echo("\n".join(aligned))
 
 
+def without_nan(values: np.ndarray | float) -> object:
+    """Return numbers for JSON, with None for NaN and infinity."""
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()
+
+
 def print_json(data: Dataset, record: Record) -> None:
     """Print the data and the record, with null for NaN and infinity.
 
     The order of the keys is part of the format, so "used" and "partial" come last.
     """
 
-    def plain(values: np.ndarray | float) -> object:
-        return np.where(np.isfinite(values), values, np.array(None)).tolist()
-
     dims = list(next(iter(data.data_vars.values())).dims)
-    record = {key: plain(item) if isinstance(item, float) else item for key, item in record.items()}
+    record = {key: without_nan(x) if isinstance(x, float) else x for key, x in record.items()}
     later = {key: record.pop(key) for key in ("used", "partial") if key in record}
-    variables = {str(name): plain(data[name].values) for name in data.variables}
+    variables = {str(name): without_nan(data[name].values) for name in data.variables}
     click.echo(json.dumps({**record, "dims": dims, **variables, **later}))

@@ -65,7 +65,9 @@ def question(
         case "survival":
             return partial(jm.survival_probability, times=times)
         case "density":
-            return partial(jm.density, start=reader.start(flags["density"], dim), times=times)
+            return partial(
+                jm.density, start=reader.start("density", flags["density"], dim), times=times
+            )
         case "stationary":
             return jm.stationary_density
         case "payoff":

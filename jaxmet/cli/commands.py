@@ -11,6 +11,7 @@ import numpy as np
 
 import jaxmet as jm
 from jaxmet.cli import answers, drawing, files, records
+from jaxmet.cli.fit import fit
 from jaxmet.cli.formula import numbers
 from jaxmet.cli.options import PARAMETERS, Flags, problem_options
 from jaxmet.cli.paper import paper
@@ -33,13 +34,9 @@ def jaxmet() -> None:
     Examples:
       jaxmet solve --alpha 0.5 --lam 0.01 --drift -x --domain -1,1
       jaxmet sweep --alpha 0.2:2:46 --normalization stable --tol 1e-6 --plot sweep.png
+      jaxmet fit trials.csv --time rt --alpha 1.5 --drift v --start 0 --param v=-5:5
       jaxmet paper figures
     """
-
-
-def _paths(flags: Flags) -> tuple[Path | None, Path | None]:
-    output = files.checked_path("--output", flags["output"], files.DATA)
-    return output, files.checked_path("--plot", flags["plot"], files.PICTURES)
 
 
 def _style(flags: Flags) -> Style:
@@ -70,7 +67,7 @@ def solve(**flags: Any) -> None:
       jaxmet solve --alpha 1.5 --lam 0.1 --drift -x --modes 3 --gradient lam
     """
     request = Request(flags)
-    output, plot = _paths(flags)
+    output, plot = files.checked_paths(flags["output"], flags["plot"])
     style = _style(flags)
     if flags["only_points"] and not output:
         raise ValueError("--only-points goes with --output.")
@@ -139,7 +136,7 @@ def sweep(**flags: Any) -> None:
       jaxmet sweep --alpha 1.5 --domain -L,L --param L=0.1:10:20:log --plot size.png
     """
     request = Request(flags)
-    output, plot = _paths(flags)
+    output, plot = files.checked_paths(flags["output"], flags["plot"])
     axes, style = _swept_axes(request, plot), _style(flags)
     about: files.Record = {}
 
@@ -177,4 +174,5 @@ def sweep(**flags: Any) -> None:
         raise click.Abort(f"interrupted{where}")
 
 
+jaxmet.add_command(fit)
 jaxmet.add_command(paper)

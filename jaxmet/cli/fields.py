@@ -95,11 +95,11 @@ class Reader:
         values = self._moving_ends(formula) if is_timed else formula(**self._constants)
         return [float(x) if isinstance(x, np.ndarray | np.generic) else x for x in values]
 
-    def start(self, text: str, dim: int) -> Field:
-        """Read the start of a density: a formula in position, or a point."""
-        if self.variables_in("density", text, dim) - set(self._constants):
-            return self.field("density", text, dim)
-        point = self.numbers("density", text)
+    def start(self, name: str, text: str, dim: int) -> Field:
+        """Read where paths start: a density in position, or a point."""
+        if self.variables_in(name, text, dim) - set(self._constants):
+            return self.field(name, text, dim)
+        point = self.numbers(name, text)
         return point[0] if len(point) == 1 else point
 
     def field(self, name: str, text: str, dim: int) -> Field:
@@ -115,7 +115,7 @@ class Reader:
             return values[0] if len(values[0]) > 1 else values[0][0]
 
         def at(*x: Numbers, **time: Numbers) -> Field:
-            radius = {"r": distance_from_origin(x)} if "r" in used else {}
+            radius = {"r": distance_from_origin(x)} if "r" in coordinates else {}
             return evaluate(**dict(zip("xyz", x)), **radius, **time)
 
         coordinates = used - set(constants)

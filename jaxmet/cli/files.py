@@ -40,6 +40,10 @@ def checked_path(flag: str, name: str | Path | None, suffixes: tuple[str, ...]) 
     return path
 
 
+def checked_paths(output: str | None, plot: str | None) -> tuple[Path | None, Path | None]:
+    return checked_path("--output", output, DATA), checked_path("--plot", plot, PICTURES)
+
+
 @contextmanager
 def _whole(path: Path) -> Iterator[Path]:
     """Yield a draft to write, which then replaces the file in one step."""
@@ -100,7 +104,7 @@ def write_data(path: Path, data: Dataset, record: Record) -> None:
         data.assign_attrs(_attributes(record)).to_netcdf(draft, engine="scipy")
 
 
-def write_picture(path: Path, draw: Callable[[Figure], None], record: Record) -> None:
+def write_picture(path: Path, draw: Callable[[Figure], object], record: Record) -> None:
     """Write the matplotlib figure that `draw` fills, with the record in its metadata."""
     from matplotlib.figure import Figure
 

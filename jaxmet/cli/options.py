@@ -1,4 +1,4 @@
-"""Define the flags that `solve` and `sweep` share, and how messages spell them."""
+"""Define the flags that the commands share, and how messages spell them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +15,16 @@ from jaxmet.sweeps.report import NO_FAILED_SOLVE
 Flags = dict[str, Any]  # as click passes them
 # The numbers that may be swept or differentiated.
 PARAMETERS = ("alpha", "lam", "kappa", "beta", "lam_left", "scale", "diffusion")
+_OF_MODEL: tuple[str, ...] = (
+    *PARAMETERS,
+    "noise",
+    "jump_density",
+    "jump_breaks",
+    "normalization",
+    "drift",
+)
+_OF_MODEL += "amplitude", "period", "domain", "reflect", "method", "n", "focus"
+_OF_MODEL += "as_json", "output", "plot"
 
 
 def flag(name: str) -> str:
@@ -149,7 +159,9 @@ _OPTIONS = [
         help="Where to report: '0,0.5' or -1:1:11; 'x,y;x,y' in 2D.",
     ),
     click.option(
-        "--method", type=_choice("toeplitz", "graded"), help="[default: toeplitz, where it applies]"
+        "--method",
+        type=_choice("toeplitz", "graded"),
+        help="[default: toeplitz, where it applies; graded in a fit]",
     ),
     click.option("--n", "-n", "n", type=int, help="Cells (toeplitz) or nodes (graded) per axis."),
     click.option(
@@ -186,6 +198,13 @@ def problem_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
+def model_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add those of the flags that describe a system on an interval, its method and the files."""
+    everything = click.command()(problem_options(lambda: None)).params
+    command.__click_params__ = [x for x in everything[::-1] if x.name in _OF_MODEL]  # type: ignore[attr-defined]
+    return command
+
+
 # How the library's messages spell Python's arguments and examples here. See `inputs/terms.py`.
 SPELLINGS: Spellings = {
     "n": "--n",
@@ -219,6 +238,9 @@ SPELLINGS: Spellings = {
     "a survival probability": "--survival",
     "the density": "--density",
     "period": "--period",
+    "upper": "--upper",
+    "outliers": "--outliers",
+    "divide the column {!r} by 1000": lambda name: f"give --time '{name.strip()}/1000'",
     "a result is": "u is there, but a derivative is",
     NO_FAILED_SOLVE: ".",
     TRY_SIMULATE: "",

@@ -86,13 +86,13 @@ class Request:
 
     @property
     def moves_walls(self) -> bool:
-        return any(moving_ends(self._domain(self._reader_at(0))))
+        return any(moving_ends(self.domain(self._reader_at(0))))
 
     def _reader_at(self, index: int) -> Reader:
         """Return a reader with the first or the last value of each named parameter."""
         return Reader({k: np.array(numbers(k, text)[index]) for k, text in self.named.items()})
 
-    def _domain(self, reader: Reader) -> Domain:
+    def domain(self, reader: Reader) -> Domain:
         self._refuse_together("ball", ("domain", "region"))
         self._refuse_together("reflect", ("ball", "region"))
         return shapes.domain(reader, shapes.name_the_ranges(self.flags)[0])
@@ -100,7 +100,7 @@ class Request:
     @cached_property
     def geometries(self) -> list[Geometry]:
         """Return the domain at the first values of the named parameters, and at the last."""
-        return [checked_domain(self._domain(self._reader_at(i)), Checks()) for i in (0, -1)]
+        return [checked_domain(self.domain(self._reader_at(i)), Checks()) for i in (0, -1)]
 
     @property
     def dim(self) -> int:
@@ -195,17 +195,20 @@ class Request:
             return ":" in text
         return not self._reader_at(0).variables_in(name, text, self.dim)
 
+    def variables_in_noise(self, reader: Reader) -> set[str]:
+        return {name for axis in self._terms for term in axis for name in term.variables(reader)}
+
     def _refuse_idle_parameters(self) -> None:
         """Refuse a --param that no formula uses, since a sweep would repeat one answer."""
         formulas, reader = self._formulas(), self._reader_at(0)
         used = {variable for pair in formulas for variable in reader.variables_in(*pair, self.dim)}
-        used |= {name for axis in self._terms for term in axis for name in term.variables(reader)}
+        used |= self.variables_in_noise(reader)
         for name in self.named:
             if name.lower() not in used:
                 raise ValueError(f"--param {name} appears in no formula.")
 
-    def _noise(self, values: ParameterValues) -> Noise:
-        kind, reader = self.noise_kind, self._reader(values)
+    def _noise(self, reader: Reader, values: ParameterValues) -> Noise:
+        kind = self.noise_kind
         axes = 1 if kind == "isotropic" else self.dim
         values = {name: value for name, value in values.items() if name in PARAMETERS}
         for name, value in values.items():
@@ -278,18 +281,23 @@ class Request:
         name = "survival" if self.given("survival") else "times"
         return np.array(numbers(flag(name), self.flags[name])) if self.given(name) else None
 
-    def solve(self, values: ParameterValues) -> jm.Solution:
-        """Solve at these values of the parameters, which may be traced."""
-        reader, noise = self._reader(values), self._noise(values)
-        self._refuse_idle_parameters()
+    def system(self, reader: Reader, values: ParameterValues) -> jm.SDE:
+        """Return the system, with these values for the flags that take numbers."""
+        noise = self._noise(reader, values)
 
         def field(name: str, otherwise: Field = None) -> Field:
             return reader.field(name, self.flags[name], self.dim) if self.given(name) else otherwise
 
         is_number = "diffusion" in values
         diffusion = values["diffusion"].reshape(()) if is_number else field("diffusion", 0)
-        sde = jm.SDE(noise, field("drift"), diffusion, field("amplitude"))
-        domain = self._domain(reader)
+        return jm.SDE(noise, field("drift"), diffusion, field("amplitude"))
+
+    def solve(self, values: ParameterValues) -> jm.Solution:
+        """Solve at these values of the parameters, which may be traced."""
+        reader = self._reader(values)
+        sde = self.system(reader, values)
+        self._refuse_idle_parameters()
+        domain = self.domain(reader)
         given = [name for name in asking.NAMES if self.given(name)]
         ask = asking.question(self.flags, given, reader, self.dim, self.times)
         return ask(sde, domain, method=self.method, tol=self.flags["tol"])

@@ -130,12 +130,12 @@ def checked_data(
         )
     read = _columns_read(model, parameters, list(data.keys()))
     times = _times(data, time)
-    flags = (
+    sides, stopped = (
         None if name is None else _column(data, name, role, len(times))
         for role, name in (("upper", upper), ("censored", censored))
     )
-    trials = checked_trials(times, *flags, checks=Checks())
+    trials = checked_trials(times, sides, stopped, Checks())
     if trials.censored.all():
         raise ValueError("Every trial is censored, so the data hold no exit time to fit.")
     columns = {name: _column(data, name, "A column", len(times)) for name in read}
-    return Data(trials, *_conditions(columns, len(times)), str(time))
+    return Data(trials, *_conditions(columns, len(times)), str(time).strip())

@@ -17,7 +17,7 @@ from jaxmet.fitting.parameters import Parameters, checked_parameters
 from jaxmet.fitting.result import Fit
 from jaxmet.fitting.search import SETTLED, Peak, peak_near, rough_maximum
 from jaxmet.graded.method import Graded
-from jaxmet.inputs.checks import Checks, NoChecks, require_x64, warn
+from jaxmet.inputs.checks import Checks, NoChecks, real_number, require_x64, warn
 from jaxmet.inputs.terms import term
 from jaxmet.model.snapshots import with_forcing
 from jaxmet.solver.answer import AnyMethod, candidates
@@ -25,6 +25,7 @@ from jaxmet.sweeps.progress import Progress
 from jaxmet.tracing.contexts import without_mesh
 from jaxmet.tracing.resources import rare_collections
 
+_LEAST_MILLISECONDS = 50
 _FINER_GRIDS = 3  # each has twice the cells
 _LARGEST_MOVE = 0.1  # standard errors, which costs 0.005 of the log-likelihood
 _LARGEST_CHANGE = 0.05  # of the log-likelihood between two grids; the finer is then within 0.01
@@ -54,9 +55,14 @@ def _finer(method: AnyMethod) -> Iterator[AnyMethod]:
         yield method
 
 
-def _plain_logs(objective: Objective, theta: np.ndarray, method: AnyMethod) -> np.ndarray | None:
-    """Return each trial's log-likelihood from plain calls, or None if this grid gives none."""
-    data, logs = objective.data, np.zeros(len(objective.data.condition))
+class _Checked(NamedTuple):
+    logs: np.ndarray  # of each trial
+    error: float  # the solves' own estimates, each counted once for each of its trials
+
+
+def _by_plain_calls(objective: Objective, theta: np.ndarray, method: AnyMethod) -> _Checked | None:
+    """Return the trials' log-likelihoods on another grid, or None if that grid gives none."""
+    data, logs, error = objective.data, np.zeros(len(objective.data.condition)), 0.0
     for condition, members in enumerate(data.members):
         passage = _passage(objective.model, objective.parameters, theta, data, condition)
         trials = data.of(members)
@@ -66,7 +72,8 @@ def _plain_logs(objective: Objective, theta: np.ndarray, method: AnyMethod) -> n
         except (RuntimeError, ValueError):  # such as a size past the method's limit
             return None
         logs[members] = solved.logs((solved.parts.wait > 0) | trials.censored)
-    return logs
+        error += len(members) * float(solved.error)
+    return _Checked(logs, error) if np.isfinite(logs).all() else None
 
 
 class _Refined(NamedTuple):
@@ -86,12 +93,12 @@ def _refined(objective: Objective, peak: Peak, progress: Progress) -> _Refined:
     doubt = "no finer grid could confirm it"
     for attempt, finer in enumerate(_finer(method)):
         progress.begin(f"checking with n={finer.n}")
-        found = _plain_logs(objective, peak.at.theta, finer)
-        if found is None or not np.isfinite(found).all():
+        found = _by_plain_calls(objective, peak.at.theta, finer)
+        if found is None:
             break
-        change, move = abs((found - logs).sum()), np.linalg.norm(found - peak.at.logs)
-        logs, method = found, finer
-        if move < _LARGEST_MOVE and change < _LARGEST_CHANGE:
+        change, move = abs((found.logs - logs).sum()), np.linalg.norm(found.logs - peak.at.logs)
+        logs, method = found.logs, finer
+        if move < _LARGEST_MOVE and min(change, found.error) < _LARGEST_CHANGE:
             return _Refined(peak, logs.sum(), method, None)
         doubt = (
             f"with {term('n')} = {finer.n} the log-likelihood still changes by {change:.2g}, and "
@@ -106,7 +113,26 @@ def _refined(objective: Objective, peak: Peak, progress: Progress) -> _Refined:
     return _Refined(peak, logs.sum(), method, doubt)
 
 
-def _warn_of(found: Fit, refined: _Refined) -> None:
+def _hint_at_units(data: Data) -> str:
+    """Return a hint if the times are as long as response times in milliseconds; else nothing."""
+    median = np.median(data.trials.times)
+    if median < _LEAST_MILLISECONDS:
+        return ""
+    remedy = term("divide the column {!r} by 1000", data.time_name)
+    return (
+        f"The median time is {median:.3g}, which is long for these bounds. If the times are "
+        f"milliseconds and the bounds seconds, {remedy}."
+    )
+
+
+def _has_tiny_delay(model: Model, parameters: Parameters, data: Data) -> bool:
+    """Return whether there is a delay, but one that its bounds keep far below the times."""
+    passages = (_passage(model, parameters, theta, data, 0) for theta in parameters.starts())
+    longest = max(float(real_number("delay", passage.delay)) for passage in passages)
+    return bool(0 < longest < np.median(data.trials.times) / _LEAST_MILLISECONDS)
+
+
+def _warn_of(found: Fit, refined: _Refined, hint: str) -> None:
     notes = []
     if not refined.peak.promised < SETTLED:
         notes.append(
@@ -124,6 +150,8 @@ def _warn_of(found: Fit, refined: _Refined) -> None:
             f"The data do not fix {', '.join(found.undetermined)}: other values fit as well. Hold "
             "a number fixed, or drop it from the model."
         )
+    if hint and (notes or len(found.at_bound) > len(found.values) / 3):
+        notes.append(hint)
     if notes:
         warn(" ".join(notes))
 
@@ -167,6 +195,10 @@ def fit(
     checked = checked_parameters(parameters)
     table = checked_data(model, data, checked.names, time, upper, censored)
     first = _first_method(_passage(model, checked, checked.starts()[0], table, 0), method)
+    hint = _hint_at_units(table)
+    if hint and _has_tiny_delay(model, checked, table):
+        warn(hint)
+        hint = ""
     with without_mesh(), Progress(None, progress, " evaluations") as bar:
         bar.begin("searching")
         objective = Objective(model, table, checked, first, 0, bar)
@@ -190,5 +222,5 @@ def fit(
         _passage_in=partial(_passage, model, checked, at.theta, table),
         _method=refined.method,
     )
-    _warn_of(found, refined)
+    _warn_of(found, refined, hint)
     return found

@@ -111,13 +111,16 @@ class Solved(NamedTuple):
     parts: Parts
     table: LogTable
     converged: Numbers
+    error: Numbers
     dependence: Numbers  # 0, with a derivative in every number of the model
 
     def logs(self, is_after_delay: Numbers) -> Numbers:
         """Return each trial's log-likelihood, if the model can explain only these."""
         xp = array_module(self, is_after_delay)
         values = self.parts.mixed(xp.where(is_after_delay, 0, -np.inf))
-        return nan_unless(self.converged, values, self.dependence) if is_traced(values) else values
+        if not is_traced(values):
+            return values
+        return nan_unless(self.converged, jnp.asarray(values), self.dependence)
 
 
 def checked_model(passage: FirstPassage, checks: Checks) -> tuple[Problem, Points | None]:
@@ -194,7 +197,7 @@ def solve_for(
     )
     exits: Ends = problem.domain.sides[0].exits
     parts = _parts(table, trials._replace(times=times), delay, outliers, span, np.array(exits))
-    return Solved(parts, table, readings.converged, dependence)
+    return Solved(parts, table, readings.converged, readings.error, dependence)
 
 
 _zero_depending_on = stage(zero_depending_on)

@@ -89,7 +89,7 @@ class Evaluation(NamedTuple):
 class _Block(NamedTuple):
     condition: int
     members: np.ndarray  # the trials, with the last repeated up to the common length
-    count: int
+    length: int  # without those repeats
 
 
 def _blocks(data: Data) -> Iterator[_Block]:
@@ -218,7 +218,7 @@ class Objective:
             columns={name: self.data.columns[name][block.condition] for name in self._traced},
             trials=self.data.of(members),
             held=easing.held[members],
-            counted=easing.counted[members] & (np.arange(len(members)) < block.count),
+            counted=easing.counted[members] & (np.arange(len(members)) < block.length),
         )
 
     def _on_block(self, fixed: dict[str, Any], inputs: _Inputs) -> _Outputs:
@@ -242,7 +242,7 @@ class Objective:
 
         (value, more), gradient = jax.value_and_grad(total, has_aux=True)(inputs.theta)
         delay = jax.value_and_grad(lambda x: real_number("delay", passage(x).delay))(inputs.theta)
-        return _Outputs(value, gradient, *more, *delay)
+        return _Outputs._make((value, gradient, *more, *delay))
 
     def _outputs(
         self, theta: np.ndarray, easing: Easing
@@ -265,7 +265,7 @@ class Objective:
         logs, waits, steps, contrasts = np.zeros((4, len(data.condition)))
         delay_gradients = np.zeros((len(data.members), len(theta)))
         for block, found, cause in self._outputs(theta, easing):
-            kept = slice(block.count)
+            kept = slice(block.length)
             members, trials = block.members[kept], data.of(block.members[kept])
             value, gradient = value + float(found.value), gradient + found.gradient
             logs[members], waits[members] = found.logs[kept], trials.times - found.delay

@@ -119,7 +119,7 @@ class Fit:
         across = min(len(panels), 3 if len(panels) in (5, 6, 9) else 4)
         down = ceil(len(panels) / across)
         figure.set_size_inches(max(3.4 * across, 5.2), max(2.8 * down, 3.6))
-        times = data.trials.times[~data.trials.censored]
+        times = np.asarray(data.trials.times[~data.trials.censored])
         last = min(np.quantile(times, _SHOWN), 20 * np.median(times))
         limits = max(times.min() - 0.2 * (last - times.min()), 0), max(last, times.min() * 1.001)
         for number, conditions in enumerate(panels):

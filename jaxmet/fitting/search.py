@@ -23,14 +23,13 @@ from jaxmet.fitting.objective import Easing, Evaluation, Objective
 from jaxmet.inputs.terms import term
 
 SETTLED = 0.005  # the gain that Newton's method may still promise at a maximum
-_ROUGH, _FINE = 0.1, 1e-3  # gains in the log-likelihood at which the optimiser stops
-_SAME_PEAK = 1.0  # two rough searches that end within this have found the same maximum
-_MOST_STARTS, _MOST_ROUNDS, _MOST_HOPS = 5, 4, 10
-_ROUGH_STEP = 0.15  # of a scale, for a unit slope of the mean log-likelihood
+_ROUGH, _FINE = 0.05, 3e-4  # gains in the log-likelihood at which the optimiser stops
+_SAME_PEAK = 2.0  # two rough searches that end within this have found the same maximum
+_MOST_STARTS, _MOST_ROUNDS, _MOST_HOPS = 4, 4, 10
+_FIRST_STEP = 0.15  # of the scales, at most
 _ROUGH_FLOOR = 10.0  # below the logarithm of an even density
 _FAR_BELOW = 100.0  # the floor of a polish lies so far below every trial
-_NEAR = 0.1  # of the scales; a search that comes so near an earlier end, and as high, has joined it
-_STALE = 0.5  # standard errors, after which a Hessian is measured again
+_STALE = 0.1  # standard errors, after which a Hessian is measured again
 
 
 class Peak(NamedTuple):
@@ -72,30 +71,20 @@ def rough_maximum(objective: Objective) -> np.ndarray:
     if not starts[0].is_finite:
         raise _no_start(objective, starts[0])
 
-    best: Evaluation | None = None
+    def climbed(start: Evaluation, goal: float) -> Evaluation:
+        slope = max(float(np.linalg.norm(start.gradient * parameters.scale)), count)
+        basis = np.diag(parameters.scale) * np.sqrt(_FIRST_STEP / slope)
+        climb = Climb(parameters, data, basis, np.zeros(0, int))
+        return climb.run(evaluate, start, _ROUGH, lambda end: abs(end.value - goal) < _SAME_PEAK)
 
-    def agrees(found: Evaluation) -> bool:
-        return best is not None and abs(found.value - best.value) < _SAME_PEAK
-
-    def is_at_best(found: Evaluation) -> bool:
-        return best is not None and agrees(found) and _is_near(found, best, parameters.scale)
-
-    for start in (start for start in starts if start.is_finite):
-        steepness = max(float(np.linalg.norm(start.gradient * parameters.scale)) / count, 1)
-        basis = np.diag(parameters.scale) * np.sqrt(_ROUGH_STEP / count / steepness)
-        end = Climb(parameters, data, basis, np.zeros(0, int)).run(
-            evaluate, start, _ROUGH, is_at_best
-        )
-        is_confirmed = agrees(end)
-        best = end if best is None or end.value > best.value else best
+    best = climbed(starts[0], np.inf)
+    for start in (start for start in starts[1:] if start.is_finite):
+        end = climbed(start, best.value)
+        is_confirmed = abs(end.value - best.value) < _SAME_PEAK
+        best = max(best, end, key=lambda found: found.value)
         if is_confirmed:
             break
-    assert best is not None
     return best.theta
-
-
-def _is_near(one: Evaluation, other: Evaluation, scale: np.ndarray) -> bool:
-    return bool((abs(one.theta - other.theta) < _NEAR * scale).all())
 
 
 def _exact(objective: Objective) -> Easing:
@@ -104,8 +93,8 @@ def _exact(objective: Objective) -> Easing:
     return Easing(0.0, -1e300, ~everyone, everyone)
 
 
-def _possible(objective: Objective, theta: np.ndarray) -> tuple[Evaluation, Easing]:
-    """Move the delay before every trial that nothing else explains, and hold those after it."""
+def _possible(objective: Objective, theta: np.ndarray) -> Evaluation:
+    """Move the delay before every trial that nothing else explains, and evaluate there."""
     data = objective.data
     evaluate = partial(objective, easing=_exact(objective))
     at, basis = evaluate(theta), np.diag(objective.parameters.scale)
@@ -122,7 +111,7 @@ def _possible(objective: Objective, theta: np.ndarray) -> tuple[Evaluation, Easi
         )
     if not at.is_finite:
         raise _no_start(objective, at)
-    return at, _easing_at(at)
+    return at
 
 
 def _easing_at(at: Evaluation) -> Easing:
@@ -145,7 +134,7 @@ def _polished(objective: Objective, at: Evaluation, hessian: np.ndarray) -> Eval
     climb = _climb_from(objective, at, hessian)
 
     def is_level(found: Evaluation) -> bool:
-        return climb.newton(found).value - found.value < SETTLED / 2
+        return climb.newton(found).value - found.value < SETTLED / 10
 
     evaluate = partial(objective, easing=_easing_at(at))
     return at if is_level(at) else climb.run(evaluate, at, _FINE, is_level)
@@ -173,11 +162,11 @@ def _best_of_steps(objective: Objective, at: Evaluation, hessian: np.ndarray) ->
 def peak_near(objective: Objective, theta: np.ndarray, hessian: np.ndarray | None) -> Peak:
     """Polish a point until Newton's method promises no more.
 
-    A given Hessian is kept unless the point moves by a good part of a standard error.
+    The Hessian is measured at the end, because along a curved ridge it changes within a fraction
+    of a standard error. One that is given for θ is kept if the point hardly moves.
     """
-    at, easing = _possible(objective, theta)
-    measured_at = None if hessian is None else theta
-    hessian = hessian_at(objective, at, easing, None) if hessian is None else hessian
+    at, measured_at = _possible(objective, theta), None if hessian is None else theta
+    hessian = hessian_at(objective, at, _easing_at(at), None) if hessian is None else hessian
     for _ in range(_MOST_ROUNDS):
         at = _best_of_steps(objective, _polished(objective, at, hessian), hessian)
         at = _after_newton(objective, at, hessian)

@@ -113,7 +113,7 @@ def short_time_form(
     """
     xp, (measure,) = array_module(line, weights, jumps, times, log_survival), jumps.axes
     t, log_survival, sign = times[:, None], log_survival[:, None], 1 if is_upper else -1
-    first = xp.maximum(line.first_distance, 1e-12 * abs(line.first_distance).max())
+    first = xp.maximum(line.first_distance, 1e-12 * xp.abs(line.first_distance).max())
     gaussian = line.diffusion + jumps.diffusion(0, [line.amplitude])
     jump = first / (line.amplitude + np.zeros((1, len(_LINE))))[..., :1]
     short = sum(measure.side(number, jump.ndim).second_moment(jump) for number in (0, 1))

@@ -31,6 +31,7 @@ _AGREEING = 0.1, 0.3  # parts of that error, between which the two stop agreeing
 _WINDOW = np.hanning(11)[1:-1] / 5
 _SMALLEST = 1e-200  # below this, underflow is near
 _STEEP = 0.1  # a density that rises less between the first two rows has a limit above 0
+_OVERSHOOT = 0.2  # of a logarithm between two rows, at most
 _POINTS = 10  # of the stencil in log t
 
 
@@ -65,6 +66,11 @@ class LogTable:
         else:  # they end early only where the walls meet
             stencil, is_possible = self.slabs.stencil(later), is_possible & ~self.slabs.are_over(t)
         values = (self.values[curves[:, None], stencil.indices] * stencil.weights).sum(1)
+        # A polynomial would overshoot where the logarithm turns steeply, far down a tail.
+        after = xp.searchsorted(*without_derivatives((self.times, later)))
+        after = xp.clip(after, 1, len(self.times) - 1)
+        around = xp.stack([self.values[curves, after - 1], self.values[curves, after]])
+        values = xp.clip(values, around.min(0) - _OVERSHOOT, around.max(0) + _OVERSHOOT)
         early = self._early(curves, xp.where(is_early, t, switch), early_rows)
         return xp.where(is_possible, xp.where(is_early, early, values), -np.inf)
 

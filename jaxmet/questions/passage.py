@@ -4,6 +4,7 @@ The start's masses m(t) are moved forward once. Then S = Σm, and g = m·(the ra
 The curves are t·g on the left, t·g on the right, and S, which all have no units.
 """
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
 from typing import ClassVar, Self, cast
 
@@ -88,4 +89,6 @@ class Passage(Evolving):
         curves = _as_curves(times, interpolated(march.slabs, times, marched.read))
         return Values(curves, marched.residual, jnp.array(_ROUNDING))
 
-    solve = evolve
+    def solve(self, grids: Sequence[Discretised]) -> Sequence[Values]:
+        """Evolve to its own rows, whatever the number of trials."""
+        return self.evolve(grids)
