@@ -13,10 +13,17 @@ _LEAST_CURVATURE = 4.0  # in units of the scales, for a step of half of one
 _FLAT = 1e-6  # an eigenvalue of the information, scaled to a unit diagonal
 
 
-def hessian_at(
+class Curvature(NamedTuple):
+    """These are two estimates of the information matrix, without what the steps add."""
+
+    hessian: np.ndarray  # of −log-likelihood
+    products: np.ndarray  # the sum of the outer products of the trials' scores
+
+
+def curvature_at(
     objective: Objective, at: Evaluation, easing: Easing, earlier: np.ndarray | None
-) -> np.ndarray:
-    """Return the Hessian of −log-likelihood: roughly, or well if an `earlier` one is known."""
+) -> Curvature:
+    """Return the curvature: roughly, or well if an `earlier` Hessian sets the steps."""
     parameters, scale = objective.parameters, objective.parameters.scale
     steps = _FIRST_STEP * scale
     if earlier is not None:
@@ -31,14 +38,15 @@ def hessian_at(
         found = centre if theta[number] == at.theta[number] else objective(theta, easing)
         return found if found.is_finite else centre
 
-    rows = []
+    rows, scores = [], []
     for number, step in enumerate(steps):
         above = beside(number, step)
         is_enough = earlier is None and above.theta[number] > at.theta[number] + step / 2
         below = centre if is_enough else beside(number, -step)
         distance = above.theta[number] - below.theta[number]
         rows.append((below.gradient - above.gradient) / (distance or np.inf))
-    return (np.array(rows) + np.transpose(rows)) / 2
+        scores.append((above.logs - below.logs)[easing.counted] / (distance or np.inf))
+    return Curvature((np.array(rows) + np.transpose(rows)) / 2, np.inner(scores, scores))
 
 
 def whitening(information: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -52,29 +60,42 @@ class Uncertainty(NamedTuple):
     undetermined: np.ndarray  # which parameters the data do not fix
 
 
-def uncertainty(parameters: Parameters, theta: np.ndarray, information: np.ndarray) -> Uncertainty:
+def _flat_directions(
+    products: np.ndarray, information: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the directions in which the likelihood is flat, and the inverse in all the others.
+
+    The trials' scores show an exact degeneracy even beside the maximum, where the Hessian does not.
+    """
+    sizes = np.sqrt(np.maximum(np.diag(products), _FLAT))[:, None]
+    values, vectors = np.linalg.eigh(products / sizes / sizes.T)
+    flat, others = (vectors[:, chosen] / sizes for chosen in (values < _FLAT, values >= _FLAT))
+    values, vectors = np.linalg.eigh(others.T @ information @ others)
+    curved = others @ vectors[:, values >= _FLAT]
+    flat = np.c_[flat, others @ vectors[:, values < _FLAT]]
+    return flat / abs(flat).max(0, initial=0), curved / values[values >= _FLAT] @ curved.T
+
+
+def uncertainty(
+    parameters: Parameters, theta: np.ndarray, curvature: Curvature, of_steps: np.ndarray
+) -> Uncertainty:
     """Invert the information of the parameters that are not on a bound.
 
     A parameter is undetermined if a flat direction can move it by more than its standard error, or
-    if that error is larger than the distance between its bounds.
+    if two standard errors to each side are more than its bounds leave.
     """
-    scale = parameters.scale
-    scaled = information * np.outer(scale, scale)
-    is_idle = abs(scaled).max(1) < _FLAT
-    is_free = ~parameters.at_bound(theta) & ~is_idle
-    scaled = scaled[np.ix_(is_free, is_free)]
-    sizes = np.sqrt(np.maximum(abs(np.diag(scaled)), _FLAT))
-    values, vectors = np.linalg.eigh(scaled / np.outer(sizes, sizes))
-    directions, is_flat = vectors / sizes[:, None], values < _FLAT
-    inverse = directions[:, ~is_flat] / values[~is_flat] @ directions[:, ~is_flat].T
-    flat = directions[:, is_flat] / abs(directions[:, is_flat]).max(0, initial=0)
-    errors = np.sqrt(np.diag(inverse))
-    is_bounded = (parameters.high - parameters.low < np.inf)[is_free]
-    undetermined = is_idle.copy()
-    undetermined[is_free] = (abs(flat).sum(1) / 2 > errors) | (is_bounded & (errors > 1))
+    scales, is_free = np.outer(parameters.scale, parameters.scale), ~parameters.at_bound(theta)
+    information, products = ((part + of_steps) * scales for part in curvature)
+    free = np.ix_(is_free, is_free)
+    covariance, drift = np.zeros(scales.shape), np.zeros(len(theta))
+    flat, covariance[free] = _flat_directions(products[free], information[free])
+    drift[is_free] = abs(flat).sum(1)
+    drift += abs(_flat_directions(products, products)[0]).sum(1)  # a ridge may end on a bound
+    errors = np.where(is_free, np.sqrt(np.diag(covariance)), 0.1)
+    is_bounded = parameters.high - parameters.low < np.inf
+    undetermined = (drift / 4 > errors) | (is_bounded & (4 * errors > 1))
 
-    covariance = np.full(information.shape, np.nan)
-    covariance[np.ix_(is_free, is_free)] = inverse * np.outer(scale[is_free], scale[is_free])
-    covariance[undetermined], covariance[:, undetermined] = np.nan, np.nan
+    has_none = undetermined | ~is_free
+    covariance[has_none], covariance[:, has_none] = np.nan, np.nan
     covariance[undetermined, undetermined] = np.inf
-    return Uncertainty(covariance, undetermined)
+    return Uncertainty(covariance * scales, undetermined)

@@ -108,7 +108,7 @@ def _refined(objective: Objective, peak: Peak, progress: Progress) -> _Refined:
             progress.begin(f"refining with n={finer.n}")
             given = objective.model, objective.data, objective.parameters
             objective = Objective(*given, finer, attempt, progress)
-            peak = peak_near(objective, peak.at.theta, peak.hessian)
+            peak = peak_near(objective, peak.at.theta, peak.curvature)
             logs = peak.at.logs
     return _Refined(peak, logs.sum(), method, doubt)
 
@@ -207,8 +207,8 @@ def fit(
         refined = _refined(objective, peak_near(objective, theta, None), bar)
 
     at, names = refined.peak.at, np.array(checked.names)
-    information = refined.peak.hessian + information_of_steps(table, at)
-    covariance, undetermined = uncertainty(checked, at.theta, information)
+    of_steps = information_of_steps(table, at)
+    covariance, undetermined = uncertainty(checked, at.theta, refined.peak.curvature, of_steps)
     found = Fit(
         values=dict(zip(checked.names, checked.reported(at.theta).tolist())),
         stderr=dict(zip(checked.names, np.sqrt(np.diag(covariance)).tolist())),

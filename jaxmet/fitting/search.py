@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmet.fitting.climbing import Climb
-from jaxmet.fitting.curvature import hessian_at, whitening
+from jaxmet.fitting.curvature import Curvature, curvature_at, whitening
 from jaxmet.fitting.data import Data
 from jaxmet.fitting.delays import (
     delays_in,
@@ -34,7 +34,7 @@ _STALE = 0.1  # standard errors, after which a Hessian is measured again
 
 class Peak(NamedTuple):
     at: Evaluation
-    hessian: np.ndarray  # of the smooth part of −log-likelihood
+    curvature: Curvature
     promised: float  # the gain from one more Newton step
 
 
@@ -159,24 +159,25 @@ def _best_of_steps(objective: Objective, at: Evaluation, hessian: np.ndarray) ->
     return at
 
 
-def peak_near(objective: Objective, theta: np.ndarray, hessian: np.ndarray | None) -> Peak:
+def peak_near(objective: Objective, theta: np.ndarray, curvature: Curvature | None) -> Peak:
     """Polish a point until Newton's method promises no more.
 
     The Hessian is measured at the end, because along a curved ridge it changes within a fraction
     of a standard error. One that is given for θ is kept if the point hardly moves.
     """
-    at, measured_at = _possible(objective, theta), None if hessian is None else theta
-    hessian = hessian_at(objective, at, _easing_at(at), None) if hessian is None else hessian
+    at, measured_at = _possible(objective, theta), None if curvature is None else theta
+    curvature = curvature or curvature_at(objective, at, _easing_at(at), None)
     for _ in range(_MOST_ROUNDS):
+        hessian = curvature.hessian
         at = _best_of_steps(objective, _polished(objective, at, hessian), hessian)
         at = _after_newton(objective, at, hessian)
         moved = None if measured_at is None else at.theta - measured_at
         if moved is None or abs(moved @ hessian @ moved) > _STALE**2:
-            hessian, measured_at = hessian_at(objective, at, _easing_at(at), hessian), at.theta
-        promised = _climb_from(objective, at, hessian).newton(at).value - at.value
+            curvature, measured_at = curvature_at(objective, at, _easing_at(at), hessian), at.theta
+        promised = _climb_from(objective, at, curvature.hessian).newton(at).value - at.value
         if promised < SETTLED:
             break
-    return Peak(at, hessian, promised)
+    return Peak(at, curvature, promised)
 
 
 def _after_newton(objective: Objective, at: Evaluation, hessian: np.ndarray) -> Evaluation:

@@ -1,0 +1,138 @@
+"""`jaxmet fit`: the forms of its file, its flags, and what it writes."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+import xarray
+
+import jaxmet as jm
+
+CLEAN = "rt,up,coh\n0.4,1,0.5\n0.9,1,1\n0.5,0,0.5\n1.25,1,1\n"
+MODEL = "--noise none --diffusion 1 --start 0 --drift v*coh --param v=-9:9"
+LINE = f"fit t.csv --time rt --upper up {MODEL}"
+
+
+class Asked(Exception):
+    pass
+
+
+@pytest.fixture
+def asked(jaxmet, monkeypatch, capsys):
+    """Runs a command up to the call of `fit`, and gives its arguments and the warnings."""
+
+    def stop(model, data, parameters, time, upper, censored, method):
+        columns = {"time": data[time], "upper": data.get(upper), "censored": data[censored]}
+        raise Asked(model, columns | {name: data[name] for name in model.columns}, parameters)
+
+    def run(text, line=LINE):
+        Path("t.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
+        with pytest.raises(Asked) as caught:
+            raise AssertionError(jaxmet(line))
+        return *caught.value.args, capsys.readouterr().err
+
+    monkeypatch.setattr(jm, "fit", stop)
+    return run
+
+
+FORMS = {
+    "semicolons and decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "tabs": CLEAN.replace(",", "\t"),
+    "aligned by spaces": " " + CLEAN.replace(",", "   ").replace("\n", " \n  "),
+    "a byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "Windows text": ("Résumé\n" + CLEAN).replace("\n", "\r\n").encode("cp1252"),
+    "titles": "Mean rt, by subject\nrt\n,,\n\n" + CLEAN,
+    "empty rows": CLEAN.replace("\n0.5", "\n\n,,\n  \n0.5") + ",,\n",
+    "stray spaces and capitals": CLEAN.upper().replace(",", " , "),
+    "a separator after each row": CLEAN.replace("5\n", "5,\n").replace("1\n", "1,\n"),
+    "quoted decimal commas": 'rt,up,coh\n"0,4",1,"0,5"\n"0,9",1,1\n"0,5",0,"0,5"\n"1,25",1,1',
+    "two files joined": CLEAN.replace("\n0.5", "\nrt,up,coh\n0.5"),
+    "signs": CLEAN.replace(",0,", ",-1,"),
+    "true and false": CLEAN.replace(",0,", ",False,").replace(",1,", ",TRUE,"),
+}
+
+
+@pytest.mark.parametrize("text", FORMS.values(), ids=FORMS)
+def test_each_form_gives_the_same_trials(asked, text):
+    _, data, _, warnings = asked(text)
+    found = [data[name].tolist() for name in ("time", "upper", "coh")]
+    assert found == [[0.4, 0.9, 0.5, 1.25], [1, 1, 0, 1], [0.5, 1, 0.5, 1]] and not warnings
+
+
+def test_words_for_sides_censoring_and_conditions(asked):
+    text = (
+        "Monkey,RT (ms),Key,Stim\n1,400,right,LL\n2,-5,up,WW\n1,900,Left,ww\n1,2000,none given,LL\n"
+    )
+    line = "fit t.csv --time rt_ms/1000 --upper key=Right --where monkey==1 --alpha 1:2 --start z"
+    line += " --censored key=timeout --drift v*(stim==LL) --param v=0:1:5 --param z=0.25"
+    model, data, parameters, _ = asked(text.replace("none given", "timeout"), line)
+    assert data["time"].tolist() == [0.4, 0.9, 2] and data["censored"].tolist() == [0, 0, 1]
+    assert data["upper"][:2].tolist() == [1, 0] and data["stim_is_ll"].tolist() == [1, 0, 1]
+    assert parameters == {"v": [0, 1, 5], "alpha": [1, 2]}
+    passage = model(v=3.0, alpha=1.2, stim_is_ll=1.0)
+    assert (passage.sde.drift, passage.sde.noise.alpha, passage.start) == (3, 1.2, 0.25)
+
+
+def test_formulas_in_time_and_a_spread_start(asked):
+    line = "fit t.csv --time rt --noise kou(r,0.5,3,3) --domain -exp(-k*t),1 --start abs(x)<z"
+    model, *_ = asked(CLEAN, f"{line} --param r=0:3 --param k=0:1 --param z=0:1 --param delay=0:1")
+    passage = model(r=2.0, k=0.5, z=0.3, delay=0.1)
+    assert passage.domain.a.f(2.0) == -np.exp(-1) and passage.sde.noise.rate == 2
+    assert passage.start(np.array([0.2, 0.4])).tolist() == [1, 0] and passage.delay == 0.1
+
+
+def test_rows_that_are_left_out_are_counted(asked):
+    _, data, _, warnings = asked(CLEAN + ",1,1\n-1,0,1\nNA,1,1\n0.7,1,\n0.8,,1\n")
+    assert data["time"].tolist() == [0.4, 0.9, 0.5, 1.25, 0.8] and np.isnan(data["upper"][-1])
+    assert "3 of 9 rows with a missing or non-positive time: lines 6, 7, 8." in warnings
+    assert "1 of 9 rows with a missing value: line 9." in warnings and "no side" in warnings
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "message"),
+    [
+        ("", "", "t.csv is empty"),
+        ("rt,up,coh\n", "", "no usable row"),
+        (CLEAN.replace("rt", "latency"), "", "no column 'rt'. Its header seems to be ['latency',"),
+        (CLEAN.replace("coh", "RT"), "--drift v", "2 columns 'rt'"),
+        (CLEAN.replace("0.9", "slow"), "", "line 3: 'slow' in the column 'rt' is not a number"),
+        (CLEAN.replace(".", ","), "", "line 2: this row has more cells"),
+        (
+            "rt;up;coh\n987;1;1\n1.234;0;1\n",
+            "",
+            "line 3: '1.234' in the column 'rt' may mean thousands",
+        ),
+        (CLEAN.replace(",0,", ",2,"), "", "holds '1', '2'. Say which one counts"),
+        (CLEAN, "--upper up=yes,please", "needs 'yes,please' and one other value"),
+        (CLEAN, "--where coh>7", "No row of t.csv meets"),
+        (CLEAN, "--where __import__(rt)", "unknown name"),
+        (CLEAN, "--param w=0:1", "w appears in no formula"),
+        (CLEAN, "--param x=0:1", "name that is taken"),
+        (CLEAN, "--param w=0,5:1", "NAME=LOW:HIGH"),
+        (CLEAN, "--domain -1,1;-1,1", "needs an interval"),
+        (CLEAN, "--output t.csv", "is the file of the data"),
+        ("PK\x03\x04", "", "Save the table as CSV"),
+        pytest.param("rt\n" + "1\n" * 1_000_200, "", "more than 1,000,000 rows", id="too long"),
+    ],
+)
+def test_bad_input(jaxmet, text, flags, message):
+    Path("t.csv").write_text(text, encoding="utf-8")
+    status, _, error = jaxmet(f"{LINE} {flags}")
+    assert status == 2 and message in error and error.count("\n") == 1
+
+
+def test_a_fit_and_its_files(jaxmet):
+    """With only a drift v·coh, the estimate is Σ±coh/Σcoh²t = 2/2.375, ± 1/√2.375."""
+    Path("t.csv").write_text(CLEAN, encoding="utf-8")
+    status, output, _ = jaxmet(f"{LINE} --json --output fit.csv --plot fit.svg")
+    record, expected = json.loads(output), pytest.approx([2 / 2.375, 2.375**-0.5], rel=1e-3)
+    assert status == 0 and [record["values"]["v"], record["stderr"]["v"]] == expected
+    assert record["trials"] == 4 and record["aic"] == 2 - 2 * record["log_likelihood"]
+    table = pandas.read_csv("fit.csv", comment="#", index_col="parameter")
+    assert table.loc["v", ["value", "stderr"]].tolist() == expected and Path("fit.svg").exists()
+    assert jaxmet(f"{LINE} --output fit.nc")[1].splitlines()[1].split() == ["v", "0.84", "0.65"]
+    stored = xarray.load_dataset("fit.nc").sel(parameter="v")
+    assert [stored.value, stored.stderr] == expected and stored.converged == 1
