@@ -107,7 +107,11 @@ def _blended(on_grid: Numbers, form: Numbers, doubt: Numbers) -> Numbers:
     on_grid = xp.where(trust > 0, on_grid, form)
     difference = without_derivatives(form - on_grid)
     agrees = _is_small(_nearby(xp.minimum(abs(difference), 1)) / (doubt + 1e-300), *_AGREEING)
-    return trust * (on_grid + agrees * difference) + (1 - trust) * form
+    on_grid, rows = on_grid + agrees * difference, np.arange(len(form))
+    # Late on, the form holds only roughly, so it is joined to the last trusted value.
+    last = xp.where(trust == 1, rows, -1).max()
+    offset = xp.where((last >= 0) & (rows > last), (on_grid - form)[last], 0)
+    return trust * on_grid + (1 - trust) * (form + offset)
 
 
 def _log_survival(times: Numbers, curves: Numbers, doubt: Numbers) -> Numbers:

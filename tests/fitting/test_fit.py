@@ -120,7 +120,7 @@ def test_with_jumps_the_delay_stops_at_the_first_trial():
     logs = jm.log_likelihood(
         jumping(**found.values), data["time"], upper=data["up"], censored=data["late"]
     )
-    assert found.log_likelihood == pytest.approx(logs.sum(), abs=0.01)
+    assert found.log_likelihood == pytest.approx(float(logs.sum()), abs=0.01)
 
 
 def test_many_conditions_run_in_batches():
@@ -145,7 +145,7 @@ def test_the_picture_has_both_sides_of_each_condition(data, found):
 
 
 def test_milliseconds_get_a_hint(data):
-    with pytest.raises(RuntimeWarning, match="milliseconds.*divide the column 'time' by 1000"):
+    with pytest.raises(RuntimeWarning, match=r"milliseconds.*divide the column 'time' by 1000"):
         jm.fit(model, data.assign(time=1000 * data.time), BOUNDS, upper="up")
 
 
