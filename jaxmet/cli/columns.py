@@ -70,8 +70,8 @@ def censoring(table: Table, text: str) -> np.ndarray:
     return found
 
 
-def sides(table: Table, text: str, is_censored: np.ndarray) -> np.ndarray:
-    """Return 1 for the upper side and 0 for the lower; NaN where there is none."""
+def sides(whole: Table, table: Table, text: str, is_censored: np.ndarray) -> np.ndarray:
+    """Return 1 for the upper side and 0 for the lower, or NaN, in some rows of a table."""
     found, table = np.full(len(is_censored), np.nan), table.rows(~is_censored)
     name, value = _split(table, text)
     if value is None:
@@ -82,7 +82,7 @@ def sides(table: Table, text: str, is_censored: np.ndarray) -> np.ndarray:
     others = (
         _as_numbers(table, name).astype(object).where(lambda x: x.notna(), words.str.casefold())
     )
-    if not (upper == 1).any() or others[upper == 0].nunique() > 1:
+    if not (equals(whole, name, value) == 1).any() or others[upper == 0].nunique() > 1:
         raise ValueError(
             f"--upper needs {value!r} and one other value in the column {name!r}, which holds "
             f"{_some_values(words)}. Leave other rows out with --where, or name them in --censored."
@@ -108,8 +108,6 @@ class Variables:
         """Replace each test such as stim == LL by a name that stands for its 1 or 0."""
 
         def named(found: re.Match[str]) -> str:
-            if key(found[1]) not in self.table.keys:
-                return found[0]
             test = found[1], found[3].strip("'\""), found[2][0] == "="
             if not (equals(self.table, *test[:2]) == 1).any():
                 values = _some_values(self.table.words(test[0]))

@@ -54,7 +54,7 @@ def _trials(flags: Flags, model: PassageModel, time: str, unit: float) -> tuple[
     }
     if flags["upper"]:
         table, is_censored = table.rows(kept), data[_CENSORED] == 1
-        data[_UPPER] = sides(table, flags["upper"], is_censored)
+        data[_UPPER] = sides(model.variables.table, table, flags["upper"], is_censored)
         if count := np.count_nonzero(is_open := np.isnan(data[_UPPER]) & ~is_censored):
             warn(f"{count} rows have no side, and count for either: {_lines(table, is_open)}.")
     return data, int(np.count_nonzero(~kept))

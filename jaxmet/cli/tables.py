@@ -172,4 +172,7 @@ def read_table(path: Path, time: str) -> Table:
         )
     is_header = (cells == cells.iloc[0]).all(axis=1)  # also where files were joined
     is_comment = cells[0].str.match("#(?!N/A)")
-    return Table(path, cells[filled.any(axis=1) & ~is_header & ~is_comment], names)
+    cells = cells[filled.any(axis=1) & ~is_header & ~is_comment]
+    if cells.empty:
+        raise ValueError(f"{path} has a header, but no rows.")
+    return Table(path, cells, names)

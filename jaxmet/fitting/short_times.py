@@ -13,7 +13,7 @@ from jaxmet.inputs.fields import Sampler
 from jaxmet.model.problem import Problem
 from jaxmet.noise.measure import LevyTriplet
 from jaxmet.solver.readings import SourceAtNodes
-from jaxmet.tracing.values import Numbers, array_module, special_module
+from jaxmet.tracing.values import Numbers, array_module, special_module, without_derivatives
 
 _LINE, _LINE_WEIGHTS = np.polynomial.legendre.leggauss(4)
 _QUANTILES, _QUANTILE_WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -116,7 +116,7 @@ def short_time_form(
     first = xp.maximum(line.first_distance, 1e-12 * xp.abs(line.first_distance).max())
     gaussian = line.diffusion + jumps.diffusion(0, [line.amplitude])
     jump = first / (line.amplitude + np.zeros((1, len(_LINE))))[..., :1]
-    short = sum(measure.side(number, jump.ndim).second_moment(jump) for number in (0, 1))
+    short = measure.sides(jump.ndim).second_moment(jump[None]).sum(0)
     diffusion = gaussian + short * line.amplitude**2 + 1e-12 * first**2 / times[-1]
     speed = line.speed + sign * line.amplitude * measure.velocity(jump)
 
@@ -139,7 +139,8 @@ def short_time_form(
     rate = measure.side(toward, jump.ndim).tail(jump)[..., 0]
     jumping = xp.where(rate > _LEAST, xp.log(xp.maximum(rate, _LEAST)) + log_survival, -1e300)
     both = xp.stack(xp.broadcast_arrays(crossing, jumping)) + xp.log(weights)
-    creeping = line.speed + sign * line.amplitude * measure.velocity(1e-20 * jump)
+    fixed, shortest = without_derivatives((measure, 1e-20 * jump))
+    creeping = line.speed + sign * line.amplitude * fixed.velocity(shortest)
     is_possible = measure.has_jumps[toward] | (gaussian > 0).any() | (creeping > 0).any()
     is_possible |= (line.distance < line.first_distance).any()
     return ShortTimes(special_module(both).logsumexp(both, axis=(0, 2)), is_possible)

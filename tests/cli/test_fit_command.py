@@ -95,7 +95,8 @@ def test_rows_that_are_left_out_are_counted(asked):
     ("text", "flags", "message"),
     [
         ("", "", "t.csv is empty"),
-        ("rt,up,coh\n", "", "no usable row"),
+        ("rt,up,coh\n", "", "a header, but no rows"),
+        ("rt,up,coh\n0,1,1", "--where stim==LL", "no column 'stim'"),
         (CLEAN.replace("rt", "latency"), "", "no column 'rt'. Its header seems to be ['latency',"),
         (CLEAN.replace("coh", "RT"), "--drift v", "2 columns 'rt'"),
         (CLEAN.replace("0.9", "slow"), "", "line 3: 'slow' in the column 'rt' is not a number"),
