@@ -14,8 +14,9 @@ from jaxmet.fitting.delays import information_of_steps
 from jaxmet.fitting.likelihood import FirstPassage, checked_model, solve_for
 from jaxmet.fitting.objective import Objective
 from jaxmet.fitting.parameters import Parameters, checked_parameters
+from jaxmet.fitting.polishing import SETTLED, Peak, best_of, peak_near
 from jaxmet.fitting.result import Fit
-from jaxmet.fitting.search import SETTLED, Peak, peak_near, rough_maximum
+from jaxmet.fitting.search import rough_maxima
 from jaxmet.graded.method import Graded
 from jaxmet.inputs.checks import Checks, NoChecks, real_number, require_x64, warn
 from jaxmet.inputs.terms import term
@@ -202,8 +203,9 @@ def fit(
     with without_mesh(), Progress(None, progress, " evaluations") as bar:
         bar.begin("searching")
         objective = Objective(model, table, checked, first, 0, bar)
-        theta = rough_maximum(objective)
+        ends = rough_maxima(objective)
         bar.begin("polishing")
+        theta = best_of(objective, ends)
         refined = _refined(objective, peak_near(objective, theta, None), bar)
 
     at, names = refined.peak.at, np.array(checked.names)
