@@ -26,7 +26,7 @@ from jaxmet.tracing.stages import jit_if_traced
 from jaxmet.tracing.values import Numbers, array_module, in_numpy, is_traced, without_derivatives
 
 LOWER, UPPER, SURVIVAL = range(3)  # the curves
-_TRUSTED = 0.03, 0.3  # relative errors, between which a value gives way to its continuation
+_TRUSTED = 0.2, 0.6  # relative errors, between which a value gives way to its continuation
 _AGREEING = 0.1, 0.3  # parts of that error, between which the two stop agreeing
 _WINDOW = np.hanning(11)[1:-1] / 5
 _SMALLEST = 1e-120  # the derivative of a quotient needs its square
