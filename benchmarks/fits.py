@@ -7,6 +7,7 @@ cavanagh_theta_nn.csv from hddm-devs/hddm.
 
 import argparse
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -104,7 +105,9 @@ def in_new_process(job: str, data: pandas.DataFrame) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "trials.csv")
         command = sys.executable, __file__, "--alone", job, str(path)
-        output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+        output = subprocess.check_output(
+            command, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": ""}
+        )
     return json.loads(output.splitlines()[-1])
 
 
@@ -175,7 +178,7 @@ def by_pyddm(data: pandas.DataFrame) -> float:
 
 def pyddm(folder: Path) -> None:
     print_header("collapsing bounds and a leak", "s", "log-likelihood")
-    for name in ("jaxmet", "PyDDM"):
+    for name in ("jaxmet", "PyDDM", "PyDDM"):  # its search is random
         seconds, _, found = in_new_process(name, monkey(folder))
         print_row(name, f"{seconds:.0f}", f"{found:.2f}")
 

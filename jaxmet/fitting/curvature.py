@@ -14,10 +14,18 @@ _FLAT = 1e-6  # an eigenvalue of the information, scaled to a unit diagonal
 
 
 class Curvature(NamedTuple):
-    """These are two estimates of the information matrix, without what the steps add."""
+    """This describes the smooth part of the likelihood, without the steps at a delay."""
 
     hessian: np.ndarray  # of −log-likelihood
-    products: np.ndarray  # the sum of the outer products of the trials' scores
+    scores: np.ndarray  # the gradient of each trial's logarithm, over (parameter, trial)
+
+    def move(self, changes: np.ndarray) -> float:
+        """Return by how many standard errors the maximum moves if the trials' logarithms change.
+
+        That is the length of the changes' projection onto the scores.
+        """
+        rows = self.scores / (np.linalg.norm(self.scores, axis=1, keepdims=True) + 1e-300)
+        return float(np.linalg.norm(np.linalg.lstsq(rows.T, changes)[0] @ rows))
 
 
 def curvature_at(
@@ -45,8 +53,9 @@ def curvature_at(
         below = centre if is_enough else beside(number, -step)
         distance = above.theta[number] - below.theta[number]
         rows.append((below.gradient - above.gradient) / (distance or np.inf))
-        scores.append((above.logs - below.logs)[easing.counted] / (distance or np.inf))
-    return Curvature((np.array(rows) + np.transpose(rows)) / 2, np.inner(scores, scores))
+        rise = np.subtract(above.logs, below.logs, np.zeros(len(at.logs)), where=easing.counted)
+        scores.append(rise / (distance or np.inf))
+    return Curvature((np.array(rows) + np.transpose(rows)) / 2, np.array(scores))
 
 
 def whitening(information: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -85,7 +94,8 @@ def uncertainty(
     if two standard errors to each side are more than its bounds leave.
     """
     scales, is_free = np.outer(parameters.scale, parameters.scale), ~parameters.at_bound(theta)
-    information, products = ((part + of_steps) * scales for part in curvature)
+    information = (curvature.hessian + of_steps) * scales
+    products = (curvature.scores @ curvature.scores.T + of_steps) * scales
     free = np.ix_(is_free, is_free)
     covariance, drift = np.zeros(scales.shape), np.zeros(len(theta))
     flat, covariance[free] = _flat_directions(products[free], information[free])

@@ -87,8 +87,8 @@ class _Refined(NamedTuple):
 def _refined(objective: Objective, peak: Peak, progress: Progress) -> _Refined:
     """Refine the grid until neither the maximum nor its value moves.
 
-    If the trials' logarithms change by δ, the maximum moves by at most √Σδ² standard errors. So a
-    finer grid needs no gradient unless that is large.
+    The change in the trials' logarithms shows how far the maximum would move. So a finer grid
+    needs no gradient unless that is far.
     """
     logs, method = peak.at.logs, objective.method
     doubt = "no finer grid could confirm it"
@@ -97,13 +97,16 @@ def _refined(objective: Objective, peak: Peak, progress: Progress) -> _Refined:
         found = _by_plain_calls(objective, peak.at.theta, finer)
         if found is None:
             break
-        change, move = abs((found.logs - logs).sum()), np.linalg.norm(found.logs - peak.at.logs)
+        change, move = (
+            abs((found.logs - logs).sum()),
+            peak.curvature.move(found.logs - peak.at.logs),
+        )
         logs, method = found.logs, finer
         if move < _LARGEST_MOVE and min(change, found.error) < _LARGEST_CHANGE:
             return _Refined(peak, logs.sum(), method, None)
         doubt = (
             f"with {term('n')} = {finer.n} the log-likelihood still changes by {change:.2g}, and "
-            f"the maximum may move by {move:.2g} standard errors"
+            f"the maximum moves by {move:.2g} standard errors"
         )
         if move >= _LARGEST_MOVE and attempt < _FINER_GRIDS - 1:
             progress.begin(f"refining with n={finer.n}")
