@@ -214,7 +214,7 @@ if __name__ == "__main__":
     if given.alone:
         alone(*given.alone)
         sys.exit()
-    tables: list[Any] = [waits, cold, recovery, *([series, pyddm, alpha] if given.data else [])]
+    tables: list[Any] = [cold, waits, recovery, *([series, pyddm, alpha] if given.data else [])]
     print(machine())
     for table in tables:
         if table.__name__ in given.tables or not given.tables:

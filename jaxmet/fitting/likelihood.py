@@ -166,8 +166,8 @@ def _parts(
     t = xp.where(wait > span.onset, wait, span.onset)
     is_unsided = xp.isnan(trials.upper)
     sides = xp.where(trials.upper == 1, UPPER, LOWER)
-    first = table.at(xp.where(trials.censored, SURVIVAL, sides), t)
-    second = table.at(xp.full(t.shape, UPPER), t)
+    curves = xp.where(trials.censored, SURVIVAL, sides), xp.full(t.shape, UPPER)
+    first, second = table.at(xp.stack(curves), t)
     both = Parts(wait, first, second, xp.asarray(0.5)).mixed(np.array(0.0)) + np.log(2)
     log_model = xp.where(is_unsided & ~trials.censored, both, first)
 

@@ -95,7 +95,11 @@ class _Block(NamedTuple):
 def _blocks(data: Data) -> Iterator[_Block]:
     """Cut the conditions into blocks of one length. Only a very large one needs several."""
     counts = np.bincount(data.condition)
-    length = 2 ** int(np.ceil(np.log2(min(counts.max(), max(4 * counts.mean(), _LEAST_BLOCK)))))
+    longest = int(min(counts.max(), max(4 * counts.mean(), _LEAST_BLOCK)))
+    unit = max(
+        2 ** longest.bit_length() // 8, _LEAST_BLOCK // 2
+    )  # so that few lengths are compiled
+    length = -(-longest // unit) * unit
     for condition, members in enumerate(data.members):
         for part in np.split(members, range(length, len(members), length)):
             yield _Block(condition, np.pad(part, (0, length - len(part)), "edge"), len(part))

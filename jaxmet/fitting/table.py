@@ -5,6 +5,7 @@ its short-time form, and the survival falls at its last known rate.
 """
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from jaxmet.noise.measure import LevyTriplet
 from jaxmet.questions.passage import Passage
 from jaxmet.solver.answer import answer_by
 from jaxmet.solver.readings import Readings, read_with
-from jaxmet.special.stencils import sliding_stencil
+from jaxmet.special.stencils import basis
 from jaxmet.tracing.derivatives import substitute_unless
 from jaxmet.tracing.pytree import pytree
 from jaxmet.tracing.stages import jit_if_traced
@@ -32,7 +33,7 @@ _WINDOW = np.hanning(11)[1:-1] / 5
 _SMALLEST = 1e-120  # the derivative of a quotient needs its square
 _STEEP = 0.1  # a density that rises less between the first two rows has a limit above 0
 _OVERSHOOT = 0.2  # of a logarithm between two rows, at most
-_POINTS = 10  # of the stencil in log t
+_STENCIL = range(-4, 6)  # in log t
 
 
 @pytree
@@ -53,21 +54,32 @@ class LogTable:
         has_limit = (fraction < 0) & (rise < _STEEP)
         return self.values[curves, row] + fraction * xp.where(has_limit, 0, rise)
 
+    def _in_log_time(self, curves: Numbers, t: Numbers) -> tuple[Numbers, Numbers]:
+        """Interpolate by Horner's rule, which is cheap for many times. Also return the next row."""
+        xp, count = array_module(self, curves, t), len(self.times)
+        position = (count - 1) * xp.log(t / self.times[0]) / xp.log(self.times[-1] / self.times[0])
+        before = xp.floor(position).astype(int)
+        middles = np.arange(-_STENCIL[0], count - _STENCIL[-1])
+        polynomials = self.values[:, middles[:, None] + np.array(_STENCIL)] @ basis(_STENCIL)
+        middle = xp.clip(before, middles[0], middles[-1])
+        chosen = xp.moveaxis(polynomials[curves, middle - middles[0]], -1, 0)
+        offset = position - middle
+        return reduce(lambda total, next_: total * offset + next_, chosen[::-1]), before + 1
+
     @jit_if_traced
     def at(self, curves: Numbers, t: Numbers) -> Numbers:
-        """Return one curve's value at each positive time, or −∞ where that is impossible."""
+        """Return the curves, over (…, time), at positive times; −∞ where that is impossible."""
         xp, is_possible = array_module(self, curves, t), self.is_possible[curves]
         early_rows = 2 if self.slabs is None else self.slabs.stages
         switch = self.times[early_rows - 1]
         is_early, later = t < switch, xp.where(t < switch, switch, t)
         if self.slabs is None:
-            row = xp.log(later / self.times[0]) / xp.log(self.times[-1] / self.times[0])
-            stencil = sliding_stencil(row * (len(self.times) - 1), len(self.times), _POINTS)
+            values, after = self._in_log_time(curves, later)
         else:  # they end early only where the walls meet
             stencil, is_possible = self.slabs.stencil(later), is_possible & ~self.slabs.are_over(t)
-        values = (self.values[curves[:, None], stencil.indices] * stencil.weights).sum(1)
+            values = (self.values[curves[..., None], stencil.indices] * stencil.weights).sum(-1)
+            after = xp.searchsorted(*without_derivatives((self.times, later)))
         # A polynomial would overshoot where the logarithm turns steeply, far down a tail.
-        after = xp.searchsorted(*without_derivatives((self.times, later)))
         after = xp.clip(after, 1, len(self.times) - 1)
         around = xp.stack([self.values[curves, after - 1], self.values[curves, after]])
         values = xp.clip(values, around.min(0) - _OVERSHOOT, around.max(0) + _OVERSHOOT)
