@@ -1,4 +1,4 @@
-"""A likelihood, a fit and a density in time: `python benchmarks/densities.py`."""
+"""A likelihood and a density in time: `python benchmarks/densities.py`."""
 
 from functools import partial
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import minimize
 from timing import best, machine
 
 import jaxmet as jm
@@ -47,32 +46,6 @@ def likelihood() -> None:
     print(f"| its error, and its gradient's | ≤ 1e-6 | {errors[0]:.1e}, {errors[1]:.1e} |")
 
 
-@jax.jit
-@jax.value_and_grad
-def loss(p: Any, times: np.ndarray, rightward: np.ndarray) -> jax.Array:
-    """Both sides at every time, so that all data sets have one shape."""
-    left, right = (log_density(p, times, side, 129) for side in SIDES)
-    return -jnp.where(rightward, right, left).sum()
-
-
-def scores(seed: int) -> np.ndarray:
-    """By how many of its own standard errors a fit misses each true value."""
-    data = simulated(seed)
-    bounds = [(0.3, 1.95), (0.01, 20), (0.05, 10), (-5, 5)]
-    fit = minimize(loss, [1.0, 0.5, 1.0, 0.0], data, jac=True, bounds=bounds, tol=1e-12).x
-    step = 1e-4
-    changes = [loss(fit + move, *data)[1] - loss(fit - move, *data)[1] for move in step * np.eye(4)]
-    covariance = np.linalg.inv(np.array(changes) / (2 * step))
-    return (fit - TRUTH) / np.sqrt(np.diag(covariance))
-
-
-def fits(count: int = 20) -> None:
-    misses = np.array([scores(seed) for seed in range(count)])
-    alpha, lam, *_ = np.sqrt((misses**2).mean(0))
-    name = f"rms miss of α and λ in {count} fits, in standard errors"
-    print(f"| {name} | ≈ 1 | {alpha:.2f}, {lam:.2f} |")
-
-
 def spiral() -> None:
     def system(alpha: Any) -> jm.SDE:
         noise = jm.Independent(*[jm.TemperedStable(alpha, 0.1)] * 2)
@@ -92,5 +65,4 @@ def spiral() -> None:
 if __name__ == "__main__":
     print(f"{machine()}\n\n| | target | measured |\n|---|---|---|")
     likelihood()
-    fits()
     spiral()

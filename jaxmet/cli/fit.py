@@ -35,23 +35,20 @@ def _trials(flags: Flags, model: PassageModel, time: str, unit: float) -> tuple[
     table, is_undecided = model.variables.selected(flags["where"])
     times = table.numbers(time) / unit
     data = {name: model.variables.values(name, table) for name in model.columns}
-    data[_CENSORED] = (
-        censoring(table, flags["censored"]) if flags["censored"] else 0.0 * is_undecided
-    )
+    data[_CENSORED] = np.zeros(len(times))
+    if flags["censored"]:
+        data[_CENSORED] = censoring(table, flags["censored"])
     is_timed = np.isfinite(times) & (times > 0)
     lacks_value = is_timed & (is_undecided | ~np.isfinite(list(data.values())).all(0))
-    for is_bad, what in (
-        (~is_timed, "a missing or non-positive time"),
-        (lacks_value, "a missing value"),
-    ):
+    reasons = {"a missing or non-positive time": ~is_timed, "a missing value": lacks_value}
+    for reason, is_bad in reasons.items():
         if count := np.count_nonzero(is_bad):
-            warn(f"Left out {count} of {len(times)} rows with {what}: {_lines(table, is_bad)}.")
+            warn(f"Left out {count} of {len(times)} rows with {reason}: {_lines(table, is_bad)}.")
     kept = is_timed & ~lacks_value
     if not kept.any():
         raise ValueError(f"{table.path} has no usable row with a time in the column {time!r}.")
-    data = {
-        name: column[kept] for name, column in (data | {_TIME.format(flags["time"]): times}).items()
-    }
+    data[_TIME.format(flags["time"])] = times
+    data = {name: column[kept] for name, column in data.items()}
     if flags["upper"]:
         table, is_censored = table.rows(kept), data[_CENSORED] == 1
         data[_UPPER] = sides(model.variables.table, table, flags["upper"], is_censored)
@@ -60,23 +57,26 @@ def _trials(flags: Flags, model: PassageModel, time: str, unit: float) -> tuple[
     return data, int(np.count_nonzero(~kept))
 
 
+def _as_json(found: Fit, record: files.Record) -> str:
+    errors = {name: without_nan(error) for name, error in found.stderr.items()}
+    covariance = without_nan(found.covariance)
+    return json.dumps(record | {"values": found.values, "stderr": errors, "covariance": covariance})
+
+
 def _write(path: Path, found: Fit, record: files.Record) -> None:
     """Write one row for each parameter: its value, its standard error and its covariances."""
     import xarray
 
-    names = list(found.values)
+    names, values, errors = [*found.values], [*found.values.values()], [*found.stderr.values()]
     if path.suffix.lower() == ".csv":
         header = "parameter", "value", "stderr", *(f"covariance_{name}" for name in names)
-        numbers = np.column_stack(
-            [[*found.values.values()], [*found.stderr.values()], found.covariance]
-        )
         files.write_table(
-            path, header, ([x, *row] for x, row in zip(names, numbers.tolist())), record
+            path, header, zip(names, values, errors, *found.covariance.tolist()), record
         )
         return
     variables = {
-        "value": ("parameter", list(found.values.values())),
-        "stderr": ("parameter", list(found.stderr.values())),
+        "value": ("parameter", values),
+        "stderr": ("parameter", errors),
         "covariance": (("parameter", "other"), found.covariance),
     }
     files.write_data(path, xarray.Dataset(variables, {"parameter": names, "other": names}), record)
@@ -142,25 +142,15 @@ def fit(**flags: Any) -> None:
         censored=_CENSORED,
         method=model.request.method,
     )
-    figures = {"log_likelihood": found.log_likelihood, "aic": found.aic, "bic": found.bic}
-    record = (
-        records.as_given(Request(flags)) | figures | {"trials": found.trials, "dropped": dropped}
-    )
-    names = {"at_bound": found.at_bound, "undetermined": found.undetermined}
-    in_files = (
-        record | {"converged": int(found.converged)} | {k: " ".join(v) for k, v in names.items()}
-    )
-    if flags["as_json"]:
-        stderr = {name: without_nan(error) for name, error in found.stderr.items()}
-        answer = {
-            "values": found.values,
-            "stderr": stderr,
-            "covariance": without_nan(found.covariance),
-        }
-        click.echo(json.dumps(record | answer | {"converged": found.converged} | names))
-    else:
-        click.echo(found)
+    record = records.as_given(Request(flags))
+    record |= {name: getattr(found, name) for name in ("log_likelihood", "aic", "bic", "trials")}
+    record |= {"dropped": dropped, "converged": found.converged}
+    named = {"at_bound": found.at_bound, "undetermined": found.undetermined}
+    click.echo(_as_json(found, record | named) if flags["as_json"] else found)
+    # A file's record holds only numbers and text.
+    record |= {key: " ".join(names) for key, names in named.items()}
+    record["converged"] = int(found.converged)
     if output:
-        _write(output, found, in_files)
+        _write(output, found, record)
     if plot:
-        files.write_picture(plot, found.plot, in_files)
+        files.write_picture(plot, found.plot, record)

@@ -169,26 +169,21 @@ class Objective:
     ) -> None:
         self.model, self.data, self.parameters, self.method = model, data, parameters, method
         self._attempt, self._progress = attempt, progress
-        self._traced = [name for name, x in data.columns.items() if x.dtype.kind in "biuf"]
         progress.compiling()
-        try:
-            self._programs = self._compile()
-        except TypeError as error:  # as from `if` on a column, or from one that is a key
-            is_few = self._traced and len(data.members) <= _MOST_TRACES
-            self._traced = []
-            self._programs = self._compile_or_explain(None if is_few else error)
-
-    def _compile_or_explain(self, error: TypeError | None) -> list[_Program]:
-        try:
-            if error is not None:
-                raise error
-            return self._compile()
-        except TypeError as cause:
-            raise ValueError(
-                "fit traces the model, so the parameters have no values in it. Use jax.numpy for "
-                "NumPy and math, and jnp.where for `if`. It raised: "
-                + str(cause).partition("\n")[0]
-            ) from cause
+        numeric = [name for name, column in data.columns.items() if column.dtype.kind in "biuf"]
+        # A model that branches on a column, or uses it as a key, is traced for each of its values.
+        choices = [numeric, []] if numeric and len(data.members) <= _MOST_TRACES else [numeric]
+        for traced in choices:
+            self._traced = traced
+            try:
+                self._programs = self._compile()
+                return
+            except TypeError as error:
+                cause = error
+        raise ValueError(
+            "fit traces the model, so the parameters have no values in it. Use jax.numpy for "
+            f"NumPy and math, and jnp.where for `if`. It raised: {str(cause).splitlines()[0]}"
+        ) from cause
 
     def _compile(self) -> list[_Program]:
         groups = defaultdict(list)

@@ -55,6 +55,7 @@ FORMS = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("text", FORMS.values(), ids=FORMS)
 def test_each_form_gives_the_same_trials(asked, text):
     _, data, _, warnings = asked(text)

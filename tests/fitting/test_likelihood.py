@@ -187,6 +187,17 @@ def test_many_periods_of_a_forcing():
     assert found[1] == pytest.approx(np.asarray(expected), rel=1e-3)
 
 
+def test_a_sweep_keeps_a_bad_point_apart():
+    def total(start):
+        passage = jm.FirstPassage(jm.SDE(None, 1, 1), UNIT, start, delay=0.1)
+        return jm.log_likelihood(passage, [0.6, 1.1], upper=[1, 0], method=SMALL).sum()
+
+    with pytest.warns(RuntimeWarning, match="start must lie inside"):
+        found = jm.sweep(total, start=[0.2, 1.5]).values
+    expected = log_density([0.5, 1], [1, 0], 1, -1, 1, 0.2).sum()
+    assert found[0] == pytest.approx(expected, abs=1e-4) and np.isnan(found[1])
+
+
 def test_tol_refines_and_a_rough_answer_warns():
     passage = jm.FirstPassage(TEMPERED, UNIT, 0.2)
     assert abs(curves(passage, method=SMALL, tol=1e-7) - curves(passage)).max() < 1e-7
