@@ -102,13 +102,15 @@ def _refined(objective: Objective, peak: Peak, progress: Progress) -> _Refined:
             peak.curvature.move(found.logs - peak.at.logs),
         )
         logs, method = found.logs, finer
-        if move < _LARGEST_MOVE and min(change, found.error) < _LARGEST_CHANGE:
+        # A polish stalls where the first grid is too coarse for the earliest trials.
+        has_moved = move >= _LARGEST_MOVE or (attempt == 0 and peak.promised >= SETTLED)
+        if not has_moved and min(change, found.error) < _LARGEST_CHANGE:
             return _Refined(peak, logs.sum(), method, None)
         doubt = (
             f"with {term('n')} = {finer.n} the log-likelihood still changes by {change:.2g}, and "
             f"the maximum moves by {move:.2g} standard errors"
         )
-        if move >= _LARGEST_MOVE and attempt < _FINER_GRIDS - 1:
+        if has_moved and attempt < _FINER_GRIDS - 1:
             progress.begin(f"refining with n={finer.n}")
             given = objective.model, objective.data, objective.parameters
             objective = Objective(*given, finer, attempt, progress)
