@@ -72,7 +72,7 @@ def _by_plain_calls(objective: Objective, theta: np.ndarray, method: AnyMethod) 
                 solved = solve_for(passage, trials, data.span, method, None, Checks())
         except (RuntimeError, ValueError):  # such as a size past the method's limit
             return None
-        logs[members] = solved.logs((solved.parts.wait > 0) | trials.censored)
+        logs[members] = solved.logs(trials.censored)
         error += len(members) * float(solved.error)
     return _Checked(logs, error) if np.isfinite(logs).all() else None
 

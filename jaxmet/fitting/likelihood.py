@@ -16,7 +16,7 @@ from jaxmet.fitting.trials import Trials, checked_trials
 from jaxmet.graded.method import Graded
 from jaxmet.inputs.checks import Checks
 from jaxmet.inputs.functions import varies
-from jaxmet.mesh.slabs import MOST_STOPS
+from jaxmet.mesh.slabs import MOST_STOPS, last_time
 from jaxmet.model.problem import Problem, checked_problem
 from jaxmet.model.system import SDE
 from jaxmet.questions.density import checked_point
@@ -80,7 +80,7 @@ class Span(NamedTuple):
     @staticmethod
     def of(times: Numbers) -> "Span":
         xp, times = array_module(detached(times)), detached(times)
-        longest = xp.where(times.max() > 0, times.max(), 1.0)
+        longest = last_time(times)
         return Span(xp.where(times > 0, times, longest).min(), longest, _ONSET * longest)
 
 
@@ -114,10 +114,10 @@ class Solved(NamedTuple):
     error: Numbers
     dependence: Numbers  # 0, with a derivative in every number of the model
 
-    def logs(self, is_after_delay: Numbers) -> Numbers:
-        """Return each trial's log-likelihood, if the model can explain only these."""
-        xp = array_module(self, is_after_delay)
-        values = self.parts.mixed(xp.where(is_after_delay, 0, -np.inf))
+    def logs(self, censored: Numbers) -> Numbers:
+        """Return each trial's log-likelihood. Before the delay, no path leaves."""
+        xp = array_module(self, censored)
+        values = self.parts.mixed(xp.where((self.parts.wait > 0) | censored, 0, -np.inf))
         if not is_traced(values):
             return values
         return nan_unless(self.converged, jnp.asarray(values), self.dependence)
@@ -235,5 +235,5 @@ def log_likelihood(
     trials = checked_trials(times, upper, censored, checks)
     listed = jax.tree.map(lambda array: array.ravel(), trials)
     solved = solve_for(passage, listed, Span.of(trials.times), method, tol, checks)
-    values = solved.logs((solved.parts.wait > 0) | listed.censored)
+    values = solved.logs(listed.censored)
     return jnp.asarray(values).reshape(trials.times.shape)

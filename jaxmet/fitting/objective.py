@@ -23,7 +23,7 @@ from jaxmet.inputs.checks import Checks, real_number
 from jaxmet.solver.answer import AnyMethod
 from jaxmet.solver.outcomes import Outcome, Status
 from jaxmet.sweeps.progress import Progress
-from jaxmet.tracing.contexts import default_devices
+from jaxmet.tracing.eager import local_device
 from jaxmet.tracing.executables import Compiled, Layout
 from jaxmet.tracing.pieces import batch_size_for
 from jaxmet.tracing.reports import traced_with_reports
@@ -129,7 +129,7 @@ class _Program:
 
         self.blocks = blocks
         (program, constants), (self.info, *_) = traced_with_reports(flat, leaves, attempt)
-        device = next(d for d in default_devices() if d.process_index == jax.process_index())
+        device = local_device()
         self.on_cpu = device.platform == "cpu"
         is_alone = self.on_cpu and len(blocks) < _LEAST_BATCHED
         size = 0 if is_alone else batch_size_for(program, len(blocks), [device])

@@ -172,10 +172,15 @@ def _apply(closure: Closure, *arguments: Value) -> list[Value]:
     return _call.bind(*closure.constants, *arguments, program=closure.program)
 
 
+def local_device() -> jax.Device:
+    """Return this host's first default device."""
+    host = jax.process_index()
+    return next(device for device in default_devices() if device.process_index == host)
+
+
 def _common_device(values: Sequence[Value]) -> jax.Device | None:
     """Return the default device, unless the values are traced or a user has put them elsewhere."""
-    host = jax.process_index()
-    device = next(device for device in default_devices() if device.process_index == host)
+    device = local_device()
     for value in values:
         if isinstance(value, jax.core.Tracer):
             return None
