@@ -244,7 +244,7 @@ def _in_order(modes: Values, dim: int) -> Values:
     return replace(modes, u=jnp.take(modes.u, order, -1 - dim), rates=modes.rates[order])
 
 
-@stage
+@partial(stage, work=lambda grids, domain, masks, values, *others: values[0].u.size)
 def assess(
     grids: list[Grid],
     domain: Frame,
