@@ -29,6 +29,8 @@ from jaxmet.tracing.values import Numbers, array_module, in_numpy, is_traced, wi
 LOWER, UPPER, SURVIVAL = range(3)  # the curves
 _TRUSTED = 0.2, 0.6  # relative errors, between which a value gives way to its continuation
 _AGREEING = 0.1, 0.3  # parts of that error, between which the two stop agreeing
+_AGREEING_THROUGHOUT = 2.0, 6.0  # the same, for the largest part over all times
+_LEAST_DOUBT = 1e-8  # two grids may agree more closely than their rounding
 _WINDOW = np.hanning(11)[1:-1] / 5
 _SMALLEST = 1e-120  # the derivative of a quotient needs its square
 _STEEP = 0.1  # a density that rises less between the first two rows has a limit above 0
@@ -112,13 +114,17 @@ def _doubt(curves: Numbers, gaps: Numbers) -> Numbers:
 def _blended(on_grid: Numbers, form: Numbers, doubt: Numbers) -> Numbers:
     """Go over from the grid's log-density to the short-time form as the former's error grows.
 
-    Where the two agree far within that error, the form is as good and often better. Its value is
-    then taken too, but not its derivatives, which may lack what only the grid sees.
+    Where the two agree far within that error, or about within it at all times, the form is as good
+    and often better. Its value is then taken too, but not its derivatives, which may lack what only
+    the grid sees.
     """
     xp, trust = array_module(on_grid, form, doubt), _is_small(doubt, *_TRUSTED)
     on_grid = xp.where(trust > 0, on_grid, form)
     difference = without_derivatives(form - on_grid)
-    agrees = _is_small(_nearby(xp.minimum(abs(difference), 1)) / (doubt + 1e-300), *_AGREEING)
+    gap = _nearby(xp.minimum(abs(difference), 1))
+    agrees_here = _is_small(gap / (doubt + 1e-300), *_AGREEING)
+    agrees_throughout = _is_small((gap / (doubt + _LEAST_DOUBT)).max(), *_AGREEING_THROUGHOUT)
+    agrees = xp.maximum(agrees_here, agrees_throughout)
     on_grid, rows = on_grid + agrees * difference, np.arange(len(form))
     # Late on, the form holds only roughly, so it is joined to the last trusted value.
     last = xp.where(trust == 1, rows, -1).max()

@@ -42,6 +42,19 @@ def test_the_wiener_series(model, unit):
     assert expected.min() < -100 and errors[expected > -100].max() < 1e-3
 
 
+@pytest.mark.parametrize("model", [(1, -1, 1, 0.94), (3, 0, 2, 0.002), (0, 0, 1, 0.02)])
+def test_the_wiener_series_from_close_to_a_wall(model):
+    drift, a, b, start = model
+    times = np.geomspace(1e-3 * min(start - a, b - start) ** 2, 60, 400)
+    upper, passage = (
+        np.arange(400) % 2,
+        jm.FirstPassage(jm.SDE(None, drift, 1), jm.Interval(a, b), start),
+    )
+    expected = log_density(times, upper, *model)
+    errors = abs(jm.log_likelihood(passage, times, upper=upper) - expected)
+    assert expected.min() < -100 and errors[expected > -100].max() < 1e-5
+
+
 def test_a_leak_against_the_closed_form_on_a_half_line():
     """dX = −X dt + dW is a Brownian motion on the clock (e^(2t) − 1)/2, so it reaches 0 with it."""
     passage = jm.FirstPassage(jm.SDE(None, lambda x: -x, 1), jm.Interval(0, np.inf), 1.0)
