@@ -50,11 +50,13 @@ from jaxmet.tracing.values import (
     surely,
 )
 
-# The numbers of slabs that are compiled for, by dimension. Traced slabs start from the second.
+# The numbers of slabs that are compiled for, by dimension. Traced slabs start from the second,
+# unless they are long ones, as on the coarse grid of a fit.
 _COUNTS = {1: (64, 128, 256, 1024, 4096), 2: (16, 32, 64, 128, 256), 3: (16, 32, 64)}
 _FINER, _COARSEST = slice(-1), slice(-1, None)  # of the grids
 _LEAST_PASSING = 12  # of the longest slab, over the nodes
 _LONGER = 1.5  # the slabs of the estimate are so much longer
+_LONG = 0.6  # a growth
 _FEW_PERIODS = 3  # up to here, marching is cheaper than the powers of one period's propagator
 _SLABS_A_PERIOD = 24  # that traced code makes room for
 _MOST_REFINEMENTS = 4
@@ -185,7 +187,8 @@ class StepControl:
         wanted, stages, counts = (self._scan, self._request), self._stepping.stages, self._counts
         if is_traced(detached(wanted)):
             too_few = sum(count < _SLABS_A_PERIOD * self._known_periods for count in counts)
-            count = counts[min(max(too_few, 1) + (attempt() or 0), len(counts) - 1)]
+            are_long = self._stepping.is_dense and self._reads_between_edges and growth > _LONG
+            count = counts[min(max(too_few, not are_long) + (attempt() or 0), len(counts) - 1)]
             longer = cut(*detached(wanted), _LONGER * growth, stages, 2 * count // 3)
             return cut(*wanted, growth, stages, count), resized(longer, count)
         slabs = cut(*wanted, growth, stages, 2 * counts[-1])

@@ -1,6 +1,7 @@
 """`fit` against a maximum of the Wiener series, and on data that jumps have made."""
 
 import math
+import sys
 
 import jax
 import numpy as np
@@ -101,6 +102,20 @@ def test_a_coarse_grid_is_refined(data, found):
     assert coarse.converged and coarse.log_likelihood == pytest.approx(
         usual.log_likelihood, abs=0.02
     )
+
+
+def test_a_stalled_polish_is_repeated_on_a_finer_grid(data, found, monkeypatch):
+    sizes, module = [], sys.modules["jaxmet.fitting.fit"]
+
+    def stalling_once(objective, *start, polish=module.peak_near):
+        sizes.append(objective.method.n)
+        peak = polish(objective, *start)
+        return peak._replace(promised=1.0) if len(sizes) == 1 else peak
+
+    monkeypatch.setattr(module, "peak_near", stalling_once)
+    again = jm.fit(model, data, BOUNDS, upper="up", method=jm.Graded(33))
+    assert sizes == [33, 65] and again.converged
+    assert again.log_likelihood == pytest.approx(found.log_likelihood, abs=0.01)
 
 
 def test_with_jumps_the_delay_stops_at_the_first_trial():
