@@ -28,7 +28,7 @@ from jaxmet.graded.weights import (
     near_rates,
     widened,
 )
-from jaxmet.noise.measure import SIDES, JumpMeasure
+from jaxmet.noise.measure import SIDES, JumpDensity, JumpMeasure
 from jaxmet.special.arrays import magnitude
 from jaxmet.special.stencils import HALF_WIDTH, basis
 from jaxmet.tracing.arrays import barrier, either
@@ -195,7 +195,7 @@ def band_matrix(
     return xp.concatenate([to_left[:, None], inner, to_right[:, None]], 1)
 
 
-def jumping_out(axis: Axis, jumps: JumpMeasure) -> Numbers:
+def jumping_out(axis: Axis, jumps: JumpDensity) -> Numbers:
     """Return each node's rates of jumping past the right edge and past the left one."""
     return jumps.sides().tail(axis.edges)
 
@@ -218,6 +218,12 @@ def _beyond_first_cell(axis: Axis, jumps: JumpMeasure) -> tuple[Numbers, Numbers
         return np.zeros(quick[0].shape), rates
 
     return either((defect <= allowed).all(), lambda: quick, by_pieces)
+
+
+def smooth_generator(axis: Axis, jumps: JumpDensity) -> Numbers:
+    """Return the `generator` of a single smooth density."""
+    near = near_rates(jumps, axis.near, in_next_cells(jumps, axis.near))
+    return band_matrix(axis, near, far_rates(jumps, axis.far), jumping_out(axis, jumps))
 
 
 def generator(axis: Axis, jumps: JumpMeasure, band: Numbers | float = 0.0) -> Numbers:

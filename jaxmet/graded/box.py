@@ -1,9 +1,9 @@
 """Solve on a 2D box with the graded scheme, by GMRES on products with each axis's matrices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +23,16 @@ from jaxmet.graded.axis import (
 )
 from jaxmet.graded.closure import Closed, Lines, close_ends, needs_closing
 from jaxmet.graded.grid import Sizes
+from jaxmet.graded.isotropic import GaussianSum, Products, TermCounts, isotropic_jumps, term_counts
 from jaxmet.graded.product import ProductGrid, ProductOperator, UnitAxis
+from jaxmet.inputs.checks import Checks
 from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import LinearSystem, apply_linear, rounding_bound
 from jaxmet.linalg.tridiagonal import LineLU, line_lu
 from jaxmet.mesh.defects import with_defects
+from jaxmet.mesh.foci import Foci
 from jaxmet.mesh.plan import NARROWEST_ON_BOX
+from jaxmet.mesh.survey import Surveyed
 from jaxmet.model.problem import Equation, Problem, Samples
 from jaxmet.noise.measure import JumpMeasure
 from jaxmet.special.stencils import BIASED
@@ -58,6 +62,8 @@ class TensorMatrix:
     widths: tuple[Numbers, ...]
     near_reflecting: Numbers  # along axis 1, the nodes that crowd at a reflecting wall
     reflects: tuple[Ends, ...] = static()
+    infinite: tuple[Ends, ...] = static()
+    products: Products | None  # what isotropic jumps add to those of their two coordinates
     closures: tuple[Closed | None, ...] = (None, None)
 
     def on_lines(self, axis: int) -> Array:
@@ -80,11 +86,23 @@ class TensorMatrix:
         changes += closed.to_wall * (walls[..., None] - u.T) - closed.lost * u.T
         return result + changes.sum(0).T
 
+    def _beyond_reach(self, axis: int, padded: Array) -> Array:
+        """Give each infinite end the value of a path that passes it: the last node's, or 0."""
+        closed, rows = self.closures[axis], jnp.moveaxis(padded, axis, 0)
+        if closed is None or not any(self.infinite[axis]):
+            return padded
+        waits = jnp.stack([closed.to_last[0, :, 0], closed.to_last[1, :, -1]]) != 0
+        beyond = jnp.pad(waits, ((0, 0), (1, 1)), constant_values=True) * rows[np.array([1, -2])]
+        ends = jnp.where(np.array(self.infinite[axis])[:, None], beyond, rows[np.array([0, -1])])
+        return jnp.moveaxis(jnp.concatenate([ends[:1], rows[1:-1], ends[1:]]), 0, axis)
+
     def generator(self, padded: Array) -> Array:
         """Apply L to values that include the walls."""
         result = self._along(0, padded[:, 1:-1]) + self._along(1, padded[1:-1].T).T
         if self.cross is not None:
             result += self.cross.rate * (self.cross.first @ padded @ self.cross.second.T)
+        if self.products is not None:
+            result += self.products(self._beyond_reach(1, self._beyond_reach(0, padded)))
         return result
 
     def __call__(self, u: Array, transposed: bool = False) -> Array:
@@ -154,6 +172,18 @@ def _line_preconditioner(matrix: TensorMatrix) -> tuple[LineLU, Array]:
     return line_lu(block, -below, -above, sizes.T), sizes.astype(diagonal.dtype)
 
 
+def _independent_jumps(axis: Axis, part: UnitAxis) -> Array:
+    """Return the generator of one axis's jumps, or with an amplitude that of each line."""
+
+    def matrices(jumps: JumpMeasure) -> Array:
+        if not jumps.shape:
+            return jnp.asarray(generator(axis, jumps))
+        lines = jnp.arange(jumps.shape[0])
+        return jax.vmap(lambda line: jnp.asarray(generator(axis, jumps.row(line))))(lines)
+
+    return jnp.asarray(part.of_jumps(matrices))
+
+
 def _near_reflecting(axis: Axis) -> Numbers:
     """Return which nodes crowd at a reflecting wall."""
     at_left, at_right = axis.nodes.left < 0.05, axis.nodes.right < 0.05
@@ -170,6 +200,7 @@ def _is_inner(axis: Axis) -> Numbers:
 class BoxOperator(ProductOperator):
     matrix: TensorMatrix
     inner: Numbers | None  # the nodes within a few scales of the middle; None on a bounded box
+    gaussians: GaussianSum | None  # of isotropic jumps
 
     def system(self, shift: Array | float) -> LinearSystem:
         matrix = replace(self.matrix, killing=self.matrix.killing + shift)
@@ -191,6 +222,27 @@ class BoxOperator(ProductOperator):
 @pytree
 class BoxGrid(ProductGrid):
     """This graded grid has two axes."""
+
+    terms: TermCounts | None = static(default=None)  # of isotropic jumps
+
+    @staticmethod
+    def refusal(problem: Problem) -> str | None:
+        if problem.noise.isotropic and problem.domain.has_weight:
+            return (
+                "With Isotropic noise, a payoff or a source may not grow exponentially towards an "
+                "infinite end. Make that end finite."
+            )
+        return None
+
+    @classmethod
+    def build(
+        cls, problem: Surveyed, sizes: Sequence[int], given: Sequence[Foci], checks: Checks
+    ) -> list[Self]:
+        grids = super().build(problem, sizes, given, checks)
+        if not problem.noise.isotropic:
+            return grids
+        lengths = detached(problem.domain.frame.lengths)
+        return [replace(grid, terms=term_counts(grid.axes, lengths)) for grid in grids]
 
     @staticmethod
     def sizes(problem: Problem) -> Sizes:
@@ -220,7 +272,7 @@ class BoxGrid(ProductGrid):
 
     def operator(self, equation: Equation) -> BoxOperator:
         equation, parts = self.in_units(equation)
-        tensor, end_layers = self._closed_tensor(equation, parts)
+        tensor, end_layers, gaussians = self._closed_tensor(equation, parts)
         return BoxOperator(
             to_walls=tuple(axis.edges / 2 for axis in self.axes),
             jumps=tuple(part.jumps for part in parts),
@@ -229,6 +281,7 @@ class BoxGrid(ProductGrid):
             time_steps=max(2, self.axes[0].spacing.n // 14),
             matrix=tensor,
             inner=None if equation.domain.is_bounded else self._inner(),
+            gaussians=gaussians,
         )
 
     def _inner(self) -> Numbers:
@@ -239,31 +292,42 @@ class BoxGrid(ProductGrid):
     @stage
     def _closed_tensor(
         self, equation: Equation, parts: list[UnitAxis]
-    ) -> tuple[TensorMatrix, EndLayers | None]:
-        """Return the matrix with closures where paths may not arrive, and its end layers."""
-        tensor = self._tensor(equation, parts)
+    ) -> tuple[TensorMatrix, EndLayers | None, GaussianSum | None]:
+        """Return the matrix with closures where paths may not arrive, and its end layers.
+
+        Also return the terms of isotropic jumps.
+        """
+        if self.terms is None:
+            gaussians, products = None, None
+            along_axes = tuple(map(_independent_jumps, self.axes, parts))
+        else:
+            gaussians, along_axes, products = isotropic_jumps(self.axes, equation, self.terms)
+        tensor = self._tensor(equation, parts, along_axes, products)
         closures: list[Closed | None] = [None, None]
         outer: list[EndLayers] = []
         for number, (axis, side) in enumerate(zip(self.axes, equation.domain.sides)):
             if needs_closing(axis, self.degenerate):
                 source = jnp.moveaxis(self.lasting_source(equation), number, -1)
-                jumping = parts[number].of_jumps(partial(jumping_out, axis))
+                if gaussians is None:
+                    jumping = parts[number].of_jumps(partial(jumping_out, axis))
+                else:
+                    jumping = gaussians.jumping_out(axis, number)
                 jumping += jnp.zeros((*source.shape, 2))
                 killing = jnp.moveaxis(equation.fields.killing, number, -1)
                 lines = Lines(tensor.on_lines(number), jnp.asarray(jumping), source, killing)
                 closed = closures[number] = close_ends(axis, side, lines, self.degenerate)
                 outer.append(EndLayers(*(x.swapaxes(-1, number - 2) for x in closed.end_layers)))
         end_layers = jax.tree.map(lambda *xs: jnp.stack(xs).max(0), *outer) if outer else None
-        return replace(tensor, closures=tuple(closures)), end_layers
+        return replace(tensor, closures=tuple(closures)), end_layers, gaussians
 
-    def _tensor(self, equation: Equation, parts: list[UnitAxis]) -> TensorMatrix:
+    def _tensor(
+        self,
+        equation: Equation,
+        parts: list[UnitAxis],
+        along_axes: tuple[Array, ...],
+        products: Products | None,
+    ) -> TensorMatrix:
         """Return the matrix in which every end absorbs or reflects."""
-
-        def jump_matrices(axis: Axis, jumps: JumpMeasure) -> Array:
-            if not jumps.shape:
-                return jnp.asarray(generator(axis, jumps))
-            lines = jnp.arange(jumps.shape[0])  # each has its own amplitudes
-            return jax.vmap(lambda line: jnp.asarray(generator(axis, jumps.row(line))))(lines)
 
         def stencils(axis: Axis) -> Array:
             bands = (transport(axis, Flow(right, left), d) for right, left, d in np.eye(3))
@@ -278,10 +342,7 @@ class BoxGrid(ProductGrid):
             derivatives = [jnp.asarray(band_matrix(a, first_derivative(a))) for a in self.axes]
             cross = CrossTerm(rate, *derivatives)
         return TensorMatrix(
-            jumps=tuple(
-                jnp.asarray(part.of_jumps(partial(jump_matrices, axis)))
-                for axis, part in zip(self.axes, parts)
-            ),
+            jumps=along_axes,
             stencils=tuple(map(stencils, self.axes)),
             factors=tuple(map(factors, parts)),
             cross=cross,
@@ -289,4 +350,6 @@ class BoxGrid(ProductGrid):
             widths=tuple(axis.width for axis in self.axes),
             near_reflecting=_near_reflecting(self.axes[1]),
             reflects=tuple(axis.spacing.reflects for axis in self.axes),
+            infinite=tuple(axis.spacing.infinite for axis in self.axes),
+            products=products,
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from jax import Array
@@ -12,6 +12,7 @@ from jaxmet.domains.sides import Side
 from jaxmet.domains.walls import SampledExterior, UniformExterior
 from jaxmet.graded.ball import BallGrid
 from jaxmet.graded.box import BoxGrid
+from jaxmet.graded.exterior import plane_exterior
 from jaxmet.graded.grid import GradedGrid, Sizes
 from jaxmet.graded.interval import IntervalGrid
 from jaxmet.graded.product import ProductGrid
@@ -124,22 +125,19 @@ class Graded:
         return _WholeDifference()
 
     def refusal(self, problem: Problem) -> str | None:
-        if problem.has_axes and problem.dim <= 2:
+        if problem.domain.has_flat_walls and problem.dim <= 2:
             return _grid_type(problem).refusal(problem)
-        if not problem.domain.is_bounded or problem.domain.reflects:
-            kind = "Reflecting" if problem.domain.is_bounded else "Infinite"
-            return f"{kind} ends need an Interval, or Independent noise on a 2D Box."
+        if not problem.domain.is_bounded:
+            return "Infinite ends need an Interval or a 2D Box."
         if problem.domain.is_radial and problem.noise.isotropic:
             return _grid_type(problem).refusal(problem)
-        return (
-            "Graded takes an Interval, Independent noise on a 2D Box, or Isotropic noise on a Ball."
-        )
+        return "Graded takes an Interval, a 2D Box, or Isotropic noise on a Ball."
 
     def suits(self, problem: Problem) -> bool:
         is_unsure = problem.domain.is_radial and problem.dim == 2 and not is_known(problem.start)
         return self.refusal(problem) is None and not is_unsure
 
-    def may_fail(self, problem: Problem) -> bool:
+    def defers(self, problem: Problem) -> bool:
         return False
 
     def size(self, problem: Problem) -> int:
@@ -179,10 +177,12 @@ class Graded:
         samples: Sequence[Samples],
         checks: Checks,
     ) -> Sequence[SampledExterior | None]:
-        constant = problem.exterior.constant
-        if problem.has_axes or problem.exterior is ZERO or constant is None:
-            return problem.beyond_walls([grid.nodes for grid in grids], checks)
-        return [UniformExterior(constant)] * len(grids)
+        constant, domain = problem.exterior.constant, problem.domain
+        if domain.is_radial and constant is not None and problem.exterior is not ZERO:
+            return [UniformExterior(constant)] * len(grids)
+        if problem.is_isotropic_on_box and constant is None and not domain.is_closed:
+            return [plane_exterior(problem, cast(BoxGrid, grid), checks) for grid in grids]
+        return problem.beyond_walls([grid.nodes for grid in grids], checks)
 
     def operators(self, grids: Sequence[GradedGrid], equations: Sequence[Equation]) -> list[Any]:
         return _operators(grids, equations)

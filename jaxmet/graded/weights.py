@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmet.noise.measure import SIDES, JumpMeasure, OneSided
+from jaxmet.noise.measure import SIDES, JumpDensity, OneSided
 from jaxmet.special.arrays import magnitude
 from jaxmet.special.stencils import BIASED, CENTRED, HALF_WIDTH, basis
 from jaxmet.special.tails import MOMENTS
@@ -175,13 +175,13 @@ def widened(stencil: Numbers) -> Numbers:
     return with_zeros(stencil, HALF_WIDTH, HALF_WIDTH)
 
 
-def in_next_cells(jumps: JumpMeasure, near: NearGeometry) -> Numbers:
+def in_next_cells(jumps: JumpDensity, near: NearGeometry) -> Numbers:
     """Return the rates of the jumps beyond the first cell, over (…, side, 8 back to 16 on)."""
     spread = _cell_rule().values[:, (SURROUNDING >= -HALF_WIDTH) & (SURROUNDING <= NEAR)]
     return row_product(near.cells.terms(jumps.sides(trailing=1)), spread)
 
 
-def near_rates(jumps: JumpMeasure, near: NearGeometry, in_cells: Numbers) -> Numbers:
+def near_rates(jumps: JumpDensity, near: NearGeometry, in_cells: Numbers) -> Numbers:
     """Return the band of the first cell's rates plus `in_cells`, as `in_next_cells` gives those.
 
     The jumps shorter than `near.width` are compensated.
@@ -204,6 +204,6 @@ def far_geometry(gaps: Numbers, widths: Numbers, steps: Numbers) -> KernelRule:
     return KernelRule(gaps, xp.log(lengths), xp.where(xp.abs(steps) > NEAR, widths / lengths, 0))
 
 
-def far_rates(jumps: JumpMeasure, far: KernelRule) -> Numbers:
+def far_rates(jumps: JumpDensity, far: KernelRule) -> Numbers:
     """Return the rates to the nodes beyond the band."""
     return replace(far, y=magnitude(far.y)).terms(jumps.towards(far.y > 0))

@@ -129,6 +129,10 @@ class Problem:
         return self.domain.has_flat_walls and not self.noise.isotropic
 
     @property
+    def is_isotropic_on_box(self) -> bool:
+        return self.domain.has_flat_walls and self.noise.isotropic
+
+    @property
     def may_be_degenerate(self) -> bool:
         return possibly(self.degenerate)
 

@@ -107,13 +107,38 @@ class JumpSampler(ABC):
         """
 
 
-class JumpMeasure(ABC):
-    """This pytree is a Lévy measure ν with its drift, or a whole array of them."""
+class JumpDensity(ABC):
+    """The quadratures of a graded axis ask no more than this of a density ν."""
 
     @property
     def is_smooth(self) -> bool:
         """Tell whether ν is known to have no step, kink or narrow peak."""
         return True
+
+    @abstractmethod
+    def _select(self, choose: Callable[[Numbers], Numbers]) -> OneSided:
+        """Return the jumps whose numbers `choose` picks from arrays over (*shape, side)."""
+
+    def sides(self, trailing: int = 0) -> OneSided:
+        """Return both sides, for lengths over (*shape, side) and `trailing` further axes."""
+        return self._select(lambda part: part[(..., *[None] * trailing)])
+
+    def side(self, number: int, trailing: int = 0) -> OneSided:
+        """Return side 0 or 1, for lengths over `shape` and `trailing` further axes."""
+        return self._select(lambda part: part[(..., number, *[None] * trailing)])
+
+    def towards(self, is_rightward: Numbers) -> OneSided:
+        """Return the side that each entry of a mask over (*shape, point) chooses."""
+
+        def choose(part: Numbers) -> Numbers:
+            xp = array_module(part, is_rightward)
+            return xp.where(is_rightward, part[..., :1], part[..., 1:])
+
+        return self._select(choose)
+
+
+class JumpMeasure(JumpDensity):
+    """This pytree is a Lévy measure ν with its drift, or a whole array of them."""
 
     @property
     def terms(self) -> tuple["JumpMeasure", ...]:
@@ -170,27 +195,6 @@ class JumpMeasure(ABC):
         """Return the measures at one index of the first axis."""
 
     @abstractmethod
-    def _select(self, choose: Callable[[Numbers], Numbers]) -> OneSided:
-        """Return the jumps whose numbers `choose` picks from arrays over (*shape, side)."""
-
-    def sides(self, trailing: int = 0) -> OneSided:
-        """Return both sides, for lengths over (*shape, side) and `trailing` further axes."""
-        return self._select(lambda part: part[(..., *[None] * trailing)])
-
-    def side(self, number: int, trailing: int = 0) -> OneSided:
-        """Return side 0 or 1, for lengths over `shape` and `trailing` further axes."""
-        return self._select(lambda part: part[(..., number, *[None] * trailing)])
-
-    def towards(self, is_rightward: Numbers) -> OneSided:
-        """Return the side that each entry of a mask over (*shape, point) chooses."""
-
-        def choose(part: Numbers) -> Numbers:
-            xp = array_module(part, is_rightward)
-            return xp.where(is_rightward, part[..., :1], part[..., 1:])
-
-        return self._select(choose)
-
-    @abstractmethod
     def scaled(self, factor: Numbers | float) -> Self:
         """Return the jumps of factor·L. An array of factors gives an array of measures."""
 
@@ -235,6 +239,13 @@ class JumpMeasure(ABC):
 
         `variable` gives a smooth z from cells' numbers and from points y in them, over (point,
         cell). A cell that touches 0 counts as empty. Only a term that is not smooth is asked.
+        """
+        raise NotImplementedError
+
+    def gaussian_density(self, deviations: Numbers) -> Numbers:
+        """Return w with ν(r)/r = ∫ w·e^(−r²/2v)/(2πv) d(log v), at √v on a new last axis.
+
+        Only the measure of isotropic noise is asked.
         """
         raise NotImplementedError
 

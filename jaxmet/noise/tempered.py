@@ -284,6 +284,13 @@ class TemperedMeasure(JumpMeasure):
         rates = at_whole_numbers(lambda m: jumps.density(m) / 2 + jumps.tail(m), size)
         return rates.at[0].add(-jumps.density(np.ones(())))
 
+    def gaussian_density(self, deviations: Numbers) -> Numbers:
+        xp, rate, lam = array_module(self, deviations), self.rate[..., :1], self.lam[..., :1]
+        factor = np.sqrt(2 * pi) * xp.exp(
+            -gammaln(1 + self.alpha) - self.alpha * xp.log(deviations)
+        )
+        return rate * factor * tails.gaussian_tail_moment(self.alpha, lam * deviations)
+
     def crossing_rate(self, distance: Numbers) -> Numbers:
         # Beyond the tempering length 1/λ the jumps act as a diffusion.
         length = distance[..., None]

@@ -51,7 +51,7 @@ def candidates(problem: Problem, method: Any, by_accuracy: bool) -> list[Method]
         raise ValueError(f"method must be Toeplitz(n) or Graded(n); got {method!r}.")
     if method is None:
         order: list[Method] = [Graded(), Toeplitz()] if by_accuracy else [Toeplitz(), Graded()]
-        first, second = sorted(order, key=lambda candidate: candidate.may_fail(problem))
+        first, second = sorted(order, key=lambda candidate: candidate.defers(problem))
         if first.suits(problem):
             return [first, second]
         if second.refusal(problem) is None:
@@ -189,18 +189,23 @@ def _answer(
     problem = surveyed(with_scanned_forcing(problem, checks))
     question.check(problem, checks)
     question = question.fitted(problem)
-    # Under forcing, only a dense matrix gives all times in one pass.
-    is_dense = problem.forcing is not None and problem.domain.reduced_dim == 1
-    best, *others = candidates(problem, method, by_accuracy=tol is not None or is_dense)
+    tol = None if tol is None else _checked_tol(tol, checks)
+    best, *others = candidates(problem, method, _is_for_graded(problem, tol))
     job = Job(problem, question, best, checks)
     if tol is None:
         solution = solve(job)
         if is_known((solution.converged, solution.error)):
             _raise_or_warn(solution, question.explanations(problem))
         return solution
-    tol = _checked_tol(tol, checks)
     others = [other for other in others if tol >= _LOOSE_TOL and other.suits(problem)]
     return refine(solve, job, others, tol)
+
+
+def _is_for_graded(problem: Problem, tol: float | None) -> bool:
+    """Return whether `Graded` goes first, if the user has named no method."""
+    if tol is None:  # under forcing, only a dense matrix gives all times in one pass
+        return problem.forcing is not None and problem.domain.reduced_dim == 1
+    return tol < _LOOSE_TOL or not problem.is_isotropic_on_box
 
 
 def _checked_tol(tol: Any, checks: Checks) -> float:

@@ -123,8 +123,8 @@ class Method(Protocol):
     def suits(self, problem: Problem) -> bool:
         """Tell whether it takes this problem, as far as the numbers are known."""
 
-    def may_fail(self, problem: Problem) -> bool:
-        """Tell whether it may turn out unfit, so that another method should go first."""
+    def defers(self, problem: Problem) -> bool:
+        """Tell whether another method that suits the problem should go first."""
 
     def size(self, problem: Problem) -> int:
         """Return its n, or the default for this problem."""

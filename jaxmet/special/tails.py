@@ -149,3 +149,24 @@ def unit_moments(least: Numbers, z: Numbers) -> Numbers:
     of_last = z_powers[..., ::-1] * coefficients[-1]
     last = _high_moment(least + MOMENTS - 1, z)
     return of_decay * xp.exp(-z)[..., None] + of_last * last[..., None]
+
+
+def gaussian_tail_moment(alpha: Numbers, z: Numbers) -> Numbers:
+    """Return ∫₀^∞ u^α·e^(−(u + z)²/2) du, for a scalar α > 0 and z ≥ 0.
+
+    Without its factors e^(−z²/2) and (2 + z)^(−1−α), it is nearly a polynomial in (z − 4)/(z + 4).
+    """
+    xp, x = array_module(alpha, z), np.polynomial.chebyshev.chebpts1(22)
+    at = 4 * (1 + x[:, None]) / (1 - x[:, None])
+    steps = np.arange(-3.6, 4, 0.08)  # of the trapezoid rule, as above
+    log_t = steps - np.exp(-steps)
+    u = np.exp(log_t) / (2 + at)
+    rule = 0.08 * (1 + np.exp(-steps)) * np.exp(-at * u - u**2 / 2)
+    to_series = np.linalg.inv(np.polynomial.chebyshev.chebvander(x, len(x) - 1))
+    coefficients = to_series @ rule @ xp.exp((1 + alpha) * log_t)
+    z = xp.minimum(z, 50.0)
+    twice, later, last = 2 * (z - 4) / (z + 4), 0.0, 0.0
+    for coefficient in coefficients[:0:-1]:  # Clenshaw's recurrence
+        later, last = coefficient + twice * later - last, later
+    series = coefficients[0] + twice / 2 * later - last
+    return series * xp.exp(-(z**2) / 2 - (1 + alpha) * xp.log(2 + z))

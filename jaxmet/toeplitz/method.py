@@ -29,6 +29,11 @@ _MOST_REFINED = {1: 2**20, 2: 1024, 3: 128}
 _THREE_GRIDS = 16  # the least n that has them
 
 
+def _tempering_varies(problem: Problem) -> bool:
+    """Return whether an amplitude changes the shape of the jump density, and not only its size."""
+    return varies(problem.sde.amplitude) and not surely(problem.noise.is_stable)
+
+
 @pytree
 class Toeplitz:
     """This is the paper's scheme on equal cells, solved by FFT products, multigrid and GMRES.
@@ -82,11 +87,11 @@ class Toeplitz:
     def suits(self, problem: Problem) -> bool:
         return self.refusal(problem) is None
 
-    def may_fail(self, problem: Problem) -> bool:
-        """Tell whether there is a degenerate wall, an atom, or an amplitude with an unknown λ."""
-        if surely(problem.degenerate) or may_have_atom(problem):
+    def defers(self, problem: Problem) -> bool:
+        """Tell whether there is a reflecting or degenerate wall, an atom, or a varying tempering."""
+        if problem.domain.reflects or may_have_atom(problem) or _tempering_varies(problem):
             return True
-        return varies(problem.sde.amplitude) and not is_known(problem.noise.is_stable)
+        return surely(problem.degenerate) and not problem.is_isotropic_on_box
 
     def _check(self, problem: Problem, checks: Checks) -> None:
         """Refuse numbers that the scheme cannot take."""

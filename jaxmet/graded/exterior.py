@@ -1,0 +1,174 @@
+"""Integrate the exterior φ against isotropic jumps, one Gaussian at a time.
+
+Each axis is continued beyond its exits, by the pieces between a target's ends or by Gauss points.
+φ is sampled on the product of those longer axes. The operator takes its values on the walls, and
+only the differences from those are integrated here.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmet.domains.cells import Cells, Plane, node_cells
+from jaxmet.domains.sides import Side
+from jaxmet.domains.walls import Inflow
+from jaxmet.graded.box import BoxOperator
+from jaxmet.graded.product import ProductGrid
+from jaxmet.inputs.checks import Checks
+from jaxmet.model.problem import Problem
+from jaxmet.noise.gaussians import Gaussian
+from jaxmet.noise.measure import SIDES
+from jaxmet.special.limits import Limits, range_of
+from jaxmet.tracing.arrays import joined
+from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.values import Numbers, array_module, detached, surely
+
+_NEAREST, _FARTHEST = 1e-9, 1e30  # offsets from a wall, in lengths of the side
+# The panels reach from e^−14 to e^28 lengths, and are closest together around one length.
+_EDGES = np.exp(3 * np.sinh(np.linspace(np.arcsinh(-14 / 3), np.arcsinh(28 / 3), 27)))
+_ACROSS_SUPPORT = np.linspace(0, 1, 13)  # further edges, for a target that is only sampled
+
+
+@pytree
+class _Ray:
+    """This continues an axis beyond one exit. Offsets are in lengths of the side."""
+
+    offsets: Numbers  # the lower edges of pieces, or Gauss points
+    weights: Numbers | None  # of the points; None for pieces
+    end: Numbers  # from here on, φ keeps its last value
+    side: int = static()  # 0 is right
+
+    def rates(self, jumps: Gaussian, to_walls: Numbers) -> Array:
+        """Return the rates to the pieces or the points, over (node, offset)."""
+        distances = to_walls[:, self.side, None]
+        if self.weights is None:
+            return -jnp.diff(jumps.tail(distances + self.offsets), append=0.0)
+        rates = self.weights * jumps.density(distances + self.offsets)
+        return rates.at[:, -1:].add(jumps.tail(distances + self.end))
+
+
+class _Axis(NamedTuple):
+    """The cells are in the order: left wall, nodes, right wall, and then each ray."""
+
+    cells: Cells
+    is_outside: np.ndarray
+    rays: tuple[_Ray, ...]
+
+
+def _ray(problem: Problem, axis: int, number: int, points: int) -> tuple[_Ray, Cells, Cells]:
+    """Return the ray through a wall, the offsets of its cells, and those of the wall's own cell."""
+    side, exterior = problem.domain.sides[axis], problem.exterior
+    wall, steps = (side.b, side.a)[number], exterior.steps_along(axis)
+    xp, least = array_module(side, steps), detached(2 * side.slack / side.length)
+    nearest = _NEAREST + 2 * least
+    ends = xp.array(steps)
+    is_finite = abs(ends) < np.inf
+    cuts = SIDES[number] * (xp.where(is_finite, ends, wall) - wall) / side.length
+    cuts = xp.where(is_finite, cuts, _FARTHEST * (SIDES[number] * ends > 0))
+    cuts = xp.where(cuts > nearest, cuts, nearest)
+    if not exterior.is_sampled:
+        edges = xp.sort(xp.append(cuts, nearest))
+        pieces = Cells(edges, xp.append(edges[1:], 2 * edges[-1]))
+        return _Ray(edges, None, edges[-1], number), pieces, Cells(least[None], nearest[None])
+
+    edges = xp.asarray(_EDGES)
+    if steps:
+        cuts = xp.minimum(cuts, _EDGES[-1])
+        across = (
+            cuts.min() + (xp.minimum(cuts.max(), cuts.min() + 4) - cuts.min()) * _ACROSS_SUPPORT
+        )
+        edges = xp.sort(xp.concatenate([edges, cuts, across]))
+    nodes, weights = np.polynomial.legendre.leggauss(points)
+    half = xp.diff(xp.log(edges))[:, None] / 2
+    offsets = edges[:-1, None] * xp.exp(half * (nodes + 1))
+    ray = _Ray(offsets.ravel(), (half * weights * offsets).ravel(), edges[-1], number)
+    sampled, decay = ray.offsets, problem.noise.decay_rates[0][0]
+    if problem.sde.amplitude is None and surely(decay > 1e-100):  # φ may overflow beyond
+        sampled = xp.minimum(sampled, 490 / (decay * detached(side.length)))
+    return ray, Cells(sampled, sampled), Cells(nearest[None], nearest[None])
+
+
+def _placed(offsets: Cells, side: Side, number: int) -> Cells:
+    """Turn offsets beyond a wall into positions."""
+    if number == 0:
+        return Cells(*(side.b + side.length * edges for edges in offsets))
+    return Cells(*(side.a - side.length * edges for edges in offsets[::-1]))
+
+
+def _axis(problem: Problem, grid: ProductGrid, axis: int) -> _Axis:
+    """Lay out one axis. An end that is no exit repeats its last node."""
+    side, n = problem.domain.sides[axis], grid.axes[axis].spacing.n
+    x = side.sampled_at(side.position(grid.nodes[axis]))
+    inner = Cells(x, x) if problem.exterior.is_sampled else node_cells(x, side)
+    right, left = (Cells(inner.lower[end], inner.upper[end]) for end in (slice(-1, None), slice(1)))
+    walls, rays, beyond = [right, left], [], []
+    for number in range(2):
+        if side.exits[1 - number]:
+            ray, cells, at_wall = _ray(problem, axis, number, max(round(1.25 * np.log(n)), 3))
+            walls[number] = _placed(at_wall, side, number)
+            rays.append(ray)
+            beyond.append(_placed(cells, side, number))
+    cells = joined([walls[1], inner, walls[0], *beyond])
+    is_outside = np.ones(len(cells.lower), bool)
+    is_outside[: n + 2] = [side.exits.left, *[False] * n, side.exits.right]
+    return _Axis(cells, is_outside, tuple(rays))
+
+
+def _less_walls(values: Array, rays: Sequence[_Ray], n: int) -> Array:
+    """Subtract from the rows of each ray the row of its wall."""
+    walls = [np.full(len(ray.offsets), 0 if ray.side else n + 1) for ray in rays]
+    return values.at[n + 2 :].add(-values[np.concatenate([np.zeros(0, int), *walls])])
+
+
+@pytree
+class PlaneExterior:
+    """This `SampledExterior` holds φ on the product of the two longer axes."""
+
+    values: Numbers
+    rays: tuple[tuple[_Ray, ...], ...]
+    limits: Limits
+
+    def inflow(
+        self, operator: BoxOperator, sides: Sequence[Side], nodes: Sequence[Numbers]
+    ) -> Inflow:
+        """Return Lφ, where R₁ and R₂ hold one Gaussian's rates to the rays of each axis."""
+        terms, products, n = operator.gaussians, operator.matrix.products, len(nodes[0])
+        assert terms is not None and products is not None
+        changes = _less_walls(jnp.asarray(self.values), self.rays[0], n)
+        changes = _less_walls(changes.T, self.rays[1], n).T
+        box, beyond = slice(n + 2), slice(n + 2, None)
+
+        def to_rays(axis: int, deviations: Array) -> Array:
+            jumps = Gaussian(deviations[axis] / 2)
+            rates = [ray.rates(jumps, operator.to_walls[axis]) for ray in self.rays[axis]]
+            return jnp.concatenate([jnp.zeros((n, 0)), *rates], 1)
+
+        @jax.checkpoint
+        def add(total: Array, term: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            deviations, rate, in_products = term
+            r1, r2 = to_rays(0, deviations), to_rays(1, deviations)
+            k1, k2 = in_products @ products.first, jnp.tensordot(in_products, products.second, 1)
+            by_first, by_second = r1 @ changes[beyond], changes[box, beyond] @ r2.T
+            along_axes = by_first[:, 1 : n + 1] + by_second[1:-1]
+            past_both = in_products.sum() * by_first[:, beyond] @ r2.T
+            across = by_first[:, box] @ k2 + k1 @ by_second + past_both
+            return total + rate * (along_axes + across), None
+
+        padded = changes[box, box]
+        rows = terms.deviations, jnp.moveaxis(terms.rates, -1, 0), terms.in_products
+        return Inflow(lax.scan(add, operator.from_walls(padded), rows)[0], padded)
+
+
+def plane_exterior(problem: Problem, grid: ProductGrid, checks: Checks) -> PlaneExterior:
+    """Sample φ around a box that has an exit."""
+    x, y = (_axis(problem, grid, axis) for axis in range(2))
+    is_outside = x.is_outside[:, None] | y.is_outside
+    first = np.unravel_index(is_outside.argmax(), is_outside.shape)
+    stand_in = x.cells.middle[first[0]], y.cells.middle[first[1]]
+    values = problem.exterior.means(Plane(x.cells, y.cells, is_outside, stand_in), checks)
+    values = values * is_outside
+    return PlaneExterior(values, (x.rays, y.rays), range_of([values]))

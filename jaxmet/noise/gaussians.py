@@ -1,0 +1,77 @@
+"""Write the isotropic jumps of the plane as a sum of Gaussians, each of which is a product.
+
+e^(−λr)·r^(−2−α) = ∫ w(v)·e^(−r²/2v)/(2πv) d(log v), and the trapezoid rule in log v converges
+geometrically.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erfc
+
+from jaxmet.noise.measure import JumpDensity, JumpMeasure, OneSided
+from jaxmet.special.arrays import powers
+from jaxmet.special.tails import MOMENTS
+from jaxmet.tracing.values import Numbers
+
+_REACH = 10.0  # deviations, beyond which a Gaussian is 0 within rounding
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+_FRACTIONS = (_NODES + 1) / 2
+_MOMENT_RULE = _WEIGHTS[:, None] / 2 * _FRACTIONS[:, None] ** np.arange(2, MOMENTS + 2)
+
+
+def _bell(z: Numbers) -> Array:
+    return jnp.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+
+
+@dataclass(frozen=True)
+class Gaussian(JumpDensity, OneSided):
+    """These jumps along one axis are normal with mean 0, and come at the rate 1."""
+
+    deviation: Numbers
+
+    def _select(self, choose: Callable[[Numbers], Numbers]) -> OneSided:
+        return self
+
+    def density(self, y: Numbers) -> Array:
+        return _bell(y / self.deviation) / self.deviation
+
+    def density_in_log(self, y: Numbers, log_y: Numbers) -> Array:
+        return y * self.density(y)
+
+    def tail(self, y: Numbers) -> Array:
+        return erfc(y / (np.sqrt(2) * self.deviation)) / 2
+
+    def first_moment(self, y: Numbers) -> Array:
+        return -self.deviation * _bell(y / self.deviation)
+
+    def second_moment(self, y: Numbers) -> Array:
+        return y**2 * self.scaled_moments(y)[..., 0]
+
+    def scaled_moments(self, y: Numbers) -> Array:
+        z = y / self.deviation
+        end = jnp.minimum(z, _REACH)
+        up_to_end = end[..., None] * (_bell(end[..., None] * _FRACTIONS) @ _MOMENT_RULE)
+        return powers(end / z, MOMENTS + 2)[..., 2:] * up_to_end
+
+
+def gaussian_rates(jumps: JumpMeasure, deviations: Array, step: Array) -> Array:
+    """Return the rate of each Gaussian, over (*shape, term), for variances a factor e^step apart.
+
+    The first term also takes the variance of all narrower ones, and the last the rate of all wider.
+    """
+    rates, radial = step * jumps.gaussian_density(deviations), jumps.side(0)
+
+    # Within the radius R, a Gaussian has the variance v·(1 − e^(−x)·(1 + x)), for x = R²/2v.
+    near = _REACH * deviations[0]
+    x = (near / deviations) ** 2 / 2
+    within = jnp.where(x < 1e-3, x**2 * (1 / 2 - x / 3), -jnp.expm1(-x) - x * jnp.exp(-x))
+    variance = np.pi * radial.second_moment(near) - rates @ (deviations**2 * within)
+
+    # It passes R with the chance e^(−x).
+    far = 1e-3 * deviations[-1]
+    passing = 2 * np.pi * radial.tail(far) - rates @ jnp.exp(-((far / deviations) ** 2) / 2)
+    return jnp.asarray(rates).at[..., 0].add(variance / deviations[0] ** 2).at[..., -1].add(passing)
