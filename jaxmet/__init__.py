@@ -1,6 +1,7 @@
 """Exit problems of systems driven by tempered stable Lévy noise, in JAX."""
 
 from jaxmet.domains.shapes import Ball as Ball
+from jaxmet.domains.shapes import Basin as Basin
 from jaxmet.domains.shapes import Box as Box
 from jaxmet.domains.shapes import Interval as Interval
 from jaxmet.domains.shapes import Reflecting as Reflecting

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxmet.domains.cuts import Cut, cuts_of_disk
-from jaxmet.domains.sides import TOUCHING, Fractions, Side, Unbounded
+from jaxmet.domains.sides import TOUCHING, Ends, Fractions, Side, Unbounded
 from jaxmet.inputs.checks import Checks
 from jaxmet.inputs.functions import Field, Radial, is_zero, takes
 from jaxmet.special.arrays import along, distance_from_origin
@@ -88,6 +88,10 @@ class Geometry(ABC):
     def reflects(self) -> bool:
         """Tell whether any end reflects."""
         return any(any(side.reflects) for side in self.sides)
+
+    @property
+    def reflecting_ends(self) -> tuple[Ends, ...]:
+        return tuple(side.reflects for side in self.sides)
 
     @property
     def is_closed(self) -> bool:

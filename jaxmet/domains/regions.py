@@ -16,6 +16,7 @@ from jaxmet.domains.spot_checks import SpotCheck, spot_check_inside
 from jaxmet.inputs.checks import Checks
 from jaxmet.inputs.functions import Function, at_points
 from jaxmet.inputs.terms import term
+from jaxmet.linalg.transfer import continued
 from jaxmet.special.arrays import outer_grid
 from jaxmet.tracing.derivatives import refuse_derivative
 from jaxmet.tracing.inspection import tracers_in
@@ -32,6 +33,10 @@ from jaxmet.tracing.values import (
 )
 
 _PIXELS = 512  # on each axis of the table of distances
+FILLS_CLOSED_BOX = (
+    "The region fills its box, whose sides all reflect, so no path ever leaves. Make the box reach "
+    "past the region's edge; or if no path is meant to leave, give the box alone."
+)
 
 
 @pytree
@@ -56,11 +61,16 @@ class RegionGeometry(Geometry):
     def wall_sides(self) -> tuple[Side, ...]:
         return ()
 
+    @property
+    def is_closed(self) -> bool:
+        return False
+
     def contains(self, points: Points) -> Numbers:
         return self.box.contains(points) & self.mask(points)
 
     def mask(self, points: Points) -> Numbers:
         """Return the function's values; or the nearest node's, if the function has changed."""
+        points = tuple(side.clamped(x) for side, x in zip(self.sides, points))
         if self.spot_check is not None and self.spot_check.contradicts(self.inside):
             return self._nearest_node(points)
         values = at_points("inside", self.inside, points)
@@ -73,7 +83,9 @@ class RegionGeometry(Geometry):
         return array_module(values).broadcast_to(values, points[0].shape)
 
     def _nearest_node(self, points: Points) -> Array:
-        padded = jnp.pad(jnp.asarray(self.solved_on), 1)
+        padded = jnp.asarray(
+            continued(jnp.pad(jnp.asarray(self.solved_on), 1), self.reflecting_ends)
+        )
         fractions = (jnp.clip(side.locate(x).left, 0, 1) for side, x in zip(self.sides, points))
         nodes = (jnp.round(left * (size - 1)) for left, size in zip(fractions, padded.shape))
         return padded[tuple(node.astype(int) for node in nodes)]
@@ -102,6 +114,8 @@ class RegionGeometry(Geometry):
             f"The region is empty: {term('inside(x, y)')} is false at every node. Check the "
             f"inequality, make the box fit the region closely, or raise {term('n')}.",
         )
+        if self.box.is_closed:
+            checks.require(~concrete(inside).all(), FILLS_CLOSED_BOX)
 
     def forbid_shape_derivatives(self) -> None:
         """Make a derivative through the mask raise, since a comparison would give it as 0."""
@@ -135,7 +149,10 @@ class RegionGeometry(Geometry):
                 "Check the inequality."
             )
         pixel = [float(concrete(side.length)) / _PIXELS for side in self.sides]
-        between_centres = distance_transform_edt(np.pad(mask, 1), pixel)[1:-1, 1:-1]
+        padded = continued(np.pad(mask, 1), self.reflecting_ends)
+        if padded.all():
+            raise ValueError(FILLS_CLOSED_BOX)
+        between_centres = distance_transform_edt(padded, pixel)[1:-1, 1:-1]
         return Pixels(self.sides, between_centres - min(pixel) / 2, np.array(min(pixel)))
 
 
@@ -153,4 +170,5 @@ class Pixels(BoxGeometry):
     def clearance(self, x: Array) -> Array:
         fractions = (side.locate(coordinate).left for side, coordinate in zip(self.sides, x))
         pixel = tuple(jnp.clip((left * _PIXELS).astype(int), 0, _PIXELS - 1) for left in fractions)
-        return jnp.broadcast_to(self.distances[pixel], x.shape)
+        to_edge = jnp.broadcast_to(self.distances[pixel], x.shape)
+        return jnp.minimum(to_edge, super().clearance(x)) if self.reflects else to_edge

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmet.domains.basins import basin_of
 from jaxmet.domains.geometry import BallGeometry, BoxGeometry, Geometry
 from jaxmet.domains.regions import RegionGeometry
 from jaxmet.domains.sides import Ends, Side, side_between
 from jaxmet.inputs.checks import Checks, is_finite, real_array, real_number, whole_number
-from jaxmet.inputs.functions import Function, TimeDependent, at_points, takes
+from jaxmet.inputs.functions import Field, Function, TimeDependent, at_points, takes, varies
 from jaxmet.inputs.terms import term
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.values import Numbers, concrete, is_infinite, with_static_infinities
@@ -17,6 +18,11 @@ MOST_DIMENSIONS = 64
 BAD_REGION = (
     "A Region takes a function and a 2D box, as in "
     "Region(lambda x, y: x + y < 1, Box((0, 1), (0, 1))); got {!r}."
+)
+
+BAD_BASIN = (
+    "A Basin takes a drift, a point and a 2D box, as in "
+    "Basin(lambda x, y: (x - x**3, -y), (1, 0), Box((-3, 3), (-3, 3))); got {!r}."
 )
 
 
@@ -90,7 +96,7 @@ class Region:
 
     Args:
         inside: a function of (x, y) that works elementwise on arrays.
-        box: a `Box` around the region.
+        box: a `Box` around the region. Its sides absorb, unless they are `Reflecting`.
 
     Example:
         >>> triangle = jm.Region(lambda x, y: x + y < 1, jm.Box((0, 1), (0, 1)))
@@ -100,7 +106,28 @@ class Region:
     box: Any
 
 
-Domain = Interval | Box | Ball | Region
+@pytree
+class Basin:
+    """This `Region` consists of the points of a 2D box that a flow carries to an attractor.
+
+    Its edge has no derivative, so one in a number of the flow or of the box is NaN.
+
+    Args:
+        drift: the flow, as in `SDE`.
+        attractor: a stable fixed point of that flow, or a point near one.
+        box: a `Box` around it. Make the sides `Reflecting` where the basin goes on beyond them.
+
+    Example:
+        >>> sides = (jm.Reflecting(-3), jm.Reflecting(3))
+        >>> right_well = jm.Basin(lambda x, y: (x - x**3, -y), (1, 0), jm.Box(sides, sides))
+    """
+
+    drift: Field
+    attractor: Any
+    box: Any
+
+
+Domain = Interval | Box | Ball | Region | Basin
 
 
 class MovingEnds(NamedTuple):
@@ -197,10 +224,7 @@ def checked_sides(
 
 def refuse_reflecting(sides: tuple[Side, ...], what: str) -> tuple[Side, ...]:
     if any(any(side.reflects) for side in sides):
-        raise ValueError(
-            f"{what} cannot have a Reflecting end. Only an Interval or a Box that is the domain "
-            "can."
-        )
+        raise ValueError(f"{what} cannot have a Reflecting end. Only the domain can.")
     return sides
 
 
@@ -211,6 +235,16 @@ def region_box(region: Region) -> Box:
     return box
 
 
+def _finite_box(box: Box, owner: str, checks: Checks) -> BoxGeometry:
+    frame = BoxGeometry(checked_sides(box, checks))
+    if not frame.is_bounded:
+        raise ValueError(
+            f"A {owner}'s box must be finite. In place of an infinite end, reflect paths well "
+            f"beyond where they usually go, as in {term('Reflecting(10)')}."
+        )
+    return frame
+
+
 def checked_domain(domain: Domain, checks: Checks) -> Geometry:
     if isinstance(domain, Interval | Box):
         return BoxGeometry(checked_sides(at_time(domain, np.zeros(())), checks))
@@ -219,11 +253,13 @@ def checked_domain(domain: Domain, checks: Checks) -> Geometry:
         dim = whole_number("dim", domain.dim, 1, MOST_DIMENSIONS)
         return BallGeometry(radius, dim) if dim > 1 else BoxGeometry((Side(-radius, radius),))
     if isinstance(domain, Region):
-        sides = checked_sides(region_box(domain), checks)
-        frame = BoxGeometry(refuse_reflecting(sides, "A Region"))
-        if not frame.is_bounded:
-            raise ValueError("A Region's box must be finite. An Interval or a Box need not be.")
-        return RegionGeometry(domain.inside, frame)
+        return RegionGeometry(domain.inside, _finite_box(region_box(domain), "Region", checks))
+    if isinstance(domain, Basin):
+        box = Box(*domain.box) if isinstance(domain.box, tuple | list) else domain.box
+        if not (varies(domain.drift) and isinstance(box, Box) and len(_given_sides(box)) == 2):
+            raise ValueError(term(BAD_BASIN, domain))
+        return basin_of(domain.drift, domain.attractor, _finite_box(box, "Basin", checks), checks)
     raise ValueError(
-        f"domain must be an Interval, Box, Ball or Region, such as Interval(-1, 1); got {domain!r}."
+        "domain must be an Interval, Box, Ball, Region or Basin, such as Interval(-1, 1); "
+        f"got {domain!r}."
     )

@@ -12,6 +12,7 @@ from jaxmet.graded.axis import Axis, Flow, band_matrix, first_derivative, transp
 from jaxmet.graded.chords import Chords, radial_rates
 from jaxmet.model.problem import Equation
 from jaxmet.noise.measure import JumpMeasure
+from jaxmet.special.stencils import chebyshev_nodes, chebyshev_weights
 from jaxmet.tracing.values import Numbers
 
 
@@ -55,16 +56,12 @@ def _by_amplitude(chords: Chords, jumps: JumpMeasure, amplitude: Numbers) -> Arr
     """
     count, logs = len(amplitude) // 6 + 2, jnp.log(amplitude)
     lowest, highest = lax.stop_gradient((logs.min() - 0.01, logs.max() + 0.01))
-    angles = np.pi * (np.arange(count) + 0.5) / count
-    levels = (highest + lowest) / 2 + (highest - lowest) / 2 * np.cos(angles)
-    place = jnp.arccos((2 * logs - highest - lowest) / (highest - lowest))
-    orders = np.arange(count)
-    at_levels = np.cos(np.outer(angles, orders)) * (2 - (orders == 0))
-    weights = at_levels @ jnp.cos(orders[:, None] * place)
+    levels = lowest + (highest - lowest) * chebyshev_nodes(count)
+    weights = jnp.asarray(chebyshev_weights((logs - lowest) / (highest - lowest), count)).T
 
     def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
         level, weight = term
-        strength = weight / count * jnp.exp(jumps.index * (logs - level))
+        strength = weight * jnp.exp(jumps.index * (logs - level))
         return total + _symmetric(chords, jumps.scaled(jnp.exp(level))) * strength, None
 
     return lax.scan(add, jnp.zeros((len(logs),) * 2), (levels, weights))[0]

@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxmet.graded.axis import Axis, jumping_out, smooth_generator
 from jaxmet.model.problem import Equation
 from jaxmet.noise.gaussians import Gaussian, gaussian_rates
+from jaxmet.special.stencils import chebyshev_nodes, chebyshev_weights
 from jaxmet.tracing.looping import map_in_batches
 from jaxmet.tracing.pytree import pytree
 from jaxmet.tracing.values import Numbers, concrete, detached, is_known
@@ -121,15 +122,6 @@ def _summed(rates: Array, matrices: Array, axis: int) -> Array:
     return jnp.einsum("lit,tic->lic", jnp.moveaxis(rates, axis, 1), matrices)
 
 
-def _merging(inverse_widths: Array, count: int) -> tuple[np.ndarray, Array]:
-    """Return Chebyshev's nodes on (0, 1), and their Lagrange polynomials over (point, node)."""
-    orders = np.arange(count)
-    angles = np.pi * (orders + 0.5) / count
-    at_nodes = np.cos(np.outer(orders, angles)) * (2 - (orders == 0))[:, None] / count
-    at_points = jnp.cos(jnp.arccos(2 * inverse_widths - 1)[:, None] * orders)
-    return (1 + np.cos(angles)) / 2, at_points @ at_nodes
-
-
 def isotropic_jumps(axes: Sequence[Axis], equation: Equation, counts: TermCounts) -> IsotropicJumps:
     """Build the sum for a grid."""
     unit = lax.stop_gradient(equation.domain.lengths.min()) / 2
@@ -142,10 +134,12 @@ def isotropic_jumps(axes: Sequence[Axis], equation: Equation, counts: TermCounts
     jumps = equation.jumps.on_axis(0).scaled(amplitude / unit)
     rates = gaussian_rates(jumps, half_diagonal * ratios, step)
 
-    nodes, to_nodes = _merging(1 / ratios[unmerged:], counts.merged)
+    to_nodes = chebyshev_weights(1 / ratios[unmerged:], counts.merged)
     merging = jax.scipy.linalg.block_diag(jnp.eye(unmerged), to_nodes)
     merged_rates = rates @ merging
-    deviations = half_diagonal * jnp.concatenate([ratios[:unmerged], 1 / nodes])
+    deviations = half_diagonal * jnp.concatenate(
+        [ratios[:unmerged], 1 / chebyshev_nodes(counts.merged)]
+    )
 
     def matrices(axis: Axis, half_side: Numbers) -> Array:
         """Return K for each term, over (term, node, node or wall)."""

@@ -77,6 +77,7 @@ class _WholeDifference:
     """This takes the difference between the grids as the error, which usually overstates it."""
 
     extrapolates: ClassVar[bool] = False
+    reads_equation: bool = static()
     checks_margins: bool = static(default=False)
 
     def for_equation(self, coarser: Equation) -> Self:
@@ -122,7 +123,7 @@ class Graded:
     foci: Any = ()
 
     def estimator(self, problem: Problem) -> _WholeDifference:
-        return _WholeDifference()
+        return _WholeDifference(reads_equation=not problem.noise.is_tempered_stable)
 
     def refusal(self, problem: Problem) -> str | None:
         if problem.domain.has_flat_walls and problem.dim <= 2:

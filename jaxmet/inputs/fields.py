@@ -119,6 +119,14 @@ class Sampler:
         if field is None:
             return ()
         values = self._call("amplitude", field)
+        rows = self._parts(values, 2) if len(self.points) > 1 else None
+        if rows and all(self._parts(row, 1) for row in rows):
+            raise ValueError(
+                "amplitude cannot be a matrix: correlated jumps are not supported. For a constant "
+                "matrix B, solve for z = B⁻¹x, whose jumps are independent and whose drift is "
+                "B⁻¹f(Bz), on the Region that the domain becomes. See Correlated jumps in the "
+                "manual's recipes."
+            )
         parts = self._components("amplitude", values, shared=True, unused=1.0)
         if isotropic and any(part is not parts[0] for part in parts):
             raise ValueError(

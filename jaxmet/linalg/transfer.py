@@ -3,8 +3,8 @@
 The last axes of an array hold a grid's interior nodes.
 """
 
+from collections.abc import Sequence
 from math import ceil
-from typing import Literal
 
 import numpy as np
 
@@ -43,20 +43,41 @@ def _nested(padded: Numbers, size: int) -> Numbers:
     return sum(rising + falling, cells[1:, 0] / ratio)
 
 
+def with_walls(values: Numbers, axis: int, are_copies: tuple[bool, bool]) -> Numbers:
+    """Add the two walls of an axis. Each is 0, or a copy of its neighbour."""
+    xp = array_module(values)
+    for are_zeros in sorted({not is_copy for is_copy in are_copies}):
+        widths = [(0, 0)] * values.ndim
+        widths[axis] = (int(are_copies[0] != are_zeros), int(are_copies[1] != are_zeros))
+        values = xp.pad(values, widths, mode="constant" if are_zeros else "edge")
+    return values
+
+
 def resample(
-    values: Numbers, shape: tuple[int, ...], walls: Literal["constant", "edge"] = "constant"
+    values: Numbers, shape: tuple[int, ...], are_copies: Sequence[tuple[bool, bool]] = ()
 ) -> Numbers:
     """Interpolate linearly to a finer grid, or average to a coarser one.
 
-    With zero on the walls, the two are transposes, up to a factor.
+    `are_copies` is as in `with_walls`, for each axis. With zero on the walls, the two directions
+    are transposes, up to a factor.
     """
     xp = array_module(values)
     for axis, size in enumerate(shape, start=-len(shape)):
         coarse, fine = sorted((size + 1, values.shape[axis] + 1))
-        widths = [(1, 1)] + [(0, 0)] * (values.ndim - 1)
-        padded = xp.pad(xp.moveaxis(values, axis, 0), widths, mode=walls)
+        walls = are_copies[axis] if are_copies else (False, False)
+        padded = with_walls(xp.moveaxis(values, axis, 0), 0, walls)
         values = xp.moveaxis((_under_hats if fine % coarse else _nested)(padded, size), 0, axis)
     return values
+
+
+def continued(padded: Numbers, are_copies: Sequence[tuple[bool, bool]]) -> Numbers:
+    """Replace the values on those walls that are copies by their neighbours'."""
+    for axis, (left, right) in enumerate(are_copies, start=-len(are_copies)):
+        if left or right:
+            size = padded.shape[axis]
+            rows = np.clip(np.arange(size), int(left), size - 1 - right)
+            padded = array_module(padded).take(padded, rows, axis, mode="clip")
+    return padded
 
 
 def on_coarser(values: Numbers, shape: tuple[int, ...]) -> Numbers:

@@ -13,7 +13,7 @@ from jaxmet.special.arrays import magnitude
 from jaxmet.tracing.contexts import broadcasting
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.stages import jit_if_traced
-from jaxmet.tracing.values import Numbers, array_module, concrete
+from jaxmet.tracing.values import Numbers, array_module, concrete, detached, is_known
 
 
 @pytree
@@ -53,6 +53,13 @@ class CheckedNoise:
     @property
     def has_jumps(self) -> Numbers:
         return concrete(sum(part.strength for part in self._summaries)) > 0
+
+    @property
+    def is_brownian(self) -> bool:
+        """Tell whether it is known to be at α = 2 wherever it is not switched off."""
+        if not (self.is_tempered_stable and is_known(self) and self.has_jumps):
+            return False
+        return not any(axis.has_jumps.any() for axis in detached(self).jumps().axes)
 
     @property
     def is_stable(self) -> Numbers:

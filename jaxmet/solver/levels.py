@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import compress
 from operator import or_
 
 import jax
@@ -26,6 +27,8 @@ from jaxmet.tracing.values import Numbers
 MARGIN = 0.05  # the fraction of the width next to a wall that `error` leaves out
 SPIKE_MARGIN = 1e-3  # within this fraction of the width from a wall, a density may be unbounded
 _LARGEST_EXPONENT = 600.0  # of a weight, so that its product with a value is still a float
+# A density's missing mass goes to so many cells at a reflecting wall, and with this weight elsewhere.
+_WALL_CELLS, _OFF_WALLS = 2, 1e-4
 TINY = np.finfo(float).tiny
 
 
@@ -152,14 +155,28 @@ class Level:
         return replace(self, values=replace(self.values, u=u, mass=mass, rates=rates))
 
     def with_its_mass(self) -> "Level":
-        """Rescale a density to its mass, from which extrapolation has moved it slightly."""
+        """Rescale a density to its mass, from which extrapolation has moved it slightly.
+
+        Next to a reflecting wall it may be singular, and then most of that change lies there.
+        """
         u, mass = self.values.u, self.values.mass
         if mass is None:
             return self
         found = integrate(u, self.grid.rules(self.domain))
         is_near = (found > 1e-140) & (abs(mass - found) < found / 2)
-        factor = jnp.where(is_near, mass, 1) / jnp.where(is_near, found, 1)
-        u *= factor.reshape(factor.shape + (1,) * len(self.grid.nodes))
+        movable, dim = u, len(self.grid.nodes)
+        if self.domain.reflects:
+            fractions = [
+                along(fraction, axis, dim)
+                for axis, (nodes, ends) in enumerate(
+                    zip(self.grid.nodes, self.domain.reflecting_ends)
+                )
+                for fraction in compress(nodes, ends)
+            ]
+            movable *= _OFF_WALLS + sum(np.exp(-x * self.cells / _WALL_CELLS) for x in fractions)
+        whole = integrate(movable, self.grid.rules(self.domain))
+        factor = jnp.where(is_near, mass - found, 0) / jnp.where(is_near, whole, 1)
+        u += movable * factor.reshape(factor.shape + (1,) * dim)
         return replace(self, values=replace(self.values, u=u))
 
     def covers(self, axis: int, margin: float, bulk: bool = False) -> Numbers:

@@ -177,8 +177,8 @@ def _solved(
         cusp = diffusion_cusp(jumps, finest.fields, question.grows_with_exit_time)
         values[0] = replace(values[0], u=values[0].u + lax.stop_gradient(values[0].u) * cusp)
 
-    if not sampled.noise.is_tempered_stable:
-        criteria = _for_other_laws(criteria, jumps, sampled)
+    if criteria.estimator.reads_equation:
+        criteria = _for_equation(criteria, jumps, sampled)
     return judge(Inputs(grids, sampled, marching), values, criteria, dependence)
 
 
@@ -201,11 +201,12 @@ def _assessed(
     return assess(grids, sampled.domain, masks, values, criteria, limits, dependence)
 
 
-def _for_other_laws(criteria: Criteria, jumps: LevyTriplet, sampled: Sampled) -> Criteria:
-    """Add the error of their tables, and let the estimator see what order they allow."""
+def _for_equation(criteria: Criteria, jumps: LevyTriplet, sampled: Sampled) -> Criteria:
+    """Let the estimator see what order the equation allows, and add the error of a law's table."""
     coarser = equation_of(jumps, sampled.domain, sampled.samples[1])
-    error = criteria.unresolved.relative + _quadrature_error(coarser)
-    unresolved = criteria.unresolved._replace(relative=error)
+    unresolved = criteria.unresolved
+    if not sampled.noise.is_tempered_stable:
+        unresolved = unresolved._replace(relative=unresolved.relative + _quadrature_error(coarser))
     estimator = criteria.estimator.for_equation(coarser)
     return replace(criteria, unresolved=unresolved, estimator=estimator)
 

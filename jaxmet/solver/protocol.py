@@ -88,6 +88,10 @@ class Estimator(Protocol):
     def checks_margins(self) -> bool:
         """Tell whether grids are also compared at the two ends of the range that `error` covers."""
 
+    @property
+    def reads_equation(self) -> bool:
+        """Tell whether `for_equation` may change it."""
+
     def for_equation(self, coarser: Equation) -> "Estimator":
         """Return it with the order that the equation on the second grid shows."""
 

@@ -84,3 +84,19 @@ def tensor_interpolate(values: Array, stencils: list[Stencil]) -> Array:
     for stencil in stencils[::-1]:
         patch = (patch * stencil.weights).sum(-1)
     return patch
+
+
+def chebyshev_nodes(count: int) -> np.ndarray:
+    """Return the zeros of a Chebyshev polynomial, on (0, 1)."""
+    return (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+
+
+def chebyshev_weights(x: Numbers, count: int, degree: int | None = None) -> Numbers:
+    """Return the weights that interpolate from those nodes to x, on a new last axis.
+
+    With a degree, the Chebyshev series of the interpolant is cut there.
+    """
+    xp, orders = array_module(x), np.arange(count if degree is None else degree + 1)
+    at_nodes = np.cos(orders[:, None] * np.arccos(2 * chebyshev_nodes(count) - 1))
+    at_x = xp.cos(xp.arccos(2 * x - 1)[..., None] * orders)
+    return at_x @ (at_nodes * (2 - (orders == 0))[:, None] / count)

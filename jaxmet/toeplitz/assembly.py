@@ -6,39 +6,61 @@ lies beyond it. The neighbours get the variance that the rule misses.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from itertools import combinations, pairwise
 from math import log2
+from operator import add
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmet.domains.cuts import Cut, nearest_cuts
-from jaxmet.linalg.convolution import Convolution, convolution
-from jaxmet.linalg.transfer import on_coarser, resample
+from jaxmet.linalg.convolution import convolution
+from jaxmet.linalg.transfer import resample
 from jaxmet.model.problem import Equation
 from jaxmet.noise.measure import JumpMeasure, TrapezoidSums
 from jaxmet.special.arrays import along
-from jaxmet.toeplitz.grid import UniformGrid
-from jaxmet.toeplitz.lattice import lattice_rules
+from jaxmet.toeplitz.amplitude import Gains, LongJumps, interpolated_gains, stable_gains
+from jaxmet.toeplitz.grid import GridSettings, UniformGrid
+from jaxmet.toeplitz.lattice import lattice_rules, with_tails
 from jaxmet.toeplitz.matrix import GridMatrix
+from jaxmet.toeplitz.neighbours import Neighbours, fitted, fitting_weight, in_proportion
 from jaxmet.toeplitz.operator import UniformOperator
-from jaxmet.tracing.derivatives import infinite_slope
+from jaxmet.toeplitz.reflection import (
+    StoppedOnAxis,
+    cell_lengths,
+    reflecting_nodes,
+    stopped_in_plane,
+)
 from jaxmet.tracing.stages import jit_if_traced
 from jaxmet.tracing.values import Numbers, array_module, without_derivatives
 
 _FREQUENCIES = np.pi * (np.arange(128) + 0.5) / 128
+_MOST_AMPLITUDES = 16
 
 
-@dataclass(frozen=True)
-class TrapezoidRule:
+class TrapezoidRule(NamedTuple):
     """These are the rates on the interior nodes of one axis."""
 
     weights: Numbers  # of the jumps k = 2−n … n−2, less the nearest neighbours
     neighbours: Numbers  # the rate to the right and to the left neighbour
-    total: Numbers  # of all other jumps from each node, those that leave included
+    to_sides: (
+        Numbers  # over (side, cells to its wall): of all other jumps, those that leave included
+    )
     velocity: Numbers  # the exact first moment less the rule's own, compensated on one cell
+
+    @property
+    def total(self) -> Numbers:
+        return self.to_sides[0, ::-1] + self.to_sides[1]
+
+    @property
+    def passing(self) -> Numbers:
+        """Return the rates of passing the last node, over (left or right, cells to that wall)."""
+        xp, middle = array_module(self), len(self.weights) // 2
+        within = xp.stack([self.weights[middle::-1], self.weights[middle:]])
+        return self.to_sides[::-1] - xp.cumsum(within, 1)
 
 
 def _axis_rules(jumps: JumpMeasure, sizes: Sequence[int], as_printed: bool) -> list[TrapezoidRule]:
@@ -46,12 +68,11 @@ def _axis_rules(jumps: JumpMeasure, sizes: Sequence[int], as_printed: bool) -> l
     xp = array_module(jumps)
 
     def rule(sums: TrapezoidSums, n: int) -> TrapezoidRule:
-        far = (sums.density * (xp.arange(1, n) > 1))[:, :-1]
-        total, excess = sums.total - sums.density[:, :1], sums.first_moment_excess
+        far, excess = (sums.density * (xp.arange(1, n) > 1))[:, :-1], sums.first_moment_excess
         return TrapezoidRule(
             weights=xp.concatenate([far[1, ::-1], xp.zeros(1), far[0]]),
             neighbours=sums.density[:, 0] + sums.missing_variance / 2,
-            total=total[0, ::-1] + total[1],
+            to_sides=sums.total - sums.density[:, :1],
             velocity=xp.zeros(n - 1) if as_printed else excess[1] - excess[0, ::-1],
         )
 
@@ -67,21 +88,19 @@ class AxisRates(NamedTuple):
     at_wall: Numbers  # what the longer jumps add to a neighbour's rate, in moving a wall
 
 
-@dataclass(frozen=True)
-class JumpRates:
-    convolutions: tuple[Convolution, ...]
-    gains: tuple[Numbers, ...]
+class _Term(NamedTuple):
+    """These are the jumps of one convolution at a constant amplitude."""
+
+    long_jumps: LongJumps
     axes: list[AxisRates]
     total: Numbers  # of the jumps that pass the neighbours
 
 
-def _gain(equation: Equation, axis: int, is_finest: bool) -> Numbers:
-    """Return σ^α. A varying σ is Toeplitz only at λ = 0, so the slope in λ is made infinite."""
-    if not equation.fields.amplitude:
-        return np.ones(())
-    jumps = equation.jumps.on_axis(axis)
-    gain = equation.fields.amplitude[axis] ** jumps.index
-    return gain + infinite_slope(jumps.decay_rates.sum()) if is_finest else gain
+class JumpRates(NamedTuple):
+    long_jumps: tuple[LongJumps, ...]
+    gains: tuple[Gains, ...]
+    axes: list[AxisRates]
+    total: Numbers
 
 
 def _at_wall(equation: Equation, weights: Numbers, total: Numbers, neighbour: Numbers) -> Numbers:
@@ -98,75 +117,84 @@ def _at_wall(equation: Equation, weights: Numbers, total: Numbers, neighbour: Nu
     return xp.exp(xp.log(xp.maximum(symbol, 0) + 1e-100).mean()) - neighbour
 
 
-def _independent(equations: Mapping[int, Equation], as_printed: bool) -> list[JumpRates]:
-    """Return each grid's rates, with one convolution along each axis."""
-    first, sizes = next(iter(equations.values())), list(equations)
-    dim, lengths = first.domain.dim, first.domain.lengths
-    in_cells = [nu.scaled(np.array(sizes) / size) for nu, size in zip(first.jumps.axes, lengths)]
-    rules = [_axis_rules(nu.with_one_infinite_slope(), sizes, as_printed) for nu in in_cells]
-    levels = []
-    for level, (n, equation) in enumerate(equations.items()):
-        convolutions, gains, axes, total = [], [], [], np.zeros(())
-        for axis, jumps in enumerate(first.jumps.axes):
-            rule, gain = rules[axis][level], _gain(equation, axis, level == 0)
-            drift = in_cells[axis].grid_drift[level]
-            if equation.fields.amplitude:
-                drift = jumps.scaled(equation.fields.amplitude[axis] * n / lengths[axis]).grid_drift
-            velocity = drift + gain * along(rule.velocity, axis, dim)
-            right, left = gain * rule.neighbours[0], gain * rule.neighbours[1]
-            middle = rule.total[n // 2 - 1]
-            at_wall = _at_wall(equation, rule.weights, middle, rule.neighbours.mean())
-            axes.append(AxisRates(right, left, velocity, gain * at_wall))
-            convolutions.append(convolution(rule.weights, (axis,)))
-            gains.append(gain)
-            total = total + gain * along(rule.total, axis, dim)
-        levels.append(JumpRates(tuple(convolutions), tuple(gains), axes, total))
-    return levels
+def _on_axis(
+    equations: Mapping[int, Equation], settings: GridSettings, axis: int, jumps: JumpMeasure
+) -> list[_Term]:
+    """Return each grid's convolution along one axis."""
+    domain, sizes, terms = next(iter(equations.values())).domain, list(equations), []
+    in_cells = jumps.scaled(np.array(sizes) / domain.lengths[axis])
+    rules = _axis_rules(in_cells.with_one_infinite_slope(), sizes, settings.as_printed)
+    for rule, drift, (n, equation) in zip(rules, in_cells.grid_drift, equations.items()):
+        velocity = along(rule.velocity, axis, domain.dim)
+        if not equation.fields.amplitude:
+            velocity = velocity + drift
+        at_wall = _at_wall(equation, rule.weights, rule.total[n // 2 - 1], rule.neighbours.mean())
+        rates = AxisRates(rule.neighbours[0], rule.neighbours[1], velocity, at_wall)
+        long_jumps: LongJumps = convolution(rule.weights, (axis,))
+        if any(settings.reflects[axis]):
+            long_jumps = StoppedOnAxis(long_jumps, settings.reflects, rule.passing)
+        terms.append(_Term(long_jumps, [rates], along(rule.total, axis, domain.dim)))
+    return terms
 
 
-def _isotropic(equations: Mapping[int, Equation], square: bool) -> list[JumpRates]:
-    """Return each grid's rates, with one convolution in the plane."""
-    first, sizes = next(iter(equations.values())), list(equations)
-    lengths = first.domain.lengths
-    in_cells = first.jumps.on_axis(0).scaled(np.array(sizes) / lengths.max())
-    shape = lengths / lengths.max()
-    rules = lattice_rules(in_cells.with_one_infinite_slope(), shape, sizes, square)
-    levels = []
-    for rule, equation in zip(rules, equations.values()):
-        gain, axes = _gain(equation, 0, equation is first), []
-        for axis in range(2):
-            rate = rule.neighbours[axis]
+def _in_plane(
+    equations: Mapping[int, Equation], settings: GridSettings, jumps: JumpMeasure
+) -> list[_Term]:
+    """Return each grid's convolution with isotropic jumps."""
+    domain, sizes, terms = next(iter(equations.values())).domain, list(equations), []
+    shape = domain.lengths / domain.lengths.max()
+    in_cells = jumps.scaled(np.array(sizes) / domain.lengths.max()).with_one_infinite_slope()
+    rules = lattice_rules(in_cells, shape, sizes, settings.square)
+    for level, (rule, equation) in enumerate(zip(rules, equations.values())):
+        axes, total = [], rule.total
+        for axis, rate in enumerate(rule.neighbours):
             at_wall = _at_wall(equation, rule.weights.sum(1 - axis), rule.total, rate)
-            axes.append(AxisRates(gain * rate, gain * rate, np.zeros(()), gain * at_wall))
-        convolutions = (convolution(rule.weights, (0, 1)),)
-        levels.append(JumpRates(convolutions, (gain,), axes, gain * rule.total))
-    return levels
+            axes.append(AxisRates(rate, rate, np.zeros(()), at_wall))
+        long_jumps: LongJumps = convolution(rule.weights, (0, 1))
+        if domain.reflects:  # the total must be that of these very rates, or paths would leak
+            quarter = with_tails(rule, in_cells.row(level), shape)
+            copies = np.minimum(np.arange(len(quarter)) + 1, 2)
+            long_jumps = stopped_in_plane(long_jumps, quarter, settings.reflects)
+            total = copies @ quarter @ copies
+        terms.append(_Term(long_jumps, axes, total))
+    return terms
 
 
-def _jump_rates(
-    equations: Mapping[int, Equation], as_printed: bool, square: bool
-) -> dict[int, JumpRates]:
-    """Return the rates for each number of cells. `square` says that the cells are square."""
-    if next(iter(equations.values())).jumps.isotropic:
-        return dict(zip(equations, _isotropic(equations, square)))
-    return dict(zip(equations, _independent(equations, as_printed)))
+def _gains(equations: Mapping[int, Equation], settings: GridSettings, axis: int) -> list[Gains]:
+    """Return each grid's row factors. The estimate's last grid interpolates to a lower degree."""
+    finest = next(iter(equations.values()))
+    if not (settings.tempering_varies and finest.fields.amplitude):
+        return [stable_gains(equation, axis, equation is finest) for equation in equations.values()]
+    count = min(round(log2(settings.finest)) + 2, _MOST_AMPLITUDES)
+    return [
+        interpolated_gains(equation, finest, axis, count, count - 1 - 3 * (n == settings.coarsest))
+        for n, equation in equations.items()
+    ]
 
 
-class _Central(NamedTuple):
-    """These are the rates to the two neighbours along an axis, with central differences."""
+def _jump_rates(equations: Mapping[int, Equation], settings: GridSettings) -> dict[int, JumpRates]:
+    """Return the rates for each number of cells."""
+    triplet = next(iter(equations.values())).jumps
+    found = {n: JumpRates((), (), [], np.zeros(())) for n in equations}
+    for axis, jumps in enumerate(triplet.axes):
+        terms_of = partial(_in_plane, equations, settings)
+        if not triplet.isotropic:
+            terms_of = partial(_on_axis, equations, settings, axis)
+        all_gains = _gains(equations, settings, axis)
+        terms = all_gains[0].each(terms_of, jumps)
+        for (n, equation), gains, term in zip(equations.items(), all_gains, terms):
+            axes = jax.tree.map(gains.sum, term.axes)
+            if equation.fields.amplitude and not triplet.isotropic:
+                in_cells = equation.fields.amplitude[axis] * n / equation.domain.lengths[axis]
+                velocity = axes[0].velocity + jumps.scaled(in_cells).grid_drift
+                axes = [axes[0]._replace(velocity=velocity)]
+            more = (term.long_jumps,), (gains,), axes, gains.sum(term.total)
+            found[n] = JumpRates._make(map(add, found[n], more))
+    return found
 
-    up: Numbers
-    down: Numbers
 
-    @property
-    def shortfall(self) -> Numbers:
-        """Return the least extra rate that keeps both non-negative."""
-        xp = array_module(self)
-        return xp.maximum(0, -xp.minimum(self.up, self.down))
-
-
-def _central(rates: JumpRates, equation: Equation, n: int) -> list[_Central]:
-    """Return the neighbours' rates on each axis, from the jumps, the diffusion and the drift."""
+def _central(rates: JumpRates, equation: Equation, n: int) -> list[Neighbours]:
+    """Return the neighbours' rates on each axis, by central differences."""
     fields, h, axes = equation.fields, equation.domain.lengths / n, []
     for axis, on_axis in enumerate(rates.axes):
         half_speed = (fields.drift[axis] / h[axis] + on_axis.velocity) / 2
@@ -175,36 +203,53 @@ def _central(rates: JumpRates, equation: Equation, n: int) -> list[_Central]:
         xp = array_module(spread, on_axis)
         spread = xp.maximum(spread, -xp.minimum(on_axis.right, on_axis.left))
         up, down = on_axis.right + spread + half_speed, on_axis.left + spread - half_speed
-        axes.append(_Central(up, down))
+        axes.append(Neighbours(up, down))
     return axes
 
 
-def _in_proportion(fine: Numbers, coarse: Numbers) -> tuple[Numbers, Numbers]:
-    """Return extra rates for two grids that stand for one diffusion proportional to h.
-
-    Extrapolation then removes just that. With the least rate on each grid, it would remove some of
-    the true diffusion too.
-    """
-    xp, ratio = array_module(fine, coarse), (len(fine) + 1) / (len(coarse) + 1)
-    for_fine = ratio * resample(coarse, fine.shape, walls="edge")
-    for_coarse = on_coarser(fine, coarse.shape) / ratio
-    return xp.maximum(fine, for_fine), xp.maximum(coarse, for_coarse)
+def _monotone(
+    central: Mapping[int, list[Neighbours]],
+    equations: Mapping[int, Equation],
+    grids: Sequence[UniformGrid],
+) -> dict[int, list[Neighbours]]:
+    """Return rates that are not negative, for each number of cells."""
+    settings, (fine, coarse) = grids[0].settings, (grids[0].cells, grids[:2][-1].cells)
+    extras: dict[int, Sequence[Numbers]] = {n: [c.shortfall for c in central[n]] for n in central}
+    if settings.extrapolates and len(grids) > 1:
+        extras[fine], extras[coarse] = zip(*map(in_proportion, extras[fine], extras[coarse]))
+    found = {n: list(map(Neighbours.plus, central[n], extras[n])) for n in central}
+    if settings.may_fit:
+        weight = fitting_weight(equations[fine], np.array(settings.finest))
+        for n, equation in equations.items():
+            for axis, pair in enumerate(central[n]):
+                cut = equation.cuts[axis] if equation.cuts else None
+                other = fitted(pair, axis, equation.inside, cut)
+                found[n][axis] = found[n][axis].blended(other, weight)
+    return found
 
 
 def _matrix(
-    rates: JumpRates, equation: Equation, n: int, central: list[_Central], extras: Sequence[Numbers]
+    rates: JumpRates, equation: Equation, n: int, neighbours: list[Neighbours]
 ) -> GridMatrix:
-    """Return the matrix on n cells, with `extras` added to both neighbours' rates on each axis."""
-    up = [pair.up + extra for pair, extra in zip(central, extras)]
-    down = [pair.down + extra for pair, extra in zip(central, extras)]
+    """Return the matrix on n cells."""
+    up, down = map(list, zip(*neighbours))
     for axis, cut in enumerate(equation.cuts):  # Shortley and Weller's rates
         up[axis], down[axis] = up[axis] / cut.right, down[axis] / cut.left
-    fields, h = equation.fields, equation.domain.lengths / n
+    fields, h, reflects = (
+        equation.fields,
+        equation.domain.lengths / n,
+        equation.domain.reflecting_ends,
+    )
+    for axis, ends in enumerate(reflects):
+        if any(ends):
+            left, right = (along(x, axis, len(h)) for x in reflecting_nodes(ends, n - 1))
+            lengths = along(cell_lengths(ends, n - 1), axis, len(h))
+            up[axis], down[axis] = up[axis] * ~right / lengths, down[axis] * ~left / lengths
     pairs = combinations(range(len(h)), 2)
     cross = tuple(d / (4 * h[i] * h[j]) for (i, j), d in zip(pairs, fields.cross))
     loss = rates.total + fields.killing
     stencil = tuple(up), tuple(down), cross
-    matrix = GridMatrix(rates.convolutions, rates.gains, *stencil, loss, equation.inside)
+    matrix = GridMatrix(rates.long_jumps, rates.gains, *stencil, loss, equation.inside, reflects)
     return _with_cut_cells(matrix, rates, equation.cuts) if equation.cuts else matrix
 
 
@@ -248,21 +293,16 @@ def _on_all_levels(
 def build_operators(
     grids: Sequence[UniformGrid], sampled: Sequence[Equation]
 ) -> list[UniformOperator]:
-    """Return each grid's operator, with upwind diffusion wherever a rate would be negative."""
+    """Return each grid's operator."""
     settings, equations = grids[0].settings, _on_all_levels(grids, sampled)
-    rates = _jump_rates(equations, settings.as_printed, settings.square)
+    rates = _jump_rates(equations, settings)
     central = {n: _central(rates[n], equation, n) for n, equation in equations.items()}
-    extras: dict[int, Sequence[Numbers]] = {n: [c.shortfall for c in central[n]] for n in rates}
-    if settings.extrapolates and len(grids) > 1:
-        fine, coarse = grids[0].cells, grids[1].cells
-        extras[fine], extras[coarse] = zip(*map(_in_proportion, extras[fine], extras[coarse]))
-    monotone = {n: _matrix(rates[n], equations[n], n, central[n], extras[n]) for n in rates}
+    neighbours = _monotone(central, equations, grids)
+    monotone = {n: _matrix(rates[n], equations[n], n, neighbours[n]) for n in rates}
 
     def operator(grid: UniformGrid) -> UniformOperator:
         n, equation = grid.cells, equations[grid.cells]
-        finest = monotone[n]
-        if settings.as_printed:
-            finest = _matrix(rates[n], equation, n, central[n], [np.zeros(())] * grid.dim)
+        finest = _matrix(rates[n], equation, n, central[n]) if settings.as_printed else monotone[n]
         return UniformOperator(
             levels=(finest, *(monotone[cells] for cells in grid.levels[1:])),
             jumps=sampled[0].jumps,
@@ -270,6 +310,7 @@ def build_operators(
             spacing=equation.domain.lengths / n,
             longest_rate=rates[n].total.max(),
             time_steps=max(2, round(log2(n)) - 2),
+            is_local=settings.is_local,
         )
 
     return list(map(operator, grids))

@@ -19,6 +19,7 @@ from jaxmet.domains.walls import Inflow, SampledExterior, Terms, UniformExterior
 from jaxmet.inputs.checks import Checks
 from jaxmet.inputs.terms import term
 from jaxmet.model.problem import Problem, Samples
+from jaxmet.noise.measure import JumpMeasure
 from jaxmet.special.arrays import outer_grid
 from jaxmet.special.limits import Limits, range_of
 from jaxmet.toeplitz.grid import UniformGrid
@@ -54,10 +55,9 @@ class _AlongLines:
         rate += operator.from_walls(change)
         for axis, (side, end) in product(range(2), enumerate((-1, 0))):
             back = Terms(np.array([0.5 / (len(padded) - 1)]), -change.take(end, axis)[None, 1:-1])
-            rate += operator.beyond_wall(axis, side, tail_of, back)
-        for convolve, gain in zip(matrix.convolutions, matrix.gains):
-            rate += gain * convolve(values)
-        return Inflow(matrix.masked(rate), padded)
+            if not matrix.reflects[axis][end]:
+                rate += operator.beyond_wall(axis, side, tail_of, back)
+        return Inflow(matrix.masked(rate + matrix.by_long_jumps(values)), padded)
 
 
 @pytree
@@ -77,11 +77,14 @@ class _InThePlane:
         padded = jnp.asarray(self.lattice[box])
         lattice = jnp.asarray(self.lattice).at[box].add(matrix.in_cut_cells(padded))
         longest = operator.spacing.max()
-        jumps, shape = operator.jumps.on_axis(0), operator.spacing / longest
-        jumping = jumps_from(lattice, jumps.scaled(1 / longest), shape, n)
-        for rings in self.rings:
-            jumping += rings.rate(jumps.scaled(1 / (n * longest)), shape, n)
-        rate = matrix.from_neighbours(lattice[box]) + matrix.gains[0] * jumping
+        shape, (gains,) = operator.spacing / longest, matrix.gains
+
+        def jumping(jumps: JumpMeasure) -> Numbers:
+            far = (rings.rate(jumps.scaled(1 / (n * longest)), shape, n) for rings in self.rings)
+            return sum(far, jumps_from(lattice, jumps.scaled(1 / longest), shape, n))
+
+        rate = matrix.from_neighbours(lattice[box])
+        rate += gains.sum(gains.each(jumping, operator.jumps.on_axis(0)))
         return Inflow(matrix.masked(rate), padded)
 
 

@@ -12,10 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmet.linalg.transfer import on_coarser, resample
+from jaxmet.domains.sides import Ends
+from jaxmet.linalg.transfer import on_coarser, resample, with_walls
 from jaxmet.model.problem import Equation
 from jaxmet.special.arrays import magnitude
 from jaxmet.special.limits import Limits
+from jaxmet.toeplitz.grid import GridSettings
+from jaxmet.toeplitz.neighbours import fitting_weight
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.stages import jit_if_traced
 from jaxmet.tracing.values import Numbers, array_module, without_derivatives
@@ -33,11 +36,11 @@ def _keeping_sign(u: Array, correction: Array) -> Array:
     return correction * lax.rsqrt(jnp.sqrt(1 + squared**2))
 
 
-def _off_the_edge(inside: Array) -> Array:
-    """Return the nodes whose neighbours all lie inside."""
+def _off_the_edge(inside: Array, reflects: Sequence[Ends]) -> Array:
+    """Return the nodes whose neighbours all lie inside, or on a reflecting wall."""
     result = inside
     for axis, n in enumerate(inside.shape):
-        padded = jnp.pad(inside, [(int(other == axis),) * 2 for other in range(inside.ndim)])
+        padded = jnp.asarray(with_walls(inside, axis, reflects[axis]))
         result &= lax.slice_in_dim(padded, 0, n, axis=axis)
         result &= lax.slice_in_dim(padded, 2, n + 2, axis=axis)
     return result
@@ -70,14 +73,26 @@ def _order(equation: Equation) -> _Order:
 @pytree
 class Richardson:
     degenerate: Numbers  # if the noise vanishes at a wall, the error may fall like 1/log n
-    dim: int = static()
-    extrapolates: bool = static()
+    settings: GridSettings = static()
+    has_other_laws: bool = static()  # than tempered stable
     order: _Order = _Order(np.zeros(()), np.zeros(()))
     checks_margins: ClassVar[bool] = False
 
+    @property
+    def extrapolates(self) -> bool:
+        return self.settings.extrapolates
+
+    @property
+    def reads_equation(self) -> bool:
+        return self.has_other_laws or self.settings.may_fit
+
     def for_equation(self, coarser: Equation) -> "Richardson":
         """Return it with the order that the second grid's equation shows."""
-        return self if coarser.inside is not None else replace(self, order=_order(coarser))
+        order = _order(coarser) if self.has_other_laws and coarser.inside is None else self.order
+        if self.settings.may_fit:
+            weight = fitting_weight(coarser, np.array(self.settings.finest))
+            order = _Order(weight + (1 - weight) * order.second, (1 - weight) * order.in_doubt)
+        return replace(self, order=order)
 
     def factor(self, ratio: float) -> Numbers | float:
         """Return the error of a grid over its difference from one that is so much coarser."""
@@ -92,7 +107,8 @@ class Richardson:
     ) -> Array:
         """Return fine + factor·(fine − coarse), with the correction fading at the walls."""
         fine, coarse = u
-        shape, coarse_shape = fine.shape[-self.dim :], coarse.shape[-self.dim :]
+        reflects = self.settings.reflects
+        shape, coarse_shape = fine.shape[-len(reflects) :], coarse.shape[-len(reflects) :]
         ratio = (shape[0] + 1) / (coarse_shape[0] + 1)
         change = (on_coarser(fine, coarse_shape) - coarse) * self.factor(ratio)
         inside = jnp.ones(coarse_shape, bool) if masks[1] is None else jnp.asarray(masks[1])
@@ -101,9 +117,9 @@ class Richardson:
             # A layer at the edge may be thinner than the coarser cells. A mask's nodes lie at
             # every distance from it, and most of them gain.
             at_edge = 0 if masks[1] is None else fraction / 2
-            fraction = jnp.where(_off_the_edge(inside), fraction, at_edge)
+            fraction = jnp.where(_off_the_edge(inside, reflects), fraction, at_edge)
         change *= fraction
-        correction = jnp.asarray(resample(change, shape))
+        correction = jnp.asarray(resample(change, shape, reflects))
         has_one_sign = (limits.lower == 0) | (limits.upper == 0)
         return fine + jnp.where(has_one_sign, _keeping_sign(fine, correction), correction)
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxmet.domains.geometry import Frame
-from jaxmet.domains.sides import Fractions
+from jaxmet.domains.sides import Ends, Fractions
 from jaxmet.inputs.checks import Checks
-from jaxmet.linalg.transfer import on_coarser
+from jaxmet.linalg.transfer import continued, on_coarser
 from jaxmet.mesh.averages import with_averages
 from jaxmet.mesh.defects import with_defects
 from jaxmet.mesh.lines import at_any_shape
@@ -20,6 +20,7 @@ from jaxmet.model.interpolation import AxisRule
 from jaxmet.model.problem import Problem, Samples
 from jaxmet.special.arrays import outer_grid
 from jaxmet.special.stencils import Stencil, sliding_stencil, tensor_interpolate
+from jaxmet.toeplitz.reflection import cell_lengths
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.values import Numbers
 
@@ -66,6 +67,11 @@ class GridSettings:
     as_printed: bool
     extrapolates: bool  # from the first two grids, which takes cut cells
     square: bool  # whether the cells are known to be square
+    coarsest: int  # cells on each axis of the estimate's last grid
+    reflects: tuple[Ends, ...]
+    tempering_varies: bool  # whether an amplitude changes the shape of the jump density
+    may_fit: bool  # whether there are a drift and a diffusion, whose rates may be fitted
+    is_local: bool  # whether, besides, the grid is 2D and there are no jumps
 
 
 @pytree
@@ -97,8 +103,9 @@ class UniformGrid:
         """Return the nodes' cells. With extrapolation, the half cells at the walls count too."""
         cells = np.ones(self.cells - 1)
         cells[[0, -1]] += self.settings.extrapolates / 2
-        axes = zip(self.nodes, domain.sides)
-        return [AxisRule(nodes, cells * side.length / self.cells) for nodes, side in axes]
+        lengths = (np.maximum(cells, cell_lengths(x, len(cells))) for x in self.settings.reflects)
+        axes = zip(self.nodes, lengths, domain.sides)
+        return [AxisRule(nodes, x * side.length / self.cells) for nodes, x, side in axes]
 
     def sample(self, problem: Problem, checks: Checks) -> Samples:
         domain, nodes = problem.domain, self.nodes
@@ -124,4 +131,6 @@ class UniformGrid:
 
     def interpolant(self, padded: Array, inside: Numbers | None) -> UniformInterpolant:
         inside = jnp.ones((self.cells - 1,) * self.dim, bool) if inside is None else inside
-        return UniformInterpolant(padded, jnp.pad(inside, 1))
+        return UniformInterpolant(
+            jnp.asarray(continued(padded, self.settings.reflects)), jnp.pad(inside, 1)
+        )

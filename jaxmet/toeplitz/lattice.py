@@ -6,7 +6,7 @@ and shape of cell, and on a square cell at λ = 0 it gives the lattice ζ functi
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,11 +19,15 @@ from jaxmet.tracing.values import Numbers, array_module, special_module
 MOST_ASPECT = 16
 # χ = erfc((r − centre)/width)/2, in long sides of a cell. Its aliasing is e^(−(π·width)²).
 _CENTRE, _WIDTH = 7.5, 1.5
+# The trapezoid rule in s, for t = exp(s − e^(−s)), integrates a power of 1 + t over t > 0.
+_STEPS = np.arange(-3.5, 18, 0.25)
+_BEYOND = np.exp(_STEPS - np.exp(-_STEPS))
+_BEYOND_WEIGHTS = 0.25 * (1 + np.exp(-_STEPS)) * _BEYOND
+_LEGENDRE = np.polynomial.legendre.leggauss(16)
 _HERMITE = np.polynomial.hermite.hermgauss(12)
 
 
-@dataclass(frozen=True)
-class LatticeRule:
+class LatticeRule(NamedTuple):
     weights: Numbers  # of the jumps |k₁|, |k₂| ≤ n−2, less the nearest neighbours
     neighbours: Numbers  # the rate to each neighbour along either axis
     total: Numbers  # of all other jumps
@@ -69,6 +73,21 @@ def _long_jumps(jumps: JumpMeasure, h: Numbers, sizes: Sequence[int]) -> Numbers
     i, j = xp.indices(sizes, sparse=True)
     quarter = _weights(jumps.side(0), h, sizes) * (i + j > 1)
     return xp.pad(quarter, [(size - 1, 0) for size in sizes], mode="reflect")
+
+
+def with_tails(rule: LatticeRule, jumps: JumpMeasure, h: Numbers) -> Numbers:
+    """Return the rates of the jumps 0 ≤ k < n. The last on each axis stand for all longer ones."""
+    xp, size = array_module(rule, jumps, h), (len(rule.weights) + 1) // 2
+    radial, edges = jumps.side(0), (size - 0.5) * h
+    y, across = edges[:, None, None] * (1 + _BEYOND), h[::-1, None, None] * np.arange(size)[:, None]
+    r = xp.sqrt(y**2 + across**2)
+    strips = (edges * h[::-1])[:, None] * (radial.density(r) / r @ _BEYOND_WEIGHTS)
+    # In polar coordinates, with the square root of the angle from each axis as the variable.
+    roots, widest = (_LEGENDRE[0] + 1) / 2, xp.arctan2(edges, edges[::-1])
+    tails = radial.tail(edges[:, None] / xp.sin(widest[:, None] * roots**2))
+    quadrant = widest @ tails @ (_LEGENDRE[1] * roots)
+    within = xp.concatenate([rule.weights[size - 1 :, size - 1 :], strips[:1]])
+    return xp.concatenate([within, xp.append(strips[1], quadrant)[:, None]], 1)
 
 
 def jumps_from(values: Array, jumps: JumpMeasure, h: Numbers, n: int) -> Array:

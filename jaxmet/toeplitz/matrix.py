@@ -1,16 +1,20 @@
 """Apply killing − L on one uniform grid, as convolutions plus a stencil. No matrix is formed."""
 
 from dataclasses import replace
+from functools import reduce
 from itertools import combinations
+from operator import add
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmet.linalg.convolution import Convolution
+from jaxmet.domains.sides import Ends
 from jaxmet.linalg.implicit import apply_linear
-from jaxmet.linalg.tridiagonal import solve_tridiagonal
-from jaxmet.tracing.pytree import pytree
+from jaxmet.linalg.transfer import continued, resample
+from jaxmet.linalg.tridiagonal import LineLU, line_lu, solve_tridiagonal
+from jaxmet.toeplitz.amplitude import Gains, LongJumps
+from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.values import Numbers
 
 
@@ -22,13 +26,14 @@ def _moved(padded: Array, steps: dict[int, int]) -> Array:
 
 @pytree
 class GridMatrix:
-    convolutions: tuple[Convolution, ...]
-    gains: tuple[Numbers, ...]  # each convolution's row factor, σ^α
+    long_jumps: tuple[LongJumps, ...]  # along each axis, or one convolution in the plane
+    gains: tuple[Gains, ...]  # their row factors
     up: tuple[Numbers, ...]  # the rate to the next node along each axis
     down: tuple[Numbers, ...]
     cross: tuple[Numbers, ...]  # d_ij / (4 h_i h_j)
     loss: Numbers  # the rate of all longer jumps, plus killing
     inside: Numbers | None
+    reflects: tuple[Ends, ...] = static()
     # Next to a mask's edge, the matrix acts on kept·u: part of such a node's cell lies outside.
     kept: Numbers | None = None
 
@@ -37,7 +42,9 @@ class GridMatrix:
         return self.loss + sum(self.up) + sum(self.down)
 
     def shifted(self, shift: Array | float) -> "GridMatrix":
-        """Return the matrix plus a multiple of the identity."""
+        """Return the matrix plus a diagonal one, which may be given on a finer grid."""
+        if jnp.ndim(shift) and jnp.shape(shift) != self.loss.shape:
+            shift = jnp.asarray(resample(jnp.asarray(shift), self.loss.shape, self.reflects))
         return replace(self, loss=self.loss + (shift if self.kept is None else shift / self.kept))
 
     def masked(self, u: Numbers) -> Array:
@@ -49,6 +56,7 @@ class GridMatrix:
         Differences come first, to keep digits.
         """
         u = _moved(padded, {})
+        padded = jnp.asarray(continued(padded, self.reflects)) if self.cross else padded
         result = jnp.zeros_like(u)
         for axis, (up, down) in enumerate(zip(self.up, self.down)):
             result += up * (_moved(padded, {axis: 1}) - u) + down * (_moved(padded, {axis: -1}) - u)
@@ -76,10 +84,12 @@ class GridMatrix:
 
     def __call__(self, u: Array, transposed: bool = False) -> Array:
         u = self.masked(u)
-        result = self.local(u, transposed)
-        for convolve, gain in zip(self.convolutions, self.gains):
-            result -= convolve(u * gain, True) if transposed else gain * convolve(u)
-        return self.masked(result)
+        return self.masked(self.local(u, transposed) - self.by_long_jumps(u, transposed))
+
+    def by_long_jumps(self, u: Array, transposed: bool = False) -> Array:
+        """Return Σ rate·value over the jumps that pass the neighbours."""
+        terms = zip(self.gains, self.long_jumps)
+        return reduce(add, (gains.apply(jumps, u, transposed) for gains, jumps in terms))
 
     def solve_lines(self, r: Array, axis: int, transposed: bool) -> Array:
         """Solve with the diagonal and the neighbours along one axis."""
@@ -92,6 +102,20 @@ class GridMatrix:
             lower, upper = jnp.roll(upper, 1, 0), jnp.roll(lower, -1, 0)
         return self.masked(jnp.moveaxis(solve_tridiagonal(lower, middle, upper, rhs), 0, axis))
 
+    def local_factors(self) -> LineLU:
+        """Factor the diagonal and the neighbours of a 2D grid, by block LU."""
+        diagonal = jnp.asarray(self.diagonal)
+        if self.inside is not None:
+            diagonal = jnp.where(self.inside, diagonal, 1)
+        (up, above), (down, below) = (map(self.masked, rates) for rates in (self.up, self.down))
+        n = len(diagonal)
+
+        def block(j: Array) -> Array:
+            neighbours = jnp.eye(n, k=1) * up[:, j, None] + jnp.eye(n, k=-1) * down[:, j, None]
+            return jnp.eye(n) * diagonal[:, j, None] - neighbours
+
+        return line_lu(block, -below.T, -above.T, abs(diagonal.T).astype(diagonal.dtype))
+
     def dense(self) -> Array:
         """Form the matrix of a coarsest grid. Nodes off the mask get rows of the identity."""
         shape, size = self.loss.shape, self.loss.size
@@ -100,8 +124,8 @@ class GridMatrix:
             return (self.loss * unit - self.stencil(jnp.pad(unit, 1))).ravel()
 
         entries = jax.vmap(column, out_axes=1)(jnp.eye(size).reshape(size, *shape))
-        for convolve, gain in zip(self.convolutions, self.gains):
-            entries -= gain.reshape(-1, 1) * convolve.dense(shape)
+        for gains, jumps in zip(self.gains, self.long_jumps):
+            entries -= gains.dense(jumps, shape)
         if self.inside is None:
             return entries
         return jnp.where(self.inside.reshape(-1, 1) & self.inside.ravel(), entries, jnp.eye(size))

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmet.domains.walls import SampledExterior
 from jaxmet.inputs.checks import Checks, whole_number
-from jaxmet.inputs.functions import varies
+from jaxmet.inputs.functions import is_zero, varies
 from jaxmet.inputs.terms import term
 from jaxmet.mesh.fronts import may_have_atom
 from jaxmet.mesh.slabs import Stepping
@@ -21,7 +21,7 @@ from jaxmet.toeplitz.grid import GridSettings, UniformGrid
 from jaxmet.toeplitz.lattice import MOST_ASPECT
 from jaxmet.toeplitz.operator import UniformOperator, cycles
 from jaxmet.tracing.pytree import pytree, static
-from jaxmet.tracing.values import array_module, concrete, is_known, surely
+from jaxmet.tracing.values import array_module, concrete, surely
 
 DEFAULT_CELLS = {1: 2048, 2: 256, 3: 64}
 MOST_CELLS = {1: 2**22, 2: 2048, 3: 192}
@@ -63,12 +63,13 @@ class Toeplitz:
 
     def estimator(self, problem: Problem) -> Richardson:
         degenerate = array_module(problem.degenerate).asarray(problem.degenerate)
-        return Richardson(degenerate, problem.dim, self._extrapolates(problem))
+        return Richardson(degenerate, self._settings(problem), not problem.noise.is_tempered_stable)
 
     def refusal(self, problem: Problem) -> str | None:
-        if problem.domain.reflects or not problem.domain.is_bounded:
-            kind = "reflecting" if problem.domain.reflects else "infinite"
-            return f"Toeplitz takes no {kind} end."
+        if not problem.domain.is_bounded:
+            return "Toeplitz takes no infinite end."
+        if self.as_printed and (problem.domain.reflects):
+            return "The paper's scheme takes no reflecting end."
         if problem.dim > (3 if problem.has_axes else 2):
             return (
                 f"Toeplitz cannot do this in {problem.dim} dimensions: it takes Independent noise "
@@ -88,18 +89,13 @@ class Toeplitz:
         return self.refusal(problem) is None
 
     def defers(self, problem: Problem) -> bool:
-        """Tell whether there is a reflecting or degenerate wall, an atom, or a varying tempering."""
+        """Tell whether there is a reflecting or degenerate wall, an atom, or uneven tempering."""
         if problem.domain.reflects or may_have_atom(problem) or _tempering_varies(problem):
             return True
         return surely(problem.degenerate) and not problem.is_isotropic_on_box
 
     def _check(self, problem: Problem, checks: Checks) -> None:
         """Refuse numbers that the scheme cannot take."""
-        if varies(problem.sde.amplitude):
-            message = "With an amplitude that varies, the matrix is Toeplitz only at lam=0."
-            if not problem.noise.is_tempered_stable:
-                message = "Toeplitz takes an amplitude that varies only with a single stable law."
-            checks.require(problem.noise.is_stable, message)
         if self.as_printed:
             checks.require(
                 problem.noise.is_symmetric,
@@ -124,13 +120,39 @@ class Toeplitz:
         goal = min(1e-3 * (128 / self.size(problem)) ** 1.5, 1e-3)
         return Stepping(4, goal, 1e-9 if problem.dim == 1 else 1e-8, is_dense=False)
 
+    def _sizes(self, problem: Problem) -> list[int]:
+        """Return the cells of each grid. A barrier that only diffusion crosses needs fine ones."""
+        n = self.size(problem)
+        if n >= 256 and not self._is_local(problem):
+            return [n, n // 4, n // 16]
+        return [n, n // 2, n // 4][: 2 + (n >= _THREE_GRIDS)]
+
+    def _may_fit(self, problem: Problem) -> bool:
+        has_diffusion = not is_zero(problem.sde.diffusion) or problem.noise.is_brownian
+        return has_diffusion and not is_zero(problem.sde.drift) and not self.as_printed
+
+    def _is_local(self, problem: Problem) -> bool:
+        has_no_jumps = surely(~problem.noise.has_jumps) or problem.noise.is_brownian
+        return self._may_fit(problem) and problem.dim == 2 and has_no_jumps
+
+    def _settings(self, problem: Problem) -> GridSettings:
+        return GridSettings(
+            finest=self.size(problem),
+            as_printed=bool(self.as_printed),
+            extrapolates=self._extrapolates(problem),
+            square=problem.domain.has_equal_sides,
+            coarsest=self._sizes(problem)[-1],
+            reflects=problem.domain.reflecting_ends,
+            tempering_varies=_tempering_varies(problem),
+            may_fit=self._may_fit(problem),
+            is_local=self._is_local(problem),
+        )
+
     def grids(self, problem: Problem, checks: Checks) -> list[UniformGrid]:
-        n, dim = self.size(problem), problem.dim
         self._check(problem, checks)
-        coarser = [n // 4, n // 16] if n >= 256 else [n // 2, n // 4][: 1 + (n >= _THREE_GRIDS)]
-        is_square = problem.domain.has_equal_sides
-        settings = GridSettings(n, bool(self.as_printed), self._extrapolates(problem), is_square)
-        return [UniformGrid(levels, dim, settings) for levels in cycles([n, *coarser], dim)]
+        settings = self._settings(problem)
+        all_levels = cycles(self._sizes(problem), problem.dim, settings.is_local)
+        return [UniformGrid(levels, problem.dim, settings) for levels in all_levels]
 
     def exteriors(
         self,

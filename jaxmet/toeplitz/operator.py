@@ -4,14 +4,16 @@ The preconditioner is a V-cycle: the same scheme on coarser grids, LU at the bot
 on the way up.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from math import log2
 from operator import add
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmet.domains.walls import Inflow, Kernel, Terms
@@ -23,27 +25,49 @@ from jaxmet.noise.measure import JumpMeasure, LevyTriplet
 from jaxmet.special.arrays import along
 from jaxmet.special.stencils import at_whole_numbers
 from jaxmet.toeplitz.matrix import GridMatrix
+from jaxmet.toeplitz.reflection import cell_lengths
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.values import Numbers
 
 # By dimension: the factor between grids, and the most and the fewest cells per axis at the bottom.
 _COARSENING = {1: (8, 256, 128), 2: (4, 20, 16), 3: (4, 9, 8)}
+_LOCAL_BOTTOM = 64, 256  # the fewest and the most cells per axis there, for block LU
 
 
-def _below(cells: int, dim: int) -> tuple[int, ...]:
+def _below(cells: int, factor: int, most: int, fewest: int) -> tuple[int, ...]:
     """Return this number of cells, and those of the levels below it."""
-    factor, most, fewest = _COARSENING[dim]
     if cells <= most:
         return (cells,)
-    return (cells, *_below(max(-(-cells // factor), fewest), dim))
+    return (cells, *_below(max(-(-cells // factor), fewest), factor, most, fewest))
 
 
-def cycles(sizes: Sequence[int], dim: int) -> list[tuple[int, ...]]:
-    """Return the levels of each grid's cycle. The finest grid's go through the second grid."""
-    levels = [_below(cells, dim) for cells in sizes]
+def cycles(sizes: Sequence[int], dim: int, is_local: bool) -> list[tuple[int, ...]]:
+    """Return the levels of each grid's cycle. The finest grid's go through the second grid.
+
+    Without jumps, block LU affords a bottom that is fine enough to hold a barrier.
+    """
+    bottom = min(max(sizes[1], _LOCAL_BOTTOM[0]), _LOCAL_BOTTOM[1])
+    coarsening = (4, bottom, bottom) if is_local else _COARSENING[dim]
+    levels = [_below(cells, *coarsening) for cells in sizes]
     if len(levels[0]) > 1:
         levels[0] = (sizes[0], *levels[1])
     return levels
+
+
+@pytree
+class _Flattened:
+    factors: LU
+
+    def __call__(self, r: Array, transposed: bool = False) -> Array:
+        return self.factors(r.ravel(), transposed).reshape(r.shape)
+
+
+def _transferred(values: Array, to: GridMatrix, transposed: bool) -> Array:
+    """Move values to another level. Masses move by the transpose, so that a wall keeps them."""
+    if not (transposed and any(map(any, to.reflects))):
+        return jnp.asarray(resample(values, to.loss.shape, to.reflects))
+    back = partial(resample, shape=values.shape, are_copies=to.reflects)
+    return jax.linear_transpose(back, jnp.zeros(to.loss.shape, values.dtype))(values)[0]
 
 
 @pytree
@@ -51,18 +75,18 @@ class Multigrid:
     """Calling this applies one V-cycle."""
 
     levels: tuple[GridMatrix, ...]
-    bottom: LU
+    bottom: Matrix  # the inverse on the last level
 
     def __call__(self, r: Array, transposed: bool = False) -> Array:
         matrix, *coarser = self.levels
         r = matrix.masked(r)
         if not coarser:
-            return self.bottom(r.ravel(), transposed).reshape(r.shape)
+            return matrix.masked(self.bottom(r, transposed))
         below = Multigrid(tuple(coarser), self.bottom)
 
         def correct(defect: Array) -> Array:
-            coarse_defect = jnp.asarray(resample(defect, coarser[0].loss.shape))
-            return matrix.masked(resample(below(coarse_defect, transposed), r.shape))
+            correction = below(_transferred(defect, coarser[0], transposed), transposed)
+            return matrix.masked(_transferred(correction, matrix, transposed))
 
         smooth = partial(_smoothed, matrix, transposed=transposed)
         first, second = (smooth, correct) if transposed else (correct, smooth)
@@ -107,25 +131,32 @@ class UniformOperator:
     spacing: Numbers  # h on each axis
     longest_rate: Numbers  # the largest total of the jumps in the convolutions
     time_steps: int = static()
+    is_local: bool = static()  # whether the grid is 2D and there are no jumps
     end_layers: ClassVar[None] = None
 
     @property
     def weights(self) -> Array:
-        """Return the volume of one cell at each node inside."""
+        """Return the volume of each node's cell inside."""
         matrix = self.levels[0]
-        return matrix.masked(jnp.full(matrix.loss.shape, self.spacing.prod()))
+        cells = self.spacing.prod()
+        if any(map(any, matrix.reflects)):
+            cells *= reduce(
+                np.multiply.outer, map(cell_lengths, matrix.reflects, matrix.loss.shape)
+            )
+        return matrix.masked(jnp.full(matrix.loss.shape, cells))
 
     def system(self, shift: Array | float) -> LinearSystem:
         """Return shift + killing − L, with a multigrid cycle for that same shift."""
         levels = tuple(matrix.shifted(shift) for matrix in self.levels)
         fixed = lax.stop_gradient(levels)
         coarsest = fixed[-1]
-        cycle = Multigrid(fixed, factor(coarsest.dense()))
+        bottom = coarsest.local_factors() if self.is_local else _Flattened(factor(coarsest.dense()))
+        cycle = Multigrid(fixed, bottom)
         # Rounding in the FFT acts on every node as a rate of leaving, of eps times the largest
         # rate. The coarsest grid says for how long.
-        rate = self.longest_rate + jnp.abs(shift)
+        rate = self.longest_rate + jnp.abs(shift).mean()
         largest_rate = coarsest.masked(jnp.full_like(coarsest.loss, rate))
-        rounding = rounding_bound(cycle.bottom, lax.stop_gradient(largest_rate).ravel())
+        rounding = rounding_bound(bottom, lax.stop_gradient(largest_rate))
         return LinearSystem(levels[0], self._inverse(cycle), rounding, levels[0].kept)
 
     def as_rates(self) -> None:
@@ -133,11 +164,11 @@ class UniformOperator:
 
     def guess(self, coarser: Array) -> Array:
         matrix = self.levels[0]
-        return matrix.masked(resample(coarser, matrix.loss.shape))
+        return matrix.masked(resample(coarser, matrix.loss.shape, matrix.reflects))
 
     def _inverse(self, cycle: Multigrid) -> Inverse:
         """Return the solver. It stops sooner on a large grid, where each step is costly."""
-        if len(self.levels) == 1:
+        if len(self.levels) == 1 and not self.is_local:
             return _Direct(cycle)
         unknowns, dim = self.levels[0].loss.size, self.levels[0].loss.ndim
         tol = 1e-10 if unknowns < 2**11 else 1e-9 if unknowns < 2**14 else 3e-8
@@ -158,15 +189,14 @@ class UniformOperator:
         interior = (slice(1, -1),) * padded.ndim
         for axis in range(padded.ndim):
             for side, end in enumerate((slice(-1, None), slice(1))):
-                wall = padded[(*interior[:axis], end, *interior[axis + 1 :])]
-                result += wall * self._rate_to_wall(axis, side)
+                if not matrix.reflects[axis][1 - side]:
+                    wall = padded[(*interior[:axis], end, *interior[axis + 1 :])]
+                    result += wall * self._rate_to_wall(axis, side)
         return result
 
     def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Array:
         """Return Σ_q weights[q]·kernel[q] at each node."""
         size = self.levels[0].loss.shape[axis]
-        # The offsets and weights are in lengths of the side.
-        jumps = self.jumps.on_axis(axis).scaled(1 / (self.spacing[axis] * (size + 1)))
 
         def rates_of(term: JumpMeasure) -> Array:
             def rate(m: Array) -> Array:
@@ -174,18 +204,28 @@ class UniformOperator:
 
             return at_whole_numbers(rate, size, term.is_smooth)
 
-        return self._on_nodes(reduce(add, map(rates_of, jumps.terms)), axis, side)
+        def rates(jumps: JumpMeasure) -> Array:
+            # The offsets and weights are in lengths of the side.
+            in_lengths = jumps.scaled(1 / (self.spacing[axis] * (size + 1)))
+            return reduce(add, map(rates_of, in_lengths.terms))
+
+        return self._on_nodes(rates, axis, side)
 
     def _rate_to_wall(self, axis: int, side: int) -> Array:
         """Return the rate of ending on or beyond a wall, less the stencil's jump of one cell."""
         size = self.levels[0].loss.shape[axis]
-        jumps = self.jumps.on_axis(axis).scaled(1 / self.spacing[axis])
-        return self._on_nodes(jnp.asarray(jumps.rates_to_wall(side, size)), axis, side)
 
-    def _on_nodes(self, values: Array, axis: int, side: int) -> Array:
-        """Return σ^α·values, from an array over (cells to that side's wall, the other axes)."""
-        matrix = self.levels[0]
-        rates = values if side else values[::-1]
-        if rates.ndim == 1:
-            return jnp.multiply(matrix.gains[axis], along(rates, axis, matrix.loss.ndim))
-        return jnp.moveaxis(rates, 0, axis) * matrix.gains[axis]
+        def rates(jumps: JumpMeasure) -> Array:
+            return jnp.asarray(jumps.scaled(1 / self.spacing[axis]).rates_to_wall(side, size))
+
+        return self._on_nodes(rates, axis, side)
+
+    def _on_nodes(self, rates: Callable[[JumpMeasure], Array], axis: int, side: int) -> Array:
+        """Apply the amplitude to rates over (cells to that side's wall, the other axes)."""
+        gains, dim = self.levels[0].gains[axis], self.levels[0].loss.ndim
+
+        def at_nodes(jumps: JumpMeasure) -> Numbers:
+            values = rates(jumps)[:: 1 if side else -1]
+            return along(values, axis, dim) if values.ndim == 1 else jnp.moveaxis(values, 0, axis)
+
+        return jnp.asarray(gains.sum(gains.each(at_nodes, self.jumps.on_axis(axis))))

@@ -80,6 +80,13 @@ def sum_over(function: Callable[..., Numbers], *arrays: Numbers, inputs: object)
     return np.sum(list(map(function, *arrays)), 0)
 
 
+def stacked_over(function: Callable[[Numbers], State], array: Numbers, inputs: object) -> State:
+    """Stack function(a[i]) leaf by leaf, which compiles once if its `inputs` are traced."""
+    if is_traced((array, inputs)):
+        return jax.vmap(function)(jnp.asarray(array))
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(function, array))
+
+
 def largest(values: Numbers, count: int) -> Numbers:
     """Return the indices of the largest values, in order, as single precision ranks them.
 

@@ -1,0 +1,213 @@
+"""Find the basin of an attractor, as a region whose edge is straight within each cell of a lattice.
+
+The flow is followed from every node. Where two neighbours differ, the edge between them is located
+by following it from points on their link. Places are fractions of the box's sides.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import RK45
+
+from jaxmet.domains.geometry import BoxGeometry
+from jaxmet.domains.regions import RegionGeometry
+from jaxmet.domains.sides import Fractions, Side
+from jaxmet.inputs.checks import Checks, NoChecks, real_array, warn
+from jaxmet.inputs.fields import Sampler
+from jaxmet.inputs.functions import Field, Radial, TimeDependent
+from jaxmet.tracing.arrays import largest, placed, repeat, repeat_while
+from jaxmet.tracing.derivatives import undefined_slope, zero_depending_on
+from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.values import (
+    Numbers,
+    array_module,
+    concrete,
+    detached,
+    is_known,
+    is_traced,
+    with_known_values,
+)
+
+Velocity = Callable[[Numbers], Numbers]  # over (axis, point)
+_CELLS = 128  # on each axis
+_MOST_LINKS = 2048  # that are searched under `jit`; the edge halves any others
+_SECTIONS, _ROUNDS = 8, 4  # of a link
+_STEP_ERROR = 1e-6
+_STEPS_AT_ONCE, _MOST_CHECKS = 12, 300
+_AT_REST, _CAPTURED = 3e-5, 2e-3  # a move in so many steps; a distance from the attractor
+_RUN_OFF = 1e3
+_NEAR_ENOUGH = 0.03  # a given point may lie so far from its attractor
+_RING = 5 * _CAPTURED * np.array([np.cos(np.arange(7.0)), np.sin(np.arange(7.0))])
+
+
+class _Paths(NamedTuple):
+    x: Numbers  # over (axis, path)
+    dt: Numbers
+    is_moving: Numbers
+
+
+def _step(velocity: Velocity, now: _Paths) -> _Paths:
+    """Take or reject one step of Dormand and Prince, with its own length for each path."""
+    xp, slopes = array_module(now), [velocity(now.x)]
+    for row in [*RK45.A[1:], RK45.B]:
+        trial = now.x + now.dt * sum(weight * slope for weight, slope in zip(row, slopes))
+        slopes.append(velocity(trial))
+    error = now.dt * abs(sum(weight * slope for weight, slope in zip(RK45.E, slopes))).max(0)
+    excess = xp.nan_to_num(error / _STEP_ERROR, nan=np.inf)
+    dt = now.dt * xp.clip(0.9 * (excess + 1e-10) ** -0.2, 0.1, 4)
+    return now._replace(x=xp.where(excess <= 1, trial, now.x), dt=xp.minimum(dt, 1e100))
+
+
+def _followed(velocity: Velocity, starts: Numbers, goal: Numbers | float = np.inf) -> _Paths:
+    """Follow the flow until each path comes to rest, runs off, or is captured by the goal."""
+
+    def advanced(now: _Paths) -> _Paths:
+        later = repeat(lambda paths: _step(velocity, paths), now, _STEPS_AT_ONCE)
+        is_moving = (abs(later.x - now.x).max(0) > _AT_REST) & (abs(later.x).max(0) < _RUN_OFF)
+        return later._replace(is_moving=is_moving & (abs(later.x - goal).max(0) > _CAPTURED))
+
+    def moving_ones_advanced(now: _Paths) -> _Paths:
+        if is_traced(now):
+            return _Paths(*(xp.where(now.is_moving, *pair) for pair in zip(advanced(now), now)))
+        chosen = np.flatnonzero(now.is_moving)
+        for whole, part in zip(now, advanced(_Paths(*(field[..., chosen] for field in now)))):
+            whole[..., chosen] = part
+        return now
+
+    speed = abs(velocity(starts)).max(0)
+    xp = array_module(speed, goal)
+    first = _Paths(starts + 0 * xp.zeros_like(speed), 0.01 / (speed + 1e-100), speed > 0)
+    return repeat_while(lambda now: now.is_moving.any(), moving_ones_advanced, first, _MOST_CHECKS)
+
+
+def _crossings(is_captured: Callable[[Numbers], Numbers], inside: Numbers) -> list[Numbers]:
+    """Return how far along each link the edge lies, for the links along each axis."""
+    xp, lines = array_module(inside), array_module(inside).stack([inside, inside.T])
+    is_cut = lines[:, 1:] != lines[:, :-1]  # over (axis, link, line)
+    chosen = np.flatnonzero(is_cut) if xp is np else largest(1.0 * is_cut.ravel(), _MOST_LINKS)
+    axis, link, line = xp.unravel_index(chosen, is_cut.shape)
+    starts_inside, sections = lines[axis, link, line], np.arange(1, _SECTIONS)[:, None]
+
+    def narrowed(state: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
+        lower, width = state[0], state[1] / _SECTIONS
+        along, across = xp.broadcast_arrays(link + lower + width * sections, line)
+        points = xp.stack([xp.where(axis, across, along), xp.where(axis, along, across)])
+        found = is_captured(points.reshape(2, -1) / _CELLS).reshape(along.shape)
+        return lower + width * xp.cumprod(found == starts_inside, 0).sum(0), width
+
+    lower, width = xp.zeros(len(chosen)) * link, xp.ones(())
+    if len(chosen):
+        lower, width = repeat(narrowed, (lower, width), _ROUNDS)
+    fractions = 0.5 + placed(lower + width / 2 - 0.5, (axis, link, line), is_cut.shape)
+    return [fractions[0], fractions[1].T]
+
+
+def _edge_lines(inside: Numbers, along_x: Numbers, along_y: Numbers) -> Numbers:
+    """Return (a, b, c) for each cell, so that a·ξ + b·η + c > 0 inside, with ξ and η in (0, 1)."""
+    xp, signs = array_module(inside, along_x), 2.0 * inside - 1
+    corners = xp.stack([signs[:-1, :-1], signs[1:, :-1], signs[1:, 1:], signs[:-1, 1:]])
+    zeros = xp.zeros(corners.shape[1:])
+    # The links go round the cell, each from the corner of its number.
+    xi = xp.stack([along_x[:, :-1], zeros + 1, along_x[:, 1:], zeros])
+    eta = xp.stack([zeros, along_y[1:], zeros + 1, along_y[:-1]])
+    change = (xp.roll(corners, -1, 0) - corners) / 2  # +1 on entering the basin, −1 on leaving
+    a, b = -(change * eta).sum(0), (change * xi).sum(0)
+    c = -(abs(change) * (a * xi + b * eta)).sum(0) / 2
+    is_crossed_once = abs(change).sum(0) == 2
+    return xp.where(is_crossed_once, xp.stack([a, b, c]), xp.stack([zeros, zeros, corners.sum(0)]))
+
+
+@pytree
+class _Lattice:
+    """Calling this tells which points lie in the basin."""
+
+    sides: tuple[Side, ...]
+    lines: Numbers  # see `_edge_lines`
+
+    def __call__(self, x: Numbers, y: Numbers) -> Numbers:
+        xp = array_module(self, x, y)
+        places = [_CELLS * side.locate(z).left for side, z in zip(self.sides, (x, y))]
+        i, j = (xp.clip(xp.nan_to_num(place), 0, _CELLS - 1).astype(int) for place in places)
+        a, b, c = xp.asarray(self.lines)[:, i, j]
+        return a * (places[0] - i) + b * (places[1] - j) + c > 0
+
+
+@pytree
+class BasinGeometry(RegionGeometry):
+    def forbid_shape_derivatives(self) -> None:
+        """Do nothing, since the ends of its box carry NaN for those derivatives."""
+
+
+def _checked_start(attractor: object, box: BoxGeometry, checks: Checks) -> Numbers:
+    point = real_array("attractor", attractor)
+    if point.shape != (2,):
+        raise ValueError(f"attractor must be one point, such as (1, 0); got {attractor!r}.")
+    point, sides = detached((point, box.sides))
+    places = array_module(point, sides).stack([(x - s.a) / s.length for s, x in zip(sides, point)])
+    checks.require(
+        (places >= 0) & (places <= 1),
+        lambda: f"attractor must lie in the Basin's box; got {concrete(point)}.",
+    )
+    return places[:, None]
+
+
+def _attractor(velocity: Velocity, start: Numbers, box: BoxGeometry, checks: Checks) -> Numbers:
+    """Return where the flow from a point comes to rest, after checking that it attracts."""
+    goal = _followed(velocity, start).x
+    around = _followed(velocity, goal + _RING, goal).x
+    attracts = concrete((abs(around - goal).max(0) <= _CAPTURED).all())
+    is_near = concrete(abs(goal - start).max() <= _NEAR_ENOUGH)
+    if not is_known((attracts, is_near)):
+        checks.require(attracts, "The point given to Basin is not an attractor of its drift.")
+    elif not (attracts and is_near):
+        given, end = (
+            ", ".join(
+                f"{side.a + side.length * z:.4g}" for side, z in zip(detached(box.sides), x[:, 0])
+            )
+            for x in (start, goal)
+        )
+        cause = f"The flow carries it to ({end}), whose basin is taken."
+        if not attracts:
+            cause = "The flow around it comes to rest at no one point. Give a stable fixed point."
+        warn(f"The point ({given}) is not an attractor of the drift. {cause}")
+    return goal
+
+
+@np.errstate(all="ignore")
+def basin_of(drift: Field, attractor: object, box: BoxGeometry, checks: Checks) -> BasinGeometry:
+    """Return the points of a box that a drift carries to an attractor."""
+    if isinstance(drift.f if isinstance(drift, Radial) else drift, TimeDependent):
+        raise ValueError("A Basin needs a drift that is constant in time, such as its mean.")
+    sides, start = detached(box.sides), _checked_start(attractor, box, checks)
+    lengths = array_module(sides).array([[side.length] for side in sides])
+
+    def sampled(places: Numbers, checks: Checks) -> Numbers:
+        points = (side.position(Fractions(z, 1 - z)) for side, z in zip(sides, places))
+        clamped = tuple(side.clamped(x) for side, x in zip(sides, points))
+        components = Sampler(clamped, checks).drift(drift)
+        return array_module(components).stack(components)
+
+    def velocity(places: Numbers) -> Numbers:
+        """Return the flow, which a reflecting end stops."""
+        flow = detached(with_known_values(lambda z: sampled(z, NoChecks()), places)) / lengths
+        left, right = np.array(box.reflecting_ends).T[..., None]
+        is_stopped = (left & (places <= 0) & (flow < 0)) | (right & (places >= 1) & (flow > 0))
+        return array_module(flow, places).where(is_stopped, 0, flow)
+
+    with_known_values(lambda z: sampled(z, checks), start)  # the drift is valid there
+    goal = _attractor(velocity, start, box, checks)
+
+    def is_captured(points: Numbers) -> Numbers:
+        return abs(_followed(velocity, points, goal).x - goal).max(0) <= _CAPTURED
+
+    nodes = np.indices((_CELLS + 1,) * 2).reshape(2, -1) / _CELLS
+    inside = is_captured(nodes).reshape(_CELLS + 1, -1)
+    lattice = _Lattice(sides, _edge_lines(inside, *_crossings(is_captured, inside)))
+    move_edge = with_known_values(lambda z: sampled(z, NoChecks()), nodes), box
+    if is_traced(move_edge):
+        undefined = undefined_slope(zero_depending_on(move_edge))
+        first = replace(box.sides[0], a=box.sides[0].a + undefined)
+        box = BoxGeometry((first, box.sides[1]))
+    return BasinGeometry(lattice, box)
