@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from jaxmet.domains.shapes import BAD_REGION
+from jaxmet.domains.shapes import BAD_BASIN, BAD_REGION
 from jaxmet.domains.targets import BAD_TARGET
 from jaxmet.graded.method import BAD_FOCI
 from jaxmet.inputs.terms import Spellings
@@ -112,6 +112,11 @@ _OPTIONS = [
         "--region",
         metavar="F",
         help="Keep the part of a 2D --domain where this holds, as in 'x+y<1'.",
+    ),
+    click.option(
+        "--basin",
+        metavar="X,Y",
+        help="Keep the part of a 2D --domain that --drift carries to this attractor.",
     ),
     click.option(
         "--escape",
@@ -245,6 +250,8 @@ SPELLINGS: Spellings = {
     NO_FAILED_SOLVE: ".",
     TRY_SIMULATE: "",
     BAD_REGION: "--region needs a 2D --domain, as in '-1,1;-1,1'.",
+    BAD_BASIN: "--basin needs a --drift with two formulas, and a 2D --domain, as in '-3,3;-3,3'.",
+    "Reflecting(10)": "--reflect right",
     BAD_FOCI: "--focus may be given up to {} times.",
     BAD_TARGET: "--escape may be given up to {} times.",
 }

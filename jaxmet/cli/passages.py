@@ -19,7 +19,7 @@ from jaxmet.tracing.values import Numbers, array_module
 _NUMBERS = (*PARAMETERS, "delay", "outliers")  # flags that a --param of their name stands for
 _FORMULAS = (*_NUMBERS, "drift", "amplitude", "domain", "period", "start")
 # What `Request` reads of the flags that this command does not have.
-_ABSENT: Flags = {"ball": None, "dim": None, "region": None, "gradient": (), "escape": ()}
+_ABSENT: Flags = dict.fromkeys(("ball", "dim", "region", "basin")) | {"gradient": (), "escape": ()}
 _ABSENT |= {"as_printed": False, "no_extrapolate": False}
 
 

@@ -10,7 +10,7 @@ from jaxmet.tracing.values import Numbers
 
 _BEFORE_METHOD = ("region", "reflect", "escape", "moment", "survival", "tol", "focus", *UNIFORM)
 _AFTER_METHOD = ("density", "stationary", "exit_density", "payoff", "times", "modes")
-_LAST = ("jump_density", "jump_breaks", "period")
+_LAST = ("jump_density", "jump_breaks", "period", "basin")
 
 
 def as_given(request: Request) -> Record:

@@ -12,8 +12,8 @@ from jaxmet.cli.fields import ParameterValues, Reader, named_parameters
 from jaxmet.cli.formula import numbers
 from jaxmet.cli.laws import Term, terms_on_axes
 from jaxmet.cli.options import PARAMETERS, Flags, flag
-from jaxmet.domains.geometry import Geometry
-from jaxmet.domains.shapes import Domain, checked_domain, moving_ends
+from jaxmet.domains.geometry import Frame
+from jaxmet.domains.shapes import Domain, checked_frame, moving_ends
 from jaxmet.inputs.checks import Checks
 from jaxmet.inputs.functions import Field
 from jaxmet.noise.laws import Noise
@@ -93,14 +93,15 @@ class Request:
         return Reader({k: np.array(numbers(k, text)[index]) for k, text in self.named.items()})
 
     def domain(self, reader: Reader) -> Domain:
-        self._refuse_together("ball", ("domain", "region"))
-        self._refuse_together("reflect", ("ball", "region"))
+        self._refuse_together("ball", ("domain", "region", "basin", "reflect"))
+        self._refuse_together("basin", ("region",))
         return shapes.domain(reader, shapes.name_the_ranges(self.flags)[0])
 
     @cached_property
-    def geometries(self) -> list[Geometry]:
-        """Return the domain at the first values of the named parameters, and at the last."""
-        return [checked_domain(self.domain(self._reader_at(i)), Checks()) for i in (0, -1)]
+    def geometries(self) -> list[Frame]:
+        """Return the domain's frame at the first and the last values of the named parameters."""
+        domains = [self.domain(self._reader_at(i)) for i in (0, -1)]
+        return [checked_frame(domain, Checks()) for domain in domains]
 
     @property
     def dim(self) -> int:
@@ -108,11 +109,13 @@ class Request:
 
     @cached_property
     def points(self) -> np.ndarray:
-        """Return one row for each point. The default is the middle of the domain."""
+        """Return one row for each point. The default is the middle, or a basin's attractor."""
         if self.given("points"):
             example = "'" + ",".join("0" * self.dim) + "'"
             rows = shapes.rows(Reader({}), "points", self.flags["points"], self.dim, example)
             return np.array(rows)
+        if self.given("basin"):
+            return np.array([shapes.attractor(self._reader_at(0), self.flags["basin"])])
         first, last = ([side.middle for side in domain.sides] for domain in self.geometries)
         if first != last:
             raise ValueError("The middle of the domain moves in this sweep. Give --points.")
@@ -274,7 +277,9 @@ class Request:
             return None
         domain = self.geometries[0]
         is_dense = self.is_timed and self.dim == 1
-        return "toeplitz" if domain.is_bounded and not (domain.reflects or is_dense) else "graded"
+        has_mask = self.given("region") or self.given("basin")
+        is_plain = domain.is_bounded and not (domain.reflects or is_dense)
+        return "toeplitz" if has_mask or is_plain else "graded"
 
     @cached_property
     def times(self) -> np.ndarray | None:

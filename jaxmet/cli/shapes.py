@@ -83,11 +83,21 @@ def domain(reader: Reader, flags: Flags) -> Domain:
         raise ValueError(
             "--dim goes with --ball. A box has as many dimensions as --domain has sides."
         )
-    if flags["region"] is None:
+    if flags["region"] is None and flags["basin"] is None:
         text = "-1,1" if flags["domain"] is None else flags["domain"]
         return box(reader, "domain", text, flags["reflect"])
-    frame = box(reader, "domain", flags["domain"] or "-1,1;-1,1")
-    return _region(reader, "region", flags["region"], frame)
+    frame = box(reader, "domain", flags["domain"] or "-1,1;-1,1", flags["reflect"])
+    if flags["basin"] is None:
+        return _region(reader, "region", flags["region"], frame)
+    drift = reader.field("drift", flags["drift"], 2) if flags["drift"] else None
+    return jm.Basin(drift, attractor(reader, flags["basin"]), frame)
+
+
+def attractor(reader: Reader, text: str) -> list[Any]:
+    point, *others = rows(reader, "basin", text, 2, "1,0")
+    if others:
+        raise ValueError(f"--basin takes one point, as in 1,0; got {text!r}.")
+    return point
 
 
 def target(reader: Reader, text: str) -> jm.Interval | jm.Box | jm.Region:

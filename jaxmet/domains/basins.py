@@ -6,6 +6,8 @@ by following it from points on their link. Places are fractions of the box's sid
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
+from operator import add, mul
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from jaxmet.domains.sides import Fractions, Side
 from jaxmet.inputs.checks import Checks, NoChecks, real_array, warn
 from jaxmet.inputs.fields import Sampler
 from jaxmet.inputs.functions import Field, Radial, TimeDependent
+from jaxmet.special.arrays import magnitude
 from jaxmet.tracing.arrays import largest, placed, repeat, repeat_while
 from jaxmet.tracing.derivatives import undefined_slope, zero_depending_on
 from jaxmet.tracing.pytree import pytree
@@ -48,13 +51,17 @@ class _Paths(NamedTuple):
     is_moving: Numbers
 
 
+def _size(vectors: Numbers) -> Numbers:
+    return magnitude(vectors).max(0)
+
+
 def _step(velocity: Velocity, now: _Paths) -> _Paths:
     """Take or reject one step of Dormand and Prince, with its own length for each path."""
     xp, slopes = array_module(now), [velocity(now.x)]
     for row in [*RK45.A[1:], RK45.B]:
-        trial = now.x + now.dt * sum(weight * slope for weight, slope in zip(row, slopes))
+        trial = now.x + now.dt * reduce(add, map(mul, row, slopes))
         slopes.append(velocity(trial))
-    error = now.dt * abs(sum(weight * slope for weight, slope in zip(RK45.E, slopes))).max(0)
+    error = now.dt * _size(reduce(add, map(mul, RK45.E, slopes)))
     excess = xp.nan_to_num(error / _STEP_ERROR, nan=np.inf)
     dt = now.dt * xp.clip(0.9 * (excess + 1e-10) ** -0.2, 0.1, 4)
     return now._replace(x=xp.where(excess <= 1, trial, now.x), dt=xp.minimum(dt, 1e100))
@@ -65,8 +72,8 @@ def _followed(velocity: Velocity, starts: Numbers, goal: Numbers | float = np.in
 
     def advanced(now: _Paths) -> _Paths:
         later = repeat(lambda paths: _step(velocity, paths), now, _STEPS_AT_ONCE)
-        is_moving = (abs(later.x - now.x).max(0) > _AT_REST) & (abs(later.x).max(0) < _RUN_OFF)
-        return later._replace(is_moving=is_moving & (abs(later.x - goal).max(0) > _CAPTURED))
+        is_moving = (_size(later.x - now.x) > _AT_REST) & (_size(later.x) < _RUN_OFF)
+        return later._replace(is_moving=is_moving & (_size(later.x - goal) > _CAPTURED))
 
     def moving_ones_advanced(now: _Paths) -> _Paths:
         if is_traced(now):
@@ -76,9 +83,9 @@ def _followed(velocity: Velocity, starts: Numbers, goal: Numbers | float = np.in
             whole[..., chosen] = part
         return now
 
-    speed = abs(velocity(starts)).max(0)
+    speed = _size(velocity(starts))
     xp = array_module(speed, goal)
-    first = _Paths(starts + 0 * xp.zeros_like(speed), 0.01 / (speed + 1e-100), speed > 0)
+    first = _Paths(xp.array(starts), 0.01 / (speed + 1e-100), speed > 0)
     return repeat_while(lambda now: now.is_moving.any(), moving_ones_advanced, first, _MOST_CHECKS)
 
 
@@ -157,8 +164,8 @@ def _attractor(velocity: Velocity, start: Numbers, box: BoxGeometry, checks: Che
     """Return where the flow from a point comes to rest, after checking that it attracts."""
     goal = _followed(velocity, start).x
     around = _followed(velocity, goal + _RING, goal).x
-    attracts = concrete((abs(around - goal).max(0) <= _CAPTURED).all())
-    is_near = concrete(abs(goal - start).max() <= _NEAR_ENOUGH)
+    attracts = concrete((_size(around - goal) <= _CAPTURED).all())
+    is_near = concrete(_size(goal - start)[0] <= _NEAR_ENOUGH)
     if not is_known((attracts, is_near)):
         checks.require(attracts, "The point given to Basin is not an attractor of its drift.")
     elif not (attracts and is_near):
@@ -200,7 +207,7 @@ def basin_of(drift: Field, attractor: object, box: BoxGeometry, checks: Checks) 
     goal = _attractor(velocity, start, box, checks)
 
     def is_captured(points: Numbers) -> Numbers:
-        return abs(_followed(velocity, points, goal).x - goal).max(0) <= _CAPTURED
+        return _size(_followed(velocity, points, goal).x - goal) <= _CAPTURED
 
     nodes = np.indices((_CELLS + 1,) * 2).reshape(2, -1) / _CELLS
     inside = is_captured(nodes).reshape(_CELLS + 1, -1)

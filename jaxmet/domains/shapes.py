@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmet.domains.basins import basin_of
-from jaxmet.domains.geometry import BallGeometry, BoxGeometry, Geometry
+from jaxmet.domains.geometry import BallGeometry, BoxGeometry, Frame, Geometry
 from jaxmet.domains.regions import RegionGeometry
 from jaxmet.domains.sides import Ends, Side, side_between
 from jaxmet.inputs.checks import Checks, is_finite, real_array, real_number, whole_number
@@ -245,6 +245,20 @@ def _finite_box(box: Box, owner: str, checks: Checks) -> BoxGeometry:
     return frame
 
 
+def _basin_box(basin: Basin, checks: Checks) -> BoxGeometry:
+    box = Box(*basin.box) if isinstance(basin.box, tuple | list) else basin.box
+    if not (varies(basin.drift) and isinstance(box, Box) and len(_given_sides(box)) == 2):
+        raise ValueError(term(BAD_BASIN, basin))
+    return _finite_box(box, "Basin", checks)
+
+
+def checked_frame(domain: Domain, checks: Checks) -> Frame:
+    """Return a domain's frame, without the search for a basin's edge."""
+    if isinstance(domain, Basin):
+        return _basin_box(domain, checks)
+    return checked_domain(domain, checks).frame
+
+
 def checked_domain(domain: Domain, checks: Checks) -> Geometry:
     if isinstance(domain, Interval | Box):
         return BoxGeometry(checked_sides(at_time(domain, np.zeros(())), checks))
@@ -255,10 +269,7 @@ def checked_domain(domain: Domain, checks: Checks) -> Geometry:
     if isinstance(domain, Region):
         return RegionGeometry(domain.inside, _finite_box(region_box(domain), "Region", checks))
     if isinstance(domain, Basin):
-        box = Box(*domain.box) if isinstance(domain.box, tuple | list) else domain.box
-        if not (varies(domain.drift) and isinstance(box, Box) and len(_given_sides(box)) == 2):
-            raise ValueError(term(BAD_BASIN, domain))
-        return basin_of(domain.drift, domain.attractor, _finite_box(box, "Basin", checks), checks)
+        return basin_of(domain.drift, domain.attractor, _basin_box(domain, checks), checks)
     raise ValueError(
         "domain must be an Interval, Box, Ball, Region or Basin, such as Interval(-1, 1); "
         f"got {domain!r}."

@@ -47,7 +47,7 @@ class _Ray:
         distances = to_walls[:, self.side, None]
         if self.weights is None:
             return -jnp.diff(jumps.tail(distances + self.offsets), append=0.0)
-        rates = self.weights * jumps.density(distances + self.offsets)
+        rates = jnp.multiply(self.weights, jumps.density(distances + self.offsets))
         return rates.at[:, -1:].add(jumps.tail(distances + self.end))
 
 

@@ -9,7 +9,7 @@ Lengths are in halves of the shorter side, unless noted.
 """
 
 from collections.abc import Sequence
-from math import ceil, log
+from math import ceil, hypot, log
 from typing import NamedTuple
 
 import jax
@@ -66,7 +66,7 @@ def term_counts(axes: Sequence[Axis], lengths: Numbers) -> TermCounts:
     def steps(ratio: float) -> int:
         return ceil(2 * log(ratio) / step)
 
-    half_diagonal = aspect * np.hypot(*map(_unit_extent, axes)) / 2
+    half_diagonal = aspect * hypot(*map(_unit_extent, axes)) / 2
     products = steps(half_diagonal / least_product)
     return TermCounts(
         narrow=steps(half_diagonal / narrowest) - products,
@@ -115,7 +115,7 @@ class IsotropicJumps(NamedTuple):
     products: Products
 
 
-def _summed(rates: Array, matrices: Array, axis: int) -> Array:
+def _summed(rates: Array, matrices: Numbers, axis: int) -> Array:
     """Return Σ rate·matrix, for matrices over (term, node of that axis, column)."""
     if rates.ndim == 1:
         return jnp.tensordot(rates, matrices, 1)
@@ -143,7 +143,7 @@ def isotropic_jumps(axes: Sequence[Axis], equation: Equation, counts: TermCounts
 
     def matrices(axis: Axis, half_side: Numbers) -> Array:
         """Return K for each term, over (term, node, node or wall)."""
-        generator = lambda deviation: smooth_generator(axis, Gaussian(deviation))
+        generator = lambda deviation: jnp.asarray(smooth_generator(axis, Gaussian(deviation)))
         return map_in_batches(generator, deviations / half_side, at_once=64)
 
     both, kept = list(map(matrices, axes, half_sides)), slice(counts.narrow, None)

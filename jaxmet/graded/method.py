@@ -198,6 +198,9 @@ class Graded:
         foci = [[*concrete(given).tolist(), *more][:MOST_FOCI] for given, more in axes]
         return replace(started, foci=foci)
 
+    def advice(self, problem: Problem) -> None:
+        return None
+
     def first(self, problem: Problem, tol: float) -> Self:
         return self._starting(problem, tol, _sizes(problem).ladder[0])
 

@@ -36,22 +36,22 @@ class Gaussian(JumpDensity, OneSided):
     def _select(self, choose: Callable[[Numbers], Numbers]) -> OneSided:
         return self
 
-    def density(self, y: Numbers) -> Array:
+    def density(self, y: Numbers) -> Numbers:
         return _bell(y / self.deviation) / self.deviation
 
-    def density_in_log(self, y: Numbers, log_y: Numbers) -> Array:
+    def density_in_log(self, y: Numbers, log_y: Numbers) -> Numbers:
         return y * self.density(y)
 
-    def tail(self, y: Numbers) -> Array:
+    def tail(self, y: Numbers) -> Numbers:
         return erfc(y / (np.sqrt(2) * self.deviation)) / 2
 
-    def first_moment(self, y: Numbers) -> Array:
+    def first_moment(self, y: Numbers) -> Numbers:
         return -self.deviation * _bell(y / self.deviation)
 
-    def second_moment(self, y: Numbers) -> Array:
+    def second_moment(self, y: Numbers) -> Numbers:
         return y**2 * self.scaled_moments(y)[..., 0]
 
-    def scaled_moments(self, y: Numbers) -> Array:
+    def scaled_moments(self, y: Numbers) -> Numbers:
         z = y / self.deviation
         end = jnp.minimum(z, _REACH)
         up_to_end = end[..., None] * (_bell(end[..., None] * _FRACTIONS) @ _MOMENT_RULE)

@@ -24,7 +24,7 @@ def mean_exit_time(
 
     Args:
         sde: the system, an `SDE`.
-        domain: an `Interval`, `Box`, `Ball` or `Region`.
+        domain: an `Interval`, `Box`, `Ball`, `Region` or `Basin`.
         method: `Toeplitz(n)` or `Graded(n)`. The default is `Toeplitz()` wherever it applies.
         tol: refine until `error <= tol`, with the most accurate method unless one is given.
             Under `jit` or `vmap` the size follows from `tol`, and a point that misses it is NaN.

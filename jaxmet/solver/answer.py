@@ -195,7 +195,7 @@ def _answer(
     if tol is None:
         solution = solve(job)
         if is_known((solution.converged, solution.error)):
-            _raise_or_warn(solution, question.explanations(problem))
+            _raise_or_warn(solution, job)
         return solution
     others = [other for other in others if tol >= _LOOSE_TOL and other.suits(problem)]
     return refine(solve, job, others, tol)
@@ -218,16 +218,18 @@ def _checked_tol(tol: Any, checks: Checks) -> float:
     return float(concrete(checks.number("tol", tol, need, lambda v: (v >= LEAST_TOL) & (v <= 1))))
 
 
-def _raise_or_warn(solution: Result, words: Explanations) -> None:
+def _raise_or_warn(solution: Result, job: Job) -> None:
     """Raise if a plain call has failed, and warn if its error is large."""
+    words = job.question.explanations(job.problem)
     if not concrete(solution.converged):
         _refuse_divergence(solution, words)
         is_solved = concrete(solution.residual) <= ACCEPTED_RESIDUAL
         cause = words.impossible if is_solved else words.unsolved
-        raise RuntimeError(f"No {words.name}: {cause}. {advice_on_failure()}")
+        advice = job.method.advice(job.problem) or advice_on_failure()
+        raise RuntimeError(f"No {words.name}: {cause}. {advice}")
     error = float(concrete(solution.error))
     if error > WARNING_LEVEL:
         warn(
             f"The estimated error of this {words.name} is {error:.2g} of its largest value. "
-            + advice_on_large_error()
+            + (job.method.advice(job.problem) or advice_on_large_error())
         )

@@ -27,7 +27,7 @@ from jaxmet.tracing.values import Numbers
 MARGIN = 0.05  # the fraction of the width next to a wall that `error` leaves out
 SPIKE_MARGIN = 1e-3  # within this fraction of the width from a wall, a density may be unbounded
 _LARGEST_EXPONENT = 600.0  # of a weight, so that its product with a value is still a float
-# A density's missing mass goes to so many cells at a reflecting wall, and with this weight elsewhere.
+# A density's missing mass goes to so many cells at a reflecting wall, and by this weight elsewhere.
 _WALL_CELLS, _OFF_WALLS = 2, 1e-4
 TINY = np.finfo(float).tiny
 

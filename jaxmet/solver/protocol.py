@@ -147,6 +147,9 @@ class Method(Protocol):
     def operators(self, grids: Any, equations: Sequence[Equation]) -> Sequence[Operator]:
         """Build the operator on each of its grids."""
 
+    def advice(self, problem: Problem) -> str | None:
+        """Name the size that would do for a plain call that is inaccurate, if that can be told."""
+
     def first(self, problem: Problem, tol: float) -> Self:
         """Return the method at the size from which refinement towards `tol` starts."""
 

@@ -49,7 +49,7 @@ class Gains:
     def apply(self, jumps: LongJumps, u: Array, transposed: bool = False) -> Array:
         """Return the product of the sum, or of its transpose, with u."""
         if self.levels is None:
-            return jumps(u * self.factors, True) if transposed else self.factors * jumps(u)
+            return jumps(u * self.factors, True) if transposed else jumps(u) * self.factors
         terms = jax.vmap(lambda level, factors: Gains(factors).apply(level, u, transposed))
         return terms(jumps, self.factors).sum(0)
 

@@ -130,9 +130,10 @@ def _on_axis(
             velocity = velocity + drift
         at_wall = _at_wall(equation, rule.weights, rule.total[n // 2 - 1], rule.neighbours.mean())
         rates = AxisRates(rule.neighbours[0], rule.neighbours[1], velocity, at_wall)
-        long_jumps: LongJumps = convolution(rule.weights, (axis,))
+        free = convolution(rule.weights, (axis,))
+        long_jumps: LongJumps = free
         if any(settings.reflects[axis]):
-            long_jumps = StoppedOnAxis(long_jumps, settings.reflects, rule.passing)
+            long_jumps = StoppedOnAxis(free, settings.reflects, rule.passing)
         terms.append(_Term(long_jumps, [rates], along(rule.total, axis, domain.dim)))
     return terms
 
@@ -150,11 +151,12 @@ def _in_plane(
         for axis, rate in enumerate(rule.neighbours):
             at_wall = _at_wall(equation, rule.weights.sum(1 - axis), rule.total, rate)
             axes.append(AxisRates(rate, rate, np.zeros(()), at_wall))
-        long_jumps: LongJumps = convolution(rule.weights, (0, 1))
+        free = convolution(rule.weights, (0, 1))
+        long_jumps: LongJumps = free
         if domain.reflects:  # the total must be that of these very rates, or paths would leak
             quarter = with_tails(rule, in_cells.row(level), shape)
             copies = np.minimum(np.arange(len(quarter)) + 1, 2)
-            long_jumps = stopped_in_plane(long_jumps, quarter, settings.reflects)
+            long_jumps = stopped_in_plane(free, quarter, settings.reflects)
             total = copies @ quarter @ copies
         terms.append(_Term(long_jumps, axes, total))
     return terms
@@ -211,6 +213,7 @@ def _monotone(
     central: Mapping[int, list[Neighbours]],
     equations: Mapping[int, Equation],
     grids: Sequence[UniformGrid],
+    fitting: Numbers,
 ) -> dict[int, list[Neighbours]]:
     """Return rates that are not negative, for each number of cells."""
     settings, (fine, coarse) = grids[0].settings, (grids[0].cells, grids[:2][-1].cells)
@@ -219,12 +222,11 @@ def _monotone(
         extras[fine], extras[coarse] = zip(*map(in_proportion, extras[fine], extras[coarse]))
     found = {n: list(map(Neighbours.plus, central[n], extras[n])) for n in central}
     if settings.may_fit:
-        weight = fitting_weight(equations[fine], np.array(settings.finest))
         for n, equation in equations.items():
             for axis, pair in enumerate(central[n]):
                 cut = equation.cuts[axis] if equation.cuts else None
                 other = fitted(pair, axis, equation.inside, cut)
-                found[n][axis] = found[n][axis].blended(other, weight)
+                found[n][axis] = found[n][axis].blended(other, fitting)
     return found
 
 
@@ -297,7 +299,10 @@ def build_operators(
     settings, equations = grids[0].settings, _on_all_levels(grids, sampled)
     rates = _jump_rates(equations, settings)
     central = {n: _central(rates[n], equation, n) for n, equation in equations.items()}
-    neighbours = _monotone(central, equations, grids)
+    fitting: Numbers = np.zeros(())
+    if settings.may_fit:
+        fitting = fitting_weight(sampled[:2][-1], np.array(settings.finest))
+    neighbours = _monotone(central, equations, grids, fitting)
     monotone = {n: _matrix(rates[n], equations[n], n, neighbours[n]) for n in rates}
 
     def operator(grid: UniformGrid) -> UniformOperator:
@@ -310,7 +315,8 @@ def build_operators(
             spacing=equation.domain.lengths / n,
             longest_rate=rates[n].total.max(),
             time_steps=max(2, round(log2(n)) - 2),
-            is_local=settings.is_local,
+            fitting=fitting,
+            factored=grid.factored_level,
         )
 
     return list(map(operator, grids))

@@ -72,6 +72,7 @@ class GridSettings:
     tempering_varies: bool  # whether an amplitude changes the shape of the jump density
     may_fit: bool  # whether there are a drift and a diffusion, whose rates may be fitted
     is_local: bool  # whether, besides, the grid is 2D and there are no jumps
+    most_factored: int  # cells on each axis of a level with block LU; 0 for none
 
 
 @pytree
@@ -85,6 +86,13 @@ class UniformGrid:
     @property
     def cells(self) -> int:
         return self.levels[0]
+
+    @property
+    def factored_level(self) -> int | None:
+        """Return the level of its cycle that has block LU, if any."""
+        above_dense = self.levels if self.settings.is_local else self.levels[:-1]
+        is_small = [cells <= self.settings.most_factored for cells in above_dense]
+        return is_small.index(True) if any(is_small) else None
 
     @property
     def nodes(self) -> tuple[Fractions, ...]:

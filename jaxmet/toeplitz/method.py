@@ -19,7 +19,8 @@ from jaxmet.toeplitz.exterior import sampled_exteriors
 from jaxmet.toeplitz.extrapolation import Richardson
 from jaxmet.toeplitz.grid import GridSettings, UniformGrid
 from jaxmet.toeplitz.lattice import MOST_ASPECT
-from jaxmet.toeplitz.operator import UniformOperator, cycles
+from jaxmet.toeplitz.neighbours import cells_for_wells
+from jaxmet.toeplitz.operator import UniformOperator, cycles, most_factored
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.values import array_module, concrete, surely
 
@@ -42,7 +43,7 @@ class Toeplitz:
 
     Args:
         n: the cells on each axis. The default is 2048 in 1D, 256 in 2D and 64 in 3D, or half
-            of that if anything is `TimeDependent`.
+            of that if anything is `TimeDependent`. A region with a reflecting side gets 384.
         as_printed: drop extrapolation and the first-moment, tempering and upwind corrections,
             which leaves the paper's scheme with only its signs mended.
         extrapolate: remove the leading error with a grid that is four times coarser.
@@ -74,6 +75,15 @@ class Toeplitz:
             return (
                 f"Toeplitz cannot do this in {problem.dim} dimensions: it takes Independent noise "
                 "on a Box up to 3D, and anything else in 2D."
+            )
+        if (
+            problem.noise.isotropic
+            and problem.domain.reflects
+            and problem.exterior.constant is None
+        ):
+            return (
+                "With Isotropic noise and a reflecting side, Toeplitz takes no target and no "
+                "exterior function."
             )
         if self.as_printed and problem.noise.isotropic:
             return "The paper has no lattice scheme for Isotropic noise."
@@ -112,6 +122,8 @@ class Toeplitz:
 
     def size(self, problem: Problem) -> int:
         default = DEFAULT_CELLS[problem.dim] // (1 if problem.forcing is None else 2)
+        if problem.domain.reflects and not problem.domain.has_flat_walls:
+            default += default // 2  # such a box reaches well beyond where paths usually go
         n = default if self.n is None else self.n
         name = term("{}'s n", "Toeplitz")
         return whole_number(f"{name} in {problem.dim}D", n, 4, MOST_CELLS[problem.dim])
@@ -121,9 +133,12 @@ class Toeplitz:
         return Stepping(4, goal, 1e-9 if problem.dim == 1 else 1e-8, is_dense=False)
 
     def _sizes(self, problem: Problem) -> list[int]:
-        """Return the cells of each grid. A barrier that only diffusion crosses needs fine ones."""
-        n = self.size(problem)
-        if n >= 256 and not self._is_local(problem):
+        """Return the cells of each grid.
+
+        They only halve where a very coarse grid would miss a barrier, or a well in a wide box.
+        """
+        n, is_wide = self.size(problem), problem.dim == 2 and problem.domain.reflects
+        if n >= 256 and not (self._is_local(problem) or is_wide):
             return [n, n // 4, n // 16]
         return [n, n // 2, n // 4][: 2 + (n >= _THREE_GRIDS)]
 
@@ -136,16 +151,18 @@ class Toeplitz:
         return self._may_fit(problem) and problem.dim == 2 and has_no_jumps
 
     def _settings(self, problem: Problem) -> GridSettings:
+        sizes, may_fit = self._sizes(problem), self._may_fit(problem)
         return GridSettings(
-            finest=self.size(problem),
+            finest=sizes[0],
             as_printed=bool(self.as_printed),
             extrapolates=self._extrapolates(problem),
             square=problem.domain.has_equal_sides,
-            coarsest=self._sizes(problem)[-1],
+            coarsest=sizes[-1],
             reflects=problem.domain.reflecting_ends,
             tempering_varies=_tempering_varies(problem),
-            may_fit=self._may_fit(problem),
+            may_fit=may_fit,
             is_local=self._is_local(problem),
+            most_factored=most_factored(sizes[1]) if may_fit and problem.dim == 2 else 0,
         )
 
     def grids(self, problem: Problem, checks: Checks) -> list[UniformGrid]:
@@ -167,6 +184,14 @@ class Toeplitz:
         self, grids: Sequence[UniformGrid], equations: Sequence[Equation]
     ) -> list[UniformOperator]:
         return build_operators(grids, equations)
+
+    def advice(self, problem: Problem) -> str | None:
+        needed = cells_for_wells(problem) if self._may_fit(problem) else None
+        if needed is None or needed <= self.size(problem):
+            return None
+        if needed > MOST_CELLS[problem.dim]:
+            return f"The drift's wells would need {needed} cells on each axis. Shrink the box."
+        return f"The drift's wells need more cells: use {term('{}({})', 'Toeplitz', needed)}."
 
     def first(self, problem: Problem, tol: float) -> Self:
         return replace(self, n=self.size(problem))

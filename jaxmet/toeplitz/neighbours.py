@@ -11,16 +11,20 @@ import numpy as np
 
 from jaxmet.domains.cuts import Cut
 from jaxmet.linalg.transfer import on_coarser, resample
-from jaxmet.model.problem import Equation
+from jaxmet.mesh.lines import at_any_shape, known_jumps
+from jaxmet.model.problem import Equation, Problem
+from jaxmet.model.system import Coefficients
 from jaxmet.special.arrays import magnitude
 from jaxmet.special.tails import exprel
 from jaxmet.tracing.stages import jit_if_traced
-from jaxmet.tracing.values import Numbers, array_module, without_derivatives
+from jaxmet.tracing.values import Numbers, array_module, detached, without_derivatives
 
-# Fitting sets in between each pair: the diffusion's share of the noise across a cell, and the
-# share of the nodes with a cell Péclet number below `_RESOLVED`.
-_BROWNIAN_SHARE, _RESOLVED_SHARE = (0.9, 0.99), (0.02, 0.07)
-_RESOLVED = 0.7
+_RESOLVED = 0.7  # a cell Péclet number
+# Fitting sets in between each pair: the diffusion's share of the noise across a cell; the share of
+# the nodes that are resolved; and the number of those at which the flow converges.
+_BROWNIAN_SHARE, _RESOLVED_SHARE, _WELL_NODES = (0.9, 0.99), (0.02, 0.07), (0.2, 1.0)
+_CELLS_A_WELL = 4  # across √(d/|f′|), for a few percent
+_SLOWEST = 0.002  # the share of a domain in which its wells are sought
 
 
 class Neighbours(NamedTuple):
@@ -85,24 +89,48 @@ def _ramp(x: Numbers, ends: tuple[float, float]) -> Numbers:
 
 
 @jit_if_traced
-def fitting_weight(on_any_grid: Equation, cells: Numbers) -> Numbers:
-    """Return the weight of the fitted rates on all grids, if the finest has so many cells.
+def fitting_weight(coarser: Equation, cells: Numbers) -> Numbers:
+    """Return the weight of the fitted rates, from the second grid and the cells of the finest.
 
-    It is 0 where jumps matter or the drift outweighs the noise nearly everywhere. The error is then
-    of first order, and extrapolation removes it from the other rates.
+    It is 0 where jumps matter, or where the drift outweighs the noise nearly everywhere and has no
+    well. The error is then of first order, and extrapolation removes it from the other rates.
     """
-    equation = without_derivatives(on_any_grid)
+    equation = without_derivatives(coarser)
     xp, fields, shape = array_module(equation), equation.fields, equation.source.shape
-    inside = np.ones(shape) if equation.inside is None else equation.inside
-    brownian, peclet = np.ones(shape), np.zeros(shape)
-    for axis, diffusion in enumerate(fields.diffusion):
+    inside: Numbers = np.ones(shape) if equation.inside is None else equation.inside
+    brownian, peclet, divergence = xp.ones(shape), xp.zeros(shape), xp.zeros(shape)
+    for axis, (drift, diffusion) in enumerate(zip(fields.drift, fields.diffusion)):
         h = equation.domain.lengths[axis] / cells
         amplitude = fields.amplitude[axis] if fields.amplitude else 1.0
         jumping = equation.jumps.on_axis(axis).crossing_rate(h / amplitude) * h**2
         brownian = xp.minimum(brownian, diffusion / (diffusion + jumping + 1e-300))
-        peclet = xp.maximum(peclet, 2 * h * magnitude(fields.drift[axis]) / (diffusion + 1e-200))
-    is_resolved = 1 / (1 + xp.minimum(peclet / _RESOLVED, 1e3) ** 4)
-    brownian, resolved = (
-        (inside * x).sum() / (inside.sum() + 1e-9) for x in (brownian, is_resolved)
-    )
-    return _ramp(brownian, _BROWNIAN_SHARE) * _ramp(resolved, _RESOLVED_SHARE)
+        peclet = xp.maximum(peclet, 2 * h * magnitude(drift) / (diffusion + 1e-200))
+        divergence += (xp.roll(drift, -1, axis) - xp.roll(drift, 1, axis)) / h
+    resolved = inside / (1 + xp.minimum(peclet / _RESOLVED, 1e3) ** 4)
+    nodes = inside.sum() + 1e-9
+    is_widely_resolved = _ramp(resolved.sum() / nodes, _RESOLVED_SHARE)
+    has_well = _ramp((resolved * (divergence < 0)).sum(), _WELL_NODES)
+    is_brownian = _ramp((inside * brownian).sum() / nodes, _BROWNIAN_SHARE)
+    return is_brownian * xp.maximum(is_widely_resolved, has_well)
+
+
+def cells_for_wells(problem: Problem) -> int | None:
+    """Return the cells that resolve the drift where it is slowest; None if nothing diffuses."""
+    (points, inside), sides = problem.domain.probes(), detached(problem.domain.sides)
+    places = np.array(points)[:, inside]
+
+    def fields_at(x: np.ndarray) -> Coefficients:
+        return detached(at_any_shape(problem, tuple(x)).fields)
+
+    speeds = np.abs(fields_at(places).drift).max(0)
+    places = places[:, np.argsort(speeds)[: max(int(_SLOWEST * len(speeds)), 3)]]
+    fields, jumps, needed = fields_at(places), known_jumps(problem), []
+    for axis, side in enumerate(sides):
+        step = 1e-6 * side.length
+        moved = fields_at(places + step * np.eye(len(sides))[axis, :, None])
+        slope = np.abs(moved.drift[axis] - fields.drift[axis]) / step
+        diffusion = fields.diffusion[axis] + jumps.diffusion(axis, fields.amplitude)
+        if not (diffusion.size and diffusion.min() > 0 and np.isfinite(slope).all()):
+            return None
+        needed.append(_CELLS_A_WELL * side.length * np.sqrt(np.median(slope / diffusion)))
+    return 2 ** int(np.ceil(np.log2(max(*needed, 4))))

@@ -1,7 +1,7 @@
 """Solve with the uniform scheme by GMRES, and find the right-hand sides that exterior values give.
 
 The preconditioner is a V-cycle: the same scheme on coarser grids, LU at the bottom, and line solves
-on the way up.
+on the way up. In 2D with a drift and a diffusion, one level has block LU in place of line solves.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial, reduce
 from math import log2
 from operator import add
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,8 @@ from jaxmet.tracing.values import Numbers
 
 # By dimension: the factor between grids, and the most and the fewest cells per axis at the bottom.
 _COARSENING = {1: (8, 256, 128), 2: (4, 20, 16), 3: (4, 9, 8)}
-_LOCAL_BOTTOM = 64, 256  # the fewest and the most cells per axis there, for block LU
+_FACTORED = 64, 256  # the range of `most_factored`
+_MOST_DELAY = 100  # how much longer the bottom may hold a path than the level with block LU does
 
 
 def _below(cells: int, factor: int, most: int, fewest: int) -> tuple[int, ...]:
@@ -41,13 +42,17 @@ def _below(cells: int, factor: int, most: int, fewest: int) -> tuple[int, ...]:
     return (cells, *_below(max(-(-cells // factor), fewest), factor, most, fewest))
 
 
+def most_factored(second_size: int) -> int:
+    """Return the most cells per axis at which a cycle solves for the neighbours by block LU."""
+    return min(max(second_size, _FACTORED[0]), _FACTORED[1])
+
+
 def cycles(sizes: Sequence[int], dim: int, is_local: bool) -> list[tuple[int, ...]]:
     """Return the levels of each grid's cycle. The finest grid's go through the second grid.
 
-    Without jumps, block LU affords a bottom that is fine enough to hold a barrier.
+    For a matrix that `is_local`, block LU is exact, and no level lies below it.
     """
-    bottom = min(max(sizes[1], _LOCAL_BOTTOM[0]), _LOCAL_BOTTOM[1])
-    coarsening = (4, bottom, bottom) if is_local else _COARSENING[dim]
+    coarsening = (4, *[most_factored(sizes[1])] * 2) if is_local else _COARSENING[dim]
     levels = [_below(cells, *coarsening) for cells in sizes]
     if len(levels[0]) > 1:
         levels[0] = (sizes[0], *levels[1])
@@ -75,20 +80,27 @@ class Multigrid:
     """Calling this applies one V-cycle."""
 
     levels: tuple[GridMatrix, ...]
-    bottom: Matrix  # the inverse on the last level
+    solvers: tuple[
+        Matrix | None, ...
+    ]  # a level's factors, in place of line solves; the last has some
 
     def __call__(self, r: Array, transposed: bool = False) -> Array:
         matrix, *coarser = self.levels
-        r = matrix.masked(r)
+        solver, r = self.solvers[0], matrix.masked(r)
+
+        def smooth(defect: Array) -> Array:
+            if solver is None:
+                return _smoothed(matrix, defect, transposed)
+            return matrix.masked(solver(defect, transposed))
+
         if not coarser:
-            return matrix.masked(self.bottom(r, transposed))
-        below = Multigrid(tuple(coarser), self.bottom)
+            return smooth(r)
+        below = Multigrid(tuple(coarser), self.solvers[1:])
 
         def correct(defect: Array) -> Array:
             correction = below(_transferred(defect, coarser[0], transposed), transposed)
             return matrix.masked(_transferred(correction, matrix, transposed))
 
-        smooth = partial(_smoothed, matrix, transposed=transposed)
         first, second = (smooth, correct) if transposed else (correct, smooth)
         x = first(r)
         return x + second(r - matrix(x, transposed))
@@ -131,7 +143,8 @@ class UniformOperator:
     spacing: Numbers  # h on each axis
     longest_rate: Numbers  # the largest total of the jumps in the convolutions
     time_steps: int = static()
-    is_local: bool = static()  # whether the grid is 2D and there are no jumps
+    fitting: Numbers  # the weight of the fitted rates
+    factored: int | None = static()  # the level that has block LU, if any
     end_layers: ClassVar[None] = None
 
     @property
@@ -148,16 +161,28 @@ class UniformOperator:
     def system(self, shift: Array | float) -> LinearSystem:
         """Return shift + killing − L, with a multigrid cycle for that same shift."""
         levels = tuple(matrix.shifted(shift) for matrix in self.levels)
-        fixed = lax.stop_gradient(levels)
-        coarsest = fixed[-1]
-        bottom = coarsest.local_factors() if self.is_local else _Flattened(factor(coarsest.dense()))
-        cycle = Multigrid(fixed, bottom)
+        cycle = self._cycle(lax.stop_gradient(levels))
+        coarsest, bottom = cycle.levels[-1], cast(Matrix, cycle.solvers[-1])
         # Rounding in the FFT acts on every node as a rate of leaving, of eps times the largest
         # rate. The coarsest grid says for how long.
         rate = self.longest_rate + jnp.abs(shift).mean()
         largest_rate = coarsest.masked(jnp.full_like(coarsest.loss, rate))
         rounding = rounding_bound(bottom, lax.stop_gradient(largest_rate))
         return LinearSystem(levels[0], self._inverse(cycle), rounding, levels[0].kept)
+
+    def _cycle(self, levels: tuple[GridMatrix, ...]) -> Multigrid:
+        """Factor the bottom level, and the neighbours on one that is fine enough for a barrier."""
+        solvers: list[Matrix | None] = [None] * len(levels)
+        bottom = levels[-1]
+        if self.factored is not None:
+            matrix = levels[self.factored]
+            solvers[self.factored] = factors = matrix.local_factors()
+            # Fitted rates on a coarse grid may trap paths for ever, as when it misses an exit.
+            longest = abs(factors(matrix.masked(jnp.ones_like(matrix.loss)))).max()
+            bottom = bottom.shifted(jnp.divide(self.fitting, _MOST_DELAY * longest))
+        if solvers[-1] is None:
+            solvers[-1] = _Flattened(factor(bottom.dense()))
+        return Multigrid(levels, tuple(solvers))
 
     def as_rates(self) -> None:
         return None
@@ -168,7 +193,7 @@ class UniformOperator:
 
     def _inverse(self, cycle: Multigrid) -> Inverse:
         """Return the solver. It stops sooner on a large grid, where each step is costly."""
-        if len(self.levels) == 1 and not self.is_local:
+        if len(self.levels) == 1 and self.factored is None:
             return _Direct(cycle)
         unknowns, dim = self.levels[0].loss.size, self.levels[0].loss.ndim
         tol = 1e-10 if unknowns < 2**11 else 1e-9 if unknowns < 2**14 else 3e-8
