@@ -112,5 +112,5 @@ def test_public_names():
     questions = "mean_exit_time escape_probability exit_time_moment survival_probability solve"
     questions += " expectation exit_time_density density stationary_density decay_modes"
     rest = "TimeDependent Reflecting Toeplitz Graded Solution setup sweep simulate"
-    rest += " FirstPassage log_likelihood fit"
+    rest += " FirstPassage log_likelihood fit Basin"
     assert sorted(jaxmet.__all__) == sorted(f"{model} {questions} {rest}".split())

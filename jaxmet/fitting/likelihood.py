@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmet.domains.shapes import Domain
-from jaxmet.domains.sides import Ends, Side
+from jaxmet.domains.sides import Ends
 from jaxmet.fitting.table import LOWER, SURVIVAL, UPPER, LogTable, log_table
 from jaxmet.fitting.trials import Trials, checked_trials
 from jaxmet.graded.method import Graded
@@ -44,7 +44,6 @@ _SPARE_DOUBLINGS = 10  # before the earliest time, for a delay that is traced
 _LATEST_START = 1 / 16  # of the longest time; the mesh suits the times from here at the latest
 _TIGHT_TOL = 1e-6  # below this, the table has twice the rows
 _LARGEST_EXPONENT = 600.0
-_NEAR_WALL = 0.08  # of the side; a start so close to an exit gets a focus
 
 
 @pytree
@@ -140,26 +139,9 @@ def checked_model(passage: FirstPassage, checks: Checks) -> tuple[Problem, Point
         return replace(problem, source=passage.start, source_name="start", forward=True), None
     point = checked_point(passage.start, problem.domain, checks)
     if problem.domain.is_bounded:
-        return problem, point
+        return replace(problem, observed_start=point[0]), point
     # On a half-line, nodes go where a density from the start would need them.
     return replace(problem, forward=True, start=point), point
-
-
-def _method(given: Any, side: Side, point: Points | None) -> Any:
-    """Return the method, with a focus at a start that is known to lie close to an exit.
-
-    The grading at the wall alone is too coarse for the earliest paths from there.
-    """
-    method = Graded() if given is None else given
-    if not isinstance(method, Graded) or not isinstance(method.foci, tuple) or method.foci:
-        return method
-    side, point = detached((side, point))
-    if point is None or any(side.infinite) or not is_known((side, point)):
-        return method
-    x, ends = float(point[0]), zip((side.a, side.b), side.exits)
-    distance = min((abs(float(end) - x) for end, is_exit in ends if is_exit), default=np.inf)
-    is_near = 1e-10 < distance / side.length < _NEAR_WALL
-    return replace(method, foci=[(x, distance)]) if is_near else method
 
 
 def _question(point: Points | None, span: Span, waits: Numbers, tol: Any) -> Passage:
@@ -205,7 +187,7 @@ def solve_for(
     need = "a share from 0 to 1, such as 0.02"
     outliers = checks.number("outliers", passage.outliers, need, lambda v: (v >= 0) & (v <= 1))
     question = _question(point, span, detached(trials.times) - detached(delay), tol)
-    method = _method(method, problem.domain.sides[0], point)
+    method = Graded() if method is None else method
     table, readings = log_table(problem, question, method, tol, checks)
     numbers, dependence = (trials.times, delay, outliers), readings.dependence
     if is_traced((numbers, dependence)):

@@ -28,6 +28,7 @@ _MOST_FRONT_PATHS = 8  # two fronts or so, at three times
 _WIDEST_AT_KINK = 2e-3  # of the side's unit; about the spacing of a scan's blocks
 _AVERAGING_GAIN = 1e3  # by which the cell means at a step beat its samples, next to a focus
 _NARROWEST = 4e-12  # of the side's unit; the gaps between nodes then keep three digits
+_NEAR_EXIT = 0.08  # of the side
 _NEAR = 4  # widths, within which a focus serves a wider feature too
 
 
@@ -128,6 +129,15 @@ def _at_origin(features: Features, natural: Side) -> Foci:
     return foci_at(natural.middle[None], natural.scale, is_active, SMOOTH_CORE)
 
 
+def _at_observed_start(problem: Problem) -> Foci:
+    """Return a focus at a start that is known to lie near an exit, for the earliest paths."""
+    x, side = detached((problem.observed_start, problem.domain.sides[0]))
+    if x is None or is_traced((x, side)):
+        return NO_FOCI
+    distance = np.where(side.exits, [x - side.a, side.b - x], side.length).min()
+    return foci_at(x[None], distance, np.array(distance < _NEAR_EXIT * side.length))
+
+
 def _highest_priority(foci: Foci, priorities: Numbers, room: int) -> Foci:
     """Keep the `room` foci of highest priority."""
     xp = array_module(foci, priorities)
@@ -172,6 +182,7 @@ def plan(unsurveyed: Problem, axis: int, cells: int, given: Foci) -> Mesh:
         is_table = (features.is_one_of_many & ~features.is_in_source).any()
         at_zeros = at_zeros._replace(is_active=at_zeros.is_active & ~is_table)
     front_paths, parts = problem.front_paths[axis], [at_zeros, _at_onsets(line.side)]
+    parts.append(_at_observed_start(problem))
     if len(features.position):
         parts.append(_at_features(line, features, front_paths, resolution, room))
         parts.append(_at_origin(features, detached(problem.natural[axis])))

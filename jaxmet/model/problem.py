@@ -112,6 +112,7 @@ class Problem:
     times: Numbers | None = None  # that the answer is wanted at
     forward: bool = False  # whether the answer is a density, which the transpose moves
     start: Points | None = None  # of all paths, if that is one point
+    observed_start: Numbers | None = None  # of a likelihood on a bounded interval
     first_mode_only: bool = True  # else the answer need not share the problem's symmetry
     growth: int = 1  # the power of |x| that the answer may grow like, far out
     moving_ends: MovingEnds = MovingEnds()  # `domain` has them where they are at t = 0

@@ -88,6 +88,13 @@ class _InThePlane:
         return Inflow(matrix.masked(rate), padded)
 
 
+def _landing_nodes(side: Side, margin: int, n: int) -> np.ndarray:
+    """Return where a jump to each node of the lattice lands, since a reflecting wall stops it."""
+    nodes = np.arange(n + 1 + 2 * margin)
+    nodes = np.maximum(nodes, margin + 1) if side.reflects.left else nodes
+    return np.minimum(nodes, margin + n - 1) if side.reflects.right else nodes
+
+
 def _on_lattice(
     problem: Problem, n: int, samples: Samples, margins: Sequence[int], checks: Checks, inset: float
 ) -> Numbers:
@@ -101,6 +108,9 @@ def _on_lattice(
     xp = array_module(edges, inside, corner_inside)
     inside = np.ones((n - 1, n - 1), bool) if inside is None else inside
     node_inside = xp.pad(inside, [(margin + 1,) * 2 for margin in margins])
+    landing_nodes = [_landing_nodes(*axis, n) for axis in zip(sides, margins)]
+    if domain.reflects:  # φ is not read beyond such a wall
+        node_inside |= np.logical_or.outer(*(x != np.arange(len(x)) for x in landing_nodes))
     corner_inside = xp.pad(corner_inside, [(2 * margin + 2,) * 2 for margin in margins])
 
     def in_quarters(values: Numbers) -> Numbers:
@@ -120,11 +130,11 @@ def _on_lattice(
 
     weights = is_outside + 1e-30  # with no quarter outside, all count
     values = by_node(weights * means) / by_node(weights) * ~node_inside
-    if not samples.cuts:
-        return values
-    first = landing(problem, samples, n, inset, checks)
-    xp, widths = array_module(values, first), [(margin, margin) for margin in margins]
-    return xp.where(xp.pad(first.holds, widths), xp.pad(first.values, widths), values)
+    if samples.cuts:
+        first = landing(problem, samples, n, inset, checks)
+        xp, widths = array_module(values, first), [(margin, margin) for margin in margins]
+        values = xp.where(xp.pad(first.holds, widths), xp.pad(first.values, widths), values)
+    return values[np.ix_(*landing_nodes)] if domain.reflects else values
 
 
 def _margins(problem: Problem, n: int, checks: Checks) -> list[int]:

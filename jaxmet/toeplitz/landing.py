@@ -11,7 +11,9 @@ import jax
 import numpy as np
 
 from jaxmet.domains.cells import Cells, Plane
+from jaxmet.domains.sides import Ends
 from jaxmet.inputs.checks import Checks
+from jaxmet.linalg.transfer import continued
 from jaxmet.model.problem import Problem, Samples
 from jaxmet.tracing.arrays import placed
 from jaxmet.tracing.values import (
@@ -62,11 +64,12 @@ def with_inset(problem: Problem, samples: Samples, sample: Callable[[float], Sam
     return jax.tree.map(lambda a, b: a + fraction * (b - a), least, most)
 
 
-def _links(samples: Samples, axis: int, sign: int) -> _Links:
+def _links(samples: Samples, axis: int, sign: int, reflects: tuple[Ends, ...]) -> _Links:
     """Return the links that the edge cuts, or all links if the mask is traced."""
     assert samples.inside is not None
     xp = array_module(samples.inside)
-    is_cut = samples.inside & ~xp.roll(xp.pad(samples.inside, 1), -sign, axis)[1:-1, 1:-1]
+    padded = continued(xp.pad(samples.inside, 1), reflects)
+    is_cut = samples.inside & ~xp.roll(padded, -sign, axis)[1:-1, 1:-1]
     nodes = np.nonzero(concrete(is_cut) if is_known(is_cut) else np.ones(is_cut.shape))
     cut = samples.cuts[axis].right if sign > 0 else samples.cuts[axis].left
     return _Links(axis, sign, nodes, is_cut[nodes], cut[nodes])
@@ -123,7 +126,7 @@ def landing(problem: Problem, samples: Samples, n: int, inset: float, checks: Ch
     """Return φ at the first nodes outside. Of several links, the most nearly normal one counts."""
     sums, totals = np.zeros((2, n + 1, n + 1))
     for axis, sign in ((0, 1), (0, -1), (1, 1), (1, -1)):
-        links = _links(samples, axis, sign)
+        links = _links(samples, axis, sign, problem.domain.reflecting_ends)
         means = _means(problem, n, inset, links, checks)
         values = (means * _fractions(problem, samples, n, links)).sum(1)
         weights = links.is_cut / (1.01 - links.cut) ** 4

@@ -76,15 +76,6 @@ class Toeplitz:
                 f"Toeplitz cannot do this in {problem.dim} dimensions: it takes Independent noise "
                 "on a Box up to 3D, and anything else in 2D."
             )
-        if (
-            problem.noise.isotropic
-            and problem.domain.reflects
-            and problem.exterior.constant is None
-        ):
-            return (
-                "With Isotropic noise and a reflecting side, Toeplitz takes no target and no "
-                "exterior function."
-            )
         if self.as_printed and problem.noise.isotropic:
             return "The paper has no lattice scheme for Isotropic noise."
         if self.as_printed and not problem.noise.is_tempered_stable:

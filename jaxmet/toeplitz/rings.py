@@ -14,6 +14,7 @@ from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
 from jaxmet.domains.cells import Cells, Plane
+from jaxmet.domains.sides import Side
 from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import Problem
 from jaxmet.noise.measure import JumpMeasure
@@ -87,6 +88,7 @@ def _axis(problem: Problem, axis: int, hole: Numbers, rule: _Rule) -> _Axis:
     middles = width * _PANELS
     support = without_derivatives(problem.exterior.support(axis))
     xp = array_module(side, unit, hole, support)
+    support = xp.where(np.array(side.reflects), np.array([-np.inf, np.inf]), xp.stack(support))
     ends = (xp.clip(end - side.middle, -1e30 * unit, 1e30 * unit) / unit for end in support)
     lower, upper = without_derivatives(tuple(ends))
     # An end of the support lies within a cell, where its derivative is two-sided.
@@ -118,15 +120,33 @@ def _within_reach(problem: Problem, axis: int, cells: Cells) -> Cells:
     return Cells(*(xp.clip(edges, side.a - reach, side.b + reach) for edges in cells))
 
 
+def _stopped(side: Side, cells: Cells, n: int) -> Cells:
+    """Move the cells beyond a reflecting wall to that of the last node."""
+    xp, (lower, upper), h = array_module(side, cells), cells, side.length / n
+    if side.reflects.left:
+        lower, upper = xp.maximum(lower, side.a + h / 2), xp.maximum(upper, side.a + 3 * h / 2)
+    if side.reflects.right:
+        lower, upper = xp.minimum(lower, side.b - 3 * h / 2), xp.minimum(upper, side.b - h / 2)
+    return Cells(lower, upper)
+
+
 def sampled_rings(problem: Problem, n: int, hole: Numbers, checks: Checks) -> tuple[Rings, ...]:
     """Sample φ around a rectangle with the half-widths `hole`, for a grid of n cells a side."""
 
     def sampled(rule: _Rule) -> Rings:
         x, y = (_axis(problem, axis, hole[axis], rule) for axis in range(2))
-        cells = _within_reach(problem, 0, x.cells), _within_reach(problem, 1, y.cells)
+        first, second = (
+            _stopped(problem.domain.sides[axis], _within_reach(problem, axis, cells), n)
+            for axis, cells in enumerate((x.cells, y.cells))
+        )
         corner = tuple(side.b + side.length for side in problem.domain.sides)
-        is_outside = _off_the_hole(rule.cells)
-        means = problem.exterior.means(Plane(*cells, is_outside, corner), checks) * is_outside
+        is_outside: Numbers = _off_the_hole(rule.cells)
+        if problem.domain.reflects:
+            points = Plane(first, second, np.array(True), corner).points()
+            is_outside = is_outside & ~problem.domain.contains(without_derivatives(points))
+        means = (
+            problem.exterior.means(Plane(first, second, is_outside, corner), checks) * is_outside
+        )
         weights = x.integrals @ means @ y.integrals.swapaxes(-1, -2)
         i, j = np.nonzero(_off_the_hole(rule.gauss))
         is_last = rule.rings.stop > _INNER_RINGS

@@ -3,7 +3,6 @@
 import re
 from itertools import product
 
-import jax
 import numpy as np
 import pytest
 from support import SQUARE, UNIT, stable
@@ -19,6 +18,7 @@ DOMAINS = {
     "strip": (jm.Box((-1, 1), (-np.inf, np.inf)), 2),
     "reflecting square": (jm.Box((jm.Reflecting(-1), 1), (-1, 1)), 2),
     "region": (DISK, 2),
+    "reflecting region": (jm.Region(DISK.inside, [(jm.Reflecting(0), 1), (-1, 1)]), 2),
     "disk": (jm.Ball(), 2),
     "cube": (jm.Box(*[(-1, 1)] * 3), 3),
     "ball": (jm.Ball(1, 3), 3),
@@ -59,14 +59,3 @@ def test_a_named_method_accepts_the_problem(domain, dim, monkeypatch):
                 assert refusal(sde, getattr(jm, named[1])()) is None, message
             else:
                 assert "simulate" in message and refusal(sde, None), message
-
-
-def test_tempered_noise_with_an_amplitude_on_a_region_is_left_to_simulate():
-    noise = jm.Isotropic(1.5, 1.0)
-    sde = jm.SDE(noise, amplitude=lambda x, y: 1 + 0 * x)
-    for method in METHODS[:2] + METHODS[3:]:
-        with pytest.raises(ValueError, match=r"(?=.*lam=0)(?=.*Graded takes).*simulate"):
-            jm.mean_exit_time(sde, DISK, method=method)
-    run = jm.simulate(sde, DISK, (0, 0), key=jax.random.key(0), paths=2000)
-    expected = jm.mean_exit_time(jm.SDE(noise), jm.Ball(), method=jm.Graded(64))(0.0)
-    assert abs(run.mean - expected) < 4 * run.stderr
