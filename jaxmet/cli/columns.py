@@ -49,6 +49,7 @@ def _split(table: Table, text: str) -> tuple[str, str | None]:
 
 
 def _truths(table: Table, flag: str, name: str) -> np.ndarray:
+    """Read a column of 0 and 1, ±1, or true and false as 0 and 1."""
     words, numbers = table.words(name), _as_numbers(table, name)
     is_other = (words != "") & ~numbers.isin([-1, 0, 1])
     if is_other.any() or ((numbers == 0).any() and (numbers == -1).any()):

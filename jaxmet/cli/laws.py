@@ -54,6 +54,7 @@ class Term:
         return {name for text in texts for name in reader.jump_formula(self.flag, text).variables}
 
     def _value(self, key: str, text: str, reader: Reader) -> Any:
+        """Read one argument of the law: a word, a formula in y, or numbers."""
         if key == "normalization":
             return text.strip()
         if key in _FUNCTIONS:
@@ -73,6 +74,7 @@ class Term:
 
 
 def _term(text: str) -> Term:
+    """Read one law of --noise, with the text of each of its arguments."""
     found = _TERM.fullmatch(text)
     name = re.sub("[ _-]", "", found[1]) if found else ""
     if found and found[2] is None and name in BY_FLAGS:

@@ -24,6 +24,7 @@ _ABSENT |= {"as_printed": False, "no_extrapolate": False}
 
 
 def _parameter(text: str) -> tuple[str, list[float]]:
+    """Read one --param as its name and its one, two or three numbers."""
     name, equals, given = (part.strip() for part in text.partition("="))
     parts = given.split(":")
     values = [x for part in parts for x in numbers(f"--param {name}", part)] if equals else []
@@ -106,6 +107,7 @@ class PassageModel:
         return array_module(value).asarray(value)
 
     def __call__(self, **values: Numbers) -> jm.FirstPassage:
+        """Return the model at these values of the parameters and the columns."""
         request = self.request
         named = {name: given[0] for name, given in self.parameters.items()} | values
         reader = Reader({name: array_module(x).asarray(x) for name, x in named.items()})

@@ -59,6 +59,7 @@ class Request:
         return self.named.get(parameter) or self.flags[parameter]
 
     def _reader(self, values: ParameterValues) -> Reader:
+        """Return a reader of formulas that knows the named parameters and the period."""
         for name in self.named:
             if values[name].size != 1:
                 raise ValueError(
@@ -191,6 +192,7 @@ class Request:
         return self.value("lam", values) if name == "lam_left" else np.array([_DEFAULTS[name]])
 
     def _is_numeric(self, name: str) -> bool:
+        """Return whether a flag holds numbers, and not a formula or a matrix."""
         text = self.flags[name]
         if text is None or name != "diffusion":
             return text is not None
@@ -211,6 +213,7 @@ class Request:
                 raise ValueError(f"--param {name} appears in no formula.")
 
     def _noise(self, reader: Reader, values: ParameterValues) -> Noise:
+        """Return the noise, with these values for the flags that take numbers."""
         kind = self.noise_kind
         axes = 1 if kind == "isotropic" else self.dim
         values = {name: value for name, value in values.items() if name in PARAMETERS}

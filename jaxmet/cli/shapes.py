@@ -46,6 +46,7 @@ def _beware_of_decimal_commas(name: str, text: str) -> None:
 def box(
     reader: Reader, name: str, text: str, reflecting: tuple[str, ...] = ()
 ) -> jm.Interval | jm.Box:
+    """Read the ends of an interval or a box, and make the named walls reflect."""
     _beware_of_decimal_commas(name, text)
     sides = rows(reader, name, text, 2, "-1,1 or '-1,1;0,2'")
     for wall in set(reflecting):
@@ -74,6 +75,7 @@ def name_the_ranges(flags: Flags) -> tuple[Flags, dict[str, str]]:
 
 
 def domain(reader: Reader, flags: Flags) -> Domain:
+    """Return the ball, interval, box, region or basin that the flags describe."""
     if flags["ball"] is not None:
         radius, *extra = reader.numbers("ball", flags["ball"])
         if extra:

@@ -32,6 +32,7 @@ def key(name: str) -> str:
 
 
 def _text(path: Path) -> str:
+    """Return a file's text with plain line ends, from UTF-8, UTF-16 or Windows text."""
     try:
         if path.stat().st_size > MOST_BYTES:
             raise ValueError(f"{path} is larger than {MOST_BYTES // 10**6} MB, which is the limit.")

@@ -148,6 +148,7 @@ class BasinGeometry(RegionGeometry):
 
 
 def _checked_start(attractor: object, box: BoxGeometry, checks: Checks) -> Numbers:
+    """Return the user's point as a column of fractions of the box, or refuse it."""
     point = real_array("attractor", attractor)
     if point.shape != (2,):
         raise ValueError(f"attractor must be one point, such as (1, 0); got {attractor!r}.")

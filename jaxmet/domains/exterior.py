@@ -81,6 +81,7 @@ class FunctionExterior(Exterior):
     is_sampled: ClassVar[bool] = True
 
     def at(self, domain: Geometry, points: Points) -> Numbers:
+        """Evaluate φ, but never inside a box, and refuse if it has changed since the solve."""
         inside = domain.contains(points)
         if self.spot_check is not None and self.spot_check.contradicts(self.function):
             Checks().require(
@@ -93,7 +94,9 @@ class FunctionExterior(Exterior):
         if domain.is_closed:
             return np.zeros(())
         # It may be undefined inside, so a point there is moved out.
-        axis = next(axis for axis, side in enumerate(domain.sides) if any(side.exits))
+        axis = next((axis for axis, side in enumerate(domain.sides) if any(side.exits)), None)
+        if axis is None:  # a region whose box reflects on all sides
+            return real_array("exterior", call("exterior", self.function, points))
         side = domain.sides[axis]
         beyond = side.b + side.length if side.exits.right else side.a - side.length
         xp = array_module(inside, beyond, points)

@@ -251,6 +251,7 @@ class BoxGeometry(Frame):
         return jnp.where(nearest < np.inf, nearest, self.lengths[:, None] + abs(x - middles))
 
     def nearest_wall(self, x: Array) -> Wall:
+        """Return the nearest wall that absorbs, in units of each side's length."""
         below, above = self._to_exits(x, np.inf)
         clearance = jnp.minimum(below, above)
         lengths = self.lengths[:, None]

@@ -83,6 +83,7 @@ class RegionGeometry(Geometry):
         return array_module(values).broadcast_to(values, points[0].shape)
 
     def _nearest_node(self, points: Points) -> Array:
+        """Return whether the node nearest to each point lay inside, on the solve's grid."""
         padded = jnp.asarray(
             continued(jnp.pad(jnp.asarray(self.solved_on), 1), self.reflecting_ends)
         )
@@ -107,6 +108,7 @@ class RegionGeometry(Geometry):
         return ~array_module(overlaps).any(overlaps)
 
     def check_mask(self, inside: Numbers | None, checks: Checks) -> None:
+        """Refuse a region with no node inside, or with no way out."""
         assert inside is not None
         self.forbid_shape_derivatives()
         checks.require(
@@ -133,6 +135,7 @@ class RegionGeometry(Geometry):
         return replace(self, spot_check=spot_check, solved_on=inside)
 
     def for_paths(self) -> "Pixels":
+        """Tabulate the distance to the edge on a lattice of pixels."""
 
         def at_pixels(centres: Numbers) -> Numbers:
             return self.mask(outer_grid([side.a + side.length * centres for side in self.sides]))

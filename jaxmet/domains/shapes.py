@@ -170,6 +170,7 @@ def at_time(shape: Any, t: Numbers) -> Any:
 
 
 def _as_interval(side: Any) -> Interval:
+    """Return one side of a box as an `Interval`, or refuse it."""
     if isinstance(side, Interval):
         return side
     try:
@@ -197,6 +198,7 @@ def _is_infinite(end: Any) -> bool:
 
 
 def _checked_side(interval: Interval, checks: Checks, name: str, is_domain: bool) -> Side:
+    """Check that a < b, and note which ends reflect or are infinite."""
     reflects = Ends(isinstance(interval.a, Reflecting), isinstance(interval.b, Reflecting))
     lower = real_number(f"The {name}'s end a", interval.a.a if reflects.left else interval.a)
     upper = real_number(f"The {name}'s end b", interval.b.a if reflects.right else interval.b)
@@ -236,6 +238,7 @@ def region_box(region: Region) -> Box:
 
 
 def _finite_box(box: Box, owner: str, checks: Checks) -> BoxGeometry:
+    """Check the box of a region, which may have no infinite end."""
     frame = BoxGeometry(checked_sides(box, checks))
     if not frame.is_bounded:
         raise ValueError(
@@ -260,6 +263,7 @@ def checked_frame(domain: Domain, checks: Checks) -> Frame:
 
 
 def checked_domain(domain: Domain, checks: Checks) -> Geometry:
+    """Return the geometry of a user's domain as it is at t = 0, or refuse it."""
     if isinstance(domain, Interval | Box):
         return BoxGeometry(checked_sides(at_time(domain, np.zeros(())), checks))
     if isinstance(domain, Ball):

@@ -209,6 +209,7 @@ class Unbounded(Side):
         return self.origin + self.scale * (ratio if self.infinite.right else -1 / ratio)
 
     def locate(self, x: Numbers) -> Fractions:
+        """Return the fractions q/(1 + q) and 1/(1 + q) of the point x."""
         xp = array_module(self, x)
         offset = (x - self.origin) / self.scale
         if all(self.infinite):
@@ -255,6 +256,7 @@ class Unbounded(Side):
         return beyond**cutoff.drift_power
 
     def with_ends(self, a: Numbers, b: Numbers) -> Self:
+        """Move the one wall, and with it the places at which a weight sets in."""
         moved = replace(self, a=a) if self.infinite.right else replace(self, b=b)
         if self.growth is None:
             return moved

@@ -201,6 +201,8 @@ class RegionTargets(FunctionExterior):
         )
 
     def sample(self, sampling: SamplingGrids, checks: Checks) -> Sequence[SampledExterior]:
+        """Average φ beyond each wall along the lines of each grid."""
+
         def pair(nodes: Sequence[Numbers], axis: int) -> WallPair:
             across = node_cells(nodes[1 - axis], sampling.sides[1 - axis])
             side = sampling.sides[axis]
@@ -246,6 +248,7 @@ def _spelt(shape: Interval | Box | Region) -> str:
 
 
 def _checked_box(shape: Interval | Box | Region, dim: int, checks: Checks) -> tuple[Side, ...]:
+    """Return the sides of the box around one target, or refuse them."""
     given = region_box(shape) if isinstance(shape, Region) else shape
     box = refuse_reflecting(checked_sides(given, checks, "target", is_domain=False), "A target")
     if len(box) != dim:

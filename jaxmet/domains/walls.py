@@ -130,6 +130,7 @@ class WallExterior(ABC):
     def inflow(
         self, operator: WalledOperator, sides: Sequence[Side], nodes: Sequence[Numbers]
     ) -> Inflow:
+        """Return Lφ as the sum of the walls' values, the steps and the remainders."""
         walls = self.walls(sides, nodes)
         padded = padded_walls(walls, tuple(map(len, nodes)))
         rate = operator.from_walls(padded)

@@ -67,6 +67,7 @@ def _columns_read(model: Model, parameters: Sequence[str], available: list[Any])
 
 
 def _column(data: Any, name: Any, role: str, length: int | None = None) -> np.ndarray:
+    """Return a column as a 1D array, or refuse its name or its length."""
     available = list(data.keys())
     if not (np.isscalar(name) and name in available):
         raise ValueError(f"{role} must name one of the columns {available}; got {name!r}.")
@@ -78,6 +79,7 @@ def _column(data: Any, name: Any, role: str, length: int | None = None) -> np.nd
 
 
 def _times(data: Any, name: Any) -> np.ndarray:
+    """Return the column of times, which must all be finite and above 0."""
     import pandas
 
     column = _column(data, name, "time")
@@ -123,6 +125,7 @@ def _conditions(
 def checked_data(
     model: Model, data: Any, parameters: Sequence[str], time: Any, upper: Any, censored: Any
 ) -> Data:
+    """Check the trials, and group them into conditions by the columns that the model reads."""
     if not hasattr(data, "keys"):
         raise ValueError(
             "data must be a DataFrame or a mapping of columns, as in dict(time=times); "

@@ -139,6 +139,7 @@ def _has_tiny_delay(model: Model, parameters: Parameters, data: Data) -> bool:
 
 
 def _warn_of(found: Fit, refined: _Refined, hint: str) -> None:
+    """Warn once if the fit has not converged, or the data do not fix a parameter."""
     notes = []
     if not refined.peak.promised < SETTLED:
         notes.append(

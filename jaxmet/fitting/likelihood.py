@@ -162,6 +162,7 @@ def _question(point: Points | None, span: Span, waits: Numbers, tol: Any) -> Pas
 def _parts(
     table: LogTable, trials: Trials, delay: Numbers, outliers: Numbers, span: Span, exits: Numbers
 ) -> Parts:
+    """Read each trial's density or survival from the table, and give an outlier's."""
     xp, wait = array_module(table, trials, delay, outliers, span), trials.times - delay
     t = xp.where(wait > span.onset, wait, span.onset)
     is_unsided = xp.isnan(trials.upper)

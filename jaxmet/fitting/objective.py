@@ -186,6 +186,7 @@ class Objective:
         ) from cause
 
     def _compile(self) -> list[_Program]:
+        """Trace the model once for each value of the columns that cannot be traced."""
         groups = defaultdict(list)
         for block in _blocks(self.data):
             values = self.data.values_in(block.condition).items()
@@ -209,6 +210,7 @@ class Objective:
         ]
 
     def _inputs(self, block: _Block, theta: np.ndarray, easing: Easing) -> _Inputs:
+        """Return the arrays with which one block of trials is evaluated."""
         members = block.members
         return _Inputs(
             theta=theta,
@@ -260,6 +262,7 @@ class Objective:
 
     @np.errstate(all="ignore")
     def __call__(self, theta: np.ndarray, easing: Easing) -> Evaluation:
+        """Sum the blocks' values and gradients at θ, and gather what is known of each trial."""
         data, value, gradient, failure = self.data, 0.0, np.zeros(len(theta)), None
         logs, waits, steps, contrasts = np.zeros((4, len(data.condition)))
         delay_gradients = np.zeros((len(data.members), len(theta)))

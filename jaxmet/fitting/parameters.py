@@ -90,6 +90,7 @@ def _row(name: str, given: Any) -> tuple[float, float, float]:
 
 
 def checked_parameters(given: Any) -> Parameters:
+    """Return the names, bounds and guesses of the parameters, or refuse them."""
     if not isinstance(given, Mapping) or not given:
         raise ValueError(
             f"parameters must give each name {FORMS}, as in dict(v=(0, 5)); got {given!r}."

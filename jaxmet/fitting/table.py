@@ -30,7 +30,7 @@ LOWER, UPPER, SURVIVAL = range(3)  # the curves
 _TRUSTED = 0.2, 0.6  # relative errors, between which a value gives way to its continuation
 _AGREEING = 0.1, 0.3  # parts of that error, between which the two stop agreeing
 _AGREEING_THROUGHOUT = 2.0, 6.0  # the same, for the largest part over all times
-_LEAST_DOUBT = 1e-8  # two grids may agree more closely than their rounding
+_LEAST_ERROR = 1e-8  # two grids may agree more closely than their rounding
 _WINDOW = np.hanning(11)[1:-1] / 5
 _SMALLEST = 1e-120  # the derivative of a quotient needs its square
 _STEEP = 0.1  # a density that rises less between the first two rows has a limit above 0
@@ -104,26 +104,26 @@ def _is_small(ratio: Numbers, surely_below: float, never_above: float) -> Number
     return xp.where(ratio <= surely_below, 1.0, level**2 * (3 - 2 * level))
 
 
-def _doubt(curves: Numbers, gaps: Numbers) -> Numbers:
+def _relative_errors(curves: Numbers, gaps: Numbers) -> Numbers:
     """Return the relative error of each value, up to 1."""
     xp, curves = array_module(curves, gaps), without_derivatives(curves)
     is_above = (curves > _SMALLEST) & (gaps < curves)
     return _nearby(xp.where(is_above, gaps / xp.where(is_above, curves, 1), 1))
 
 
-def _blended(on_grid: Numbers, form: Numbers, doubt: Numbers) -> Numbers:
+def _blended(on_grid: Numbers, form: Numbers, errors: Numbers) -> Numbers:
     """Go over from the grid's log-density to the short-time form as the former's error grows.
 
     Where the two agree far within that error, or about within it at all times, the form is as good
     and often better. Its value is then taken too, but not its derivatives, which may lack what only
     the grid sees.
     """
-    xp, trust = array_module(on_grid, form, doubt), _is_small(doubt, *_TRUSTED)
+    xp, trust = array_module(on_grid, form, errors), _is_small(errors, *_TRUSTED)
     on_grid = xp.where(trust > 0, on_grid, form)
     difference = without_derivatives(form - on_grid)
     gap = _nearby(xp.minimum(abs(difference), 1))
-    agrees_here = _is_small(gap / (doubt + 1e-300), *_AGREEING)
-    agrees_throughout = _is_small((gap / (doubt + _LEAST_DOUBT)).max(), *_AGREEING_THROUGHOUT)
+    agrees_here = _is_small(gap / (errors + 1e-300), *_AGREEING)
+    agrees_throughout = _is_small((gap / (errors + _LEAST_ERROR)).max(), *_AGREEING_THROUGHOUT)
     agrees = xp.maximum(agrees_here, agrees_throughout)
     on_grid, rows = on_grid + agrees * difference, np.arange(len(form))
     # Late on, the form holds only roughly, so it is joined to the last trusted value.
@@ -132,10 +132,10 @@ def _blended(on_grid: Numbers, form: Numbers, doubt: Numbers) -> Numbers:
     return trust * on_grid + (1 - trust) * (form + offset)
 
 
-def _log_survival(times: Numbers, curves: Numbers, doubt: Numbers) -> Numbers:
+def _log_survival(times: Numbers, curves: Numbers, errors: Numbers) -> Numbers:
     """Return log S. After the last time at which S is trusted, it falls at that time's rate."""
-    xp, rows = array_module(times, curves, doubt), np.arange(len(times))
-    is_known = xp.cumsum((doubt[SURVIVAL] > _TRUSTED[0]) & (curves[SURVIVAL] < 0.5)) == 0
+    xp, rows = array_module(times, curves, errors), np.arange(len(times))
+    is_known = xp.cumsum((errors[SURVIVAL] > _TRUSTED[0]) & (curves[SURVIVAL] < 0.5)) == 0
     last = xp.maximum(is_known.sum() - 1, 0)
     survival = xp.maximum(curves[SURVIVAL][xp.minimum(rows, last)], _SMALLEST)
     leaving = (curves[LOWER, last] + curves[UPPER, last]) / survival[-1]
@@ -149,7 +149,7 @@ class _Curves(NamedTuple):
     gaps: Numbers
 
 
-class _Ways(NamedTuple):
+class _Crossings(NamedTuple):
     """The short-time forms need these."""
 
     lines: tuple[Line | None, ...]  # to each wall; None for one that does not absorb
@@ -158,18 +158,18 @@ class _Ways(NamedTuple):
 
 
 @jit_if_traced
-def _continued(curves: _Curves, ways: _Ways) -> LogTable:
+def _continued(curves: _Curves, crossings: _Crossings) -> LogTable:
     """Take the curves' logarithms, and continue each where it is below its error."""
-    xp, times = array_module(curves, ways), curves.times
-    doubt = _doubt(curves.values, curves.gaps)
-    log_survival = _log_survival(times, curves.values, doubt)
-    on_grid = xp.log(xp.where(doubt < _TRUSTED[1], curves.values, 1)) - xp.log(times)
+    xp, times = array_module(curves, crossings), curves.times
+    errors = _relative_errors(curves.values, curves.gaps)
+    log_survival = _log_survival(times, curves.values, errors)
+    on_grid = xp.log(xp.where(errors < _TRUSTED[1], curves.values, 1)) - xp.log(times)
     rows, is_possible = [xp.zeros_like(times)] * 2, [xp.asarray(False)] * 2
-    for wall, line in enumerate(ways.lines):
+    for wall, line in enumerate(crossings.lines):
         if line is not None:
-            given = wall == UPPER, ways.weights, ways.jumps, times, log_survival
+            given = wall == UPPER, crossings.weights, crossings.jumps, times, log_survival
             form, is_possible[wall] = short_time_form(line, *given)
-            rows[wall] = _blended(on_grid[wall], form, doubt[wall])
+            rows[wall] = _blended(on_grid[wall], form, errors[wall])
     return LogTable(times, xp.stack([*rows, log_survival]), xp.stack([*is_possible, True]), None)
 
 
@@ -194,5 +194,5 @@ def log_table(
 
         lines, noise = jax.tree.map(valid, lines), jax.tree.map(valid, noise, noise.placeholder())
     curves = _Curves(times, readings._u, readings.gaps)
-    table = _continued(curves, _Ways(lines, starts.weights, noise.jumps()))
+    table = _continued(curves, _Crossings(lines, starts.weights, noise.jumps()))
     return replace(table, slabs=slabs), readings

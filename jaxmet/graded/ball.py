@@ -98,6 +98,7 @@ class BallGrid(GradedGrid):
 
     @staticmethod
     def refusal(problem: Problem) -> str | None:
+        """Say why the answer would not depend on the radius alone, or return None."""
         if problem.exterior.constant is None:
             return "On a Ball, Graded takes no target, and only a number as the exterior."
         if not problem.first_mode_only:
@@ -116,6 +117,7 @@ class BallGrid(GradedGrid):
     def build(
         cls, problem: Surveyed, sizes: Sequence[int], given: Sequence[Foci], checks: Checks
     ) -> list["BallGrid"]:
+        """Plan the foci along a diameter, and build a radial grid of each size."""
         planned = plan(problem, 0, 2 * sizes[0], given[0])
         checks.require(_starts_at_centre(problem), _OFF_CENTRE)
         if problem.forward:
@@ -145,6 +147,7 @@ class BallGrid(GradedGrid):
         return [AxisRule(self.diameter.nodes, scale * self._volumes())]
 
     def sample(self, problem: Problem, checks: Checks) -> Samples:
+        """Evaluate the functions on the radius, with means over the cells that are rough."""
         r = problem.domain.sides[0].position(self.nodes[0])
         r = r * (np.arange(self.size) > 0)
 

@@ -203,6 +203,7 @@ class BoxOperator(ProductOperator):
     gaussians: GaussianSum | None  # of isotropic jumps
 
     def system(self, shift: Array | float) -> LinearSystem:
+        """Return shift + killing − L, with GMRES and a block LU as its preconditioner."""
         matrix = replace(self.matrix, killing=self.matrix.killing + shift)
         preconditioner, row_sizes = _line_preconditioner(lax.stop_gradient(matrix))
         sizes = None
@@ -271,6 +272,7 @@ class BoxGrid(ProductGrid):
         return with_defects(problem, samples, self.nodes, sample, BIASED) if is_finest else samples
 
     def operator(self, equation: Equation) -> BoxOperator:
+        """Return killing − L on the product of the two axes."""
         equation, parts = self.in_units(equation)
         tensor, end_layers, gaussians = self._closed_tensor(equation, parts)
         return BoxOperator(

@@ -35,6 +35,7 @@ class GradedInterpolant:
     volumes: tuple[Numbers, ...]  # each node's weight in an integral, for each axis
 
     def __call__(self, place: Sequence[Fractions]) -> Array:
+        """Interpolate in the node number, and continue from the last accurate node to a wall."""
         s = (jnp.log(at.left / at.right) / 2 for at in place)
         positions = [mapping.index(coordinate) for mapping, coordinate in zip(self.mappings, s)]
         stencils, nearest = [], []

@@ -92,6 +92,7 @@ class IntervalGrid(ProductGrid):
         return with_averages(problem, samples, nodes[0], sample, parts, high_order=True)
 
     def operator(self, equation: Equation) -> IntervalOperator:
+        """Return the dense matrix of L, with closures at the ends that paths may not reach."""
         equation, parts = self.in_units(equation)
         (axis,), (part,) = self.axes, parts
         local = transport(axis, part.flow, part.diffusion)

@@ -72,6 +72,7 @@ class GridMap:
         return (xp.arcsinh(offsets) + self.foci.core * xp.tanh(offsets)).sum(-1)
 
     def _crowding_slope(self, s: Numbers) -> Numbers:
+        """Return the derivative in s of the foci's part of t."""
         xp, foci, offsets = array_module(self, s), self.foci, self._offsets(s)
         in_offset = 1 / xp.hypot(1, offsets) + foci.core * _sech_squared(offsets)
         if not any(self.infinite):
@@ -135,6 +136,7 @@ class GridMap:
         return self._stretch(s, s) * self.step / self.slope(s)
 
     def _by_bisection(self, t: Numbers) -> Numbers:
+        """Solve t(s) = t for |s| < 128 by bisection."""
         xp = array_module(self, t)
 
         def halve(state: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:

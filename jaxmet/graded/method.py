@@ -126,6 +126,7 @@ class Graded:
         return _WholeDifference(reads_equation=not problem.noise.is_tempered_stable)
 
     def refusal(self, problem: Problem) -> str | None:
+        """Say why it cannot take this kind of domain and noise, or return None."""
         if problem.domain.has_flat_walls and problem.dim <= 2:
             return _grid_type(problem).refusal(problem)
         if not problem.domain.is_bounded:
@@ -178,6 +179,7 @@ class Graded:
         samples: Sequence[Samples],
         checks: Checks,
     ) -> Sequence[SampledExterior | None]:
+        """Sample φ for each grid: along its lines, or for isotropic jumps in the whole plane."""
         constant, domain = problem.exterior.constant, problem.domain
         if domain.is_radial and constant is not None and problem.exterior is not ZERO:
             return [UniformExterior(constant)] * len(grids)

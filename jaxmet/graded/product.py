@@ -90,6 +90,7 @@ class ProductGrid(GradedGrid):
     def build(
         cls, problem: Surveyed, sizes: Sequence[int], given: Sequence[Foci], checks: Checks
     ) -> list[Self]:
+        """Plan the foci of each axis once, and build a grid of each size with them."""
         sides, n = problem.domain.sides, sizes[0]
         meshes = [plan(problem, axis, n - 1, foci) for axis, foci in enumerate(given)]
         spacings = [spacing_for(n, side, problem) for side in sides]

@@ -61,6 +61,7 @@ def real_array(name: str, value: Any) -> Numbers:
 
 
 def real_number(name: str, value: Any) -> Numbers:
+    """Return one real number as a 0D array, or refuse it."""
     number = real_array(name, value)
     if number.shape != ():
         raise ValueError(
@@ -71,6 +72,7 @@ def real_number(name: str, value: Any) -> Numbers:
 
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
+    """Return a concrete whole number within its bounds, or refuse it."""
     try:
         is_whole_float = isinstance(value, float) and value.is_integer()
         number = int(value) if is_whole_float else operator.index(value)

@@ -31,6 +31,7 @@ class Sampler:
     times: Numbers | None = None  # of the points, for the fields that are `TimeDependent`
 
     def _call(self, name: str, field: Field, points: Points | None = None) -> Unchecked:
+        """Return a field's unchecked values, at the sampler's times if it has any."""
         points = self.points if points is None else points
         if self.times is not None and isinstance(field, TimeDependent):
             return at_points(name, field.f, (self.times, *points))
@@ -138,6 +139,7 @@ class Sampler:
         return self._full(parts) if varies(field) else parts
 
     def diffusion(self, field: Field) -> Diffusion:
+        """Return the diagonal and the upper entries of a scalar or a matrix diffusion."""
         dim = len(self.points)
         values = self._call("diffusion", field)
         rows = self._parts(values, 2)

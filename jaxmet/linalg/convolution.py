@@ -51,6 +51,7 @@ class Convolution:
     axes: tuple[int, ...] = static()
 
     def __call__(self, u: Array, transposed: bool = False) -> Array:
+        """Return Tu or Tᵀu, by FFTs over a period that is long enough not to wrap."""
         if jnp.iscomplexobj(u):
             parts = jnp.stack([u.real, u.imag])
             real, imaginary = jax.vmap(lambda part: self(part, transposed))(parts)

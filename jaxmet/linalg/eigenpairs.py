@@ -96,6 +96,7 @@ def _with_derivatives_jvp(
     primals: tuple[LinearSystem, Pairs, Eigenspaces],
     tangents: tuple[LinearSystem, Pairs, Eigenspaces],
 ) -> tuple[Pairs, Pairs]:
+    """Return the eigenpairs, and their changes from one regularised solve for each."""
     system, _, eigenspaces = primals
     pairs = with_derivatives(*primals)
     gmres = Gmres(_Solving(system), tol=1e-9, restart=60)

@@ -101,6 +101,7 @@ class Gmres:
         return self.preconditioner(b, transposed)
 
     def solve(self, matrix: Matrix, b: Array, guess: Array | None, transposed: bool) -> Solved:
+        """Solve from the guess or from 0, in units of `sizes` if there are any."""
         guess = jnp.zeros_like(b) if guess is None else guess
         if self.sizes is None:
             return _SOLVE[transposed](self, matrix, b, guess)

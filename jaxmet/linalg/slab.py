@@ -89,6 +89,8 @@ class _Substitution:
     coupling: Array
 
     def __call__(self, b: Array, transposed: bool = False) -> Array:
+        """Substitute through the stages, with each one's own preconditioner."""
+
         def stage(y: Array, row: tuple[Array, LinearSystem, Array]) -> tuple[Array, None]:
             number, system, coupling = row
             rest = b[number] - jnp.tensordot(coupling, y, 1)

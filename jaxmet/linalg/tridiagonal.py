@@ -39,6 +39,8 @@ class _Reduced(NamedTuple):
 
 
 def _by_thomas(lower: Array, middle: Array, upper: Array, b: Array) -> Array:
+    """Solve all lines at once, by elimination without pivoting and back substitution."""
+
     def eliminate(above: _Reduced, row: tuple[Array, ...]) -> tuple[_Reduced, _Reduced]:
         row_lower, row_middle, row_upper, row_b = row
         pivot = row_middle - row_lower * above.upper

@@ -240,6 +240,7 @@ def _last_change(times: Numbers, curves: _Curves) -> tuple[Numbers, Numbers]:
 
 
 def _require_continuous_walls(problem: Problem, switches: Numbers, checks: Checks) -> None:
+    """Refuse a wall that jumps at one of these times."""
     forcing, length = cast(Forcing, problem.forcing), detached(problem.domain.sides[0].length)
     if not (forcing.moves_walls and len(switches)):
         return

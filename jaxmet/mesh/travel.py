@@ -43,6 +43,7 @@ class Stretch(NamedTuple):
 
     @property
     def foci(self) -> Foci:
+        """Return a focus that gives even cells to each stretch that is several widths long."""
         length = self.upper - self.lower
         count = length / self.width
         xp, is_active = array_module(count), count > _LEAST_WIDTHS

@@ -66,6 +66,7 @@ def is_timed(field: Field) -> bool:
 
 
 def _checked_field(name: str, field: Field, domain: Geometry) -> Timed:
+    """Check that a function takes t and the coordinates, or t and the radius."""
     given = field.f if isinstance(field, Radial) else field
     function = given.f.f if isinstance(given.f, Radial) else given.f
     is_radial = isinstance(field, Radial) or isinstance(given.f, Radial)

@@ -100,6 +100,7 @@ class CheckedSum(CheckedLaw):
     terms: tuple[CheckedLaw, ...]
 
     def _summary(self) -> JumpSummary:
+        """Add the terms' strengths and skews, and take the weakest tempering on each side."""
         terms = [term._summary() for term in self.terms]
         xp = array_module(terms)
         decay_rates = [xp.where(term.strength > 0, xp.array(term[2:]), np.inf) for term in terms]

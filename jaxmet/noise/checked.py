@@ -88,6 +88,7 @@ class CheckedNoise:
 
 @broadcasting
 def checked_noise(noise: Noise, dim: int, is_radial: bool, checks: Checks) -> CheckedNoise:
+    """Return one checked law for each axis, or one isotropic law, or refuse the noise."""
     if not isinstance(noise, Noise):
         raise ValueError(
             "noise must be a law such as TemperedStable, Kou or LevyMeasure, a sum of those, "

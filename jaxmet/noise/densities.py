@@ -127,6 +127,7 @@ class LevyMeasure(AxisNoise):
     breaks: Any = ()
 
     def _checked(self, checks: Checks) -> TabulatedLaw:
+        """Tabulate the density, and require y²·ν(y) to be integrable at 0."""
         jumps = _checked_measure("density", self.density, self.breaks, True, checks)
         growth = detached(jumps).growth_at_zero.max()
         checks.require(
@@ -161,6 +162,7 @@ class CompoundPoisson(AxisNoise):
     breaks: Any = ()
 
     def _checked(self, checks: Checks) -> TabulatedLaw:
+        """Tabulate rate·pdf, and require the pdf to integrate to 1."""
         rate = checks.non_negative("rate", self.rate)
         jumps = _checked_measure("pdf", self.pdf, self.breaks, False, checks)
         fixed = detached(jumps)

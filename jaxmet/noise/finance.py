@@ -158,6 +158,7 @@ class NormalInverseGaussian(AxisNoise):
         return TabulatedLaw(with_mean(jumps, law.delta * law.beta / lam.prod() ** 0.5))
 
     def _cumulant(self, s: Numbers, checks: Checks) -> Numbers:
+        """Return δ·(√(α² − β²) − √(α² − (β + s)²)), in a form without cancellation."""
         law = self._numbers(checks)
         lam = law.alpha - SIDES * law.beta
         tilted = lam - SIDES * s[..., None]

@@ -139,6 +139,7 @@ class _AnyIndex(_ClosedForm):
         return TabulatedLaw(with_mean(jumps, 0.0) if self._is_centred() else jumps)
 
     def _checked(self, checks: Checks) -> CheckedLaw:
+        """Return the closed forms for α > 0 or a table for α ≤ 0; both if α is traced."""
         law = self._numbers(checks)
         is_positive = law._is_positive()
         if surely(is_positive):
@@ -148,6 +149,7 @@ class _AnyIndex(_ClosedForm):
         return CheckedSum((law._where(is_positive), table)) if possibly(is_positive) else table
 
     def _cumulant(self, s: Numbers, checks: Checks) -> Numbers:
+        """Return the tempered stable exponent, or for α ≤ 0 that of gamma-shaped jumps."""
         law = self._numbers(checks)
         is_positive = law._is_positive()
         if surely(is_positive):
@@ -189,6 +191,7 @@ class TemperedStable(_AnyIndex):
     normalization: str = static(default="tempered")
 
     def _numbers(self, checks: Checks) -> Self:
+        """Return the law with each of its numbers checked, and lam_left filled in."""
         lam = checks.non_negative("lam", self.lam)
         lam_left = lam if self.lam_left is None else self.lam_left
         law = replace(
@@ -292,6 +295,7 @@ class CGMY(_AnyIndex):
     Y: Number
 
     def _numbers(self, checks: Checks) -> "CGMY":
+        """Return the law with its numbers checked, and require the tempering that Y needs."""
         c, g, m = (checks.non_negative(name, getattr(self, name)) for name in "CGM")
         y = _index(checks, "Y", self.Y, "unit")
         uncentred = term('TemperedStable(..., normalization="unit")')
@@ -350,6 +354,7 @@ class Independent:
         object.__setattr__(self, "axes", axes)
 
     def _checked_axes(self, checks: Checks) -> tuple[CheckedLaw, ...]:
+        """Return each axis's checked law, where None stands for no jumps."""
         for axis in self.axes:
             if not isinstance(axis, AxisNoise | None):
                 raise ValueError(

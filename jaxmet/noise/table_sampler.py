@@ -50,6 +50,7 @@ class _TableSampler(JumpSampler):
         return jnp.maximum(edge, 0)
 
     def truncated(self, cut: Array, negligible: Array) -> Truncated:
+        """Look up the short jumps' mean and variance at the table's edge below the cut."""
         edge = self._edge_below(jnp.minimum(cut, _MOST_CUT * self.typical_length))
         is_gaussian = negligible > self.typical_length
         last = jnp.where(is_gaussian, len(self.t) - 1, edge)
@@ -59,6 +60,7 @@ class _TableSampler(JumpSampler):
         return Truncated(velocity, variance.sum(0), proposals, jnp.exp(self.t[edge]))
 
     def draw(self, side: Array, cut: Array, uniforms: Array) -> Array:
+        """Propose a length from a step function above the density, and accept or reject it."""
         number, count = side.argmax(0), len(self.t)
         first = self._edge_below(jnp.where(side, cut, 0).sum(0))
         rate = self.proposals[number, first] * (1 - uniforms[0])

@@ -61,6 +61,7 @@ class _TabulatedSide(OneSided):
         return self.weight * (self.panels.entry(self.integrals.above, place) + in_panel)
 
     def first_moment(self, y: Numbers) -> Numbers:
+        """Return the stored integral of y·ν up to y's panel, plus the part within that panel."""
         t, cell, place = self._located(array_module(y).log(y))
         xp = array_module(t, cell, self.panels)
         start = xp.maximum(self.panels.entry(self.panels.lower, cell), -END)
@@ -70,6 +71,7 @@ class _TabulatedSide(OneSided):
         )
 
     def _moments(self, y: Numbers, orders: range) -> Numbers:
+        """Return ∫₀^y (t/y)^p·ν(t) dt for these orders p, on a new last axis."""
         t, cell, place = self._located(array_module(y).log(y))
         xp = array_module(t, cell, self.panels, self.integrals)
         start = self.panels.entry(self.panels.lower, cell)
@@ -151,6 +153,7 @@ class TabulatedMeasure(JumpMeasure):
 
     @property
     def total_rate(self) -> Numbers:
+        """Return ∫ ν, with the power law below the table; ∞ if that is not integrable."""
         xp, panels, lowest = array_module(self), self.table.panels, np.full(2, -END)
         is_finite = self.growth_at_zero < -1e-9
         ends = lowest - INFINITE * is_finite, lowest
@@ -237,6 +240,7 @@ class TabulatedMeasure(JumpMeasure):
     def cell_moments(
         self, edges: Numbers, variable: Callable[[Numbers, Numbers], Numbers], count: int
     ) -> Numbers:
+        """Return ∫ z^p·ν over each cell, by Gauss rules that end at the panels' edges."""
         # The knots are the panels' edges as signed jumps. Each piece starts at the edge of a cell
         # or at a knot, and ends at the next of either.
         panels, copies = self.table.panels, self.copies
@@ -295,6 +299,7 @@ class TabulatedMeasure(JumpMeasure):
         return tails + xp.append(rising[0] - mass[0], rising[:-1])
 
     def crossing_rate(self, distance: Numbers) -> Numbers:
+        """Interpolate the stored rates of crossing a distance, and continue them as powers."""
         xp, edges = array_module(self, distance), self.table.panels.upper[0, :-1]
         edges, t = without_derivatives(edges), xp.log(distance / self.copies.scale[..., 0])
         below, above = xp.minimum(t + END, 0), xp.maximum(t - END, 0)

@@ -93,6 +93,7 @@ class _Errors(NamedTuple):
 
 
 def _errors(edges: Numbers, samples: Numbers, found: Fit) -> _Errors:
+    """Return the errors of each panel's polynomial and Gauss rule, and how much it matters."""
     xp, widths = array_module(edges, samples), edges[1:] - edges[:-1]
     whole = found.at(2 * GAUSS_NODES - 1) @ GAUSS_WEIGHTS
     halves = found.at(np.r_[GAUSS_NODES - 1, GAUSS_NODES]) @ np.tile(GAUSS_WEIGHTS / 2, 2)

@@ -160,6 +160,7 @@ class _TemperedSampler(JumpSampler):
         return jnp.where(self.rate.sum() > 0, distance, 0)
 
     def truncated(self, cut: Array, negligible: Array) -> Truncated:
+        """Return the mean and the variance below the cut, and the untempered rate above it."""
         cut = jnp.clip(cut, _LEAST_CUT, _MOST_TEMPERING / self.lam)
         log_cut, x = jnp.log(cut), self.lam * cut
         mass = self.rate * jnp.exp(-self.alpha * log_cut)
@@ -238,6 +239,7 @@ class TemperedMeasure(JumpMeasure):
         return (self.lam == 0) & (self.alpha <= 1)
 
     def scaled(self, factor: Numbers | float) -> Self:
+        """Return rate·σ^α and λ/σ for the factor σ, with the compensator cut at 1 again."""
         xp = array_module(self, factor)
         factor = xp.asarray(factor)
         log_factor = xp.log(factor)
@@ -261,6 +263,7 @@ class TemperedMeasure(JumpMeasure):
         return replace(self, lam=lam)
 
     def cumulant(self, theta: Numbers) -> Numbers:
+        """Return drift·θ + ∫ (e^(θy) − 1 − θy·1{|y| < 1}) ν(y) dy."""
         xp = array_module(self, theta)
 
         def integral(lam: Numbers) -> Numbers:

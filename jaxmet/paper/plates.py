@@ -97,6 +97,7 @@ class Plate:
 
 
 def _graph(ax: Axes, graph: Graph) -> None:
+    """Draw one panel of curves."""
     for curve, colour, dashes, marker in zip(graph.curves, _COLOURS, _DASHES, _MARKERS):
         colour, dashes = ("grey", ":") if curve.is_guide else (colour, dashes)
         (line,) = ax.plot(curve.x, curve.values, dashes, color=colour, label=curve.label)
@@ -128,6 +129,7 @@ def _maps(figure: Figure, maps: dict[Axes, Map]) -> None:
 
 
 def draw(plate: Plate, figure: Figure) -> None:
+    """Draw a plate's lettered panels, two in a row."""
     rows, maps = len(plate.panels) // 2, {}
     figure.set_size_inches(9.2, 3.6 * rows)
     for ax, (letter, panel) in zip(np.ravel(figure.subplots(rows, 2)), plate.lettered.items()):

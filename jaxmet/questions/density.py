@@ -160,6 +160,7 @@ class Density(Evolving):
         return solution if self.moved is None else solution._between(self.moved)
 
     def check_samples(self, problem: Problem, samples: Samples, checks: Checks) -> None:
+        """Refuse a start without mass, and in 2D paths that would have no density."""
         if self.may_have_atom and problem.dim > 1:
             rate = sum(jumps.total_rate for jumps in known_jumps(problem).axes)
             spreads = [concrete(diffusion).any() for diffusion in samples.fields.diffusion]
@@ -177,6 +178,7 @@ class Density(Evolving):
 
     @on_each_grid
     def evolve(self, discrete: Discretised) -> Values:
+        """Move the start's masses forward, remove any atom, and divide by the cells' volumes."""
         start = start_masses(discrete, self.point)
         masses = self.evolved(discrete, start, forward=True)
         if discrete.first_jump is not None:
@@ -216,6 +218,7 @@ class Density(Evolving):
 
 
 def checked_point(start: Any, domain: Geometry, checks: Checks) -> Points:
+    """Return the coordinates of a start, which must lie inside the domain."""
     given = domain.as_point(real_array("start", start))
     if given.ndim > 1 or given.size != domain.dim:
         raise ValueError(

@@ -48,6 +48,7 @@ class Expectation(Evolving):
 
     @on_each_grid
     def evolve(self, discrete: Discretised) -> Values:
+        """Solve ∂u/∂t = (L − killing)u from the payoff, with the exterior's inflow as source."""
         payoff, walls, source = discrete.source, jnp.zeros(()), None
         if discrete.exterior is not None:
             source, walls = discrete.over_time(Discretised.inflow).rate, discrete.inflow().padded

@@ -66,6 +66,7 @@ def _integrated(slabs: Slabs, times: Numbers, rates: Array) -> Array:
 def _by_propagator(
     march: March, period: Numbers | None, times: Numbers, payoff: Array, source: Array | None
 ) -> tuple[Array, Array]:
+    """Return u at all times and the residual, from one march of the whole propagator."""
     found = propagated(march, [payoff] if source is None else [payoff, source])
     counts, times = (None, times) if period is None else phases(times, period)
     u, whole = interpolated(march.slabs, times, found.fields[0]), found.whole
@@ -78,6 +79,7 @@ def _by_propagator(
 def _by_columns(
     march: March, times: Numbers, payoff: Array, source: Array | None
 ) -> tuple[Array, Array]:
+    """Return u at all times and the residual, from one backward march for each time."""
     slabs, rule = march.slabs, march.slabs.rule
     (last, theta), now = slabs.locate(times), slabs.stencil(times).weights / rule.weights
 

@@ -87,6 +87,7 @@ class _AllTime:
         return _Course(marched.state[0], marched.read[:, 0], marched.residual)
 
     def solve(self, source: Array) -> _Course:
+        """March a source backwards over all time, and close the loop if there is a period."""
         gathered = self._back_from(jnp.zeros(source.shape[2:]), source)
         if self.periodic is None:
             return gathered

@@ -46,6 +46,7 @@ class Moment(Question):
 
     @on_each_grid
     def solve(self, discrete: Discretised) -> Values:
+        """Solve L·u_k = −k·u_(k−1) from u_0 = 1 upwards, with one factorisation."""
         if discrete.history is not None:
             return forced_steady.moment(discrete, self.k)
         system = discrete.operator.system(0.0)

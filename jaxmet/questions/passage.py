@@ -117,6 +117,7 @@ class Passage(Evolving):
 
     @on_each_grid
     def evolve(self, discrete: Discretised) -> Values:
+        """Move the start's masses forward, and read the three curves at the table's times."""
         start = start_masses(discrete, self.point)
         if self.steps is not None:
             start = _with_moving_steps(discrete, start, self.steps)

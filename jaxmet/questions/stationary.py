@@ -98,6 +98,7 @@ class Stationary(Question):
 
     @on_each_grid
     def solve(self, discrete: Discretised) -> Values:
+        """Return the density with mass 1, and count the mass beyond the grid as an error."""
         find = _without_loss if discrete.domain.is_closed else _given_survival
         found = find(discrete, jnp.asarray(self.rate))
         masses = masses_of(discrete, per_volume(discrete, found.u))

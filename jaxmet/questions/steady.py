@@ -78,6 +78,7 @@ class Steady(Question):
         return maximum_principle(samples.source, outside)
 
     def solve(self, grids: Sequence[Discretised]) -> Sequence[Values]:
+        """Solve (killing − L)u = source + Lφ on each grid."""
         if grids[0].history is not None:
             return [_under_forcing(grids[0])]
         operators = [discrete.operator for discrete in grids]

@@ -35,6 +35,7 @@ class Survival(Evolving):
 
     @on_each_grid
     def evolve(self, discrete: Discretised) -> Values:
+        """Solve ∂u/∂t = Lu from u = 1."""
         start = discrete.source
         # At t = 0 the value is 1 right up to the wall.
         walls = jnp.where(self.at_start(start.ndim), 1 - jnp.pad(start, 1), 0)

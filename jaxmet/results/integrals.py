@@ -240,6 +240,7 @@ def _on_unbounded(evaluator: Evaluator, f: Numbers, fine: _Subgrid | None) -> _I
 def _integrate(
     evaluator: Evaluator, ok: Array, f: Numbers, fine: _Subgrid | None, at_atom: Numbers | None
 ) -> _Integral:
+    """Return ∫ f·u with any atom's part, and whether that is finite and accurate."""
     found = (_on_bounded if evaluator.frame.is_bounded else _on_unbounded)(evaluator, f, fine)
     value, atom = found.value, evaluator.atom
     if atom is not None and at_atom is not None:

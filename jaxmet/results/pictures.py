@@ -251,6 +251,7 @@ def size_for(subject: Subject) -> tuple[float, float]:
 
 
 def _modes(subject: Subject, ax: Axes, style: Style, draw: Draw) -> None:
+    """Draw the real part of each mode in a panel of its own."""
     for number, panel in enumerate(_panels(ax, subject.labels.modes)):
         rate = complex(np.asarray(subject.rates)[number])
 

@@ -36,6 +36,7 @@ class _AtNodes:
     """This is the field `u`. For very many times it expands a table when it is read."""
 
     def __get__(self, solution: Solution | None, owner: type) -> Array | Self:
+        """Return the stored values, or expand them from their table over time."""
         if solution is None:
             return self
         stored, timetable = solution._u, solution._evaluator.timetable
@@ -103,6 +104,7 @@ class Solution:
         return self._over_batch(lambda solution: solution._at(points))
 
     def _at(self, points: Points) -> Array:
+        """Interpolate at the points inside, and take the exterior at the others."""
         if self._moving is not None:
             return self._moving.at(self._evaluator, self.converged, points[0])
         mask = self._domain.mask(points)
@@ -256,6 +258,7 @@ Solution.u = _AtNodes()  # type: ignore[assignment, misc]
 
 
 def _warn_if_a_point(radii: Any, dim: int) -> None:
+    """Warn if a tuple of radii may have been meant as one point."""
     if isinstance(radii, tuple) and len(radii) == dim:
         listed = ", ".join(map(str, radii))
         warn(

@@ -47,6 +47,7 @@ class Clock:
 
 
 def clock_for(problem: Problem) -> Clock:
+    """Return the time scales and the switches of the forcing, as paths need them."""
     forcing = cast(Scanned, problem.forcing)
     scan, period = detached((forcing.scan(forcing.period is not None), forcing.period))
     xp = array_module(scan)

@@ -166,6 +166,7 @@ def _run(
 
 
 def _warn_of_unfinished(run: _Run, paths: int, bounded: bool) -> None:
+    """Warn if some paths have not left, and say why."""
     unfinished, lost = int(concrete(run.result.unfinished)), int(concrete(run.lost))
     notes = []
     if unfinished > lost:

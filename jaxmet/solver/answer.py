@@ -209,6 +209,7 @@ def _is_for_graded(problem: Problem, tol: float | None) -> bool:
 
 
 def _checked_tol(tol: Any, checks: Checks) -> float:
+    """Return `tol` as a float, or refuse one that is traced or out of range."""
     if not is_known(tol):
         raise ValueError(
             "tol sets the grid's size, so it must be concrete. Under jit make it a static "

@@ -154,6 +154,17 @@ class Level:
         rates = jax.tree.map(extrapolated, self.values.rates, coarser.values.rates)
         return replace(self, values=replace(self.values, u=u, mass=mass, rates=rates))
 
+    def _near_reflecting_walls(self) -> Numbers | float:
+        """Return a weight that is 1 at such a wall and tiny elsewhere; 1 if there is none."""
+        if not self.domain.reflects:
+            return 1.0
+        weight: Numbers | float = _OFF_WALLS
+        for axis, (nodes, side) in enumerate(zip(self.grid.nodes, self.domain.sides)):
+            for fraction in compress(nodes, side.reflects):
+                cells = along(fraction, axis, len(self.grid.nodes)) * self.cells
+                weight = weight + np.exp(-cells / _WALL_CELLS)
+        return weight
+
     def with_its_mass(self) -> "Level":
         """Rescale a density to its mass, from which extrapolation has moved it slightly.
 
@@ -164,16 +175,7 @@ class Level:
             return self
         found = integrate(u, self.grid.rules(self.domain))
         is_near = (found > 1e-140) & (abs(mass - found) < found / 2)
-        movable, dim = u, len(self.grid.nodes)
-        if self.domain.reflects:
-            fractions = [
-                along(fraction, axis, dim)
-                for axis, (nodes, ends) in enumerate(
-                    zip(self.grid.nodes, self.domain.reflecting_ends)
-                )
-                for fraction in compress(nodes, ends)
-            ]
-            movable *= _OFF_WALLS + sum(np.exp(-x * self.cells / _WALL_CELLS) for x in fractions)
+        movable, dim = u * self._near_reflecting_walls(), len(self.grid.nodes)
         whole = integrate(movable, self.grid.rules(self.domain))
         factor = jnp.where(is_near, mass - found, 0) / jnp.where(is_near, whole, 1)
         u += movable * factor.reshape(factor.shape + (1,) * dim)

@@ -171,6 +171,7 @@ class StepControl:
 
     @cached_property
     def _request(self) -> Request:
+        """Return what the slabs must cover, with none longer than a front takes to pass."""
         if self._horizon is not None:
             return self._horizon.request(self._scan)
         request = request_for(self._scan, self.problem.times, self._period)
@@ -199,6 +200,7 @@ class StepControl:
         return resized(slabs, fitting[0]), resized(longer, fitting[0])
 
     def _tried(self, growth: float) -> Trial | None:
+        """March the coarsest grid with this growth and a larger one; None if too many slabs."""
         pair = self._slabs(growth)
         if pair is None:
             return None

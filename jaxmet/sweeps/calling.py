@@ -43,6 +43,7 @@ def _by_position(function: Callable[..., Any], point: dict[str, Any]) -> inspect
 
 
 def _call(function: Callable[..., Any], point: dict[str, Any]) -> Any:
+    """Call by keyword, or by position where the function is a derivative."""
     if not derivatives_around(function):
         try:
             return function(**point)
@@ -54,6 +55,7 @@ def _call(function: Callable[..., Any], point: dict[str, Any]) -> Any:
 
 
 def _result(name: str | None, value: Any) -> Result:
+    """Return one output of the user's function as a labelled array, or refuse it."""
     if isinstance(value, Gridded):
         return Result(name, value.values, value.dimensions)
     try:

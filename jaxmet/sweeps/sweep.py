@@ -71,6 +71,7 @@ def labelled(results: list[Result], varied: Axes, fixed: Axes) -> DataArray | Da
 
 
 def _checked_axes(axes: dict[str, Any]) -> Axes:
+    """Return the axes as arrays, or refuse their shapes or their size."""
     if not is_known(axes):
         raise ValueError(
             "sweep needs concrete axes and returns NumPy data. Inside jit or vmap, use jax.vmap."

@@ -77,6 +77,8 @@ class GridSettings:
 
 @pytree
 class UniformGrid:
+    """This `Grid` has equal cells, and a node at each of their inner corners."""
+
     # Its cells on each axis, and then those of its multigrid cycle.
     levels: tuple[int, ...] = static()
     dim: int = static()
@@ -116,6 +118,7 @@ class UniformGrid:
         return [AxisRule(nodes, x * side.length / self.cells) for nodes, x, side in axes]
 
     def sample(self, problem: Problem, checks: Checks) -> Samples:
+        """Evaluate the functions at the nodes and between them, and find where an edge cuts."""
         domain, nodes = problem.domain, self.nodes
         axes = [side.position(fractions) for side, fractions in zip(domain.sides, nodes)]
         points = outer_grid(axes)
@@ -139,6 +142,5 @@ class UniformGrid:
 
     def interpolant(self, padded: Array, inside: Numbers | None) -> UniformInterpolant:
         inside = jnp.ones((self.cells - 1,) * self.dim, bool) if inside is None else inside
-        return UniformInterpolant(
-            jnp.asarray(continued(padded, self.settings.reflects)), jnp.pad(inside, 1)
-        )
+        padded = jnp.asarray(continued(padded, self.settings.reflects))
+        return UniformInterpolant(padded, jnp.pad(inside, 1))

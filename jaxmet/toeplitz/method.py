@@ -46,7 +46,7 @@ class Toeplitz:
             of that if anything is `TimeDependent`. A region with a reflecting side gets 384.
         as_printed: drop extrapolation and the first-moment, tempering and upwind corrections,
             which leaves the paper's scheme with only its signs mended.
-        extrapolate: remove the leading error with a grid that is four times coarser.
+        extrapolate: remove the leading error with a coarser grid.
 
     Example:
         >>> method = jm.Toeplitz(4096)
@@ -67,9 +67,10 @@ class Toeplitz:
         return Richardson(degenerate, self._settings(problem), not problem.noise.is_tempered_stable)
 
     def refusal(self, problem: Problem) -> str | None:
+        """Say why it cannot take this kind of domain and noise, or return None."""
         if not problem.domain.is_bounded:
             return "Toeplitz takes no infinite end."
-        if self.as_printed and (problem.domain.reflects):
+        if self.as_printed and problem.domain.reflects:
             return "The paper's scheme takes no reflecting end."
         if problem.dim > (3 if problem.has_axes else 2):
             return (
@@ -112,6 +113,7 @@ class Toeplitz:
             )
 
     def size(self, problem: Problem) -> int:
+        """Return the cells on each axis: n, or the default for this problem."""
         default = DEFAULT_CELLS[problem.dim] // (1 if problem.forcing is None else 2)
         if problem.domain.reflects and not problem.domain.has_flat_walls:
             default += default // 2  # such a box reaches well beyond where paths usually go
@@ -142,6 +144,7 @@ class Toeplitz:
         return self._may_fit(problem) and problem.dim == 2 and has_no_jumps
 
     def _settings(self, problem: Problem) -> GridSettings:
+        """Return what the grids of one call share."""
         sizes, may_fit = self._sizes(problem), self._may_fit(problem)
         return GridSettings(
             finest=sizes[0],
@@ -177,6 +180,7 @@ class Toeplitz:
         return build_operators(grids, equations)
 
     def advice(self, problem: Problem) -> str | None:
+        """Name the size that resolves the drift's wells, if this one does not."""
         needed = cells_for_wells(problem) if self._may_fit(problem) else None
         if needed is None or needed <= self.size(problem):
             return None
@@ -197,6 +201,7 @@ class Toeplitz:
         return replace(self, n=int(cells) if self.n is None else self.size(problem))
 
     def finer(self, problem: Problem, excess: float) -> Self | None:
+        """Return it with the cells for an error of excess·tol; None if no size can help."""
         n, most = self.size(problem), _MOST_REFINED[problem.dim]
         # Even second order would fall short, or the solve has failed on a large grid.
         hopeless = n * excess**0.5 > most if excess < np.inf else n > DEFAULT_CELLS[problem.dim]

@@ -80,6 +80,7 @@ class StoppedInPlane(Stopped):
     passing_both: Numbers  # over the cells to the two walls of a corner
 
     def _on_walls(self, u: Array) -> Array:
+        """Return Σ rate·value over the jumps that one wall stops, or two at a corner."""
         result, size = jnp.zeros_like(u), len(u)
         for axis in range(2):
             for end in self._ends(axis):

@@ -267,6 +267,7 @@ def _jvp_rule(
 
 
 def _transpose_rule(cotangents: Sequence[Value], *values: Value, program: Program) -> list[Value]:
+    """Transpose the wrapped program as a whole, and wrap the result again."""
     is_linear = tuple(map(ad.is_undefined_primal, values))
     is_given = tuple(type(cotangent) is not ad.Zero for cotangent in cotangents)
     if not any(is_given):

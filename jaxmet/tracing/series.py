@@ -43,6 +43,7 @@ class Series(Generic[Tree]):
 
 
 def _by_loop(function: Callable[..., Tree], arrays: Sequence[Numbers]) -> Series[Tree]:
+    """Call the function on each distinct row, and stack the leaves that differ."""
     found: dict[tuple[bytes, ...], Tree] = {}  # padding repeats its rows
 
     def once(*row: Numbers) -> Tree:
@@ -64,6 +65,7 @@ def _by_loop(function: Callable[..., Tree], arrays: Sequence[Numbers]) -> Series
 
 
 def _by_vmap(function: Callable[..., Tree], arrays: Sequence[Numbers]) -> Series[Tree]:
+    """Trace the function once, and map only the part that its arguments reach."""
     found = []
 
     def traced_leaves(*row: Value) -> list[Value]:
