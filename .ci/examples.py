@@ -1,4 +1,4 @@
-"""Run notebooks, and the `python` and `console` blocks of Markdown pages, in the current directory.
+"""Run notebooks, and the `python` and `console` blocks of Markdown pages, two at a time.
 
 A page's Python blocks form one program. A `text` block must appear in what the blocks before it
 printed. The examples in the docstrings of the public names run too.
@@ -9,6 +9,9 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -19,24 +22,28 @@ from nbclient.exceptions import CellExecutionError
 import jaxmet as jm
 
 
-def run_page(path: Path) -> None:
+def run_page(path: Path, folder: str) -> None:
     blocks = re.findall(
         r"^```(\w+)\n(.*?)^```", path.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
     )
     program = "\n".join(text for kind, text in blocks if kind == "python")
-    printed = subprocess.check_output([sys.executable, "-c", program], encoding="utf-8")
+    printed = subprocess.check_output([sys.executable, "-c", program], encoding="utf-8", cwd=folder)
     for kind, text in blocks:
         if kind == "console":
             printed += subprocess.check_output(
-                ["bash", "-ec", re.sub(r"^\$ ", "", text, flags=re.MULTILINE)], encoding="utf-8"
+                ["bash", "-ec", re.sub(r"^\$ ", "", text, flags=re.MULTILINE)],
+                encoding="utf-8",
+                cwd=folder,
             )
         if kind == "text" and text not in printed:
             raise AssertionError(f"{path.name} shows\n{text}but printed\n{printed}")
 
 
-def run_notebook(path: Path) -> None:
+def run_notebook(path: Path, folder: str) -> None:
     environment = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"}
-    nbclient.NotebookClient(nbformat.read(path, 4), timeout=900).execute(env=environment)
+    nbclient.NotebookClient(nbformat.read(path, 4), timeout=900).execute(
+        env=environment, cwd=folder
+    )
 
 
 def failing_docstrings() -> list[str]:
@@ -47,13 +54,22 @@ def failing_docstrings() -> list[str]:
     return [test.name for test in tests if runner.run(test).failed]
 
 
+def fails(path: Path) -> bool:
+    """Run a page or a notebook in an empty folder, and say how that went."""
+    start, failure = time.perf_counter(), None
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            (run_notebook if path.suffix == ".ipynb" else run_page)(path, folder)
+    except (subprocess.CalledProcessError, CellExecutionError, AssertionError) as error:
+        failure = error
+    print(f"{path.name}, {time.perf_counter() - start:.0f} s: {failure or 'passed'}", flush=True)
+    return failure is not None
+
+
 if __name__ == "__main__":
-    failed = failing_docstrings()
-    for path in map(Path, sys.argv[1:]):
-        print(path.name, flush=True)
-        try:
-            (run_notebook if path.suffix == ".ipynb" else run_page)(path)
-        except (subprocess.CalledProcessError, CellExecutionError, AssertionError) as error:
-            print(error, flush=True)
-            failed.append(path.name)
+    paths = [Path(name).resolve() for name in sys.argv[1:]]
+    with ThreadPoolExecutor(2) as pool:
+        outcomes = pool.map(fails, paths)
+        failed = failing_docstrings()
+        failed += [path.name for path, has_failed in zip(paths, outcomes) if has_failed]
     sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)

@@ -111,7 +111,7 @@ def test_unsorted_axes_are_plotted_and_stored_as_given(jaxmet):
         ("solve", "--alpha"),
         ("solve --alpha 1", "Use --normalization stable"),
         ("solve --alpha 0.5 --noise cgmy", "--normalization unit"),
-        ("solve --alpha 0.5 --lam 1 --amplitude 2+x --method toeplitz", "Use --method graded"),
+        ("solve --alpha 0.5 --domain 0,inf --method toeplitz", "Use --method graded"),
         ("solve --alpha 0.5 --beta 1 --as-printed", "--as-printed needs"),
         ("solve --alpha 0.5 --ball 1 --drift -y,x --method graded", "one formula in r"),
         ("solve --alpha 0.5 --domain 0,1;0,1 --drift x", "'-x, -y'"),

@@ -97,12 +97,17 @@ def test_paths_agree(case):
     [
         (lambda sde: jm.mean_exit_time(sde, CLOSED), "no path ever leaves"),
         (lambda sde: jm.simulate(sde, CLOSED, 0.5, key=jax.random.key(0)), "no path ever leaves"),
-        (lambda sde: jm.mean_exit_time(sde, HALF, method=jm.Toeplitz()), "Use method=Graded"),
-        (lambda sde: jm.mean_exit_time(sde, jm.Box(HALF, HALF, HALF)), "simulate"),
+        (
+            lambda sde: jm.mean_exit_time(sde, HALF, method=jm.Toeplitz(as_printed=True)),
+            "no reflecting end",
+        ),
+        (lambda sde: jm.mean_exit_time(sde, jm.Box(*[HALF] * 4)), "simulate"),
         (lambda sde: jm.escape_probability(sde, jm.Interval(-2, -1), HALF), "target cannot"),
         (
-            lambda sde: jm.mean_exit_time(sde, jm.Region(np.less, jm.Box(HALF, HALF))),
-            "Region cannot",
+            lambda sde: jm.mean_exit_time(
+                sde, jm.Region(lambda x, y: x < 2, jm.Box(CLOSED, CLOSED))
+            ),
+            "no path ever leaves",
         ),
     ],
 )

@@ -194,8 +194,8 @@ def test_what_an_unbounded_domain_refuses():
         solution.mean()
     with pytest.raises(ValueError, match="no infinite end"):
         jm.mean_exit_time(sde, HALF_LINE, method=jm.Toeplitz())
-    with pytest.raises(ValueError, match="Independent noise"):
-        jm.mean_exit_time(jm.SDE(jm.Isotropic(1.5)), jm.Box((0, np.inf), (0, 1)))
+    with pytest.raises(ValueError, match="an Interval or a 2D Box"):
+        jm.mean_exit_time(jm.SDE(jm.Isotropic(1.5)), jm.Box((0, np.inf), (0, 1), (0, 1)))
     with pytest.raises(ValueError, match="not Reflecting"):
         jm.mean_exit_time(sde, jm.Interval(0, jm.Reflecting(np.inf)))
 
