@@ -83,6 +83,17 @@ def test_the_slope_in_the_tempering_and_in_a_wall():
     assert_allclose(jax.grad(met)(point), central_difference(met, point), rtol=1e-5)
 
 
+def test_a_sweep_reaches_the_brownian_limit_and_keeps_a_bad_point_apart():
+    def met(alpha):
+        return jm.mean_exit_time(jm.SDE(isotropic(alpha)), SQUARE, method=SMALL)(0.0, 0.0)
+
+    with pytest.warns(RuntimeWarning, match="1 of 3 points"):
+        found = jm.sweep(met, alpha=[1.5, 2, 2.5])
+    k = np.arange(1, 12, 2)  # the series for Δu = −1 on the square
+    torsion = 0.5 - 16 / np.pi**3 * ((-1) ** (k // 2) / (k**3 * np.cosh(k * np.pi / 2))).sum()
+    assert_allclose(found, [cases("isotropic_box")[0]["met"][0], torsion, np.nan], rtol=3e-5)
+
+
 def test_an_exponential_payoff_is_refused():
     with pytest.raises(ValueError, match=r"exponentially.*Make that end finite"):
         sde = jm.SDE(isotropic(1.5, 3.0))
