@@ -1,5 +1,6 @@
 """Both methods on an interval, against reference values, closed forms and identities."""
 
+from functools import partial
 
 import jax
 import numpy as np
@@ -67,6 +68,7 @@ def test_the_default_has_five_digits_on_most_references():
     assert np.median(errors) < 1e-5 and max(errors) < 1e-3
 
 
+@partial(jax.jit, static_argnames="method")
 def slopes(noise, drift, diffusion, domain, x, method):
     """In α and λ. A `lam_left` of −1 follows λ."""
 
