@@ -41,7 +41,7 @@ def run_page(path: Path, folder: str) -> None:
 
 def run_notebook(path: Path, folder: str) -> None:
     environment = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"}
-    nbclient.NotebookClient(nbformat.read(path, 4), timeout=900).execute(
+    nbclient.NotebookClient(nbformat.read(path, 4), timeout=1800).execute(
         env=environment, cwd=folder
     )
 

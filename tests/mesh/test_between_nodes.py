@@ -55,7 +55,6 @@ def test_tabulated_coefficients(drift, diffusion):
 
 
 @pytest.mark.parametrize("method", [jm.Toeplitz(256), jm.Graded(257)])
-@pytest.mark.quick
 def test_more_narrow_bands_of_source_than_foci(method):
     places, width = np.linspace(-0.8, 0.8, 20) + 1e-3, 1e-3
     source = lambda x: (abs(x[..., None] - places) < width / 2).sum(-1)

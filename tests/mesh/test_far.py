@@ -67,14 +67,12 @@ def test_a_front_too_thin_for_any_grid_is_left_out_and_refused():
     assert np.isnan(found.u[abs(found.x - 0.047).argmin()])
 
 
-@pytest.mark.quick
 def test_a_step_is_followed_where_the_drift_carries_it():
     x = np.array([-110, -100, -90])
     found = jm.expectation(jm.SDE(None, 10, 1), LINE, lambda x: x > 0, 10)
     assert_allclose(found(x), ndtr((x + 100) / 10**0.5), atol=1e-5)
 
 
-@pytest.mark.quick
 def test_bands_of_payoff_and_of_source():
     band = lambda x: abs(x - 100) < 1
     assert jm.expectation(FREE, LINE, band, 1, tol=1e-6)(100) == pytest.approx(

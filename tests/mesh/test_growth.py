@@ -96,7 +96,6 @@ def test_growth_that_makes_the_answer_infinite_is_named(ask, words):
         ask()
 
 
-@pytest.mark.quick
 def test_integrals_of_growing_functions():
     times = np.array([0.1, 1])
     assert_allclose(jm.density(FREE, LINE, 0, times).integral(np.exp), np.exp(times / 2), 1e-5)

@@ -49,7 +49,6 @@ def test_toeplitz_and_its_estimate(case):
     assert late.integral() == pytest.approx(1, abs=1e-12)
 
 
-@pytest.mark.quick
 def test_cauchy_noise_in_a_quartic_well_has_two_peaks():
     found = jm.stationary_density(jm.SDE(stable(1.0), lambda x: -(x**3)), LINE)
     exact = lambda x: 1 / (np.pi * (1 - x**2 + x**4))

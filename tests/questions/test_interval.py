@@ -113,7 +113,6 @@ def reference_slopes(case, method):
 
 
 @pytest.mark.parametrize("case", [case for case in INTERVAL_CASES if "dmet_dlam" in case])
-@pytest.mark.quick
 def test_reference_derivatives(case):
     for ours, name in zip(reference_slopes(case, GRADED), ("dmet_dalpha", "dmet_dlam")):
         assert_allclose(ours, case[name], atol=1e-7 * np.abs(case[name]).max())

@@ -25,7 +25,6 @@ COARSE = jm.Toeplitz(256)
 X = np.linspace(-0.9, 0.9, 7)
 
 
-@pytest.mark.quick
 def test_a_down_and_out_put():
     """The values are from a separate NumPy implementation of the graded scheme."""
     sde = jm.SDE(jm.CGMY(1, 9, 8, 0.5), 0.0358395468641743)

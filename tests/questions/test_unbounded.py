@@ -24,7 +24,6 @@ def restoring(x):
 
 
 @pytest.mark.parametrize("case", REFERENCES)
-@pytest.mark.quick
 def test_reference_values(case):
     sde = jm.SDE(jm.TemperedStable(**case["noise"]), drift_of(case), case["diffusion"])
     solution = jm.mean_exit_time(sde, HALF_LINE, tol=1e-8)

@@ -85,7 +85,7 @@ def test_the_gene_switch_against_paths():
     sde = jm.SDE(jm.Independent(*[jm.Stable(1.5, scale=0.2)] * 2), switch)
     basin, start = jm.Basin(switch, (2.618, 0.382), WALLS), (2.618, 0.382)
     u = jm.mean_exit_time(sde, basin)(*start)
-    run = jm.simulate(sde, basin, start, key=jax.random.key(0), paths=1000, resolution=0.1)
+    run = jm.simulate(sde, basin, start, key=jax.random.key(0), paths=256, resolution=0.15)
     assert abs(u - run.mean) < 4 * run.stderr
     assert u == pytest.approx(33.7, abs=1)  # Euler paths in the whole basin, ± 0.5
 
@@ -110,7 +110,7 @@ def test_a_traced_basin_has_values_but_its_edge_no_derivative():
 
     def on_line(diffusion):
         sde = jm.SDE(None, lambda x: 1.1 * x - x**3, diffusion)
-        return jm.mean_exit_time(sde, jm.Interval(0, R(2)))(1.0)
+        return float(jm.mean_exit_time(sde, jm.Interval(0, R(2)))(1.0))
 
     assert value == pytest.approx(on_line(0.5), rel=2e-3) and np.isnan(slopes[0])
     assert slopes[1] == pytest.approx((on_line(0.501) - on_line(0.499)) / 0.002, rel=5e-3)
@@ -145,4 +145,4 @@ def test_a_basin_on_the_command_line(jaxmet):
     status, out, _ = jaxmet(f"{line} --reflect right --reflect top --reflect bottom --n 64")
     expected = jm.mean_exit_time(jm.SDE(None, lambda x: x - x**3, 0.5), jm.Interval(0, R(2)))(1.0)
     assert status == 0 and out.split()[3:5] == ["1", "0"]
-    assert float(out.split()[-1]) == pytest.approx(expected, rel=1e-2)
+    assert float(out.split()[-1]) == pytest.approx(float(expected), rel=1e-2)

@@ -11,8 +11,6 @@ from jaxmet.special import fit_zeta, zeta
 from jaxmet.special.tails import tail, tempering_loss, unit_moments
 from jaxmet.tracing.inspection import polynomial_degree
 
-pytestmark = pytest.mark.quick
-
 ALPHAS = [0.01, 0.5, 1 - 1e-9, 1.0, 1.3, 1.999]
 RATES = np.array([1e-200, 1e-12, 0.01, 1.0, 2.999, 3.0, 7.0, 60.0, 500.0])
 

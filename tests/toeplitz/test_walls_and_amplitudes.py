@@ -11,7 +11,7 @@ import jaxmet as jm
 
 R = jm.Reflecting
 X, Y = np.array([0, 0.5, -0.8, 0.85]), np.array([0, -0.8, 0.85, 0.2])
-SMALL, PLANE = jm.Toeplitz(64), jm.Graded(65)
+SMALL, PLANE = jm.Toeplitz(128), jm.Graded(65)
 WALLED = jm.Box((R(-1), 1), (R(-1), R(1)))
 ISOTROPIC = jm.Isotropic(1.2, 0.5, normalization="stable")
 NOISES = pytest.mark.parametrize(
@@ -70,10 +70,11 @@ def test_reflecting_sides_and_an_amplitude_on_a_box(noise):
 @NOISES
 def test_a_target_beyond_a_region_with_reflecting_sides(noise):
     """The region is the box up to x = 0.6, so `Graded` can solve the same problem."""
-    sde, target = jm.SDE(noise, spiral), jm.Box((0.9, 4), (0.2, np.inf))
+    lowest = 0.2 if noise is ISOTROPIC else -np.inf  # jumps along an axis would leave a step there
+    sde, target = jm.SDE(noise, spiral), jm.Box((0.9, 4), (lowest, np.inf))
     region = jm.Region(lambda x, y: x < 0.6, WALLED)
     exact = jm.escape_probability(sde, jm.Box((R(-1), 0.6), (R(-1), R(1))), target, method=PLANE)
-    p = jm.escape_probability(sde, region, target, method=jm.Toeplitz(128))
+    p = jm.escape_probability(sde, region, target, method=SMALL)
     assert_allclose(p(X[:3], Y[:3]), exact(X[:3], Y[:3]), rtol=2e-2)
 
 
@@ -81,5 +82,5 @@ def test_a_tempered_amplitude_on_a_region_against_paths():
     sde = jm.SDE(ISOTROPIC, amplitude=lambda x, y: 1 + x / 2)
     triangle = jm.Region(lambda x, y: x + y < 0.5, SQUARE)
     run = jm.simulate(sde, triangle, (0, 0), key=jax.random.key(0), paths=10_000)
-    u = jm.mean_exit_time(sde, triangle, method=jm.Toeplitz(128))(0, 0)
+    u = jm.mean_exit_time(sde, triangle, method=SMALL)(0, 0)
     assert abs(u - run.mean) < 4 * run.stderr < 0.05 * u
