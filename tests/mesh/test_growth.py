@@ -26,7 +26,6 @@ def cumulant(theta, g, m, y):
     return gamma(-y) * (powers + y * theta * (m ** (y - 1) - g ** (y - 1)))
 
 
-@pytest.mark.quick
 def test_a_call_under_jumps():
     assert jm.expectation(JUMPS, LINE, call, 1)(0) == pytest.approx(CALL, 5e-6)
 

@@ -19,7 +19,6 @@ def isotropic(alpha, lam=0.0, kappa=1.0):
 
 
 @pytest.mark.parametrize("case", cases("ball"))
-@pytest.mark.quick
 def test_reference_values(case):
     sde, ball = jm.SDE(jm.Isotropic(**case["noise"])), jm.Ball(1, case["dim"])
     exact = jm.mean_exit_time(sde, ball, method=CHORDS)

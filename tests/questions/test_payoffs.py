@@ -111,7 +111,6 @@ def test_late_times_keep_their_digits(method, accuracy):
     np.testing.assert_allclose(slopes, -SLOWEST_RATES[1], accuracy)
 
 
-@pytest.mark.quick
 def test_a_likelihood_has_derivatives_with_traced_times():
     times, method = np.random.default_rng(0).exponential(0.5, 600), jm.Graded(65)
 
