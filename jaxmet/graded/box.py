@@ -231,7 +231,7 @@ class BoxGrid(ProductGrid):
         if problem.noise.isotropic and problem.domain.has_weight:
             return (
                 "With Isotropic noise, a payoff or a source may not grow exponentially towards an "
-                "infinite end. Make that end finite."
+                "infinite end, and a traced one must be a polynomial. Make that end finite."
             )
         return None
 

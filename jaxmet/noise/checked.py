@@ -1,6 +1,7 @@
 """Check a user's noise, and give it the dimension of its domain."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -54,7 +55,7 @@ class CheckedNoise:
     def has_jumps(self) -> Numbers:
         return concrete(sum(part.strength for part in self._summaries)) > 0
 
-    @property
+    @cached_property
     def is_brownian(self) -> bool:
         """Tell whether it is known to be at α = 2 wherever it is not switched off."""
         if not (self.is_tempered_stable and is_known(self) and self.has_jumps):

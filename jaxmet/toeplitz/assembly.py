@@ -46,9 +46,7 @@ class TrapezoidRule(NamedTuple):
 
     weights: Numbers  # of the jumps k = 2−n … n−2, less the nearest neighbours
     neighbours: Numbers  # the rate to the right and to the left neighbour
-    to_sides: (
-        Numbers  # over (side, cells to its wall): of all other jumps, those that leave included
-    )
+    to_sides: Numbers  # of all other jumps, leaving or not, over (side, cells to its wall)
     velocity: Numbers  # the exact first moment less the rule's own, compensated on one cell
 
     @property
@@ -237,11 +235,8 @@ def _matrix(
     up, down = map(list, zip(*neighbours))
     for axis, cut in enumerate(equation.cuts):  # Shortley and Weller's rates
         up[axis], down[axis] = up[axis] / cut.right, down[axis] / cut.left
-    fields, h, reflects = (
-        equation.fields,
-        equation.domain.lengths / n,
-        equation.domain.reflecting_ends,
-    )
+    fields, h = equation.fields, equation.domain.lengths / n
+    reflects = equation.domain.reflecting_ends
     for axis, ends in enumerate(reflects):
         if any(ends):
             left, right = (along(x, axis, len(h)) for x in reflecting_nodes(ends, n - 1))

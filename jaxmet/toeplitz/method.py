@@ -136,12 +136,15 @@ class Toeplitz:
         return [n, n // 2, n // 4][: 2 + (n >= _THREE_GRIDS)]
 
     def _may_fit(self, problem: Problem) -> bool:
+        """Return whether there are a drift and a diffusion, whose rates may be fitted."""
         has_diffusion = not is_zero(problem.sde.diffusion) or problem.noise.is_brownian
         return has_diffusion and not is_zero(problem.sde.drift) and not self.as_printed
 
     def _is_local(self, problem: Problem) -> bool:
-        has_no_jumps = surely(~problem.noise.has_jumps) or problem.noise.is_brownian
-        return self._may_fit(problem) and problem.dim == 2 and has_no_jumps
+        """Return whether a 2D problem has a drift and Brownian noise alone."""
+        if problem.dim != 2 or not self._may_fit(problem):
+            return False
+        return surely(~problem.noise.has_jumps) or problem.noise.is_brownian
 
     def _settings(self, problem: Problem) -> GridSettings:
         """Return what the grids of one call share."""
