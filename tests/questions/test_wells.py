@@ -145,4 +145,4 @@ def test_a_basin_on_the_command_line(jaxmet):
     status, out, _ = jaxmet(f"{line} --reflect right --reflect top --reflect bottom --n 64")
     expected = jm.mean_exit_time(jm.SDE(None, lambda x: x - x**3, 0.5), jm.Interval(0, R(2)))(1.0)
     assert status == 0 and out.split()[3:5] == ["1", "0"]
-    assert float(out.split()[-1]) == pytest.approx(float(expected), rel=1e-2)
+    assert float(out.split()[5]) == pytest.approx(float(expected), rel=1e-2)
