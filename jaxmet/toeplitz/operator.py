@@ -80,9 +80,8 @@ class Multigrid:
     """Calling this applies one V-cycle."""
 
     levels: tuple[GridMatrix, ...]
-    solvers: tuple[
-        Matrix | None, ...
-    ]  # a level's factors, in place of line solves; the last has some
+    # Each level's factors, which replace its line solves. The last level always has some.
+    solvers: tuple[Matrix | None, ...]
 
     def __call__(self, r: Array, transposed: bool = False) -> Array:
         matrix, *coarser = self.levels
