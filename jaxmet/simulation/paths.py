@@ -28,7 +28,7 @@ from jaxmet.tracing.pytree import pytree
 from jaxmet.tracing.values import concrete, is_known
 
 MOST_PATHS = 10**8
-_CPU_LANES = 1024  # their state stays in the cache
+_CPU_LANES = 256  # more are no faster, and would idle while the last paths finish
 _LANES_A_MULTIPROCESSOR = 1024  # of a GPU: about as many threads as it keeps resident
 _ASSUMED_MULTIPROCESSORS = 64
 _STEPS_A_ROUND = 8
