@@ -28,6 +28,7 @@ class Climb:
     data: Data
     basis: np.ndarray
     before: np.ndarray  # the trials that their delays must stay before
+    excess: np.ndarray | float = 0.0  # added to every gradient; `Curvature` says why
 
     def _is_allowed(self, at: Evaluation) -> bool:
         return at.is_finite and bool((at.waits[self.before] > 0).all())
@@ -91,7 +92,7 @@ class Climb:
             found = at(z)
             if not found.is_finite:
                 return _FAILED, z
-            return start.value - found.value, -found.gradient @ self.basis
+            return start.value - found.value, -(found.gradient + self.excess) @ self.basis
 
         constraints, options = self._constraints(start, at), {"ftol": tol, "maxiter": _MOST_STEPS}
         with suppress(_Arrived):
@@ -109,7 +110,8 @@ class Climb:
             step, waits = theta - at.theta, at.waits.copy()
             z = inverse @ step
             waits[self.before] -= slopes @ step
-            value, gradient = at.value + at.gradient @ step - z @ z / 2, at.gradient - z @ inverse
+            value = at.value + (at.gradient + self.excess) @ step - z @ z / 2
+            gradient = at.gradient - z @ inverse
             return at._replace(theta=theta, value=value, gradient=gradient, waits=waits)
 
         return self.run(on_parabola, at, 1e-10)

@@ -14,10 +14,15 @@ _FLAT = 1e-6  # an eigenvalue of the information, scaled to a unit diagonal
 
 
 class Curvature(NamedTuple):
-    """This describes the smooth part of the likelihood, without the steps at a delay."""
+    """This describes the smooth part of the likelihood, without the steps at a delay.
+
+    The weights that blend a grid's density with its short-time form have no derivative. So on a
+    coarse grid the gradient differs from the slope of the values, by about the slope of the error.
+    """
 
     hessian: np.ndarray  # of −log-likelihood
     scores: np.ndarray  # the gradient of each trial's logarithm, over (parameter, trial)
+    excess: np.ndarray  # the slope of the values, less the gradient
 
     def move(self, changes: np.ndarray) -> float:
         """Return by how many standard errors the maximum moves if the trials' logarithms change.
@@ -36,9 +41,9 @@ def curvature_at(
     steps = _FIRST_STEP * scale
     if earlier is not None:
         steps = np.minimum(_STEP / np.sqrt(abs(np.diag(earlier)) + 1e-300), _LONGEST_STEP * scale)
-    # A held trial that the delay would pass has a kink there.
+    # A trial that the delay would pass has a kink or a step there.
     reach = 2 * abs(at.delay_gradients * steps).max(1)[objective.data.condition]
-    easing = easing._replace(counted=~(easing.held & (at.waits < reach)))
+    easing = easing._replace(counted=abs(at.waits) >= reach)
     centre = at if easing.counted.all() else objective(at.theta, easing)
 
     def beside(number: int, step: float) -> Evaluation:
@@ -46,7 +51,7 @@ def curvature_at(
         found = centre if theta[number] == at.theta[number] else objective(theta, easing)
         return found if found.is_finite else centre
 
-    rows, scores = [], []
+    rows, scores, excess = [], [], []
     for number, step in enumerate(steps):
         above = beside(number, step)
         is_enough = earlier is None and above.theta[number] > at.theta[number] + step / 2
@@ -55,7 +60,9 @@ def curvature_at(
         rows.append((below.gradient - above.gradient) / (distance or np.inf))
         rise = np.subtract(above.logs, below.logs, np.zeros(len(at.logs)), where=easing.counted)
         scores.append(rise / (distance or np.inf))
-    return Curvature((np.array(rows) + np.transpose(rows)) / 2, np.array(scores))
+        by_trapezoid = distance * (above.gradient + below.gradient)[number] / 2
+        excess.append((above.value - below.value - by_trapezoid) / (distance or np.inf))
+    return Curvature((np.array(rows) + np.transpose(rows)) / 2, np.array(scores), np.array(excess))
 
 
 def whitening(information: np.ndarray, scale: np.ndarray) -> np.ndarray:

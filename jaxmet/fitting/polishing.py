@@ -63,19 +63,20 @@ def _easing_at(at: Evaluation) -> Easing:
     return Easing(0.0, at.logs.min() - _FAR_BELOW, held_trials(at), np.ones(len(at.logs), bool))
 
 
-def _climb_from(objective: Objective, at: Evaluation, hessian: np.ndarray) -> Climb:
+def _climb_from(objective: Objective, at: Evaluation, curvature: Curvature) -> Climb:
     """Return the climb on which each delay stays before the same trial."""
-    data, parameters = objective.data, objective.parameters
+    data, parameters, hessian = objective.data, objective.parameters, curvature.hessian
     before = next_trials(data, at, held_trials(at))
     # Where the smooth part has no maximum in the delay, the steps supply the curvature.
     is_definite = np.linalg.eigvalsh(hessian * np.outer(parameters.scale, parameters.scale))[0] > 0
-    curvature = hessian if is_definite else hessian + information_of_steps(data, at)
-    return Climb(parameters, data, whitening(curvature, parameters.scale), before)
+    information = hessian if is_definite else hessian + information_of_steps(data, at)
+    basis = whitening(information, parameters.scale)
+    return Climb(parameters, data, basis, before, curvature.excess)
 
 
-def _polished(objective: Objective, at: Evaluation, hessian: np.ndarray) -> Evaluation:
+def _polished(objective: Objective, at: Evaluation, curvature: Curvature) -> Evaluation:
     """Climb until the gradient promises no more. Values alone are too rough to tell."""
-    climb = _climb_from(objective, at, hessian)
+    climb = _climb_from(objective, at, curvature)
 
     def is_level(found: Evaluation) -> bool:
         return climb.newton(found).value - found.value < SETTLED / 10
@@ -84,9 +85,9 @@ def _polished(objective: Objective, at: Evaluation, hessian: np.ndarray) -> Eval
     return at if is_level(at) else climb.run(evaluate, at, _FINE, is_level)
 
 
-def _best_of_steps(objective: Objective, at: Evaluation, hessian: np.ndarray) -> Evaluation:
+def _best_of_steps(objective: Objective, at: Evaluation, curvature: Curvature) -> Evaluation:
     """Try each delay between other trials, for as long as that gains."""
-    data, parameters = objective.data, objective.parameters
+    data, parameters, hessian = objective.data, objective.parameters, curvature.hessian
     for delay in delays_in(data, at):
         for _ in range(_MOST_HOPS):
             is_free = ~parameters.at_bound(at.theta)
@@ -96,7 +97,7 @@ def _best_of_steps(objective: Objective, at: Evaluation, hessian: np.ndarray) ->
             if theta is None:
                 break
             found = objective(parameters.clipped(theta), _exact(objective))
-            found = _polished(objective, found, hessian) if found.is_finite else at
+            found = _polished(objective, found, curvature) if found.is_finite else at
             if not found.value > at.value + SETTLED:
                 break
             at = found
@@ -108,7 +109,7 @@ def best_of(objective: Objective, ends: list[np.ndarray]) -> np.ndarray:
 
     def polished(theta: np.ndarray) -> Evaluation:
         at = _possible(objective, theta)
-        return _polished(objective, at, curvature_at(objective, at, _easing_at(at), None).hessian)
+        return _polished(objective, at, curvature_at(objective, at, _easing_at(at), None))
 
     return ends[0] if len(ends) == 1 else max(map(polished, ends), key=lambda at: at.value).theta
 
@@ -123,19 +124,19 @@ def peak_near(objective: Objective, theta: np.ndarray, curvature: Curvature | No
     curvature = curvature or curvature_at(objective, at, _easing_at(at), None)
     for _ in range(_MOST_ROUNDS):
         hessian = curvature.hessian
-        at = _best_of_steps(objective, _polished(objective, at, hessian), hessian)
-        at = _after_newton(objective, at, hessian)
+        at = _best_of_steps(objective, _polished(objective, at, curvature), curvature)
+        at = _after_newton(objective, at, curvature)
         moved = None if measured_at is None else at.theta - measured_at
         if moved is None or abs(moved @ hessian @ moved) > _STALE**2:
             curvature, measured_at = curvature_at(objective, at, _easing_at(at), hessian), at.theta
-        promised = _climb_from(objective, at, curvature.hessian).newton(at).value - at.value
+        promised = _climb_from(objective, at, curvature).newton(at).value - at.value
         if promised < SETTLED:
             break
     return Peak(at, curvature, promised)
 
 
-def _after_newton(objective: Objective, at: Evaluation, hessian: np.ndarray) -> Evaluation:
+def _after_newton(objective: Objective, at: Evaluation, curvature: Curvature) -> Evaluation:
     """Take one Newton step, unless it clearly loses. A step in the likelihood may lie between."""
-    theta = _climb_from(objective, at, hessian).newton(at).theta
+    theta = _climb_from(objective, at, curvature).newton(at).theta
     found = objective(theta, _exact(objective))
     return found if found.is_finite and found.value > at.value - SETTLED else at
