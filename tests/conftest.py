@@ -9,16 +9,29 @@ import os
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
 PLAIN = "--xla_backend_optimization_level=1"
-# Without all of its simplifying passes, XLA crashes on random numbers. These few can go.
+# Without all of its simplifying passes, XLA crashes on random numbers. These can go.
+SPARE_PASSES = (
+    "cpu-parallel-task-assigner",
+    "dynamic-dimension-simplifier",
+    "gemv-rewriter",
+    "reshape-mover",
+    "simplify-while-loops",
+    "topk-rewriter",
+    "tree_reduction_rewriter",
+    "while-loop-constant-sinking",
+    "while-loop-invariant-code-motion",
+    *(f"float-normalization-f8e{kind}" for kind in ("4m3", "4m3fn", "4m3fnuz", "4m3b11fnuz")),
+    *(f"float-normalization-f8e{kind}" for kind in ("3m4", "5m2", "5m2fnuz", "8m0fnu")),
+)
 QUICK = (
     f"{PLAIN} --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
-    "--xla_disable_hlo_passes=reshape-mover,simplify-while-loops,while-loop-constant-sinking,"
-    "while-loop-invariant-code-motion,tree_reduction_rewriter"
+    f"--xla_disable_hlo_passes={','.join(SPARE_PASSES)}"
 )
 MOST_MAPS = 40_000  # at the start of a file; the usual limit is 65530
 ENVIRONMENT = {
@@ -26,6 +39,7 @@ ENVIRONMENT = {
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
     "MPLBACKEND": "agg",
     "OPENBLAS_NUM_THREADS": "1",  # idle threads would spin on the other process's core
+    "PJRT_NPROC": "1",  # so would XLA's
 }
 
 
@@ -57,22 +71,31 @@ def unoptimised_stages():
     leave_stages_unoptimised()
 
 
-@pytest.fixture(autouse=True, scope="session")
-def optimise_paths():
-    """They spend their time on running, and not on compiling."""
+@contextmanager
+def optimising():
     import jax
 
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def optimised():
+    """For a test that spends its time on running, and not on compiling."""
+    with optimising():
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def optimised_paths():
     from jaxmet.simulation import paths
 
-    def optimised(*arguments, run=paths._run):
-        jax.config.update("jax_disable_most_optimizations", False)
-        try:
-            return run(*arguments)
-        finally:
-            jax.config.update("jax_disable_most_optimizations", True)
-
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(paths, "_run", optimised)
+        patch.setattr(paths, "_run", optimising()(paths._run))
         yield
 
 

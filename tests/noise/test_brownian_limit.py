@@ -66,6 +66,7 @@ def test_a_varying_amplitude_at_the_limit_by_both_roads():
     assert abs(run.mean - exact) < 4 * run.stderr
 
 
+@pytest.mark.usefixtures("optimised")
 def test_noise_on_one_axis_agrees_with_paths():
     """A damped particle with inertia, whose velocity alone is kicked."""
     sde = jm.SDE(jm.Independent(None, stable(1.5, 0.5, 0.5)), lambda x, v: (v, -x - v))

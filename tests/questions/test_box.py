@@ -20,6 +20,7 @@ NOISE = jm.Independent(stable(1.5, 0.5, beta=0.3), stable(0.8, 0.1, 0.5))
     "ignore:The estimated error"
 )  # the α = 0.5 spiral has layers in its corners
 @pytest.mark.parametrize("case", cases("box"))
+@pytest.mark.usefixtures("optimised")
 def test_reference_values(case):
     noise = jm.Independent(*(jm.TemperedStable(**axis) for axis in case["noise"]))
 

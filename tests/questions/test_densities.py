@@ -171,7 +171,7 @@ def test_on_a_ball():
         jm.density(sde, disk, (0.1, 0), times, method=method)
 
 
-@pytest.mark.parametrize("method", [jm.Graded(65), jm.Toeplitz(128)])
+@pytest.mark.parametrize("method", [jm.Graded(65), jm.Toeplitz(128, extrapolate=False)])
 def test_derivatives_and_bad_points(method):
     def values(p):
         sde = jm.SDE(stable(p[0], p[1]), jnp.negative)

@@ -12,6 +12,7 @@ import jaxmet as jm
 INF = np.inf
 PLANE = jm.Box((-INF, INF), (-INF, INF))
 DISK, SMALL = jm.Ball(), jm.Toeplitz(96)
+ONE_GRID = jm.Toeplitz(96, extrapolate=False)  # under `jit`, the others are then not compiled
 ELL = jm.Region(lambda x, y: (x < 0) | (y < 0), SQUARE)
 STARTS = np.array([[0, 0], [0.5, 0], [-0.3, 0.6], [0.85, 0.1]])
 
@@ -64,6 +65,7 @@ RIESZ = {
 
 @pytest.mark.parametrize("alpha", [0.3, 1.0, 1.5, 1.9])
 @pytest.mark.parametrize("name", RIESZ)
+@pytest.mark.usefixtures("optimised")
 def test_escape_from_the_disk_follows_riesz(name, alpha):
     target, shape = RIESZ[name]
     solution = jm.escape_probability(isotropic(alpha), DISK, target)
@@ -138,17 +140,17 @@ def test_escape_has_derivatives_in_the_noise_the_radius_and_the_target():
     def chance(p):
         target = jm.Box((p[3], INF), (-INF, p[4]))
         sde = isotropic(p[0], p[1])
-        return jm.escape_probability(sde, jm.Ball(p[2]), target, method=SMALL)(0.2, 0.1)
+        return jm.escape_probability(sde, jm.Ball(p[2]), target, method=ONE_GRID)(0.2, 0.1)
 
-    point = np.array([1.2, 0.3, 1.0, 1.37, 0.52])
-    gradient = jax.grad(chance)(point)
-    np.testing.assert_allclose(gradient, central_difference(chance, point), rtol=2e-3)
+    both, point = jax.jit(jax.value_and_grad(chance)), np.array([1.2, 0.3, 1.0, 1.37, 0.52])
+    differences = central_difference(lambda p: both(p)[0], point)
+    np.testing.assert_allclose(both(point)[1], differences, rtol=2e-3)
 
 
 def test_an_overlap_under_vmap_spoils_only_its_own_point():
     def chance(c, radius):
         disk = jm.Ball(radius)
-        return jm.escape_probability(isotropic(1.2), disk, beyond(c), method=SMALL)(0.0, 0.0)
+        return jm.escape_probability(isotropic(1.2), disk, beyond(c), method=ONE_GRID)(0.0, 0.0)
 
     good, bad = jax.jit(jax.vmap(chance, (0, None)))(jnp.array([1.5, 0.5]), 1.0)
     np.testing.assert_allclose(good, chance(1.5, 1.0), rtol=1e-9)

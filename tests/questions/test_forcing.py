@@ -31,6 +31,7 @@ def pulled(push, **options):
 
 
 @pytest.mark.parametrize("case", [pytest.param(SEASONS, marks=pytest.mark.quick), RAMP, CONFLICT])
+@pytest.mark.usefixtures("optimised")
 def test_references(case):
     sde, domain = system_of(case)
     right, allowed = jm.Interval(domain.b, np.inf), max(case["good_to"], 1e-7)

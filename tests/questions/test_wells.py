@@ -81,6 +81,7 @@ def test_a_basin_is_bounded_by_the_separatrix():
     assert abs(x - y**2 / 200)[is_wrong].max(initial=0) < 0.05
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_gene_switch_against_paths():
     sde = jm.SDE(jm.Independent(*[jm.Stable(1.5, scale=0.2)] * 2), switch)
     basin, start = jm.Basin(switch, (2.618, 0.382), WALLS), (2.618, 0.382)

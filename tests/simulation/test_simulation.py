@@ -39,10 +39,12 @@ def assert_agrees(run, expected):
         jm.SDE(stable(0.5, 1.0, beta=0.6, lam_left=3.0), inward, 0.0),
         jm.SDE(stable(1.0, 0.2, beta=-1.0, lam_left=0.2), inward, 0.0),
         jm.SDE(stable(1.7, 0.0, beta=0.8, lam_left=0.0), inward, 0.4),
-        jm.SDE(jm.CGMY(0.5, 1, 3, 1.3), inward, amplitude=lambda x: 1 + 0.7 * x),
+        pytest.param(
+            jm.SDE(jm.CGMY(0.5, 1, 3, 1.3), inward, amplitude=lambda x: 1 + 0.7 * x),
+            marks=pytest.mark.quick,
+        ),
     ],
 )
-@pytest.mark.quick
 def test_interval(sde):
     run = jm.simulate(sde, UNIT, 0.2, key=KEY)
     assert_agrees(run, jm.mean_exit_time(sde, UNIT, method=GRADED)(0.2))
