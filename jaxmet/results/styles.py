@@ -15,7 +15,9 @@ Style = dict[str, Any]  # a user's keywords for matplotlib
 _SYMBOLS = {"alpha": "α", "lam": "λ", "kappa": "κ", "beta": "β"}
 _SYMBOLS |= {"lam_left": "λ (left)", "time": "t"}
 _DECADES = 2.0  # a wider span gets a logarithmic scale
+_CROWDED = 8.0  # so do values whose largest is this many times their median
 _CONTOURS = 8
+_ROUND_NUMBERS = (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)  # in each decade
 
 
 def symbol(name: str) -> str:
@@ -38,9 +40,11 @@ def is_geometric(axis: np.ndarray) -> bool:
 def _small_size(values: np.ndarray) -> float | None:
     """Return a size that a fifth of the values are below, if a linear scale would hide it."""
     sizes = abs(values[np.isfinite(values) & (values != 0)])
-    if sizes.size == 0 or sizes.max() <= 10**_DECADES * np.quantile(sizes, 0.2):
+    if sizes.size == 0:
         return None
-    return max(np.quantile(sizes, 0.2), 1e-12 * sizes.max())
+    small, median = np.quantile(sizes, [0.2, 0.5])
+    is_hidden = sizes.max() > min(10**_DECADES * small, _CROWDED * median)
+    return max(small, 1e-12 * sizes.max()) if is_hidden else None
 
 
 def spans_decades(values: np.ndarray) -> bool:
@@ -59,10 +63,23 @@ def _colour_scale(values: np.ndarray) -> Style:
     return {"norm": LogNorm() if spans_decades(values) else SymLogNorm(linear_below)}
 
 
+def _logarithmic_levels(lowest: float, highest: float, most: int) -> np.ndarray:
+    """Return at most so many round numbers in a positive range, about even in the logarithm."""
+    decades = 10 ** np.arange(np.floor(np.log10(lowest)), np.log10(highest))
+    for multiples in _ROUND_NUMBERS:
+        levels = np.outer(decades, multiples).ravel()
+        levels = levels[(lowest < levels) & (levels < highest)]
+        if len(levels) <= most:
+            return levels
+    return levels[:: -(-len(levels) // most)]
+
+
 def draw_map(
     ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str, style: Style
 ) -> None:
-    """Draw values over (x, y) in colours, with contour lines at the style's `levels`."""
+    """Draw values over (x, y) in colours, with labelled contour lines at the style's `levels`."""
+    from matplotlib.colors import LogNorm
+    from matplotlib.patheffects import withStroke
     from matplotlib.ticker import MaxNLocator
 
     scale = {} if {"norm", "vmin", "vmax"} & set(style) else _colour_scale(values)
@@ -76,13 +93,21 @@ def draw_map(
     lowest, highest = shown.min(), shown.max()
     if shown.count() == 0 or min(shown.shape) < 2 or np.isclose(lowest, highest, 1e-9, 0):
         return
-    if np.ndim(levels) == 0 and "norm" in style:
+    if np.ndim(levels) == 0 and isinstance(image.norm, LogNorm) and lowest > 0:
+        levels = _logarithmic_levels(lowest, highest, levels)
+        if len(levels) > 1:
+            bar.set_ticks(list(levels), labels=[f"{level:g}" for level in levels])
+            bar.minorticks_off()
+    elif np.ndim(levels) == 0 and "norm" in style:
         ticks = bar.get_ticks()
         levels = ticks[:: -(-len(ticks) // (levels + 2))]
     elif np.ndim(levels) == 0:
         levels = MaxNLocator(levels + 1).tick_values(lowest, highest)
     if crossed := [level for level in sorted(levels) if lowest < level < highest]:
-        bar.add_lines(ax.contour(x, y, shown, crossed, colors="white", linewidths=0.6))
+        lines = ax.contour(x, y, shown, crossed, colors="white", linewidths=0.6)
+        bar.add_lines(lines)
+        for text in ax.clabel(lines, fmt="%g", fontsize="x-small", inline=False):
+            text.set_path_effects([withStroke(linewidth=1.5, foreground="0.25")])
 
 
 def _edges(centres: np.ndarray, scale: str) -> np.ndarray:

@@ -1,11 +1,13 @@
 import jax
 import numpy as np
 import pytest
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from support import GRADED, UNIT, getoor, stable
 
 import jaxmet as jm
+from jaxmet.results.styles import draw_map
 
 pytestmark = pytest.mark.quick
 
@@ -33,6 +35,22 @@ def test_a_map_has_an_outline_and_a_colour_bar():
     assert len(ax.patches) == 1 and figure.axes[1].get_ylabel() == "mean exit time"
     assert ax.collections[0].get_array().mask.mean() == pytest.approx(1 - np.pi / 4, abs=0.01)
     assert solution.to_xarray().dims == ("r",)
+
+
+@pytest.mark.parametrize(
+    ("profile", "is_logarithmic", "labels"),
+    [
+        (lambda x: 73 ** (x**3), True, {"2", "5", "10", "20", "50"}),
+        (lambda x: 1 + 72 * x, False, {str(level) for level in range(8, 73, 8)}),
+    ],
+)
+def test_a_map_that_would_be_one_colour_is_logarithmic_and_lines_are_labelled(
+    profile, is_logarithmic, labels
+):
+    x, ax = np.linspace(0, 1, 60), Figure().subplots()
+    draw_map(ax, x, x, np.outer(profile(x), np.ones(60)), "u", {})
+    assert isinstance(ax.collections[0].norm, LogNorm) == is_logarithmic
+    assert {text.get_text() for text in ax.texts} == labels
 
 
 def test_a_tuple_on_a_ball_is_read_as_radii_with_a_warning():
