@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 from wiener import drawn, log_density
 
 import jaxmet as jm
+from jaxmet.fitting.objective import Objective
 
 BOUNDS = {"v": (-5, 5), "a": (0, 3), "t0": (0, 1)}
 
@@ -116,6 +117,20 @@ def test_a_stalled_polish_is_repeated_on_a_finer_grid(data, found, monkeypatch):
     again = jm.fit(model, data, BOUNDS, upper="up", method=jm.Graded(33))
     assert sizes == [33, 65] and again.converged
     assert again.log_likelihood == pytest.approx(found.log_likelihood, abs=0.01)
+
+
+def test_a_gradient_that_is_slightly_off_does_not_stall_the_polish(data, found, monkeypatch):
+    """Uncorrected, this would put its zero half a standard error from the maximum."""
+    bias = np.array([0.5 / found.stderr["v"], 0, 0])
+
+    def biased(objective, theta, easing, evaluate=Objective.__call__):
+        at = evaluate(objective, theta, easing)
+        return at._replace(gradient=at.gradient + bias)
+
+    monkeypatch.setattr(Objective, "__call__", biased)
+    again = jm.fit(model, data, BOUNDS, upper="up")
+    assert again.converged and again._method == found._method
+    assert again.values == pytest.approx(found.values, abs=1e-3)
 
 
 def test_with_jumps_the_delay_stops_at_the_first_trial():
