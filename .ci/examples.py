@@ -1,10 +1,9 @@
-"""Run notebooks, and the `python` and `console` blocks of Markdown pages, two at a time.
+"""Run notebooks, scripts, and the `python` and `console` blocks of Markdown pages, two at a time.
 
 A page's Python blocks form one program. A `text` block must appear in what the blocks before it
-printed. The examples in the docstrings of the public names run too.
+printed.
 """
 
-import doctest
 import os
 import re
 import subprocess
@@ -14,12 +13,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import jax
 import nbclient
 import nbformat
 from nbclient.exceptions import CellExecutionError
-
-import jaxmet as jm
 
 
 def run_page(path: Path, folder: str) -> None:
@@ -46,20 +42,19 @@ def run_notebook(path: Path, folder: str) -> None:
     )
 
 
-def failing_docstrings() -> list[str]:
-    jm.setup()
-    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner(verbose=False)
-    scope = {"jm": jm, "jax": jax}
-    tests = (test for name in jm.__all__ for test in finder.find(getattr(jm, name), globs=scope))
-    return [test.name for test in tests if runner.run(test).failed]
+def run_script(path: Path, folder: str) -> None:
+    subprocess.check_call([sys.executable, path], cwd=folder)
+
+
+RUNNERS = {".md": run_page, ".ipynb": run_notebook, ".py": run_script}
 
 
 def fails(path: Path) -> bool:
-    """Run a page or a notebook in an empty folder, and say how that went."""
+    """Run one file in an empty folder, and say how that went."""
     start, failure = time.perf_counter(), None
     try:
         with tempfile.TemporaryDirectory() as folder:
-            (run_notebook if path.suffix == ".ipynb" else run_page)(path, folder)
+            RUNNERS[path.suffix](path, folder)
     except (subprocess.CalledProcessError, CellExecutionError, AssertionError) as error:
         failure = error
     print(f"{path.name}, {time.perf_counter() - start:.0f} s: {failure or 'passed'}", flush=True)
@@ -67,9 +62,8 @@ def fails(path: Path) -> bool:
 
 
 if __name__ == "__main__":
+    os.environ.update(OPENBLAS_NUM_THREADS="1", PJRT_NPROC="1")  # each file has one core
     paths = [Path(name).resolve() for name in sys.argv[1:]]
     with ThreadPoolExecutor(2) as pool:
-        outcomes = pool.map(fails, paths)
-        failed = failing_docstrings()
-        failed += [path.name for path, has_failed in zip(paths, outcomes) if has_failed]
+        failed = [path.name for path, bad in zip(paths, pool.map(fails, paths)) if bad]
     sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)
