@@ -39,7 +39,8 @@ def source(alpha: Numbers, lam: Numbers, x: Numbers) -> Numbers:
 def solve(alpha: float, lam: float, half_cells: int, as_printed: bool) -> Trial:
     """Solve for the paper's J = half_cells, by LU, which is done before GMRES has compiled."""
     problem = checked_problem(jm.SDE(jm.TemperedStable(alpha, lam)), jm.Interval(-1, 1), Checks())
-    problem = replace(problem, source=partial(source, np.array(alpha), np.array(lam)))
+    given = partial(source, np.array(alpha), np.array(lam))
+    problem = replace(problem, source=given, skips_cells=True)  # the paper reads it at the nodes
     method = jm.Toeplitz(2 * half_cells, as_printed=as_printed, extrapolate=False)
     discrete = finest_discretised(problem, method)
     matrix = _dense(cast(UniformOperator, discrete.operator).levels[0])

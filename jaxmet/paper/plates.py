@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
 
+from jaxmet.results.styles import draw_contours
 from jaxmet.special.arrays import outer_grid
 from jaxmet.tracing.values import Numbers
 
@@ -122,7 +123,7 @@ def _maps(figure: Figure, maps: dict[Axes, Map]) -> None:
         wall = ax.add_patch(Polygon(panel.outline, fill=False, clip_on=False, zorder=3))
         grid = panel.x, panel.x, panel.values.T
         ax.pcolormesh(*grid, norm=scale, shading="gouraud", rasterized=True).set_clip_path(wall)
-        ax.contour(*grid, levels[1:], colors="white", linewidths=0.6).set_clip_path(wall)
+        draw_contours(ax, *grid, levels[1:]).set_clip_path(wall)
         ax.set(xlabel="x", ylabel="y", aspect="equal")
         ax.locator_params(nbins=4)
     figure.colorbar(ScalarMappable(scale), ax=list(maps), label=next(iter(maps.values())).name)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.contour import ContourSet
 
 Style = dict[str, Any]  # a user's keywords for matplotlib
 
@@ -74,12 +76,23 @@ def _logarithmic_levels(lowest: float, highest: float, most: int) -> np.ndarray:
     return levels[:: -(-len(levels) // most)]
 
 
+def draw_contours(
+    ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, levels: Sequence[float]
+) -> ContourSet:
+    """Draw contour lines of values over (y, x), with labels that can be read on any colour."""
+    from matplotlib.patheffects import withStroke
+
+    lines = ax.contour(x, y, values, levels, colors="white", linewidths=0.6)
+    for text in ax.clabel(lines, fmt="%g", fontsize="small", inline=False):
+        text.set_path_effects([withStroke(linewidth=1.8, foreground="0.2")])
+    return lines
+
+
 def draw_map(
     ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str, style: Style
 ) -> None:
     """Draw values over (x, y) in colours, with labelled contour lines at the style's `levels`."""
     from matplotlib.colors import LogNorm
-    from matplotlib.patheffects import withStroke
     from matplotlib.ticker import MaxNLocator
 
     scale = {} if {"norm", "vmin", "vmax"} & set(style) else _colour_scale(values)
@@ -102,12 +115,9 @@ def draw_map(
         ticks = bar.get_ticks()
         levels = ticks[:: -(-len(ticks) // (levels + 2))]
     elif np.ndim(levels) == 0:
-        levels = MaxNLocator(levels + 1).tick_values(lowest, highest)
+        levels = MaxNLocator(levels + 1, steps=[1, 2, 2.5, 5, 10]).tick_values(lowest, highest)
     if crossed := [level for level in sorted(levels) if lowest < level < highest]:
-        lines = ax.contour(x, y, shown, crossed, colors="white", linewidths=0.6)
-        bar.add_lines(lines)
-        for text in ax.clabel(lines, fmt="%g", fontsize="x-small", inline=False):
-            text.set_path_effects([withStroke(linewidth=1.5, foreground="0.25")])
+        bar.add_lines(draw_contours(ax, x, y, shown, crossed))
 
 
 def _edges(centres: np.ndarray, scale: str) -> np.ndarray:

@@ -38,7 +38,6 @@ def found(data):
     return jm.fit(model, data, BOUNDS, upper="up")
 
 
-@pytest.mark.quick
 def test_the_maximum_and_the_errors_are_those_of_the_series(data, found):
     def loss(p):
         v, a, t0 = p

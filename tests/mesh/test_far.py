@@ -106,7 +106,6 @@ def test_seeded_problems(seed):
     assert abs(found(x) - exact).max() <= min(1e-4, 3 * found.error) * abs(exact).max()
 
 
-@pytest.mark.quick
 def test_traced_calls_get_the_same_mesh():
     def gathered(place):
         band = lambda x: abs(x - place) < 1

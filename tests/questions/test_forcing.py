@@ -30,7 +30,7 @@ def pulled(push, **options):
     return jm.SDE(stable(1.5, 0.1), TimeDependent(lambda t, x: push(t) - x, **options))
 
 
-@pytest.mark.parametrize("case", [pytest.param(SEASONS, marks=pytest.mark.quick), RAMP, CONFLICT])
+@pytest.mark.parametrize("case", [SEASONS, RAMP, CONFLICT])
 @pytest.mark.usefixtures("optimised")
 def test_references(case):
     sde, domain = system_of(case)
@@ -78,6 +78,7 @@ def test_powers_of_one_period_agree_with_marching():
     assert_allclose(jm.density(*with_period, -1.0, times).integral(), survival, 1e-6)
 
 
+@pytest.mark.quick
 def test_an_amplitude_that_depends_on_time_changes_the_clock():
     """Survival to t is the constant one's to ∫σ^α dt. σ doubles at a switch, in any units."""
     for length, time in ((1, 1), (100, 0.01)):

@@ -95,7 +95,6 @@ def test_first_and_second_derivatives():
     np.testing.assert_allclose(hessian, exact, atol=1e-4)
 
 
-@pytest.mark.quick
 def test_a_sweep_of_rates():
     def rate(alpha):
         return jm.decay_modes(jm.SDE(stable(alpha)), UNIT, tol=1e-7).rates[0]

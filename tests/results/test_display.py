@@ -41,7 +41,7 @@ def test_a_map_has_an_outline_and_a_colour_bar():
     ("profile", "is_logarithmic", "labels"),
     [
         (lambda x: 73 ** (x**3), True, {"2", "5", "10", "20", "50"}),
-        (lambda x: 1 + 72 * x, False, {str(level) for level in range(8, 73, 8)}),
+        (lambda x: 1 + 72 * x, False, {str(level) for level in range(10, 73, 10)}),
     ],
 )
 def test_a_map_that_would_be_one_colour_is_logarithmic_and_lines_are_labelled(

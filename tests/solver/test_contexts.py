@@ -16,8 +16,7 @@ import jaxmet as jm
 from jaxmet.tracing.executables import Layout
 from jaxmet.tracing.resources import quick_options
 
-pytestmark = pytest.mark.quick
-GRADED, TOEPLITZ = jm.Graded(65), jm.Toeplitz(256)
+GRADED, TOEPLITZ = jm.Graded(65), jm.Toeplitz(256, extrapolate=False)
 
 
 def exit_time(alpha, pull, method):
@@ -66,6 +65,7 @@ def on_two_devices():
     assert_allclose(data, [exit_time(alpha, 0.8, GRADED) for alpha in alphas], 1e-8)
 
 
+@pytest.mark.quick
 def test_shard_map_a_default_device_and_a_mesh():
     here = Path(__file__).parent
     program = f"import sys; sys.path[:0] = {[str(here), str(here.parent)]}; import test_contexts"
@@ -84,5 +84,6 @@ def test_rank_promotion_may_be_forbidden(method):
     assert_allclose(slope, central_difference(lambda p: solve(p[0]), [1.5]), 1e-5)
 
 
+@pytest.mark.quick
 def test_an_unknown_compiler_option_takes_no_other_with_it():
     assert quick_options(optimised=False, is_alone=True)["xla_backend_optimization_level"] == "0"
