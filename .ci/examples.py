@@ -17,6 +17,9 @@ import nbclient
 import nbformat
 from nbclient.exceptions import CellExecutionError
 
+# jaxmet's own stages use these. Here they also shorten the wait for a notebook's own programs.
+QUICKER_COMPILING = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+
 
 def run_page(path: Path, folder: str) -> None:
     blocks = re.findall(
@@ -37,6 +40,7 @@ def run_page(path: Path, folder: str) -> None:
 
 def run_notebook(path: Path, folder: str) -> None:
     environment = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"}
+    environment["XLA_FLAGS"] = QUICKER_COMPILING
     nbclient.NotebookClient(nbformat.read(path, 4), timeout=1800).execute(
         env=environment, cwd=folder
     )

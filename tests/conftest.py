@@ -113,6 +113,14 @@ def leave_room_for_programs():
         gc.collect()
 
 
+@pytest.fixture(autouse=True)
+def close_figures():
+    """A curve goes onto pyplot's current axes, which an earlier test may have filled."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
+
+
 @pytest.fixture
 def jaxmet(capsys, tmp_path, monkeypatch):
     """Runs a command line in an empty folder, and gives its status, output and errors."""

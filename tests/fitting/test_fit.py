@@ -139,7 +139,7 @@ def test_with_jumps_the_delay_stops_at_the_first_trial():
 
     truth = {"alpha": 1.4, "v": 0.8, "t0": 0.3}
     run = jm.simulate(
-        jumping(**truth).sde, jm.Interval(-1, 1), 0.0, key=jax.random.key(1), paths=500
+        jumping(**truth).sde, jm.Interval(-1, 1), 0.0, key=jax.random.key(1), paths=1000
     )
     times = np.asarray(run.times) + 0.3
     data = {"time": np.minimum(times, 2), "up": run.positions.ravel() > 0, "late": times > 2}

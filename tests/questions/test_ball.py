@@ -19,6 +19,7 @@ def isotropic(alpha, lam=0.0, kappa=1.0):
 
 
 @pytest.mark.parametrize("case", cases("ball"))
+@pytest.mark.usefixtures("optimised")
 def test_reference_values(case):
     sde, ball = jm.SDE(jm.Isotropic(**case["noise"])), jm.Ball(1, case["dim"])
     exact = jm.mean_exit_time(sde, ball, method=CHORDS)
@@ -52,6 +53,7 @@ def test_derivatives_at_the_centre():
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1.5])
+@pytest.mark.usefixtures("optimised")
 def test_independent_noise_on_a_disk(alpha):
     solution = jm.mean_exit_time(jm.SDE(jm.Independent(stable(alpha), stable(alpha))), jm.Ball(2))
     exact = (4 - R**2) ** (alpha / 2) / (2 * gamma(1 + alpha))
@@ -59,6 +61,7 @@ def test_independent_noise_on_a_disk(alpha):
     assert solution(1.5, 1.5) == 0
 
 
+@pytest.mark.usefixtures("optimised")
 def test_radial_drift_and_diffusion_three_ways():
     def drift(r):
         return r - 3 * r**3
@@ -91,6 +94,7 @@ def test_brownian_motion_and_second_moment():
     )
 
 
+@pytest.mark.usefixtures("optimised")
 def test_tolerance_with_a_layer_at_the_centre():
     sde = jm.SDE(isotropic(1.2, 0.1, 0.02), jm.Radial(lambda r: r - 2 * r**3))
     solution = jm.mean_exit_time(sde, jm.Ball(), tol=1e-6)
@@ -101,6 +105,7 @@ def test_tolerance_with_a_layer_at_the_centre():
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1.5])
+@pytest.mark.usefixtures("optimised")
 def test_an_off_centre_disk_as_a_region_with_flat_cells(alpha):
     region = jm.Region(lambda x, y: (x - 3) ** 2 + y**2 < 1, jm.Box((2, 4), (-1, 5)))
     solution = jm.mean_exit_time(jm.SDE(isotropic(alpha)), region, method=LATTICE)
