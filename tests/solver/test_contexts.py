@@ -16,7 +16,7 @@ import jaxmet as jm
 from jaxmet.tracing.executables import Layout
 from jaxmet.tracing.resources import quick_options
 
-GRADED, TOEPLITZ = jm.Graded(65), jm.Toeplitz(256, extrapolate=False)
+GRADED, TOEPLITZ = jm.Graded(65), jm.Toeplitz(256)
 
 
 def exit_time(alpha, pull, method):
@@ -34,7 +34,7 @@ def on_two_devices():
         one = lambda alpha, shared: function(alpha[0], shared)[None]
         return jax.shard_map(one, mesh=mesh, in_specs=(split, spec()), out_specs=split)
 
-    for method in (GRADED, TOEPLITZ):
+    for method in (GRADED, jm.Toeplitz(256, extrapolate=False)):
         solve = lambda alpha, pull, method=method: exit_time(alpha, pull, method)
         total = jax.value_and_grad(lambda *both, solve=solve: mapped(solve)(*both).sum(), (0, 1))
         value, slopes = jax.jit(total)(alphas, 0.8)
