@@ -9,9 +9,7 @@ from operator import and_, or_
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxmet.domains.cells import Cells, Plane, node_cells
 from jaxmet.domains.exterior import Exterior, FunctionExterior
@@ -59,25 +57,26 @@ BAD_TARGET = (
 )
 
 
-def _cell_fractions(x: Numbers, side: Side, cuts: Array) -> Array:
+def _cell_fractions(x: Numbers, side: Side, cuts: Numbers) -> Numbers:
     """Return the fraction of each node's cell between successive cuts, over (node, piece)."""
+    xp = array_module(x, side, cuts)
     lower, upper = (edges[:, None] for edges in node_cells(x, side))
     # A cut at a wall lies beyond every cell, even one that rounding has made empty.
     between = (cuts > side.a + side.slack) & (cuts < side.b - side.slack)
-    between &= abs(cuts) < _FAR
-    width = jnp.maximum(upper - lower, TOUCHING * side.length)
-    below_cut = jnp.clip((jnp.where(between, cuts, side.middle) - lower) / width, 0, 1)
-    return jnp.diff(jnp.where(between, below_cut, cuts > side.middle), axis=1)
+    between &= xp.abs(cuts) < _FAR
+    width = xp.maximum(upper - lower, TOUCHING * side.length)
+    below_cut = xp.clip((xp.where(between, cuts, side.middle) - lower) / width, 0, 1)
+    return xp.diff(xp.where(between, below_cut, cuts > side.middle), axis=1)
 
 
-def _beyond(side: Side, sign: int, cuts: Array, rises: Array) -> WallData:
+def _beyond(side: Side, sign: int, cuts: Numbers, rises: Numbers) -> WallData:
     """Return φ beyond the right wall (sign 1) or the left one, from its rise at each cut."""
     if not side.exits[sign > 0]:
         return UNREACHED
-    wall = side.b if sign > 0 else side.a
+    xp, wall = array_module(side, cuts), side.b if sign > 0 else side.a
     past = sign * (cuts - wall) > side.slack
-    stepping = past & (abs(cuts) < _FAR)
-    places = jnp.where(stepping, cuts, wall + sign * side.length)
+    stepping = past & (xp.abs(cuts) < _FAR)
+    places = xp.where(stepping, cuts, wall + sign * side.length)
     offsets = sign * (places - wall) / side.length
     at_wall = sign * (rises * along(~past, 0, rises.ndim)).sum(0)
     return WallData(at_wall, steps=Terms(offsets, sign * rises * along(stepping, 0, rises.ndim)))
@@ -150,15 +149,15 @@ class BoxTargets(Exterior, WallExterior):
 
     def walls(self, sides: Sequence[Side], nodes: Sequence[Numbers]) -> Walls:
         """Return φ beyond each wall as steps, averaged across the cell of each grid line."""
-        dim = len(sides)
-        cuts, covered = jax.tree.map(jnp.asarray, self._pieces())
+        xp, dim = array_module(self, sides, nodes), len(sides)
+        cuts, covered = self._pieces()
         walls = []
         for axis, side in enumerate(sides):
-            values = jnp.moveaxis(covered, axis, 0)
+            values = xp.moveaxis(covered, axis, 0)
             for other in (other for other in range(dim) if other != axis):
                 fractions = _cell_fractions(nodes[other], sides[other], cuts[other])
-                values = jnp.tensordot(values, fractions, (1, 1))
-            rises = jnp.diff(values, axis=0, prepend=0.0, append=0.0)
+                values = xp.tensordot(values, fractions, (1, 1))
+            rises = xp.diff(values, axis=0, prepend=0.0, append=0.0)
             walls.append(WallPair(*(_beyond(side, sign, cuts[axis], rises) for sign in (1, -1))))
         return tuple(walls)
 

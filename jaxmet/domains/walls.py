@@ -6,6 +6,7 @@ tail of the jump measure, and the remainder a quadrature against its density.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -15,10 +16,12 @@ from jax import Array
 
 from jaxmet.domains.sides import Side
 from jaxmet.noise.measure import SIDES, JumpMeasure
+from jaxmet.special.arrays import along
 from jaxmet.special.limits import Limits
 from jaxmet.tracing.looping import map_in_batches
 from jaxmet.tracing.pytree import pytree
-from jaxmet.tracing.values import Numbers
+from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import Numbers, array_module, in_numpy
 
 
 class Terms(NamedTuple):
@@ -46,6 +49,21 @@ def density_of(jumps: JumpMeasure, side: int, distances: Numbers, terms: Terms) 
     """
     if jumps.is_smooth or terms.panels is None:
         return jumps.side(side, trailing=1).density(distances[:, None] + terms.offsets)
+    return in_numpy(_projection(side)(jumps, distances, terms))
+
+
+@cache
+def _projection(side: int) -> Callable[[JumpMeasure, Numbers, Terms], Array]:
+    """Return `_projected_density` for one side, compiled, since it loops over the nodes."""
+
+    def projected_density(jumps: JumpMeasure, distances: Numbers, terms: Terms) -> Array:
+        return _projected_density(jumps, side, distances, terms)
+
+    return stage(projected_density)
+
+
+def _projected_density(jumps: JumpMeasure, side: int, distances: Numbers, terms: Terms) -> Array:
+    """Return the projection of the density onto each panel's polynomials, over (node, offset)."""
     edges, sign = jnp.asarray(terms.panels), int(SIDES[side])
     middle, half = (edges[1:] + edges[:-1]) / 2, jnp.diff(edges) / 2
     half, count = jnp.where(half > 0, half, 1), len(terms.offsets) // len(half)
@@ -97,8 +115,8 @@ class EndLayers(NamedTuple):
 class Inflow(NamedTuple):
     """The exterior φ enters as a source: u = v + φ, where v = 0 outside has the extra source Lφ."""
 
-    rate: Array  # Lφ at the nodes
-    padded: Array  # φ at the nodes off a mask, and on the walls
+    rate: Numbers  # Lφ at the nodes
+    padded: Numbers  # φ at the nodes off a mask, and on the walls
 
 
 class SampledExterior(Protocol):
@@ -108,16 +126,16 @@ class SampledExterior(Protocol):
     def limits(self) -> Limits: ...
 
     def inflow(self, operator: Any, sides: Sequence[Side], nodes: Sequence[Numbers]) -> Inflow:
-        """Return Lφ for that grid's operator and coordinates. This runs in compiled code."""
+        """Return Lφ for that grid's operator and coordinates."""
 
 
 class WalledOperator(Protocol):
     """Such an operator's jumps go along the axes, so each leaves through one flat wall."""
 
-    def from_walls(self, padded: Array) -> Array:
+    def from_walls(self, padded: Numbers) -> Numbers:
         """Apply L to values that are 0 on the nodes, and constant beyond each wall."""
 
-    def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Array:
+    def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Numbers:
         """Return Σ_q weights[q]·kernel[q] at each node. Side 0 is right."""
 
 
@@ -137,9 +155,9 @@ class WallExterior(ABC):
         for axis, pair in enumerate(walls):
             for side, beyond in enumerate(pair):
                 if beyond.steps is not None:
-                    rate += operator.beyond_wall(axis, side, tail_of, beyond.steps)
+                    rate = rate + operator.beyond_wall(axis, side, tail_of, beyond.steps)
                 if beyond.remainder is not None:
-                    rate += operator.beyond_wall(axis, side, density_of, beyond.remainder)
+                    rate = rate + operator.beyond_wall(axis, side, density_of, beyond.remainder)
         return Inflow(rate, padded)
 
 
@@ -161,7 +179,7 @@ class UniformExterior:
     def inflow(
         self, operator: LeakingOperator, sides: Sequence[Side], nodes: Sequence[Numbers]
     ) -> Inflow:
-        return Inflow(*(part * self.value for part in operator.leaving()))
+        return Inflow(*(part * self.value for part in in_numpy(operator.leaving())))
 
 
 @pytree
@@ -175,13 +193,14 @@ class SampledWalls(WallExterior):
         return self.sampled
 
 
-def padded_walls(walls: Walls, shape: tuple[int, ...]) -> Array:
+def padded_walls(walls: Walls, shape: tuple[int, ...]) -> Numbers:
     """Return 0 on the nodes and φ on the walls. A corner takes the mean of its walls."""
-    total = count = jnp.zeros([n + 2 for n in shape])
-    for axis, pair in enumerate(walls):
-        for end, beyond in ((-1, pair.right), (0, pair.left)):
-            face = jnp.broadcast_to(beyond.at_wall, shape[:axis] + shape[axis + 1 :])
-            place = (slice(None),) * axis + (end,)
-            total = total.at[place].add(jnp.pad(face, 1, mode="edge") if face.ndim else face)
-            count = count.at[place].add(1)
-    return total / jnp.maximum(count, 1)
+    xp, total, count = array_module(walls), np.zeros(()), np.zeros(())
+    for axis, (pair, n) in enumerate(zip(walls, shape)):
+        for end, beyond in ((n + 1, pair.right), (0, pair.left)):
+            face = xp.broadcast_to(beyond.at_wall, shape[:axis] + shape[axis + 1 :])
+            face = xp.pad(face, 1, mode="edge") if face.ndim else face
+            is_on_wall = along(xp.arange(n + 2) == end, axis, len(shape))
+            total = total + xp.where(is_on_wall, xp.expand_dims(face, axis), 0)
+            count = count + is_on_wall
+    return total / xp.maximum(count, 1)

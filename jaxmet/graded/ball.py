@@ -81,7 +81,7 @@ class BallOperator:
         return without_diagonal(self.rates, self.loss + self.lost)
 
     def leaving(self) -> Inflow:
-        return Inflow(self.loss, jnp.zeros(len(self.loss) + 2).at[-1].set(1))
+        return Inflow(self.loss, np.append(np.zeros(len(self.loss) + 1), 1))
 
 
 @pytree

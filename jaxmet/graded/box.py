@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ from jaxmet.noise.measure import JumpMeasure
 from jaxmet.special.stencils import BIASED
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.stages import stage
-from jaxmet.tracing.values import Numbers, concrete, detached, is_known
+from jaxmet.tracing.values import Numbers, concrete, detached, in_numpy, is_known
 
 _SIZES = Sizes("box", 129, 385, (65, 129, 193, 289), {1e-2: 65, 1e-4: 129, 1e-6: 193, 0: 289})
 
@@ -110,6 +110,9 @@ class TensorMatrix:
             return self.killing * v - self.generator(jnp.pad(v, 1))
 
         return apply_linear(product, u, transposed)
+
+
+_generator = stage(TensorMatrix.generator)
 
 
 def _neighbours(matrix: TensorMatrix, axis: int) -> tuple[Array, Array]:
@@ -216,8 +219,8 @@ class BoxOperator(ProductOperator):
     def as_rates(self) -> None:
         return None
 
-    def from_walls(self, padded: Array) -> Array:
-        return self.matrix.generator(padded)
+    def from_walls(self, padded: Numbers) -> Numbers:
+        return in_numpy(_generator(self.matrix, cast(Array, padded)))
 
 
 @pytree

@@ -25,6 +25,7 @@ from jaxmet.noise.measure import SIDES
 from jaxmet.special.limits import Limits, range_of
 from jaxmet.tracing.arrays import joined
 from jaxmet.tracing.pytree import pytree, static
+from jaxmet.tracing.stages import stage
 from jaxmet.tracing.values import Numbers, array_module, detached, surely
 
 _NEAREST, _FARTHEST = 1e-9, 1e30  # offsets from a wall, in lengths of the side
@@ -132,6 +133,7 @@ class PlaneExterior:
     rays: tuple[tuple[_Ray, ...], ...]
     limits: Limits
 
+    @stage
     def inflow(
         self, operator: BoxOperator, sides: Sequence[Side], nodes: Sequence[Numbers]
     ) -> Inflow:
@@ -160,7 +162,7 @@ class PlaneExterior:
 
         padded = changes[box, box]
         rows = terms.deviations, jnp.moveaxis(terms.rates, -1, 0), terms.in_products
-        return Inflow(lax.scan(add, operator.from_walls(padded), rows)[0], padded)
+        return Inflow(lax.scan(add, jnp.asarray(operator.from_walls(padded)), rows)[0], padded)
 
 
 def plane_exterior(problem: Problem, grid: ProductGrid, checks: Checks) -> PlaneExterior:

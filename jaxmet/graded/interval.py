@@ -52,7 +52,7 @@ class IntervalOperator(ProductOperator):
     def as_rates(self) -> Rates | None:
         return None if self.clusters else without_diagonal(self.matrix[:, 1:-1], self._loss)
 
-    def from_walls(self, padded: Array) -> Array:
+    def from_walls(self, padded: Numbers) -> Numbers:
         return padded[0] * self.matrix[:, 0] + padded[-1] * self.matrix[:, -1]
 
 

@@ -7,7 +7,6 @@ from functools import partial, reduce
 from operator import add
 from typing import ClassVar, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -62,20 +61,20 @@ class ProductOperator:
     def guess(self, coarser: Array) -> None:
         return None
 
-    def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Array:
+    def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Numbers:
         """Return Σ_q weights[q]·kernel[q] at each node."""
         jumps = self.jumps[axis].scaled(0.5)  # in lengths of the side
-        distances = self.to_walls[axis][:, side]
+        xp, distances = array_module(self, terms), self.to_walls[axis][:, side]
 
-        def on_line(measure: JumpMeasure, weights: Numbers) -> Array:
+        def on_line(measure: JumpMeasure, weights: Numbers) -> Numbers:
             kernels = (kernel(term, side, distances, terms) for term in measure.terms)
-            return jnp.matmul(reduce(add, kernels), weights)
+            return reduce(add, kernels) @ weights
 
         if len(jumps.shape) < 2:
-            return jnp.moveaxis(on_line(jumps, terms.weights).T, -1, axis)
-        lines = jnp.arange(jumps.shape[0]), terms.weights.T  # each has its own amplitudes
+            return xp.moveaxis(on_line(jumps, terms.weights).T, -1, axis)
+        lines = xp.arange(jumps.shape[0]), terms.weights.T  # each has its own amplitudes
         rates = map_in_batches(lambda line: on_line(jumps.row(line[0]), line[1]), lines, at_once=64)
-        return jnp.moveaxis(rates, -1, axis)
+        return xp.moveaxis(rates, -1, axis)
 
 
 @dataclass(frozen=True)

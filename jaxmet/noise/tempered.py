@@ -284,8 +284,8 @@ class TemperedMeasure(JumpMeasure):
 
     def rates_to_wall(self, number: int, size: int) -> Numbers:
         jumps = self.side(number)
-        rates = at_whole_numbers(lambda m: jumps.density(m) / 2 + jumps.tail(m), size)
-        return rates.at[0].add(-jumps.density(np.ones(())))
+        rates = at_whole_numbers(lambda m: jumps.density(m) / 2 + jumps.tail(m), size, self)
+        return array_module(self).append(rates[0] - jumps.density(np.ones(())), rates[1:])
 
     def gaussian_density(self, deviations: Numbers) -> Numbers:
         xp, rate, lam = array_module(self, deviations), self.rate[..., :1], self.lam[..., :1]

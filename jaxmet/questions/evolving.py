@@ -125,10 +125,10 @@ class Evolving(Question):
     def evolved(
         self,
         discrete: Discretised,
-        start: Array,
+        start: Numbers,
         *,
         operator_of: Callable[[Discretised], Operator] = attrgetter("operator"),
-        source: Array | None = None,
+        source: Numbers | None = None,
         forward: bool = False,
         rough: bool = False,
     ) -> Values:
@@ -138,6 +138,7 @@ class Evolving(Question):
         larger than the later values. Under forcing the values and the source are over (slab,
         stage), as `over_time` gives them, and the masses are not.
         """
+        start, source = jnp.asarray(start), None if source is None else jnp.asarray(source)
         if discrete.history is not None:
             march, period = discrete.march(operator_of), discrete.history.period
             if forward:

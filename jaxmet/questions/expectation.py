@@ -23,7 +23,7 @@ from jaxmet.solver.levels import Values
 from jaxmet.solver.question import Discretised, on_each_grid
 from jaxmet.special.limits import Limits, range_of
 from jaxmet.tracing.pytree import pytree
-from jaxmet.tracing.values import array_module
+from jaxmet.tracing.values import Numbers, array_module
 
 
 @pytree
@@ -49,7 +49,8 @@ class Expectation(Evolving):
     @on_each_grid
     def evolve(self, discrete: Discretised) -> Values:
         """Solve ∂u/∂t = (L − killing)u from the payoff, with the exterior's inflow as source."""
-        payoff, walls, source = discrete.source, jnp.zeros(()), None
+        walls: Numbers = jnp.zeros(())
+        payoff, source = discrete.source, None
         if discrete.exterior is not None:
             source, walls = discrete.over_time(Discretised.inflow).rate, discrete.inflow().padded
         # At t = 0 the payoff holds right up to the wall.

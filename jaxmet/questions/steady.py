@@ -25,7 +25,7 @@ from jaxmet.solver.protocol import Operator
 from jaxmet.solver.question import Discretised, Question, coarsest_detached
 from jaxmet.special.limits import ZERO_RANGE, Limits, maximum_principle
 from jaxmet.tracing.pytree import pytree, static
-from jaxmet.tracing.stages import stage
+from jaxmet.tracing.stages import jit_if_traced, stage
 from jaxmet.tracing.values import Numbers
 
 
@@ -36,7 +36,7 @@ def _on_one_grid(operator: Operator, source: Array, inflow: Numbers, guess: Arra
     return Values(solved.x, solved.residual, system.rounding, errors)
 
 
-@stage
+@jit_if_traced
 def _inflows(grids: Sequence[Discretised]) -> list[Inflow]:
     return [grid.inflow() for grid in coarsest_detached(grids)]
 

@@ -82,7 +82,7 @@ class Values:
     residual: Array  # the worst of its linear solves
     rounding: Array  # a bound on the relative error that rounding causes
     errors: tuple[ErrorTerm, ...] = ()
-    walls: Array | None = None  # padded, and zero on the nodes; None if zero on the walls too
+    walls: Numbers | None = None  # padded, and zero on the nodes; None if zero on the walls too
     timetable: Timetable | None = None  # how to read u, if it is a table over time
     mass: Array | None = None  # the sum of the nodes' masses, if u is a density
     atom: Atom | None = None  # that such a density leaves out

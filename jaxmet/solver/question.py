@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmet.domains.geometry import Frame
 from jaxmet.domains.walls import Inflow, SampledExterior
@@ -28,7 +28,7 @@ from jaxmet.special.limits import Limits
 from jaxmet.tracing.derivatives import substitute_unless
 from jaxmet.tracing.pytree import pytree
 from jaxmet.tracing.stages import stage
-from jaxmet.tracing.values import Numbers, concrete
+from jaxmet.tracing.values import Numbers, array_module, concrete, without_derivatives
 
 Item = TypeVar("Item")
 
@@ -75,8 +75,9 @@ class Discretised:
         log_weight = self.domain.log_weight(outer_grid(self.coordinates))
         if log_weight is None:
             return inflow
-        factor = jnp.exp(-log_weight)
-        return Inflow(inflow.rate * factor, inflow.padded * jnp.pad(factor, 1, mode="edge"))
+        xp = array_module(log_weight)
+        factor = xp.exp(-log_weight)
+        return Inflow(inflow.rate * factor, inflow.padded * xp.pad(factor, 1, mode="edge"))
 
     def envelope(self, power: float) -> Array:
         """Return a factor that falls like distance^(−power) towards an infinite end; else 1."""
@@ -172,7 +173,7 @@ def coarsest_detached(grids: Sequence[Item]) -> list[Item]:
 
     A grid that comes alone keeps them.
     """
-    return [*grids[:-1], lax.stop_gradient(grids[-1])] if len(grids) > 1 else [*grids]
+    return [*grids[:-1], without_derivatives(grids[-1])] if len(grids) > 1 else [*grids]
 
 
 def on_each_grid(

@@ -66,16 +66,20 @@ def sliding_stencil(t: Numbers, size: int, points: int) -> Stencil:
 
 
 def at_whole_numbers(
-    function: Callable[[Array], Numbers], size: int, is_smooth: bool = True
-) -> Array:
-    """Return function(m) for m = 1 … size. Many values are interpolated in log m."""
-    numbers, rows = jnp.arange(1.0, size + 1), _SMOOTH_TABLE if is_smooth else _ROUGH_TABLE
+    function: Callable[[Numbers], Numbers], size: int, inputs: object, is_smooth: bool = True
+) -> Numbers:
+    """Return function(m) for m = 1 … size, in NumPy unless the function's `inputs` are traced.
+
+    Many values are interpolated in log m.
+    """
+    xp, rows = array_module(inputs), _SMOOTH_TABLE if is_smooth else _ROUGH_TABLE
+    numbers = xp.arange(1.0, size + 1)
     if size <= rows:
-        return jnp.asarray(function(numbers))
+        return function(numbers)
     step = np.log(size) / (rows - 1)
-    table = function(jnp.exp(step * jnp.arange(rows)))
-    stencil = sliding_stencil(jnp.log(numbers) / step, rows, 8)
-    return jnp.einsum("mk,mk...->m...", stencil.weights, table[stencil.indices])
+    table = function(xp.exp(step * xp.arange(rows)))
+    stencil = sliding_stencil(xp.log(numbers) / step, rows, 8)
+    return xp.einsum("mk,mk...->m...", stencil.weights, table[stencil.indices])
 
 
 def tensor_interpolate(values: Array, stencils: list[Stencil]) -> Array:

@@ -9,7 +9,6 @@ from functools import partial
 from itertools import product
 from math import log2
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmet.domains.cells import Cells, Plane
@@ -25,13 +24,23 @@ from jaxmet.special.limits import Limits, range_of
 from jaxmet.toeplitz.grid import UniformGrid
 from jaxmet.toeplitz.landing import landing, with_inset
 from jaxmet.toeplitz.lattice import jumps_from
+from jaxmet.toeplitz.matrix import GridMatrix
 from jaxmet.toeplitz.operator import UniformOperator
 from jaxmet.toeplitz.rings import Rings, sampled_rings
 from jaxmet.tracing.pytree import pytree
-from jaxmet.tracing.values import Numbers, array_module, concrete, is_known, without_derivatives
+from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import (
+    Numbers,
+    array_module,
+    concrete,
+    in_numpy,
+    is_known,
+    without_derivatives,
+)
 
 _MOST_NODES = 2 * 10**7
 _MOST_TRACED_ASPECT = 4
+_by_long_jumps = stage(GridMatrix.by_long_jumps)
 
 
 @pytree
@@ -47,17 +56,17 @@ class _AlongLines:
     ) -> Inflow:
         """Return Lφ: the jumps past the box's walls, plus those that land in it off the mask."""
         walls = self.beyond.inflow(operator, sides, nodes)
-        matrix, padded = operator.levels[0], jnp.asarray(self.padded)
-        values = (padded + matrix.in_cut_cells(padded))[1:-1, 1:-1]
-        rate = walls.rate + matrix.from_neighbours(jnp.pad(values, 1))
+        xp, matrix, padded = array_module(self, operator), operator.levels[0], self.padded
+        values = xp.add(padded, matrix.in_cut_cells(padded))[1:-1, 1:-1]
+        rate = walls.rate + matrix.from_neighbours(xp.pad(values, 1))
         # The first half cell beyond each wall has the lattice's value.
-        change = (padded - walls.padded).at[1:-1, 1:-1].set(0)
+        change = xp.where(np.pad(np.ones(values.shape, bool), 1), 0, padded - walls.padded)
         rate += operator.from_walls(change)
         for axis, (side, end) in product(range(2), enumerate((-1, 0))):
             back = Terms(np.array([0.5 / (len(padded) - 1)]), -change.take(end, axis)[None, 1:-1])
             if not matrix.reflects[axis][end]:
                 rate += operator.beyond_wall(axis, side, tail_of, back)
-        return Inflow(matrix.masked(rate + matrix.by_long_jumps(values)), padded)
+        return Inflow(matrix.masked(rate + in_numpy(_by_long_jumps(matrix, values))), padded)
 
 
 @pytree
@@ -74,8 +83,9 @@ class _InThePlane:
         """Return Lφ: a convolution over the lattice, plus an integral over the rings."""
         matrix, n = operator.levels[0], len(nodes[0]) + 1
         box = tuple(slice((size - n) // 2, (size + n) // 2 + 1) for size in self.lattice.shape)
-        padded = jnp.asarray(self.lattice[box])
-        lattice = jnp.asarray(self.lattice).at[box].add(matrix.in_cut_cells(padded))
+        xp, padded = array_module(self, operator), self.lattice[box]
+        margins = [(part.start, size - part.stop) for part, size in zip(box, self.lattice.shape)]
+        lattice = self.lattice + xp.pad(matrix.in_cut_cells(padded), margins)
         longest = operator.spacing.max()
         shape, (gains,) = operator.spacing / longest, matrix.gains
 

@@ -8,9 +8,7 @@ and shape of cell, and on a square cell at λ = 0 it gives the lattice ζ functi
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.fft import next_fast_len
 
 from jaxmet.noise.measure import JumpMeasure, OneSided
@@ -90,13 +88,14 @@ def with_tails(rule: LatticeRule, jumps: JumpMeasure, h: Numbers) -> Numbers:
     return xp.concatenate([within, xp.append(strips[1], quadrant)[:, None]], 1)
 
 
-def jumps_from(values: Array, jumps: JumpMeasure, h: Numbers, n: int) -> Array:
+def jumps_from(values: Numbers, jumps: JumpMeasure, h: Numbers, n: int) -> Numbers:
     """Return Σ rate·value over the long jumps, at the (n − 1)² middle nodes of a larger lattice."""
+    fft = array_module(values, jumps, h).fft
     reach = [(size + n) // 2 for size in values.shape]
     weights = _long_jumps(jumps, h, reach)
     periods = [next_fast_len(size, real=True) for size in weights.shape]
-    spectrum = jnp.fft.rfft2(values, periods) * jnp.fft.rfft2(weights, periods)
-    cyclic = jnp.fft.irfft2(spectrum, periods)
+    spectrum = fft.rfft2(values, periods) * fft.rfft2(weights, periods)
+    cyclic = fft.irfft2(spectrum, periods)
     return cyclic[tuple(slice(size - 1, size + n - 2) for size in values.shape)]
 
 

@@ -15,10 +15,10 @@ from jaxmet.linalg.transfer import continued, resample
 from jaxmet.linalg.tridiagonal import LineLU, line_lu, solve_tridiagonal
 from jaxmet.toeplitz.amplitude import Gains, LongJumps
 from jaxmet.tracing.pytree import pytree, static
-from jaxmet.tracing.values import Numbers
+from jaxmet.tracing.values import Numbers, array_module
 
 
-def _moved(padded: Array, steps: dict[int, int]) -> Array:
+def _moved(padded: Numbers, steps: dict[int, int]) -> Numbers:
     """Return the interior, moved by `steps[axis]` nodes."""
     moves = [steps.get(axis, 0) for axis in range(padded.ndim)]
     return padded[tuple(slice(1 + move, n - 1 + move) for move, n in zip(moves, padded.shape))]
@@ -48,16 +48,17 @@ class GridMatrix:
         return replace(self, loss=self.loss + (shift if self.kept is None else shift / self.kept))
 
     def masked(self, u: Numbers) -> Array:
-        return jnp.asarray(u) if self.inside is None else jnp.where(self.inside, u, 0)
+        xp = array_module(self.loss, u)
+        return xp.asarray(u) if self.inside is None else xp.where(self.inside, u, 0)
 
-    def stencil(self, padded: Array) -> Array:
+    def stencil(self, padded: Numbers) -> Numbers:
         """Apply the neighbours' part of L to values that include the walls.
 
         Differences come first, to keep digits.
         """
         u = _moved(padded, {})
-        padded = jnp.asarray(continued(padded, self.reflects)) if self.cross else padded
-        result = jnp.zeros_like(u)
+        padded = continued(padded, self.reflects) if self.cross else padded
+        result = array_module(self.up, padded).zeros_like(u)
         for axis, (up, down) in enumerate(zip(self.up, self.down)):
             result += up * (_moved(padded, {axis: 1}) - u) + down * (_moved(padded, {axis: -1}) - u)
         for (i, j), rate in zip(combinations(range(u.ndim), 2), self.cross):
@@ -65,22 +66,25 @@ class GridMatrix:
             result += rate * sum(corners)
         return result
 
-    def from_neighbours(self, padded: Array) -> Array:
+    def from_neighbours(self, padded: Numbers) -> Numbers:
         """Return Σ rate·value over each node's neighbours."""
         return self.stencil(padded) + (sum(self.up) + sum(self.down)) * _moved(padded, {})
 
-    def in_cut_cells(self, padded: Array) -> Array:
+    def in_cut_cells(self, padded: Numbers) -> Numbers:
         """Return φ for the part of each cut cell that lies outside, from its neighbours there."""
+        xp = array_module(self, padded)
         if self.kept is None or self.inside is None:
-            return jnp.zeros_like(padded)
+            return xp.zeros_like(padded)
         plain = replace(self, cross=())
-        weight = plain.from_neighbours(1.0 - jnp.pad(self.inside, 1))
-        nearby = plain.from_neighbours(padded) / jnp.where(weight > 0, weight, 1)
-        return jnp.pad(self.masked((1 - self.kept) * nearby), 1)
+        weight = plain.from_neighbours(1.0 - xp.pad(self.inside, 1))
+        nearby = plain.from_neighbours(padded) / xp.where(weight > 0, weight, 1)
+        return xp.pad(self.masked((1 - self.kept) * nearby), 1)
 
     def local(self, u: Array, transposed: bool = False) -> Array:
         """Return the product without the convolutions, for u = 0 off the mask."""
-        return self.loss * u - apply_linear(lambda v: self.stencil(jnp.pad(v, 1)), u, transposed)
+        return self.loss * u - apply_linear(
+            lambda v: jnp.asarray(self.stencil(jnp.pad(v, 1))), u, transposed
+        )
 
     def __call__(self, u: Array, transposed: bool = False) -> Array:
         u = self.masked(u)

@@ -27,7 +27,8 @@ from jaxmet.special.stencils import at_whole_numbers
 from jaxmet.toeplitz.matrix import GridMatrix
 from jaxmet.toeplitz.reflection import cell_lengths
 from jaxmet.tracing.pytree import pytree, static
-from jaxmet.tracing.values import Numbers
+from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import Numbers, array_module
 
 # By dimension: the factor between grids, and the most and the fewest cells per axis at the bottom.
 _COARSENING = {1: (8, 256, 128), 2: (4, 20, 16), 3: (4, 9, 8)}
@@ -199,6 +200,7 @@ class UniformOperator:
         restart = 20 if dim > 1 or unknowns < 2**11 else 8
         return Gmres(cycle, tol, restart, fixed_steps=10 if dim == 1 else 16)
 
+    @stage
     def leaving(self) -> Inflow:
         matrix = self.levels[0]
         inside = matrix.masked(jnp.ones(matrix.loss.shape))
@@ -206,7 +208,7 @@ class UniformOperator:
         rate = unkilled(inside if matrix.kept is None else inside * matrix.kept)
         return Inflow(rate, 1 - jnp.pad(inside, 1))
 
-    def from_walls(self, padded: Array) -> Array:
+    def from_walls(self, padded: Numbers) -> Numbers:
         """Return Σ φ(wall)·(the rate of ending on or beyond that wall), plus the stencil."""
         matrix = self.levels[0]
         result = matrix.stencil(padded)
@@ -218,38 +220,40 @@ class UniformOperator:
                     result += wall * self._rate_to_wall(axis, side)
         return result
 
-    def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Array:
+    def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Numbers:
         """Return Σ_q weights[q]·kernel[q] at each node."""
-        size = self.levels[0].loss.shape[axis]
+        xp, size = array_module(self, terms), self.levels[0].loss.shape[axis]
 
-        def rates_of(term: JumpMeasure) -> Array:
-            def rate(m: Array) -> Array:
-                return jnp.tensordot(kernel(term, side, m / (size + 1), terms), terms.weights, 1)
+        def rates_of(term: JumpMeasure) -> Numbers:
+            def rate(m: Numbers) -> Numbers:
+                return xp.tensordot(kernel(term, side, m / (size + 1), terms), terms.weights, 1)
 
-            return at_whole_numbers(rate, size, term.is_smooth)
+            return at_whole_numbers(rate, size, (term, terms), term.is_smooth)
 
-        def rates(jumps: JumpMeasure) -> Array:
+        def rates(jumps: JumpMeasure) -> Numbers:
             # The offsets and weights are in lengths of the side.
             in_lengths = jumps.scaled(1 / (self.spacing[axis] * (size + 1)))
             return reduce(add, map(rates_of, in_lengths.terms))
 
         return self._on_nodes(rates, axis, side)
 
-    def _rate_to_wall(self, axis: int, side: int) -> Array:
+    def _rate_to_wall(self, axis: int, side: int) -> Numbers:
         """Return the rate of ending on or beyond a wall, less the stencil's jump of one cell."""
         size = self.levels[0].loss.shape[axis]
 
-        def rates(jumps: JumpMeasure) -> Array:
-            return jnp.asarray(jumps.scaled(1 / self.spacing[axis]).rates_to_wall(side, size))
+        def rates(jumps: JumpMeasure) -> Numbers:
+            return jumps.scaled(1 / self.spacing[axis]).rates_to_wall(side, size)
 
         return self._on_nodes(rates, axis, side)
 
-    def _on_nodes(self, rates: Callable[[JumpMeasure], Array], axis: int, side: int) -> Array:
+    def _on_nodes(self, rates: Callable[[JumpMeasure], Numbers], axis: int, side: int) -> Numbers:
         """Apply the amplitude to rates over (cells to that side's wall, the other axes)."""
         gains, dim = self.levels[0].gains[axis], self.levels[0].loss.ndim
 
         def at_nodes(jumps: JumpMeasure) -> Numbers:
             values = rates(jumps)[:: 1 if side else -1]
-            return along(values, axis, dim) if values.ndim == 1 else jnp.moveaxis(values, 0, axis)
+            if values.ndim == 1:
+                return along(values, axis, dim)
+            return array_module(values).moveaxis(values, 0, axis)
 
-        return jnp.asarray(gains.sum(gains.each(at_nodes, self.jumps.on_axis(axis))))
+        return gains.sum(gains.each(at_nodes, self.jumps.on_axis(axis)))

@@ -8,9 +8,7 @@ exterior value φ.
 from math import ceil, log2
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
 from jaxmet.domains.cells import Cells, Plane
@@ -59,14 +57,14 @@ class Rings:
     starts: int = static()
     is_last: bool = static()
 
-    def rate(self, jumps: JumpMeasure, shape: Numbers, cells: int) -> Array:
+    def rate(self, jumps: JumpMeasure, shape: Numbers, cells: int) -> Numbers:
         """Return ∫ ν·φ over the rings, at the nodes of a box with the sides `shape`."""
-        starts = chebyshev.chebpts1(self.starts)
+        xp, starts = array_module(self, jumps, shape), chebyshev.chebpts1(self.starts)
         x, y = (starts[:, None, None] * side / 2 for side in shape)
-        r = jnp.sqrt(((self.x - x) ** 2)[:, None] + (self.y - y) ** 2)
+        r = xp.sqrt(((self.x - x) ** 2)[:, None] + (self.y - y) ** 2)
         rates = (jumps.side(0).density(r) / r * self.weights).sum(-1)
         # Without tempering, each further ring would add 2^−α times what the last one did.
-        beyond = rates[..., -1] / jnp.expm1(jumps.tail_index[0] * np.log(2)) if self.is_last else 0
+        beyond = rates[..., -1] / xp.expm1(jumps.tail_index[0] * np.log(2)) if self.is_last else 0
         nodes = np.linspace(-1, 1, cells + 1)[1:-1]
         at_nodes, at_starts = (chebyshev.chebvander(z, self.starts - 1) for z in (nodes, starts))
         spread = at_nodes @ np.linalg.inv(at_starts)
