@@ -21,6 +21,7 @@ from jaxmet.questions.passage import Passage
 from jaxmet.solver.answer import answer_by
 from jaxmet.solver.readings import Readings, read_with
 from jaxmet.special.stencils import basis
+from jaxmet.tracing.arrays import running_minimum
 from jaxmet.tracing.derivatives import substitute_unless
 from jaxmet.tracing.pytree import pytree
 from jaxmet.tracing.stages import jit_if_traced
@@ -30,6 +31,7 @@ LOWER, UPPER, SURVIVAL = range(3)  # the curves
 _TRUSTED = 0.2, 0.6  # relative errors, between which a value gives way to its continuation
 _AGREEING = 0.1, 0.3  # parts of that error, between which the two stop agreeing
 _AGREEING_THROUGHOUT = 2.0, 6.0  # the same, for the largest part over all times
+_MOST_ALLOWANCE = 30  # on those parts, at early times
 _LEAST_ERROR = 1e-8  # two grids may agree more closely than their rounding
 _WINDOW = np.hanning(11)[1:-1] / 5
 _SMALLEST = 1e-120  # the derivative of a quotient needs its square
@@ -111,6 +113,17 @@ def _relative_errors(curves: Numbers, gaps: Numbers) -> Numbers:
     return _nearby(xp.where(is_above, gaps / xp.where(is_above, curves, 1), 1))
 
 
+def _agrees_throughout(gap: Numbers, errors: Numbers) -> Numbers:
+    """Return 1 if the short-time form is within the grid's error at all times, and else 0.
+
+    The form improves as t → 0. So a row may miss by more if a later one has a smaller error: early
+    on, as from a start near a wall, two grids can share most of their error.
+    """
+    least_later = running_minimum(errors[::-1], 0)[::-1]
+    allowance = array_module(errors).minimum(errors / least_later, _MOST_ALLOWANCE)
+    return _is_small((gap / (allowance * errors)).max(), *_AGREEING_THROUGHOUT)
+
+
 def _blended(on_grid: Numbers, form: Numbers, errors: Numbers) -> Numbers:
     """Go over from the grid's log-density to the short-time form as the former's error grows.
 
@@ -123,8 +136,7 @@ def _blended(on_grid: Numbers, form: Numbers, errors: Numbers) -> Numbers:
     difference = without_derivatives(form - on_grid)
     gap = _nearby(xp.minimum(abs(difference), 1))
     agrees_here = _is_small(gap / (errors + 1e-300), *_AGREEING)
-    agrees_throughout = _is_small((gap / (errors + _LEAST_ERROR)).max(), *_AGREEING_THROUGHOUT)
-    agrees = xp.maximum(agrees_here, agrees_throughout)
+    agrees = xp.maximum(agrees_here, _agrees_throughout(gap, errors + _LEAST_ERROR))
     on_grid, rows = on_grid + agrees * difference, np.arange(len(form))
     # Late on, the form holds only roughly, so it is joined to the last trusted value.
     last = xp.where(trust == 1, rows, -1).max()

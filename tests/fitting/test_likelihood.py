@@ -8,6 +8,7 @@ from scipy import stats
 from wiener import log_density
 
 import jaxmet as jm
+from jaxmet.mesh import plan
 
 UNIT, SMALL, MEDIUM = jm.Interval(-1, 1), jm.Graded(65), jm.Graded(129)
 LEFT, RIGHT = jm.Interval(-np.inf, -1), jm.Interval(1, np.inf)
@@ -42,8 +43,13 @@ def test_the_wiener_series(model, unit):
     assert expected.min() < -100 and errors[expected > -100].max() < 1e-3
 
 
-@pytest.mark.parametrize("model", [(1, -1, 1, 0.94), (3, 0, 2, 0.002), (0, 0, 1, 0.02)])
-def test_the_wiener_series_from_close_to_a_wall(model):
+@pytest.mark.parametrize("has_focus", [True, False])
+@pytest.mark.parametrize(
+    "model", [(1, -1, 1, 0.94), (3, 0, 2, 0.002), (0, 0, 1, 0.02), (-0.78, 0, 1, 0.99063)]
+)
+def test_the_wiener_series_from_close_to_a_wall(model, has_focus, monkeypatch):
+    if not has_focus:  # as a traced start has none
+        monkeypatch.setattr(plan, "_NEAR_EXIT", 0)
     drift, a, b, start = model
     times = np.geomspace(1e-3 * min(start - a, b - start) ** 2, 60, 400)
     upper, passage = (
