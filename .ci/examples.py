@@ -17,7 +17,7 @@ import nbclient
 import nbformat
 from nbclient.exceptions import CellExecutionError
 
-# jaxmet's own stages use these. Here they also shorten the wait for a notebook's own programs.
+# jaxmet's own stages use these. Here they also shorten the wait for an example's own programs.
 QUICKER_COMPILING = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
 
 
@@ -40,7 +40,6 @@ def run_page(path: Path, folder: str) -> None:
 
 def run_notebook(path: Path, folder: str) -> None:
     environment = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"}
-    environment["XLA_FLAGS"] = QUICKER_COMPILING
     nbclient.NotebookClient(nbformat.read(path, 4), timeout=1800).execute(
         env=environment, cwd=folder
     )
@@ -67,6 +66,7 @@ def fails(path: Path) -> bool:
 
 if __name__ == "__main__":
     os.environ.update(OPENBLAS_NUM_THREADS="1", PJRT_NPROC="1")  # each file has one core
+    os.environ.update(XLA_FLAGS=QUICKER_COMPILING)
     paths = [Path(name).resolve() for name in sys.argv[1:]]
     with ThreadPoolExecutor(2) as pool:
         failed = [path.name for path, bad in zip(paths, pool.map(fails, paths)) if bad]

@@ -1,7 +1,7 @@
 """Compiling is most of the suite's time, so XLA optimises less here, and all processes share one
 fresh cache.
 
-The manual's examples, the notebooks and the benchmarks run with XLA's usual settings.
+The manual's examples, the notebooks and the benchmarks run optimised code.
 """
 
 import gc
@@ -69,6 +69,16 @@ def unoptimised_stages():
     from support import leave_stages_unoptimised
 
     leave_stages_unoptimised()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def unexported_stages():
+    """Storing a stage's lowered text pays only in a later process."""
+    from jaxmet.tracing import executables
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(executables, "entry_for", lambda *_: None)
+        yield
 
 
 @contextmanager

@@ -133,8 +133,8 @@ def lines_along(problem: Problem, axis: int) -> list[Line]:
 def noise_rate(line: Line, jumps: LevyTriplet, at: Samples, distance: Numbers) -> Numbers:
     """Return roughly how often the noise carries a path this far."""
     diffusion = at.fields.diffusion[line.axis] + jumps.diffusion(line.axis, at.fields.amplitude)
-    by_jumps = jumps.on_axis(line.axis).crossing_rate(distance / line.amplitude(at))
-    return diffusion / distance**2 + by_jumps
+    jump = distance / line.amplitude(at) if at.fields.amplitude else distance
+    return diffusion / distance**2 + jumps.on_axis(line.axis).crossing_rate(jump)
 
 
 def _distances(line: Line, x: Numbers) -> Numbers:

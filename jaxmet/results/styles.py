@@ -10,6 +10,7 @@ import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colorbar import Colorbar
     from matplotlib.contour import ContourSet
 
 Style = dict[str, Any]  # a user's keywords for matplotlib
@@ -88,34 +89,42 @@ def draw_contours(
     return lines
 
 
+def _round_levels(
+    bar: Colorbar, lowest: float, highest: float, count: int, has_norm: bool
+) -> list[float]:
+    """Return about so many round levels on a colour bar's scale, and mark a logarithmic one."""
+    from matplotlib.colors import LogNorm
+    from matplotlib.ticker import MaxNLocator
+
+    if not count:
+        return []
+    if isinstance(bar.norm, LogNorm) and lowest > 0:
+        levels = list(_logarithmic_levels(lowest, highest, count))
+        if len(levels) > 1:
+            bar.set_ticks(levels, labels=[f"{level:g}" for level in levels])
+            bar.minorticks_off()
+        return levels
+    if has_norm:
+        ticks = list(bar.get_ticks())
+        return ticks[:: -(-len(ticks) // (count + 2))]
+    return list(MaxNLocator(count + 1, steps=[1, 2, 2.5, 5, 10]).tick_values(lowest, highest))
+
+
 def draw_map(
     ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str, style: Style
 ) -> None:
     """Draw values over (x, y) in colours, with labelled contour lines at the style's `levels`."""
-    from matplotlib.colors import LogNorm
-    from matplotlib.ticker import MaxNLocator
-
     scale = {} if {"norm", "vmin", "vmax"} & set(style) else _colour_scale(values)
     style = {"rasterized": True, **scale, **style}
     levels = style.pop("levels", _CONTOURS)
     shown = np.ma.masked_invalid(values.T)
     image = ax.pcolormesh(_edges(x, ax.get_xscale()), _edges(y, ax.get_yscale()), shown, **style)
     bar = ax.figure.colorbar(image, ax=ax, label=label)
-    if not np.any(levels) and np.ndim(levels) == 0:
-        return
     lowest, highest = shown.min(), shown.max()
     if shown.count() == 0 or min(shown.shape) < 2 or np.isclose(lowest, highest, 1e-9, 0):
         return
-    if np.ndim(levels) == 0 and isinstance(image.norm, LogNorm) and lowest > 0:
-        levels = _logarithmic_levels(lowest, highest, levels)
-        if len(levels) > 1:
-            bar.set_ticks(list(levels), labels=[f"{level:g}" for level in levels])
-            bar.minorticks_off()
-    elif np.ndim(levels) == 0 and "norm" in style:
-        ticks = bar.get_ticks()
-        levels = ticks[:: -(-len(ticks) // (levels + 2))]
-    elif np.ndim(levels) == 0:
-        levels = MaxNLocator(levels + 1, steps=[1, 2, 2.5, 5, 10]).tick_values(lowest, highest)
+    if np.ndim(levels) == 0:
+        levels = _round_levels(bar, lowest, highest, levels, has_norm="norm" in style)
     if crossed := [level for level in sorted(levels) if lowest < level < highest]:
         bar.add_lines(draw_contours(ax, x, y, shown, crossed))
 

@@ -37,7 +37,7 @@ def test_on_an_interval(sde, diffusion, method):
     ],
 )
 def test_on_a_disk(sde, trace):
-    for method, rtol in ((jm.Graded(64), 1e-7), (jm.Toeplitz(512), 1e-2)):
+    for method, rtol in ((jm.Graded(64), 1e-7), (jm.Toeplitz(), 1e-2)):
         assert_allclose(
             jm.mean_exit_time(sde, jm.Ball(), method=method)(0, 0), 1 / trace, rtol=rtol
         )

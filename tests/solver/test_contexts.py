@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import UNIT, central_difference, leave_stages_unoptimised, stable
+from support import UNIT, central_difference, stable
 
 import jaxmet as jm
 from jaxmet.tracing.executables import Layout
 from jaxmet.tracing.resources import quick_options
 
 GRADED, TOEPLITZ = jm.Graded(65), jm.Toeplitz(256)
+ALPHAS = np.array([1.2, 1.6])
 
 
 def exit_time(alpha, pull, method):
@@ -24,31 +25,37 @@ def exit_time(alpha, pull, method):
     return jm.mean_exit_time(sde, UNIT, method=method)(0.1)
 
 
-def on_two_devices():
-    """The pull is shared, so its gradient is a sum over the devices."""
-    leave_stages_unoptimised()
+def mapped(function):
+    """Split its first argument over the devices, and share the second."""
     mesh, spec = jax.sharding.Mesh(np.array(jax.devices()), ("points",)), jax.sharding.PartitionSpec
-    alphas, split = np.array([1.2, 1.6]), spec("points")
+    one = lambda alpha, shared: function(alpha[0], shared)[None]
+    split = spec("points")
+    return jax.shard_map(one, mesh=mesh, in_specs=(split, spec()), out_specs=split)
 
-    def mapped(function):
-        one = lambda alpha, shared: function(alpha[0], shared)[None]
-        return jax.shard_map(one, mesh=mesh, in_specs=(split, spec()), out_specs=split)
 
-    for method in (GRADED, jm.Toeplitz(256, extrapolate=False)):
-        solve = lambda alpha, pull, method=method: exit_time(alpha, pull, method)
-        total = jax.value_and_grad(lambda *both, solve=solve: mapped(solve)(*both).sum(), (0, 1))
-        value, slopes = jax.jit(total)(alphas, 0.8)
-        plain = lambda p, solve=solve: solve(p[0], p[2]) + solve(p[1], p[2])
-        assert_allclose(value, plain([*alphas, 0.8]), 1e-8)
-        assert_allclose(np.append(*slopes), central_difference(plain, [*alphas, 0.8]), 1e-5)
+def check_mapped_gradient(method):
+    """The pull is shared, so its gradient is a sum over the devices."""
+    solve = lambda alpha, pull: exit_time(alpha, pull, method)
+    total = jax.value_and_grad(lambda *both: mapped(solve)(*both).sum(), (0, 1))
+    value, slopes = jax.jit(total)(ALPHAS, 0.8)
+    plain = lambda p: solve(p[0], p[2]) + solve(p[1], p[2])
+    assert_allclose(value, plain([*ALPHAS, 0.8]), 1e-8)
+    assert_allclose(np.append(*slopes), central_difference(plain, [*ALPHAS, 0.8]), 1e-5)
+
+
+def toeplitz_and_paths():
+    check_mapped_gradient(jm.Toeplitz(256, extrapolate=False))
 
     def simulated(alpha, pull):
         sde = jm.SDE(stable(1.5, 0.5), lambda x: -alpha * pull * jnp.tanh(x))
         return jm.simulate(sde, UNIT, 0.1, key=jax.random.key(0), paths=1000).mean
 
-    expected = [exit_time(1.5, alpha * 0.8, GRADED) for alpha in alphas]
-    assert_allclose(jax.jit(mapped(simulated))(alphas, 0.8), expected, 0.12)
+    expected = [exit_time(1.5, alpha * 0.8, GRADED) for alpha in ALPHAS]
+    assert_allclose(jax.jit(mapped(simulated))(ALPHAS, 0.8), expected, 0.12)
 
+
+def graded_and_sweeps():
+    check_mapped_gradient(GRADED)
     used = []
     real = Layout.fetched
 
@@ -61,17 +68,21 @@ def on_two_devices():
         assert_allclose(jm.sweep(lambda a: 2 * a, a=[1, 2, 3]), [2, 4, 6])
     assert set().union(*used) == {jax.devices()[1]}
     with (getattr(jax, "set_mesh", None) or jax.sharding.use_mesh)(jax.make_mesh((2,), ("mine",))):
-        data = jm.sweep(lambda alpha: exit_time(alpha, 0.8, GRADED), alpha=alphas)
-    assert_allclose(data, [exit_time(alpha, 0.8, GRADED) for alpha in alphas], 1e-8)
+        data = jm.sweep(lambda alpha: exit_time(alpha, 0.8, GRADED), alpha=ALPHAS)
+    assert_allclose(data, [exit_time(alpha, 0.8, GRADED) for alpha in ALPHAS], 1e-8)
 
 
-@pytest.mark.quick
-def test_shard_map_a_default_device_and_a_mesh():
+@pytest.mark.parametrize(
+    "part", [pytest.param("graded_and_sweeps", marks=pytest.mark.quick), "toeplitz_and_paths"]
+)
+def test_shard_map_a_default_device_and_a_mesh(part):
     here = Path(__file__).parent
-    program = f"import sys; sys.path[:0] = {[str(here), str(here.parent)]}; import test_contexts"
+    program = (
+        f"import sys; sys.path[:0] = {[str(here), str(here.parent)]}; "
+        f"import support, test_contexts; support.leave_stages_unoptimised(); test_contexts.{part}()"
+    )
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
-    command = [sys.executable, "-W", "error", "-c", f"{program}; test_contexts.on_two_devices()"]
-    subprocess.run(command, env=environment, check=True)
+    subprocess.run([sys.executable, "-W", "error", "-c", program], env=environment, check=True)
 
 
 @pytest.mark.parametrize("method", [GRADED, TOEPLITZ])

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from support import counting_compilations, getoor, stable
 
 import jaxmet as jm
-from jaxmet.tracing import executables
+from jaxmet.tracing import executables, exports
 from jaxmet.tracing.executables import Recent
 from jaxmet.tracing.jaxprs import fingerprint
 from jaxmet.tracing.pieces import batch_size_for
@@ -69,6 +69,7 @@ def test_lowered_stages_are_read_from_the_cache_and_written_again_if_damaged(mon
         executables.forget_executables()
         return jm.sweep(centre(), lam=LAMS, alpha=ALPHAS)
 
+    monkeypatch.setattr(executables, "entry_for", exports.entry_for)
     first, exported, export = swept_afresh(), [], jax.export.export
     monkeypatch.setattr(jax.export, "export", lambda f: exported.append(f) or export(f))
     assert_allclose(swept_afresh(), first, 1e-13)
