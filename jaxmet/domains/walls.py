@@ -6,7 +6,7 @@ tail of the jump measure, and the remainder a quadrature against its density.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -49,19 +49,10 @@ def density_of(jumps: JumpMeasure, side: int, distances: Numbers, terms: Terms) 
     """
     if jumps.is_smooth or terms.panels is None:
         return jumps.side(side, trailing=1).density(distances[:, None] + terms.offsets)
-    return in_numpy(_projection(side)(jumps, distances, terms))
+    return in_numpy(_projected_density(jumps, side, distances, terms))
 
 
-@cache
-def _projection(side: int) -> Callable[[JumpMeasure, Numbers, Terms], Array]:
-    """Return `_projected_density` for one side, compiled, since it loops over the nodes."""
-
-    def projected_density(jumps: JumpMeasure, distances: Numbers, terms: Terms) -> Array:
-        return _projected_density(jumps, side, distances, terms)
-
-    return stage(projected_density)
-
-
+@partial(stage, static=["side"])
 def _projected_density(jumps: JumpMeasure, side: int, distances: Numbers, terms: Terms) -> Array:
     """Return the projection of the density onto each panel's polynomials, over (node, offset)."""
     edges, sign = jnp.asarray(terms.panels), int(SIDES[side])

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
@@ -81,13 +81,12 @@ def _remembered(
     return build(*settings, UnitFoci(*map(np.array, foci)))
 
 
-@lru_cache(maxsize=64)
-def _staged(build: Callable[..., Built], settings: tuple[Hashable, ...]) -> Callable[..., Built]:
-    def geometry(foci: UnitFoci, without_foci: Built) -> Built:
-        is_needed = anywhere_in_batch(jnp.any(foci.sharpness > 0))
-        return lax.cond(is_needed, lambda: build(*settings, foci), lambda: without_foci)
-
-    return stage(geometry)
+@partial(stage, static=["build", "settings"])
+def _geometry(
+    build: Callable[..., Built], settings: tuple[Hashable, ...], foci: UnitFoci, without_foci: Built
+) -> Built:
+    is_needed = anywhere_in_batch(jnp.any(foci.sharpness > 0))
+    return lax.cond(is_needed, lambda: build(*settings, foci), lambda: without_foci)
 
 
 def cached_geometry(
@@ -101,4 +100,4 @@ def cached_geometry(
         return _remembered(build, settings, tuple(tuple(np.ravel(part)) for part in foci))
     zeros = np.zeros(len(foci.position))
     without_foci = cached_geometry(build, settings, UnitFoci(zeros, zeros, zeros, zeros + 1))
-    return _staged(build, settings)(foci, without_foci)
+    return _geometry(build, settings, foci, without_foci)

@@ -30,7 +30,8 @@ from jaxmet.noise.measure import JumpMeasure
 from jaxmet.special.arrays import outer_grid
 from jaxmet.tracing.looping import map_in_batches
 from jaxmet.tracing.pytree import static
-from jaxmet.tracing.values import Numbers, Points, array_module
+from jaxmet.tracing.stages import stage
+from jaxmet.tracing.values import Numbers, Points, array_module, in_numpy
 
 
 class UnitAxis(NamedTuple):
@@ -45,6 +46,27 @@ class UnitAxis(NamedTuple):
     def of_jumps(self, linear: Callable[[JumpMeasure], Numbers]) -> Numbers:
         """Evaluate a linear function of the jumps, with the nodes on its last axis but one."""
         return linear(self.jumps) if self.mixture is None else self.mixture.sum(linear, 1)
+
+
+def _weighted_sum(
+    kernel: Kernel, side: int, jumps: JumpMeasure, distances: Numbers, terms: Terms
+) -> Numbers:
+    """Return Σ_q weights[q]·kernel[q], over (node, the other axis)."""
+    kernels = (kernel(term, side, distances, terms) for term in jumps.terms)
+    return reduce(add, kernels) @ terms.weights
+
+
+@partial(stage, static=["kernel", "side"])
+def _line_by_line(
+    kernel: Kernel, side: int, jumps: JumpMeasure, distances: Numbers, terms: Terms
+) -> Numbers:
+    """Return that sum over (grid line, node), where each line has its own amplitudes."""
+
+    def on_line(line: Array) -> Numbers:
+        along_line = terms._replace(weights=terms.weights[:, line])
+        return _weighted_sum(kernel, side, jumps.row(line), distances, along_line)
+
+    return map_in_batches(on_line, np.arange(jumps.shape[0]), at_once=64)
 
 
 @dataclass(frozen=True)
@@ -64,17 +86,12 @@ class ProductOperator:
     def beyond_wall(self, axis: int, side: int, kernel: Kernel, terms: Terms) -> Numbers:
         """Return Σ_q weights[q]·kernel[q] at each node."""
         jumps = self.jumps[axis].scaled(0.5)  # in lengths of the side
-        xp, distances = array_module(self, terms), self.to_walls[axis][:, side]
-
-        def on_line(measure: JumpMeasure, weights: Numbers) -> Numbers:
-            kernels = (kernel(term, side, distances, terms) for term in measure.terms)
-            return reduce(add, kernels) @ weights
-
+        distances = self.to_walls[axis][:, side]
         if len(jumps.shape) < 2:
-            return xp.moveaxis(on_line(jumps, terms.weights).T, -1, axis)
-        lines = xp.arange(jumps.shape[0]), terms.weights.T  # each has its own amplitudes
-        rates = map_in_batches(lambda line: on_line(jumps.row(line[0]), line[1]), lines, at_once=64)
-        return xp.moveaxis(rates, -1, axis)
+            rates = _weighted_sum(kernel, side, jumps, distances, terms).T
+        else:
+            rates = in_numpy(_line_by_line(kernel, side, jumps, distances, terms))
+        return array_module(rates).moveaxis(rates, -1, axis)
 
 
 @dataclass(frozen=True)

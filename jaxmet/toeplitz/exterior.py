@@ -60,7 +60,7 @@ class _AlongLines:
         values = xp.add(padded, matrix.in_cut_cells(padded))[1:-1, 1:-1]
         rate = walls.rate + matrix.from_neighbours(xp.pad(values, 1))
         # The first half cell beyond each wall has the lattice's value.
-        change = xp.where(np.pad(np.ones(values.shape, bool), 1), 0, padded - walls.padded)
+        change = xp.where(xp.pad(xp.ones(values.shape, bool), 1), 0, padded - walls.padded)
         rate += operator.from_walls(change)
         for axis, (side, end) in product(range(2), enumerate((-1, 0))):
             back = Terms(np.array([0.5 / (len(padded) - 1)]), -change.take(end, axis)[None, 1:-1])

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import reduce
 from itertools import combinations
 from operator import add
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from jaxmet.linalg.tridiagonal import LineLU, line_lu, solve_tridiagonal
 from jaxmet.toeplitz.amplitude import Gains, LongJumps
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.values import Numbers, array_module
+
+Nodal = TypeVar("Nodal", bound=Numbers)
 
 
 def _moved(padded: Numbers, steps: dict[int, int]) -> Numbers:
@@ -47,9 +50,8 @@ class GridMatrix:
             shift = jnp.asarray(resample(jnp.asarray(shift), self.loss.shape, self.reflects))
         return replace(self, loss=self.loss + (shift if self.kept is None else shift / self.kept))
 
-    def masked(self, u: Numbers) -> Array:
-        xp = array_module(self.loss, u)
-        return xp.asarray(u) if self.inside is None else xp.where(self.inside, u, 0)
+    def masked(self, u: Nodal) -> Nodal:
+        return u if self.inside is None else array_module(self.loss, u).where(self.inside, u, 0)
 
     def stencil(self, padded: Numbers) -> Numbers:
         """Apply the neighbours' part of L to values that include the walls.
@@ -111,7 +113,7 @@ class GridMatrix:
         diagonal = jnp.asarray(self.diagonal)
         if self.inside is not None:
             diagonal = jnp.where(self.inside, diagonal, 1)
-        (up, above), (down, below) = (map(self.masked, rates) for rates in (self.up, self.down))
+        up, above, down, below = (jnp.asarray(self.masked(rate)) for rate in self.up + self.down)
         n = len(diagonal)
 
         def block(j: Array) -> Array:

@@ -189,7 +189,7 @@ class UniformOperator:
 
     def guess(self, coarser: Array) -> Array:
         matrix = self.levels[0]
-        return matrix.masked(resample(coarser, matrix.loss.shape, matrix.reflects))
+        return jnp.asarray(matrix.masked(resample(coarser, matrix.loss.shape, matrix.reflects)))
 
     def _inverse(self, cycle: Multigrid) -> Inverse:
         """Return the solver. It stops sooner on a large grid, where each step is costly."""

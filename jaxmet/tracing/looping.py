@@ -6,12 +6,10 @@ The choice waits until the program is lowered, so only the form that will run is
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
@@ -20,7 +18,6 @@ from jax.tree_util import PyTreeDef
 from jaxmet.tracing.contexts import broadcasting
 from jaxmet.tracing.jaxprs import Value
 from jaxmet.tracing.programs import merged, partition
-from jaxmet.tracing.values import is_traced
 
 Result = TypeVar("Result")
 Flat = Callable[..., list[Value]]
@@ -145,14 +142,7 @@ def anywhere_in_batch(condition: Array) -> Array:
 
 
 def map_in_batches(function: Callable[..., Result], items: object, at_once: int) -> Result:
-    """Map over the first axis: one by one on a CPU, to stay in its cache; else in batches.
-
-    The loop is Python's, unless the items are traced.
-    """
-    if not is_traced(items):
-        rows = range(len(jax.tree.leaves(items)[0]))
-        results = [function(jax.tree.map(itemgetter(row), items)) for row in rows]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+    """Map over the first axis: one by one on a CPU, to stay in its cache; else in batches."""
     batched = partial(lax.map, function, batch_size=at_once)
     return lax.platform_dependent(items, cpu=partial(lax.map, function), default=batched)
 

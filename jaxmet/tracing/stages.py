@@ -1,7 +1,7 @@
 """Make stages: functions of arrays that are compiled once, whatever is transformed around them."""
 
-from collections.abc import Callable
-from functools import cache, wraps
+from collections.abc import Callable, Sequence
+from functools import cache, partial, wraps
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -19,11 +19,14 @@ _LITTLE = 10_000  # numbers
 
 
 def stage(
-    function: Callable[Arguments, Result], work: Callable[..., int] | None = None
+    function: Callable[Arguments, Result],
+    work: Callable[..., int] | None = None,
+    static: Sequence[str] = (),
 ) -> Callable[Arguments, Result]:
     """Compile a function as `jax.jit` does, under a name by which a sweep can keep it.
 
-    `work` takes the same arguments, and says how many numbers a plain call goes through.
+    `work` takes the same arguments, and says how many numbers a plain call goes through. The
+    arguments that `static` names are hashable settings, and each of their values compiles anew.
     """
 
     @wraps(function)
@@ -31,12 +34,13 @@ def stage(
         return function(*arguments, **keywords)
 
     named.__name__ = STAGE_PREFIX + function.__name__.lstrip("_")
-    nested = on_each_device(jax.jit(named))
+    jit = partial(jax.jit, named, static_argnames=static)
+    nested = on_each_device(jit())
 
     @cache
     def outermost(optimised: bool) -> Callable[Arguments, Result]:
         """Return the `jit` with compiler options, which only an outermost one may have."""
-        return jax.jit(named, compiler_options=quick_options(optimised, is_alone=True) or None)
+        return jit(compiler_options=quick_options(optimised, is_alone=True) or None)
 
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
