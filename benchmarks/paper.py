@@ -1,4 +1,4 @@
-"""A cold `jaxmet paper`, beside another checkout's: `python benchmarks/paper.py FOLDER`."""
+"""A cold `jaxmet paper`: `python benchmarks/paper.py [another checkout …]`."""
 
 import os
 import subprocess
@@ -18,6 +18,7 @@ def run(checkout: Path) -> None:
 
 
 if __name__ == "__main__":
-    checkouts = Path(__file__).parents[1], Path(sys.argv[1])
-    ours, theirs = (once(partial(run, checkout)) for checkout in checkouts)
-    print(f"{machine()}\n\n{ours:.0f} s, or {ours / theirs:.2f} of the other's {theirs:.0f} s")
+    ours = once(partial(run, Path(__file__).parents[1]))
+    print(f"{machine()}\n\n{ours:.0f} s")
+    for checkout in sys.argv[1:]:
+        print(f"{ours / once(partial(run, Path(checkout))):.2f} of the time of {checkout}")

@@ -153,6 +153,7 @@ def test_with_jumps_the_delay_stops_at_the_first_trial():
     assert found.log_likelihood == pytest.approx(float(logs.sum()), abs=0.01)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_many_conditions_run_in_batches():
     """With only a drift v·gain, the estimate is Σ±gain/Σgain²t, with the variance 1/Σgain²t."""
     times, upper = drawn(200, 1, -1, 1, 0)
