@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import roots_jacobi
 
 from jaxmet.domains.geometry import Geometry
 from jaxmet.inputs.checks import Checks, NoChecks
@@ -43,7 +42,8 @@ Sample = Callable[[Sequence[Numbers]], Numbers]  # f on the outer grid of each a
 _FINE_POINTS = {1: 2**17, 2: 2**10, 3: 2**7}  # on each axis, by dimension
 _LINES = 16  # along each axis of a box, on which steps are located
 _MARGIN = 1e-8  # a fraction of the side; nearer to a wall, a density's values feel the grid's end
-_SPHERE_POINTS = 24  # for each angle
+_ON_A_CIRCLE = {2: 512, 3: 80}  # directions, by dimension
+_OBLIQUE = np.array([[2, -3, 6], [6, -2, -3], [3, 6, 2]]) / 7  # an orthogonal matrix
 _MOST_ERROR = 1e-4  # of ∫|f·u|, from an infinite end
 _LEVEL = 10  # an f that varies by a smaller factor, as an indicator does, magnifies no error
 _LARGEST = 1e250  # stands for an f that overflows, so that its product with a volume is a float
@@ -75,15 +75,19 @@ def _to_nodes(values: Array, weights: Sequence[Numbers]) -> Array:
 
 
 def _sphere(dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return directions, over (coordinate, direction), and their weights in a mean on a sphere."""
-    angles = np.pi * (np.arange(2 * _SPHERE_POINTS) + 0.5) / _SPHERE_POINTS
-    directions, weights = np.stack([np.cos(angles), np.sin(angles)]), np.ones(len(angles))
-    for more in range(3, dim + 1):
-        heights, height_weights = roots_jacobi(_SPHERE_POINTS, (more - 3) / 2, (more - 3) / 2)
-        around = np.kron(directions, np.sqrt(1 - heights**2))
-        directions = np.vstack([around, np.tile(heights, len(weights))])
-        weights = np.kron(weights, height_weights)
-    return directions, weights / weights.sum()
+    """Return directions, over (coordinate, direction), and their weights in a mean on a sphere.
+
+    In 3D they are circles at Gauss's heights. Their axis is oblique, because a step of f that is
+    parallel to them would be found only to within their spacing.
+    """
+    count = _ON_A_CIRCLE[dim]
+    angles = 2 * np.pi * (np.arange(count) + 0.5) / count
+    circle = np.stack([np.cos(angles), np.sin(angles)])
+    if dim == 2:
+        return circle, np.full(count, 1 / count)
+    heights, weights = np.polynomial.legendre.leggauss(count // 2)
+    upright = np.vstack([np.kron(circle, np.sqrt(1 - heights**2)), np.tile(heights, count)])
+    return _OBLIQUE @ upright, np.tile(weights, count) / (2 * count)
 
 
 def _sampled(f: Field, points: Points) -> Numbers:

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import beta, gamma
+from scipy.special import beta, betainc, gamma
 from support import SQUARE, cases, getoor, stable
 
 import jaxmet as jm
@@ -30,6 +30,16 @@ def test_reference_values(case):
         r, angle = np.linspace(0, 0.9, 30)[:, None], np.linspace(0, np.pi / 4, 9)
         true = abs(lattice(r * np.cos(angle), r * np.sin(angle)) - exact(r)).max() / case["met"][0]
         assert 1 < lattice.error / true < 30
+
+
+@pytest.mark.parametrize(("dim", "axis"), [(2, 0), (3, 0), (3, 2)])
+def test_an_integral_over_a_half_space(dim, axis):
+    solution = jm.mean_exit_time(jm.SDE(isotropic(1.5)), jm.Ball(100, dim), method=CHORDS)
+    for edge in (1, 4, 7, 30):
+        found = solution.integral(lambda *x, edge=edge: x[axis] > edge) / solution.integral()
+        # Along an axis, Getoor's solution integrates to (1 − x²)^((α + dim − 1)/2).
+        exact = (1 - betainc(0.5, (1.5 + dim + 1) / 2, (edge / 100) ** 2)) / 2
+        assert abs(found - exact) < 2e-3
 
 
 @pytest.mark.parametrize("dim", [2, 3, 5])
