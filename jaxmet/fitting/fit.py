@@ -14,7 +14,7 @@ from jaxmet.fitting.delays import information_of_steps
 from jaxmet.fitting.likelihood import FirstPassage, checked_model, solve_for
 from jaxmet.fitting.objective import Objective
 from jaxmet.fitting.parameters import Parameters, checked_parameters
-from jaxmet.fitting.polishing import SETTLED, Peak, best_of, peak_near
+from jaxmet.fitting.polishing import SETTLED, Peak, best_of, peak_near, with_earlier_delays
 from jaxmet.fitting.result import Fit
 from jaxmet.fitting.search import rough_maxima
 from jaxmet.graded.method import Graded
@@ -29,6 +29,7 @@ from jaxmet.tracing.resources import rare_collections
 _LEAST_MILLISECONDS = 50
 _FINER_GRIDS = 3  # each has twice the cells
 _LARGEST_MOVE = 0.1  # standard errors, which costs 0.005 of the log-likelihood
+_PROBES = 0.3, 1.0  # standard errors; one alone could land on the next crest of a wave
 _LARGEST_CHANGE = 0.05  # of the log-likelihood between two grids; the finer is then within 0.01
 
 
@@ -77,6 +78,20 @@ def _by_plain_calls(objective: Objective, theta: np.ndarray, method: AnyMethod) 
     return _Checked(logs, error) if np.isfinite(logs).all() else None
 
 
+def _move_of_delays(objective: Objective, peak: Peak, finer: AnyMethod, found: _Checked) -> float:
+    """Return the slope of the grids' difference in the delays, in units of their standard error.
+
+    At early times a coarse grid's logarithm has waves. One trial on a crest makes a false, sharp
+    maximum in the delay, even if both grids happen to agree on its value there.
+    """
+    at_peak, slopes = (found.logs - peak.at.logs).sum(), [0.0]
+    for errors in _PROBES:
+        beside = with_earlier_delays(objective, peak, errors)
+        if beside and (on_finer := _by_plain_calls(objective, beside.theta, finer)):
+            slopes.append(abs((on_finer.logs - beside.logs).sum() - at_peak) / errors)
+    return max(slopes)
+
+
 class _Refined(NamedTuple):
     peak: Peak
     log_likelihood: float
@@ -97,10 +112,10 @@ def _refined(objective: Objective, peak: Peak, progress: Progress) -> _Refined:
         found = _by_plain_calls(objective, peak.at.theta, finer)
         if found is None:
             break
-        change, move = (
-            abs((found.logs - logs).sum()),
-            peak.curvature.move(found.logs - peak.at.logs),
-        )
+        change = abs((found.logs - logs).sum())
+        move = peak.curvature.move(found.logs - peak.at.logs)
+        if move < _LARGEST_MOVE:
+            move = max(move, _move_of_delays(objective, peak, finer, found))
         logs, method = found.logs, finer
         # A polish stalls where the first grid is too coarse for the earliest trials.
         has_moved = move >= _LARGEST_MOVE or (attempt == 0 and peak.promised >= SETTLED)

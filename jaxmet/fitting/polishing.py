@@ -135,6 +135,24 @@ def peak_near(objective: Objective, theta: np.ndarray, curvature: Curvature | No
     return Peak(at, curvature, promised)
 
 
+def with_earlier_delays(objective: Objective, peak: Peak, errors: float) -> Evaluation | None:
+    """Evaluate where the delays are so many standard errors shorter.
+
+    The other parameters do not follow, because a false maximum has false correlations too.
+    """
+    at, parameters = peak.at, objective.parameters
+    is_free = ~parameters.at_bound(at.theta)
+    information = peak.curvature.hessian + information_of_steps(objective.data, at)
+    basis = whitening(information * np.outer(is_free, is_free), parameters.scale) * is_free[:, None]
+    gradient = at.delay_gradients.sum(0) * is_free
+    if not gradient.any():
+        return None
+    standard_error, direction = np.linalg.norm(gradient @ basis), gradient * parameters.scale**2
+    step = errors * standard_error * direction / (gradient @ direction)
+    found = objective(parameters.clipped(at.theta - step), _exact(objective))
+    return found if found.is_finite else None
+
+
 def _after_newton(objective: Objective, at: Evaluation, curvature: Curvature) -> Evaluation:
     """Take one Newton step, unless it clearly loses. A step in the likelihood may lie between."""
     theta = _climb_from(objective, at, curvature).newton(at).theta

@@ -104,6 +104,23 @@ def test_a_coarse_grid_is_refined(data, found):
     )
 
 
+def test_a_wave_of_the_first_grid_is_no_maximum_of_the_delay():
+    """On 65 nodes the log-density has a crest near t = 0.048, at about its true value."""
+
+    def tempered(t0):
+        noise = jm.TemperedStable(1.696, 3.3, 0.8, normalization="stable")
+        return jm.FirstPassage(jm.SDE(noise, 0.894), jm.Interval(-1, 1), 0.052, delay=t0)
+
+    table = {"time": np.array([0.3, *[1.2] * 15]), "up": np.ones(16, bool)}
+    found = jm.fit(tempered, table, {"t0": (0, 0.252, 0.3)}, upper="up")
+    delays = found.values["t0"] + np.array([[-1e-3], [0], [1e-3]])
+    logs = jm.log_likelihood(tempered(0), table["time"] - delays, upper=np.ones((3, 16), bool))
+    below, at, above = logs.sum(1)
+    slope, error = (above - below) / 2e-3, 1e-3 / np.sqrt(abs(2 * at - above - below))
+    assert found.converged and abs(slope * error) < 0.1
+    assert found.stderr["t0"] == pytest.approx(error, rel=0.1)
+
+
 def test_a_stalled_polish_is_repeated_on_a_finer_grid(data, found, monkeypatch):
     sizes, module = [], sys.modules["jaxmet.fitting.fit"]
 
