@@ -79,16 +79,16 @@ def _by_plain_calls(objective: Objective, theta: np.ndarray, method: AnyMethod) 
 
 
 def _move_of_delays(objective: Objective, peak: Peak, finer: AnyMethod, found: _Checked) -> float:
-    """Return the slope of the grids' difference in the delays, in units of their standard error.
+    """Return the most that one trial's error changes, for each standard error of the delays.
 
     At early times a coarse grid's logarithm has waves. One trial on a crest makes a false, sharp
     maximum in the delay, even if both grids happen to agree on its value there.
     """
-    at_peak, slopes = (found.logs - peak.at.logs).sum(), [0.0]
+    at_peak, slopes = found.logs - peak.at.logs, [0.0]
     for errors in _PROBES:
         beside = with_earlier_delays(objective, peak, errors)
         if beside and (on_finer := _by_plain_calls(objective, beside.theta, finer)):
-            slopes.append(abs((on_finer.logs - beside.logs).sum() - at_peak) / errors)
+            slopes.append(abs(on_finer.logs - beside.logs - at_peak).max() / errors)
     return max(slopes)
 
 
