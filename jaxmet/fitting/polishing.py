@@ -85,14 +85,19 @@ def _polished(objective: Objective, at: Evaluation, curvature: Curvature) -> Eva
     return at if is_level(at) else climb.run(evaluate, at, _FINE, is_level)
 
 
+def _covariance_root(objective: Objective, at: Evaluation, hessian: np.ndarray) -> np.ndarray:
+    """Return B for which BBᵀ is about the covariance, with the parameters on a bound held fixed."""
+    is_free = ~objective.parameters.at_bound(at.theta)
+    information = (hessian + information_of_steps(objective.data, at)) * np.outer(is_free, is_free)
+    return whitening(information, objective.parameters.scale) * is_free[:, None]
+
+
 def _best_of_steps(objective: Objective, at: Evaluation, curvature: Curvature) -> Evaluation:
     """Try each delay between other trials, for as long as that gains."""
     data, parameters, hessian = objective.data, objective.parameters, curvature.hessian
     for delay in delays_in(data, at):
         for _ in range(_MOST_HOPS):
-            is_free = ~parameters.at_bound(at.theta)
-            information = (hessian + information_of_steps(data, at)) * np.outer(is_free, is_free)
-            basis = whitening(information, parameters.scale) * is_free[:, None]
+            basis = _covariance_root(objective, at, hessian)
             theta = past_steps(delay, at, hessian, basis @ basis.T, 10 * onset_width(data))
             if theta is None:
                 break
@@ -141,10 +146,8 @@ def with_earlier_delays(objective: Objective, peak: Peak, errors: float) -> Eval
     The other parameters do not follow, because a false maximum has false correlations too.
     """
     at, parameters = peak.at, objective.parameters
-    is_free = ~parameters.at_bound(at.theta)
-    information = peak.curvature.hessian + information_of_steps(objective.data, at)
-    basis = whitening(information * np.outer(is_free, is_free), parameters.scale) * is_free[:, None]
-    gradient = at.delay_gradients.sum(0) * is_free
+    basis = _covariance_root(objective, at, peak.curvature.hessian)
+    gradient = at.delay_gradients.sum(0) * ~parameters.at_bound(at.theta)
     if not gradient.any():
         return None
     standard_error, direction = np.linalg.norm(gradient @ basis), gradient * parameters.scale**2
