@@ -77,7 +77,7 @@ def test_a_leak_against_the_closed_form_on_a_half_line():
     [
         (TEMPERED, MEDIUM, 1e-8),
         (jm.SDE(jm.Kou(2, 0.4, 3, 4), 0.3, 0.5), MEDIUM, 1e-7),
-        (TEMPERED, jm.Toeplitz(512), 3e-4),
+        (TEMPERED, jm.Toeplitz(256), 3e-4),
     ],
 )
 def test_it_agrees_with_the_backward_questions(sde, method, tol):

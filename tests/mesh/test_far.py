@@ -162,7 +162,7 @@ def test_a_mesh_that_no_traced_number_moves_is_shared():
 def test_derivatives_in_a_strike():
     def value(strike):
         put = lambda x: jnp.maximum(strike - x, 0)
-        return jm.expectation(FREE, LINE, put, 1, method=jm.Graded(129))(0.3)
+        return jm.expectation(FREE, LINE, put, 1, method=jm.Graded(257))(0.3)
 
     slope, curvature = jax.jvp(jax.grad(value), (0.5,), (1.0,))
     assert_allclose([slope, curvature], [ndtr(0.2), norm.pdf(0.2)], 1e-4)

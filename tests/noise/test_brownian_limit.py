@@ -71,6 +71,6 @@ def test_noise_on_one_axis_agrees_with_paths():
     """A damped particle with inertia, whose velocity alone is kicked."""
     sde = jm.SDE(jm.Independent(None, stable(1.5, 0.5, 0.5)), lambda x, v: (v, -x - v))
     run = jm.simulate(sde, SQUARE, (0, 0), key=KEY, paths=6000)
-    for method in (jm.Graded(65), jm.Toeplitz(512)):
+    for method in (jm.Graded(65), jm.Toeplitz(256)):
         value = jax.jit(lambda own: jm.mean_exit_time(sde, SQUARE, method=own)(0, 0))(method)
         assert abs(run.mean - value) < 4 * run.stderr + 0.01 * value

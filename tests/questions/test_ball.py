@@ -128,9 +128,9 @@ def test_an_off_centre_disk_as_a_region_with_flat_cells(alpha):
     ("independent", "domain", "method"),
     [
         (True, lambda size: jm.Box((-1, size), (0, 1)), jm.Toeplitz(24)),
-        (True, lambda size: jm.Box((-1, size), (0, 1)), jm.Graded(33)),
-        (True, jm.Ball, jm.Toeplitz(16)),
-        (False, lambda size: jm.Box((-1, size), (0, 1)), jm.Toeplitz(16)),
+        (True, lambda size: jm.Box((-1, size), (0, 1)), jm.Graded(24)),
+        (True, jm.Ball, jm.Toeplitz(24)),
+        (False, lambda size: jm.Box((-1, size), (0, 1)), jm.Toeplitz(24)),
         (False, lambda size: jm.Region(lambda x, y: x + y < 1, SQUARE), jm.Toeplitz(24)),
         (False, jm.Ball, jm.Graded(24)),
     ],
@@ -152,7 +152,7 @@ def test_gradients_in_2d_equal_finite_differences(independent, domain, method):
 
 
 @pytest.mark.parametrize(
-    ("method", "rtol"), [(jm.Graded(24), 1e-3), (jm.Toeplitz(16), 1e-2)], ids=["graded", "toeplitz"]
+    ("method", "rtol"), [(jm.Graded(24), 1e-3), (jm.Toeplitz(24), 1e-2)], ids=["graded", "toeplitz"]
 )
 def test_survival_integrates_to_the_exit_time(method, rtol):
     nodes, weights = np.polynomial.legendre.leggauss(20)

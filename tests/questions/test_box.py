@@ -90,7 +90,7 @@ def test_a_partition_of_the_exterior_sums_to_one(method, tol):
 
 
 @pytest.mark.parametrize(
-    ("method", "tol"), [(jm.Graded(49), 3e-4), (jm.Toeplitz(20), 5e-2)], ids=["graded", "toeplitz"]
+    ("method", "tol"), [(jm.Graded(65), 3e-4), (jm.Toeplitz(64), 5e-2)], ids=["graded", "toeplitz"]
 )
 def test_survival_is_a_product(method, tol):
     times = np.array([0.3, 0.2])

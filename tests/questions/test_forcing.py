@@ -142,7 +142,7 @@ def test_a_sweep_keeps_a_bad_point_apart_and_an_edit_compiles_no_march():
     def survival(push, diffusion, shape=jnp.sin):
         drift = TimeDependent(lambda t, x: push * shape(t) - x)
         sde = jm.SDE(stable(1.5, 0.1), drift, TimeDependent(lambda t, x: 1 - diffusion * t))
-        return jm.survival_probability(sde, UNIT, 1.0, method=jm.Graded(33))(0.2)
+        return jm.survival_probability(sde, UNIT, 1.0, method=jm.Graded(65))(0.2)
 
     with pytest.warns(RuntimeWarning, match="1 of 2 points"):
         found = jm.sweep(survival, push=[0.5], diffusion=[0.5, 2])

@@ -25,7 +25,7 @@ from jaxmet.linalg.arnoldi import eigenpairs
 
 LINE = jm.Interval(-np.inf, np.inf)
 X = np.linspace(-0.9, 0.9, 7)
-SMALL = jm.Toeplitz(32)
+SMALL = jm.Toeplitz(64)
 CAUCHY_RATES = 1.1577738837, 2.7547547422  # published, for the Cauchy process in (−1, 1)
 
 
@@ -103,7 +103,7 @@ def test_a_sweep_of_rates():
     np.testing.assert_allclose(found, list(SLOWEST_RATES.values()), 1e-8)
 
 
-@pytest.mark.parametrize("method", [jm.Graded(33), jm.Toeplitz(512)])
+@pytest.mark.parametrize("method", [jm.Graded(65), jm.Toeplitz(256)])
 def test_every_new_question_exports_for_cuda(method):
     def everything(lam):
         sde = jm.SDE(stable(1.5, lam), jnp.negative)

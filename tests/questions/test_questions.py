@@ -96,7 +96,7 @@ def test_a_partition_sums_to_one(method, tol):
 def test_escape_gradients():
     def chance(p):
         return jm.escape_probability(
-            jm.SDE(stable(p[0], p[1])), UNIT, [jm.Interval(p[2], np.inf)], method=jm.Graded(97)
+            jm.SDE(stable(p[0], p[1])), UNIT, [jm.Interval(p[2], np.inf)], method=jm.Graded(65)
         )(0.2)
 
     both, point = jax.jit(jax.value_and_grad(chance)), np.array([1.2, 0.5, 1.4])
@@ -139,7 +139,7 @@ def test_brownian_survival_and_its_derivatives():
 
     def ours(d, t):
         return jm.survival_probability(
-            jm.SDE(stable(1, kappa=0), diffusion=d), UNIT, t, method=jm.Graded(129)
+            jm.SDE(stable(1, kappa=0), diffusion=d), UNIT, t, method=GRADED
         )(0)
 
     d, t = np.array([1.0, 0.5, 2.0]), np.array([0.3, 2.0, 0.05])

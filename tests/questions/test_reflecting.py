@@ -68,7 +68,7 @@ def test_gradients_equal_finite_differences():
     def both(p):
         domain = jm.Interval(jm.Reflecting(p[2]), 1)
         solution = jm.mean_exit_time(
-            jm.SDE(stable(p[0], p[1]), lambda x: -x), domain, method=jm.Graded(97)
+            jm.SDE(stable(p[0], p[1]), lambda x: -x), domain, method=jm.Graded(65)
         )
         return solution(0.3) + solution(p[2])
 

@@ -9,7 +9,7 @@ from support import GRADED, UNIT, operator_of, stable
 
 import jaxmet as jm
 
-PLAIN = jm.Toeplitz(128, extrapolate=False)
+PLAIN = jm.Toeplitz(256, extrapolate=False)
 TIMES = np.geomspace(1e-3, 30, 6)
 
 

@@ -8,13 +8,13 @@ from support import GRADED, OFF, RIGHT, UNIT, stable
 
 import jaxmet as jm
 
-SMALL = jm.Graded(33)
+SMALL = jm.Graded(65)
 
 
 def survival(p):
     """Of α, the right end, the time and the point."""
     return jm.survival_probability(
-        jm.SDE(stable(p[0])), jm.Interval(0, p[1]), p[2], method=jm.Graded(9)
+        jm.SDE(stable(p[0])), jm.Interval(0, p[1]), p[2], method=SMALL
     )(p[3])
 
 

@@ -19,7 +19,8 @@ from jaxmet.questions import steady
 
 # α, λ, κ, β, d, the right end, the point, and a number that the drift closes over
 POINT = np.array([1.3, 0.4, 0.8, 0.3, 0.05, 1.2, 0.31, 0.7])
-METHODS = [jm.Toeplitz(300), jm.Graded(97)]
+METHODS = [jm.Toeplitz(256), jm.Graded(65)]
+TINY = 24  # in the plane, for programs that are lowered but never run
 pytestmark = pytest.mark.parametrize("method", METHODS, ids=["toeplitz", "graded"])
 
 
@@ -159,7 +160,7 @@ def test_an_unused_error_estimate_costs_nothing(method):
 def test_solves_and_gradients_export_for_cuda(method):
     def everything(p):
         small, sde = (
-            type(method)(24),
+            type(method)(TINY),
             jm.SDE(jm.Independent(stable(p[0], p[1]), stable(p[0])), (0.1, 0.2)),
         )
         flat = jm.mean_exit_time(sde, SQUARE, method=small)(0, 0)
@@ -179,7 +180,7 @@ def test_no_batched_lapack_call_on_a_cpu(method):
     """Two of those at once can block XLA's whole thread pool."""
 
     def everything(p):
-        small, sde = type(method)(13), jm.SDE(jm.Independent(stable(p[0], p[1]), stable(p[0])))
+        small, sde = type(method)(TINY), jm.SDE(jm.Independent(stable(p[0], p[1]), stable(p[0])))
         flat = jm.survival_probability(sde, SQUARE, 1.0, method=small)
         disk = jm.mean_exit_time(jm.SDE(jm.Isotropic(p[0], p[1])), jm.Ball(), method=small)
         return value(method)(p) + flat(0, 0) + flat.error + disk(0, 0)

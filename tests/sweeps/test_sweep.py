@@ -25,7 +25,7 @@ from jaxmet.tracing.resources import quick_options
 def test_values_gradients_and_failed_points():
     def centre(alpha, kappa):
         return jm.mean_exit_time(
-            jm.SDE(jm.TemperedStable(alpha, 0, kappa)), UNIT, method=jm.Graded(97)
+            jm.SDE(jm.TemperedStable(alpha, 0, kappa)), UNIT, method=jm.Graded(257)
         )(0)
 
     def both(alpha, kappa):
