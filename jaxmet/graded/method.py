@@ -85,6 +85,9 @@ class _WholeDifference:
         is_interval = coarser.domain.dim == 1 and coarser.domain.is_bounded
         return replace(self, checks_margins=is_interval and not coarser.jumps.axes[0].is_smooth)
 
+    def shared_error(self, coarser: Equation) -> float:
+        return 0.0
+
     def factor(self, ratio: float) -> float:
         return 0.0
 

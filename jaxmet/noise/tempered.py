@@ -20,7 +20,7 @@ from jaxmet.tracing.pytree import pytree
 from jaxmet.tracing.values import Numbers, array_module, special_module, without_derivatives
 
 _HEAD = 64  # cells summed directly; beyond them two Euler–Maclaurin terms are good to 1e-13
-_COARSE = 3.0  # from this μ on, the ζ expansion in μ is useless and the head holds the whole sum
+_COARSE = 1.1  # from this μ on, the ζ expansion in μ is 1% off, and the head holds the whole sum
 NORMALIZATIONS = ("tempered", "stable", "unit")
 _NO_JUMPS = 50.0  # tempering lengths, beyond which the first moment no longer grows
 _MOST_TEMPERING, _TERMS = 1.0, 11  # λ·cut, and the terms of e^(−λy) that then give seven digits

@@ -202,11 +202,12 @@ def _assessed(
 
 
 def _for_equation(criteria: Criteria, jumps: LevyTriplet, sampled: Sampled) -> Criteria:
-    """Let the estimator see what order the equation allows, and add the error of a law's table."""
+    """Let the estimator see what order the equation allows, and add the errors that grids share."""
     coarser = equation_of(jumps, sampled.domain, sampled.samples[1])
-    unresolved = criteria.unresolved
+    shared = criteria.estimator.shared_error(coarser)
     if not sampled.noise.is_tempered_stable:
-        unresolved = unresolved._replace(relative=unresolved.relative + _quadrature_error(coarser))
+        shared = shared + _quadrature_error(coarser)
+    unresolved = criteria.unresolved._replace(relative=criteria.unresolved.relative + shared)
     estimator = criteria.estimator.for_equation(coarser)
     return replace(criteria, unresolved=unresolved, estimator=estimator)
 

@@ -90,10 +90,13 @@ class Estimator(Protocol):
 
     @property
     def reads_equation(self) -> bool:
-        """Tell whether `for_equation` may change it."""
+        """Tell whether `for_equation` or `shared_error` has anything to say."""
 
     def for_equation(self, coarser: Equation) -> "Estimator":
         """Return it with the order that the equation on the second grid shows."""
+
+    def shared_error(self, coarser: Equation) -> Numbers | float:
+        """Return the relative error that all grids have alike, and no difference shows."""
 
     def factor(self, ratio: float) -> Numbers | float:
         """Return the multiple of two grids' difference that extrapolation adds."""

@@ -19,6 +19,7 @@ from jaxmet.special.arrays import magnitude
 from jaxmet.special.limits import Limits
 from jaxmet.toeplitz.grid import GridSettings
 from jaxmet.toeplitz.neighbours import fitting_weight
+from jaxmet.toeplitz.overshoot import overshoot_error
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.stages import jit_if_traced
 from jaxmet.tracing.values import Numbers, array_module, without_derivatives
@@ -77,14 +78,11 @@ class Richardson:
     has_other_laws: bool = static()  # than tempered stable
     order: _Order = _Order(np.zeros(()), np.zeros(()))
     checks_margins: ClassVar[bool] = False
+    reads_equation: ClassVar[bool] = True
 
     @property
     def extrapolates(self) -> bool:
         return self.settings.extrapolates
-
-    @property
-    def reads_equation(self) -> bool:
-        return self.has_other_laws or self.settings.may_fit
 
     def for_equation(self, coarser: Equation) -> "Richardson":
         """Return it with the order that the second grid's equation shows."""
@@ -93,6 +91,9 @@ class Richardson:
             weight = fitting_weight(coarser, np.array(self.settings.finest))
             order = _Order(weight + (1 - weight) * order.second, (1 - weight) * order.in_doubt)
         return replace(self, order=order)
+
+    def shared_error(self, coarser: Equation) -> Numbers:
+        return overshoot_error(coarser)
 
     def factor(self, ratio: float) -> Numbers | float:
         """Return the error of a grid over its difference from one that is so much coarser."""

@@ -190,6 +190,23 @@ def test_a_source_that_no_sample_of_a_plane_finds_gets_a_warning():
         jm.solve(jm.SDE(None, None, 1), plane, source=spot, killing=1, method=jm.Graded(65))
 
 
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda spot, **how: jm.solve(source=lambda x, y: 1 + spot(x, y), killing=0.5, **how),
+        lambda spot, **how: jm.solve(source=1, killing=lambda x, y: 0.5 + spot(x, y), **how),
+    ],
+    ids=["source", "killing"],
+)
+def test_a_distant_spot_between_the_nodes_of_a_plane_counts_in_the_error(ask):
+    """Paths are killed long before they get far, so the spot decides the answer within it."""
+    plane, place = jm.Box((-np.inf, np.inf), (-np.inf, np.inf)), (70.0, -40.0)
+    spot = lambda x, y: 100 * (np.hypot(x - place[0], y - place[1]) < 3)
+    with pytest.warns(RuntimeWarning, match="estimated error"):
+        found = ask(spot, sde=jm.SDE(None, None, 1), domain=plane, method=jm.Graded(65))
+    assert found(*place) == pytest.approx(2)  # no node has seen it
+
+
 @pytest.mark.parametrize("name", ["a band of source, before a wall", "a kink on the line"])
 def test_vmap_without_jit_plans_in_few_programs(name):
     family, cases = FAR["FAMILIES"][name], [FAR["random_case"](seed) for seed in (1, 2)]

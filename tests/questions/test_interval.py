@@ -227,6 +227,23 @@ def test_strong_tempering_on_the_uniform_grid(alpha):
     assert true_error(uniform, exact(middle(UNIT)), middle(UNIT)) < min(3 * uniform.error, 5e-3)
 
 
+@pytest.mark.parametrize("radius", [1, 100])
+@pytest.mark.parametrize("decay", [3e3, 1e4, 1e5])
+def test_the_uniform_grid_owns_up_to_jumps_shorter_than_its_cells(decay, radius):
+    """Jumps of density e^(−η|y|) overshoot by 1/η. By Wald, σ²·u(0) = (R + 1/η)² + 1/η²."""
+    eta = decay / radius
+    found = met(jm.Kou(decay**2 / 2, 0.5, eta, eta), jm.Interval(-radius, radius), None)
+    assert abs(found(0.0) - (1 + 1 / decay) ** 2 - decay**-2) < found.error < 10 / decay
+
+
+@pytest.mark.parametrize("alpha", [0.2, 1.5, 1.99])
+@pytest.mark.parametrize("lam", [3e3, 5e3, 1e4, 1e5])
+def test_tempering_within_one_cell_of_the_uniform_grid(alpha, lam):
+    noise = stable(alpha, lam, lam ** (2 - alpha))
+    exact, uniform = (met(noise, method=method) for method in (GRADED, TOEPLITZ))
+    assert true_error(uniform, exact(middle(UNIT)), middle(UNIT)) < uniform.error < 5e-3
+
+
 @pytest.mark.parametrize("case", cases("strong_tempering"))
 def test_strong_tempering(case):
     solution = jm.mean_exit_time(*interval_problem(case), method=GRADED)

@@ -13,9 +13,9 @@ SMALL = jm.Graded(65)
 
 def survival(p):
     """Of α, the right end, the time and the point."""
-    return jm.survival_probability(
-        jm.SDE(stable(p[0])), jm.Interval(0, p[1]), p[2], method=SMALL
-    )(p[3])
+    return jm.survival_probability(jm.SDE(stable(p[0])), jm.Interval(0, p[1]), p[2], method=SMALL)(
+        p[3]
+    )
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
