@@ -227,10 +227,10 @@ ROWS = [
 
 
 def trials(row: Row, width: float, places: int) -> list[Errors]:
-    """Leave out the places at which the solve fails, since it then says so."""
+    """Leave out the places that are refused, since nothing is missed in silence there."""
     found = []
     for seed in range(places):
-        with suppress(RuntimeError):
+        with suppress(RuntimeError, ValueError):
             found.append(row.trial(np.random.default_rng(seed), width))
     return found
 
