@@ -193,7 +193,8 @@ def simulated(dim: int, random: Random, width: float) -> Errors:
 
 
 def simulated_on_a_half_line(random: Random, width: float) -> Errors:
-    place = 10 ** random.uniform(-3, 3)
+    """This system has no length of its own, so its scale is 1."""
+    place = 10 ** random.uniform(0, 4)
     drift = lambda x: -jnp.where(abs(x / place - 1) < width / 2, width, 1.0)
     domain, key = jm.Interval(0, np.inf), jax.random.key(0)
     run = jm.simulate(jm.SDE(None, drift), domain, 2 * place, key=key, paths=2)
