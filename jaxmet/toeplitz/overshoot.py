@@ -27,14 +27,16 @@ def overshoot_error(coarser: Equation) -> Numbers:
     for axis, length in enumerate(equation.domain.lengths):
         h = length / (equation.source.shape[axis] + 1)
         amplitude = fields.amplitude[axis].max() if fields.amplitude else 1.0
-        sides = equation.jumps.on_axis(axis).sides()
-        second = amplitude**2 * sides.second_moment(h / amplitude * _LENGTHS[:, None]).sum(-1)
+        jumps, lengths = equation.jumps.on_axis(axis), h / amplitude * _LENGTHS[:, None]
+        second = amplitude**2 * jumps.sides().second_moment(lengths).sum(-1)
         third = xp.cumsum(xp.diff(second) * _MEAN_LENGTH * h * _LENGTHS[1:])
         growth = third[-1] / (third[-2] + 1e-300)
         is_short = xp.clip((_ALL_SEEN - growth) / (_ALL_SEEN - _NONE_SEEN), 0, 1)
-        variance = second[-2] + fields.diffusion[axis].mean() + 1e-300
-        shift = is_short * third[-2] / (3 * variance)
-        # A drift makes a layer of width variance/(2f), but none thinner than a cell.
+        # Short jumps hardly matter where the drift or long jumps cross a cell sooner.
         speed = magnitude(fields.drift[axis]).max()
-        errors.append(shift * (_STEEPEST / length + 2 * speed / (variance + 2 * speed * h)))
+        others = speed * h + jumps.crossing_rate(length / amplitude) * h**2
+        variance = second[-2] + fields.diffusion[axis].mean() + others + 1e-300
+        shift = is_short * third[-2] / (3 * variance)
+        slope = _STEEPEST / length + 2 * speed / variance  # a drift makes a layer at the wall
+        errors.append(shift * slope)
     return xp.nan_to_num(xp.stack(errors).max())

@@ -244,6 +244,11 @@ def test_tempering_within_one_cell_of_the_uniform_grid(alpha, lam):
     assert true_error(uniform, exact(middle(UNIT)), middle(UNIT)) < uniform.error < 5e-3
 
 
+def test_short_jumps_add_no_error_where_the_drift_outweighs_them():
+    found = met(stable(0.5, 1e4, 1e-3), method=TOEPLITZ, drift=2)
+    assert abs(found(0.0) - 0.5) < 1e-6 and found.error < 1e-5
+
+
 @pytest.mark.parametrize("case", cases("strong_tempering"))
 def test_strong_tempering(case):
     solution = jm.mean_exit_time(*interval_problem(case), method=GRADED)

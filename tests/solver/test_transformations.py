@@ -19,7 +19,7 @@ from jaxmet.questions import steady
 
 # α, λ, κ, β, d, the right end, the point, and a number that the drift closes over
 POINT = np.array([1.3, 0.4, 0.8, 0.3, 0.05, 1.2, 0.31, 0.7])
-METHODS = [jm.Toeplitz(256), jm.Graded(65)]
+METHODS = [jm.Toeplitz(300), jm.Graded(65)]  # at 300 cells, two grids share their coarsest level
 TINY = 24  # in the plane, for programs that are lowered but never run
 pytestmark = pytest.mark.parametrize("method", METHODS, ids=["toeplitz", "graded"])
 
