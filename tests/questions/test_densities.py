@@ -125,8 +125,8 @@ def test_mass_is_survival_and_adds_up_to_the_exit_time(method, accuracy):
 @pytest.mark.parametrize(
     ("domain", "method"),
     [
-        (SQUARE, jm.Graded(65)),
-        (jm.Region(lambda x, y: abs(x) + abs(y) < 1, SQUARE), jm.Toeplitz(64)),
+        (SQUARE, jm.Graded(41)),
+        (jm.Region(lambda x, y: abs(x) + abs(y) < 1, SQUARE), jm.Toeplitz(32)),
     ],
 )
 def test_in_the_plane_mass_is_survival(domain, method):
@@ -139,7 +139,7 @@ def test_in_the_plane_mass_is_survival(domain, method):
 
 def test_on_a_box_it_is_a_product():
     sde = jm.SDE(jm.Independent(stable(1.5, 0.5, beta=0.4), stable(1.2)), lambda x, y: (-x, 0 * y))
-    found = jm.density(sde, SQUARE, (0.3, 0.1), [0.2, 0.5], method=jm.Graded(65))
+    found = jm.density(sde, SQUARE, (0.3, 0.1), [0.2, 0.5], method=jm.Graded(41))
     across = jm.density(PULLED, UNIT, 0.3, [0.2, 0.5], method=GRADED)
     up = jm.density(jm.SDE(stable(1.2)), UNIT, 0.1, [0.2, 0.5], method=GRADED)
     assert_close(found(SHARES, -SHARES), across(SHARES) * up(-SHARES), 3e-3)
@@ -155,7 +155,7 @@ def test_a_histogram_of_paths_agrees():
 
 
 def test_on_a_ball():
-    disk, method, times = jm.Ball(), jm.Graded(64), np.array([0.1, 0.4])
+    disk, method, times = jm.Ball(), jm.Graded(48), np.array([0.1, 0.4])
     found = jm.density(
         jm.SDE(jm.Isotropic(2.0, normalization="stable")), disk, (0, 0), times, method=method
     )
@@ -171,7 +171,7 @@ def test_on_a_ball():
         jm.density(sde, disk, (0.1, 0), times, method=method)
 
 
-@pytest.mark.parametrize("method", [jm.Graded(65), jm.Toeplitz(256, extrapolate=False)])
+@pytest.mark.parametrize("method", [jm.Graded(65), jm.Toeplitz(128, extrapolate=False)])
 def test_derivatives_and_bad_points(method):
     def values(p):
         sde = jm.SDE(stable(p[0], p[1]), jnp.negative)

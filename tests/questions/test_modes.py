@@ -25,7 +25,7 @@ from jaxmet.linalg.arnoldi import eigenpairs
 
 LINE = jm.Interval(-np.inf, np.inf)
 X = np.linspace(-0.9, 0.9, 7)
-SMALL = jm.Toeplitz(64)
+SMALL = jm.Toeplitz(32)
 CAUCHY_RATES = 1.1577738837, 2.7547547422  # published, for the Cauchy process in (−1, 1)
 
 

@@ -89,7 +89,7 @@ def test_brownian_motion_has_levys_law():
     ("sde", "domain", "target", "method", "accuracy"),
     [
         (PULLED, UNIT, RIGHT, GRADED, 1e-8),
-        (jm.SDE(jm.Isotropic(1.2)), SQUARE, jm.Box((1, 9), (-9, 9)), jm.Toeplitz(64), 1e-3),
+        (jm.SDE(jm.Isotropic(1.2)), SQUARE, jm.Box((1, 9), (-9, 9)), jm.Toeplitz(32), 1e-3),
     ],
 )
 def test_it_adds_up_to_the_escape_probability(sde, domain, target, method, accuracy):

@@ -11,7 +11,7 @@ import jaxmet as jm
 
 R = jm.Reflecting
 X, Y = np.array([0, 0.5, -0.8, 0.85]), np.array([0, -0.8, 0.85, 0.2])
-SMALL, PLANE = jm.Toeplitz(256), jm.Graded(65)
+SMALL, PLANE = jm.Toeplitz(128), jm.Graded(65)
 WALLED = jm.Box((R(-1), 1), (R(-1), R(1)))
 ISOTROPIC = jm.Isotropic(1.2, 0.5, normalization="stable")
 NOISES = pytest.mark.parametrize(
