@@ -266,9 +266,12 @@ def walls_table() -> None:
     ratios: dict[str, list[np.ndarray]] = {"Graded": [], "Toeplitz": []}
     for sde, domain, _ in map(random_system, range(0, 400, 4)):
         x = domain.a + (domain.b - domain.a) * np.r_[0.01, 0.99, np.linspace(0.05, 0.95, 19)]
+        try:
+            truth = jm.mean_exit_time(sde, domain, method=jm.Graded(1025))
+        except RuntimeError:
+            continue
         for name, found in ratios.items():
             try:
-                truth = jm.mean_exit_time(sde, domain, method=jm.Graded(1025))
                 solution = jm.mean_exit_time(sde, domain, method=getattr(jm, name)())
             except RuntimeError:
                 continue
