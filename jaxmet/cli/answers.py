@@ -123,6 +123,7 @@ def show(request: Request, data: Dataset, record: files.Record, uncertainty: Var
 
 
 def warn_of_missing_derivatives(results: Variables) -> None:
+    """Warn of each derivative that is not finite at a point where the value is."""
     for name, values in results.items():
         if name.startswith("du_d") and not np.isfinite(values[np.isfinite(results["u"])]).all():
             cause = _NOT_FINITE.get(name, _UNSOLVED)

@@ -37,6 +37,7 @@ def equals(table: Table, name: str, value: str) -> np.ndarray:
 
 
 def _some_values(words: Series) -> str:
+    """List the first few distinct words of a column, for a message."""
     values = [word[:20] for word in words[words != ""].unique()[:7]]
     return ", ".join(map(repr, values[:6])) + (", …" if len(values) > 6 else "")
 

@@ -40,6 +40,7 @@ def jaxmet() -> None:
 
 
 def _style(flags: Flags) -> Style:
+    """Return the contour levels of --levels: a count if that is one whole number, else a list."""
     if flags["levels"] is None:
         return {}
     levels = numbers("--levels", flags["levels"])

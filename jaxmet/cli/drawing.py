@@ -37,6 +37,7 @@ def draw_solution(figure: Figure, answer: Answer, style: Style) -> None:
 def draw_sweep(
     figure: Figure, data: Dataset, quantity: str, logarithmic: Collection[str], style: Style
 ) -> None:
+    """Draw a sweep's values or rates, and beside them a panel for each derivative."""
     shown = "rate" if "rate" in data.data_vars else "u"  # a sweep of modes shows their rates
     names = [shown, *(str(key) for key in data.data_vars if str(key).startswith(f"d{shown}_d"))]
     for ax, name in zip(_panels(figure, len(names)), names):

@@ -26,6 +26,7 @@ _IN_UNITS = re.compile(r"(.+?)\s*/\s*([1-9]\d*(?:e\d+)?)")
 
 
 def _lines(table: Table, chosen: np.ndarray) -> str:
+    """Name the first few lines of the file that hold the chosen rows, for a message."""
     lines = list(map(str, table.cells.index[chosen][:6]))
     return f"line{'s' * (len(lines) > 1)} {', '.join(lines[:5])}{', …' * (len(lines) > 5)}"
 

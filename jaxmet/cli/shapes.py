@@ -114,6 +114,7 @@ def _is_inequality(text: str) -> bool:
 
 
 def _region(reader: Reader, name: str, text: str, frame: jm.Interval | jm.Box) -> jm.Region:
+    """Return the part of a box in which a flag's inequality holds, or refuse the text."""
     test = reader.field(name, text, 2)
     if not callable(test) or not _is_inequality(text):
         raise ValueError(f"{flag(name)} must be an inequality in x and y, such as 'x^2 + y^2 < 1'.")

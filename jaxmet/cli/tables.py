@@ -52,6 +52,7 @@ def _text(path: Path) -> str:
 
 
 def _cells(line: str, separator: str) -> list[str]:
+    """Split one line of a CSV file into its cells, without the spaces around them."""
     reader = csv.reader(
         [line.strip(" ")[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True
     )

@@ -71,11 +71,13 @@ def _followed(velocity: Velocity, starts: Numbers, goal: Numbers | float = np.in
     """Follow the flow until each path comes to rest, runs off, or is captured by the goal."""
 
     def advanced(now: _Paths) -> _Paths:
+        """Take a few steps, and note which paths are still under way."""
         later = repeat(lambda paths: _step(velocity, paths), now, _STEPS_AT_ONCE)
         is_moving = (_size(later.x - now.x) > _AT_REST) & (_size(later.x) < _RUN_OFF)
         return later._replace(is_moving=is_moving & (_size(later.x - goal) > _CAPTURED))
 
     def moving_ones_advanced(now: _Paths) -> _Paths:
+        """Advance only the paths that are under way."""
         if is_traced(now):
             return _Paths(*(xp.where(now.is_moving, *pair) for pair in zip(advanced(now), now)))
         chosen = np.flatnonzero(now.is_moving)
@@ -98,6 +100,7 @@ def _crossings(is_captured: Callable[[Numbers], Numbers], inside: Numbers) -> li
     starts_inside, sections = lines[axis, link, line], np.arange(1, _SECTIONS)[:, None]
 
     def narrowed(state: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
+        """Cut each link's bracket into sections, and keep the first that holds the edge."""
         lower, width = state[0], state[1] / _SECTIONS
         along, across = xp.broadcast_arrays(link + lower + width * sections, line)
         points = xp.stack([xp.where(axis, across, along), xp.where(axis, along, across)])
@@ -143,6 +146,8 @@ class _Lattice:
 
 @pytree
 class BasinGeometry(RegionGeometry):
+    """This region's function is a `_Lattice`."""
+
     def forbid_shape_derivatives(self) -> None:
         """Do nothing, since the ends of its box carry NaN for those derivatives."""
 

@@ -46,6 +46,7 @@ class Plane(NamedTuple):
         """
 
         def offsets(cells: Cells, other: Cells, turn: float) -> np.ndarray:
+            """Return each point's offset from its cell's middle, in widths, over (cell, line)."""
             lines = other.lower.shape[-1]
             spread = (turn * (abs(np.arange(lines) - (lines - 1) / 2) + 0.5)) % 1 - 0.5
             return (-1) ** np.arange(cells.lower.shape[-1])[:, None] * spread

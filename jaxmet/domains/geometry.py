@@ -121,6 +121,7 @@ class Geometry(ABC):
         return any(isinstance(side, Unbounded) and side.growth is not None for side in self.sides)
 
     def in_thin_front(self, points: Points) -> Numbers:
+        """Return which points lie on the path of a front that is too thin for any grid."""
         return reduce(or_, (side.in_thin_front(x) for side, x in zip(self.sides, points)))
 
     def log_weight(self, points: Points) -> Numbers | None:
@@ -180,6 +181,7 @@ class Frame(Geometry):
         return None
 
     def without_weight(self) -> "Frame":
+        """Return the frame on which the unknown is u itself, and not u/W."""
         return self
 
     def clamped(self, x: Array) -> Array:
@@ -197,7 +199,8 @@ class Frame(Geometry):
         """Return the distance to the wall: along each axis on a box, else the same for all."""
 
     @abstractmethod
-    def nearest_wall(self, x: Array) -> Wall: ...
+    def nearest_wall(self, x: Array) -> Wall:
+        """Return the distance, the normal and the curvature of each point's nearest wall."""
 
 
 @pytree
@@ -234,6 +237,7 @@ class BoxGeometry(Frame):
         return BoxGeometry(tuple(sides))
 
     def _to_ends(self, x: Array) -> tuple[Array, Array]:
+        """Return the distances to the lower and the upper ends, over (axis, point)."""
         below = jnp.stack([coordinate - side.a for side, coordinate in zip(self.sides, x)])
         above = jnp.stack([side.b - coordinate for side, coordinate in zip(self.sides, x)])
         return below, above
@@ -246,6 +250,7 @@ class BoxGeometry(Frame):
         return below, jnp.where(right, jnp.maximum(above, otherwise), above)
 
     def clearance(self, x: Array) -> Array:
+        """Return the distance to an end along each axis; on the line, one that grows with |x|."""
         nearest = jnp.minimum(*self._to_exits(x, _NEAR_MIRROR * self.lengths[:, None]))
         middles = jnp.array([side.middle for side in self.sides])[:, None]
         return jnp.where(nearest < np.inf, nearest, self.lengths[:, None] + abs(x - middles))

@@ -131,6 +131,7 @@ def _split_panels(values_at: Callable[[Numbers], Numbers], dim: int, decay: floa
     first = _Panels(edges[:-1], edges[1:], xp.pad(roughness, (0, spare)), used)
 
     def split(now: _Panels) -> _Panels:
+        """Cut the roughest panel into four, of which three take empty slots."""
         worst = now.roughness.argmax()
         cuts = now.lower[worst] + (now.upper[worst] - now.lower[worst]) * np.linspace(0, 1, 5)
         is_slot = np.arange(size)[:, None] == xp.append(worst, now.used + np.arange(3))
@@ -180,6 +181,7 @@ def _beyond(values: Numbers, rule: Terms, reach: float) -> WallData:
 
 
 def _ray(sampling: SamplingGrids, axis: int, rightward: bool) -> _Ray:
+    """Return the ray through one wall, with the tempering of the jumps that go that way."""
     side, decay = sampling.sides[axis], 0.0
     if sampling.decay_rates is not None:
         per_length = sampling.decay_rates[axis][not rightward] * concrete(side.length)

@@ -218,6 +218,7 @@ def _checked_side(interval: Interval, checks: Checks, name: str, is_domain: bool
 def checked_sides(
     shape: Interval | Box, checks: Checks, name: str = "domain", is_domain: bool = True
 ) -> tuple[Side, ...]:
+    """Check the ends of an interval or a box. Only a domain's infinite ends get a special side."""
     intervals = [_as_interval(side) for side in _given_sides(shape)]
     if not intervals:
         raise ValueError("A Box needs at least one side, as in Box((-1, 1), (0, 2)).")
@@ -231,6 +232,7 @@ def refuse_reflecting(sides: tuple[Side, ...], what: str) -> tuple[Side, ...]:
 
 
 def region_box(region: Region) -> Box:
+    """Return a region's box, after checking that it has two sides and a function."""
     box = Box(*region.box) if isinstance(region.box, tuple | list) else region.box
     if not (callable(region.inside) and isinstance(box, Box) and len(_given_sides(box)) == 2):
         raise ValueError(term(BAD_REGION, region))

@@ -249,6 +249,7 @@ class Unbounded(Side):
         return xp.where(x < lowest, lowest, xp.where(x > highest, highest, x))
 
     def drift_growth(self, x: Numbers, cutoff_divisor: float = 1.0) -> Numbers:
+        """Return (distance/cutoff)^power beyond the cutoff, and 1 within it."""
         xp, (left, right) = array_module(self, x), self.cutoffs
         offset = x - self.origin
         cutoff = Cutoff(*(xp.where(offset < 0, *pair) for pair in zip(left, right)))

@@ -123,6 +123,7 @@ class BoxTargets(Exterior, WallExterior):
         cuts = [xp.sort(axis_ends) for axis_ends in ends]
 
         def spanned(box: int, axis: int) -> Numbers:
+            """Return which pieces of an axis lie within a box."""
             lower, upper = ends[axis][2 * box], ends[axis][2 * box + 1]
             return along((lower <= cuts[axis][:-1]) & (cuts[axis][1:] <= upper), axis, dim)
 

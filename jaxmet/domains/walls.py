@@ -134,7 +134,8 @@ class WallExterior(ABC):
     """This is the `SampledExterior` of an operator whose jumps go along the axes."""
 
     @abstractmethod
-    def walls(self, sides: Sequence[Side], nodes: Sequence[Numbers]) -> Walls: ...
+    def walls(self, sides: Sequence[Side], nodes: Sequence[Numbers]) -> Walls:
+        """Return φ beyond both walls of each axis, along the lines through these nodes."""
 
     def inflow(
         self, operator: WalledOperator, sides: Sequence[Side], nodes: Sequence[Numbers]

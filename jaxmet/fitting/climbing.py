@@ -31,6 +31,7 @@ class Climb:
     excess: np.ndarray | float = 0.0  # added to every gradient; `Curvature` says why
 
     def _is_allowed(self, at: Evaluation) -> bool:
+        """Return whether a point is finite, and no delay has passed a trial that it must not."""
         return at.is_finite and bool((at.waits[self.before] > 0).all())
 
     def _constraints(self, start: Evaluation, at: Callable[[np.ndarray], Evaluation]) -> list[dict]:
@@ -69,6 +70,7 @@ class Climb:
         last, best = (origin, start), start
 
         def at(z: np.ndarray) -> Evaluation:
+            """Evaluate at z, keep the best allowed point, and stop once the caller is content."""
             nonlocal last, best
             if not np.array_equal(z, last[0]):
                 found = evaluate(
@@ -89,6 +91,7 @@ class Climb:
             return last[1]
 
         def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
+            """Return the fall in the log-likelihood from the start, and its gradient in z."""
             found = at(z)
             if not found.is_finite:
                 return _FAILED, z
@@ -107,6 +110,7 @@ class Climb:
         slopes = at.delay_gradients[self.data.condition[self.before]]
 
         def on_parabola(theta: np.ndarray) -> Evaluation:
+            """Return the evaluation that the parabola predicts at θ."""
             step, waits = theta - at.theta, at.waits.copy()
             z = inverse @ step
             waits[self.before] -= slopes @ step

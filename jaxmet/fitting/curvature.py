@@ -47,6 +47,7 @@ def curvature_at(
     centre = at if easing.counted.all() else objective(at.theta, easing)
 
     def beside(number: int, step: float) -> Evaluation:
+        """Evaluate one step along a parameter; at the centre if that is not possible."""
         theta = parameters.clipped(at.theta + step * (np.arange(len(scale)) == number))
         found = centre if theta[number] == at.theta[number] else objective(theta, easing)
         return found if found.is_finite else centre

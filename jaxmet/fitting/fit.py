@@ -36,6 +36,7 @@ _LARGEST_CHANGE = 0.05  # of the log-likelihood between two grids; the finer is 
 def _passage(
     model: Model, parameters: Parameters, theta: np.ndarray, data: Data, condition: int
 ) -> FirstPassage:
+    """Call the user's model with the parameters θ and one condition's columns."""
     return model(**dict(zip(parameters.names, theta.tolist())), **data.values_in(condition))
 
 
@@ -51,6 +52,7 @@ def _first_method(passage: FirstPassage, method: Any) -> AnyMethod:
 
 
 def _finer(method: AnyMethod) -> Iterator[AnyMethod]:
+    """Yield the method on a few finer grids, each with twice the cells of the one before."""
     for _ in range(_FINER_GRIDS):
         assert method.n is not None
         method = replace(method, n=2 * method.n - method.n % 2)

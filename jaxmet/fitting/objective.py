@@ -151,6 +151,7 @@ class _Program:
         return [[x[row] if varies else x for x, varies in pairs] for row in range(len(inputs))]
 
     def tasks(self, inputs: list[_Inputs]) -> list[Callable[[], list[list[np.ndarray]]]]:
+        """Return one job for each batch of blocks."""
         size = max(self.layout.size, 1)
         return [partial(self._run, inputs[i : i + size]) for i in range(0, len(inputs), size)]
 
@@ -223,13 +224,14 @@ class Objective:
         )
 
     def _on_block(self, fixed: dict[str, Any], inputs: _Inputs) -> _Outputs:
-        """This is the function that is traced."""
+        """Return one block's eased log-likelihood and its gradient. This is what gets traced."""
         span = self.data.span._replace(onset=jnp.maximum(self.data.span.onset, inputs.width))
 
         def passage(theta: Array) -> Any:
             return self.model(**dict(zip(self.parameters.names, theta)), **fixed, **inputs.columns)
 
         def total(theta: Array) -> tuple[Array, tuple[Numbers, ...]]:
+            """Solve at θ, and sum the trials' logarithms with the onset at the delay eased."""
             solved = solve_for(passage(theta), inputs.trials, span, self.method, None, Checks())
             parts, is_smooth = solved.parts, inputs.width > 0
             smooth = jax.nn.log_sigmoid(parts.wait / jnp.where(is_smooth, inputs.width, 1))

@@ -63,6 +63,7 @@ class Parameters:
         return self.clipped(np.where(is_open, spread, self.guess))
 
     def spelt(self, theta: np.ndarray) -> str:
+        """Return the values as name=value, for a message."""
         return ", ".join(f"{name}={value:.6g}" for name, value in zip(self.names, theta))
 
 

@@ -1,4 +1,8 @@
-"""Polish a point until it is a maximum of the true likelihood on one grid."""
+"""Polish a point until it is a maximum of the true likelihood on one grid.
+
+An `Evaluation` holds the log-likelihood and its gradient at a point θ. A delay puts a step into the
+likelihood at each trial, so a climb keeps it between the same two trials.
+"""
 
 from functools import partial
 from typing import NamedTuple

@@ -121,6 +121,7 @@ def short_time_form(
     speed = line.speed + sign * line.amplitude * measure.velocity(jump)
 
     def mean(values: Numbers) -> Numbers:
+        """Return the mean along the straight way to the wall, by Gauss's rule."""
         return (values + np.zeros(len(_LINE))) @ _LINE_WEIGHTS / 2
 
     slowness = mean(diffusion**-0.5)

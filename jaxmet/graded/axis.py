@@ -201,7 +201,11 @@ def jumping_out(axis: Axis, jumps: JumpDensity) -> Numbers:
 
 
 def _beyond_first_cell(axis: Axis, jumps: JumpMeasure) -> tuple[Numbers, Numbers]:
-    """Return one term's rates as `in_next_cells` gives them, and those to all nodes and ghosts."""
+    """Return one term's rates beyond the first cell: those to the next cells, and to far nodes.
+
+    The Gauss and trapezoid rules serve if their total matches the exact tail. If a step in the
+    density breaks that, the rates are integrated piece by piece.
+    """
     quick = in_next_cells(jumps, axis.near), far_rates(jumps, axis.far)
     if jumps.is_smooth:
         return quick
@@ -221,7 +225,7 @@ def _beyond_first_cell(axis: Axis, jumps: JumpMeasure) -> tuple[Numbers, Numbers
 
 
 def smooth_generator(axis: Axis, jumps: JumpDensity) -> Numbers:
-    """Return the `generator` of a single smooth density."""
+    """Return the matrix of the jumps of one smooth density, compensated within a cell."""
     near = near_rates(jumps, axis.near, in_next_cells(jumps, axis.near))
     return band_matrix(axis, near, far_rates(jumps, axis.far), jumping_out(axis, jumps))
 

@@ -81,6 +81,7 @@ class BallOperator:
         return without_diagonal(self.rates, self.loss + self.lost)
 
     def leaving(self) -> Inflow:
+        """Return the rate of leaving from each node, which is the inflow for φ = 1 outside."""
         return Inflow(self.loss, np.append(np.zeros(len(self.loss) + 1), 1))
 
 
@@ -143,6 +144,7 @@ class BallGrid(GradedGrid):
         return (np.minimum(np.arange(self.size), last),)
 
     def rules(self, domain: Frame) -> list[AxisRule]:
+        """Return the weights of an integral over the ball, for the nodes of the diameter."""
         scale = sphere_area(self.dim) * domain.sides[0].b ** self.dim
         return [AxisRule(self.diameter.nodes, scale * self._volumes())]
 
@@ -231,6 +233,7 @@ class BallGrid(GradedGrid):
         return at_nodes(self.interpolant(padded, None), coarser.nodes)
 
     def interpolant(self, padded: Array, inside: Numbers | None) -> GradedInterpolant:
+        """Return the interpolant along the diameter, with the values mirrored about the centre."""
         mirrored = jnp.concatenate([padded[..., :1:-1], padded[..., 1:]], -1)
         return GradedInterpolant(mirrored, (self.diameter.mapping,), (self._volumes(),))
 

@@ -168,6 +168,7 @@ def _line_preconditioner(matrix: TensorMatrix) -> tuple[LineLU, Array]:
     jumps, n = matrix.jumps[0][..., 1:-1], len(diagonal)
 
     def block(j: Array) -> Array:
+        """Return the dense matrix of line j along axis 0."""
         neighbours = jnp.eye(n, k=1) * up[:, j, None] + jnp.eye(n, k=-1) * down[:, j, None]
         along_line = jumps if jumps.ndim == 2 else jumps[j]
         return jnp.eye(n) * diagonal[:, j, None] - neighbours - along_line
@@ -220,6 +221,7 @@ class BoxOperator(ProductOperator):
         return None
 
     def from_walls(self, padded: Numbers) -> Numbers:
+        """Apply L to values that are 0 on the nodes, and constant beyond each wall."""
         return in_numpy(_generator(self.matrix, cast(Array, padded)))
 
 
@@ -242,6 +244,7 @@ class BoxGrid(ProductGrid):
     def build(
         cls, problem: Surveyed, sizes: Sequence[int], given: Sequence[Foci], checks: Checks
     ) -> list[Self]:
+        """Build a grid of each size, and choose the Gaussians of any isotropic jumps for it."""
         grids = super().build(problem, sizes, given, checks)
         if not problem.noise.isotropic:
             return grids
@@ -271,6 +274,7 @@ class BoxGrid(ProductGrid):
         nodes: list[Numbers],
         sample: Callable[..., Samples],
     ) -> Samples:
+        """Add to the finest grid's samples an estimate of what its nodes miss."""
         is_finest = self.cutoff_divisor == 1
         return with_defects(problem, samples, self.nodes, sample, BIASED) if is_finest else samples
 
@@ -335,6 +339,7 @@ class BoxGrid(ProductGrid):
         """Return the matrix in which every end absorbs or reflects."""
 
         def stencils(axis: Axis) -> Array:
+            """Return the matrices of u′ for a rightward drift, −u′ for a leftward one, and ½u″."""
             bands = (transport(axis, Flow(right, left), d) for right, left, d in np.eye(3))
             return jnp.stack([band_matrix(axis, band) for band in bands])
 

@@ -94,9 +94,11 @@ def build_chords(radius: GridMap, n: int, dim: int, peaked: bool) -> Chords:
     middle = xp.floor(-mapping.t(s_node) / radius.step + 0.5)  # in steps from the node
 
     def points(steps: Numbers) -> Numbers:
+        """Return the chord's coordinate at so many steps from the node."""
         return mapping.invert(mapping.t(s_node) + radius.step * steps)
 
     def position(ends: Numbers) -> Numbers:
+        """Return the fractional node number on the radius of points on the chords."""
         # sinh² of the radial coordinate, from 1 − r² = half²/cosh²
         square = (xp.sinh(ends) ** 2 + miss**2) / half**2
         return radius.t(xp.arcsinh(xp.sqrt(square + 1e-300))) / radius.step

@@ -1,8 +1,10 @@
 """Integrate the exterior φ against isotropic jumps, one Gaussian at a time.
 
-Each axis is continued beyond its exits, by the pieces between a target's ends or by Gauss points.
-φ is sampled on the product of those longer axes. The operator takes its values on the walls, and
-only the differences from those are integrated here.
+Each axis is continued beyond its exits, by the pieces between a target's ends or by Gauss points. φ
+is sampled on the product of those longer axes. The operator takes its values on the walls, and only
+the differences from those are integrated here. The isotropic jump density is a sum of Gaussians,
+each a product of one factor for each axis. So every integral is a product of small matrices. Wall 0
+is the right one, and wall 1 the left.
 """
 
 from collections.abc import Sequence
@@ -60,21 +62,29 @@ class _Axis(NamedTuple):
     rays: tuple[_Ray, ...]
 
 
-def _ray(problem: Problem, axis: int, number: int, points: int) -> tuple[_Ray, Cells, Cells]:
-    """Return the ray through a wall, the offsets of its cells, and those of the wall's own cell."""
+def _ray(problem: Problem, axis: int, wall_number: int, points: int) -> tuple[_Ray, Cells, Cells]:
+    """Return the ray through a wall, the offsets of its cells, and those of the wall's own cell.
+
+    For a union of boxes the cells are the pieces between their ends, on which φ is constant. For a
+    function they are Gauss points in log(offset), with `points` of them on each panel.
+    """
     side, exterior = problem.domain.sides[axis], problem.exterior
-    wall, steps = (side.b, side.a)[number], exterior.steps_along(axis)
-    xp, least = array_module(side, steps), detached(2 * side.slack / side.length)
-    nearest = _NEAREST + 2 * least
+    wall, steps = (side.b, side.a)[wall_number], exterior.steps_along(axis)
+    xp, rounding = array_module(side, steps), detached(2 * side.slack / side.length)
+    nearest = _NEAREST + 2 * rounding
     ends = xp.array(steps)
     is_finite = abs(ends) < np.inf
-    cuts = SIDES[number] * (xp.where(is_finite, ends, wall) - wall) / side.length
-    cuts = xp.where(is_finite, cuts, _FARTHEST * (SIDES[number] * ends > 0))
+    cuts = SIDES[wall_number] * (xp.where(is_finite, ends, wall) - wall) / side.length
+    cuts = xp.where(is_finite, cuts, _FARTHEST * (SIDES[wall_number] * ends > 0))
     cuts = xp.where(cuts > nearest, cuts, nearest)
     if not exterior.is_sampled:
         edges = xp.sort(xp.append(cuts, nearest))
         pieces = Cells(edges, xp.append(edges[1:], 2 * edges[-1]))
-        return _Ray(edges, None, edges[-1], number), pieces, Cells(least[None], nearest[None])
+        return (
+            _Ray(edges, None, edges[-1], wall_number),
+            pieces,
+            Cells(rounding[None], nearest[None]),
+        )
 
     edges = xp.asarray(_EDGES)
     if steps:
@@ -86,40 +96,43 @@ def _ray(problem: Problem, axis: int, number: int, points: int) -> tuple[_Ray, C
     nodes, weights = np.polynomial.legendre.leggauss(points)
     half = xp.diff(xp.log(edges))[:, None] / 2
     offsets = edges[:-1, None] * xp.exp(half * (nodes + 1))
-    ray = _Ray(offsets.ravel(), (half * weights * offsets).ravel(), edges[-1], number)
+    ray = _Ray(offsets.ravel(), (half * weights * offsets).ravel(), edges[-1], wall_number)
     sampled, decay = ray.offsets, problem.noise.decay_rates[0][0]
     if problem.sde.amplitude is None and surely(decay > 1e-100):  # φ may overflow beyond
         sampled = xp.minimum(sampled, 490 / (decay * detached(side.length)))
     return ray, Cells(sampled, sampled), Cells(nearest[None], nearest[None])
 
 
-def _placed(offsets: Cells, side: Side, number: int) -> Cells:
+def _placed(offsets: Cells, side: Side, wall_number: int) -> Cells:
     """Turn offsets beyond a wall into positions."""
-    if number == 0:
+    if wall_number == 0:
         return Cells(*(side.b + side.length * edges for edges in offsets))
     return Cells(*(side.a - side.length * edges for edges in offsets[::-1]))
 
 
 def _axis(problem: Problem, grid: ProductGrid, axis: int) -> _Axis:
-    """Lay out one axis. An end that is no exit repeats its last node."""
+    """Return the cells of one axis, continued beyond its exits.
+
+    An end that is no exit has no ray, and repeats its last node as its wall.
+    """
     side, n = problem.domain.sides[axis], grid.axes[axis].spacing.n
     x = side.sampled_at(side.position(grid.nodes[axis]))
     inner = Cells(x, x) if problem.exterior.is_sampled else node_cells(x, side)
     right, left = (Cells(inner.lower[end], inner.upper[end]) for end in (slice(-1, None), slice(1)))
     walls, rays, beyond = [right, left], [], []
-    for number in range(2):
-        if side.exits[1 - number]:
-            ray, cells, at_wall = _ray(problem, axis, number, max(round(1.25 * np.log(n)), 3))
-            walls[number] = _placed(at_wall, side, number)
+    for wall_number in range(2):
+        if side.exits[1 - wall_number]:
+            ray, cells, at_wall = _ray(problem, axis, wall_number, max(round(1.25 * np.log(n)), 3))
+            walls[wall_number] = _placed(at_wall, side, wall_number)
             rays.append(ray)
-            beyond.append(_placed(cells, side, number))
+            beyond.append(_placed(cells, side, wall_number))
     cells = joined([walls[1], inner, walls[0], *beyond])
     is_outside = np.ones(len(cells.lower), bool)
     is_outside[: n + 2] = [side.exits.left, *[False] * n, side.exits.right]
     return _Axis(cells, is_outside, tuple(rays))
 
 
-def _less_walls(values: Array, rays: Sequence[_Ray], n: int) -> Array:
+def _minus_wall_values(values: Array, rays: Sequence[_Ray], n: int) -> Array:
     """Subtract from the rows of each ray the row of its wall."""
     walls = [np.full(len(ray.offsets), 0 if ray.side else n + 1) for ray in rays]
     return values.at[n + 2 :].add(-values[np.concatenate([np.zeros(0, int), *walls])])
@@ -137,20 +150,27 @@ class PlaneExterior:
     def inflow(
         self, operator: BoxOperator, sides: Sequence[Side], nodes: Sequence[Numbers]
     ) -> Inflow:
-        """Return Lφ, where R₁ and R₂ hold one Gaussian's rates to the rays of each axis."""
+        """Return Lφ at the nodes, and φ on the walls.
+
+        With D = φ less its values on the walls, one Gaussian adds the jumps along each axis alone,
+        R₁D + DR₂ᵀ, and those along both, R₁DK₂ + K₁DR₂ᵀ + R₁DR₂ᵀ. R holds its rates from the nodes
+        to the rays of an axis, and K its rates to the nodes and walls.
+        """
         terms, products, n = operator.gaussians, operator.matrix.products, len(nodes[0])
         assert terms is not None and products is not None
-        changes = _less_walls(jnp.asarray(self.values), self.rays[0], n)
-        changes = _less_walls(changes.T, self.rays[1], n).T
+        changes = _minus_wall_values(jnp.asarray(self.values), self.rays[0], n)
+        changes = _minus_wall_values(changes.T, self.rays[1], n).T
         box, beyond = slice(n + 2), slice(n + 2, None)
 
         def to_rays(axis: int, deviations: Array) -> Array:
+            """Return one Gaussian's R for an axis, over (node, cell of a ray)."""
             jumps = Gaussian(deviations[axis] / 2)
             rates = [ray.rates(jumps, operator.to_walls[axis]) for ray in self.rays[axis]]
             return jnp.concatenate([jnp.zeros((n, 0)), *rates], 1)
 
         @jax.checkpoint
         def add(total: Array, term: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            """Add one Gaussian's part of Lφ."""
             deviations, rate, in_products = term
             r1, r2 = to_rays(0, deviations), to_rays(1, deviations)
             k1, k2 = in_products @ products.first, jnp.tensordot(in_products, products.second, 1)

@@ -78,6 +78,7 @@ class GradedGrid(ABC):
 def _remembered(
     build: Callable[..., Built], settings: tuple[Hashable, ...], foci: tuple[tuple[float, ...], ...]
 ) -> Built:
+    """Build a grid from concrete foci, or return the one that was built from them before."""
     return build(*settings, UnitFoci(*map(np.array, foci)))
 
 
@@ -85,6 +86,7 @@ def _remembered(
 def _geometry(
     build: Callable[..., Built], settings: tuple[Hashable, ...], foci: UnitFoci, without_foci: Built
 ) -> Built:
+    """Build a grid from traced foci, unless they are all padding at every point of a batch."""
     is_needed = anywhere_in_batch(jnp.any(foci.sharpness > 0))
     return lax.cond(is_needed, lambda: build(*settings, foci), lambda: without_foci)
 

@@ -84,6 +84,7 @@ class GradedInterpolant:
         return replace(self, padded=change(self.padded))
 
     def mean(self) -> Array:
+        """Return the mean over the domain, weighted by the nodes' volumes."""
         values = self.padded
         for volume in self.volumes[::-1]:
             values = jnp.tensordot(values, jnp.pad(volume, 1), 1) / volume.sum()

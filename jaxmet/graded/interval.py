@@ -50,6 +50,7 @@ class IntervalOperator(ProductOperator):
         return dense_inverse(self.matrix[:, 1:-1], self._loss + shift, self.clusters)
 
     def as_rates(self) -> Rates | None:
+        """Return the whole matrix; None with a reflecting wall, where its inverse loses digits."""
         return None if self.clusters else without_diagonal(self.matrix[:, 1:-1], self._loss)
 
     def from_walls(self, padded: Numbers) -> Numbers:
@@ -88,6 +89,7 @@ class IntervalGrid(ProductGrid):
         nodes: list[Numbers],
         sample: Callable[..., Samples],
     ) -> Samples:
+        """Replace the samples next to a step, a kink or a narrow bump by cell averages."""
         parts = _PARTS if problem.domain.is_bounded else _UNBOUNDED_PARTS
         return with_averages(problem, samples, nodes[0], sample, parts, high_order=True)
 

@@ -160,6 +160,7 @@ class GridMap:
         return repeat(lambda s: self._newton(s, t), xp.interp(t, self.t(table), table), 4)
 
     def _newton(self, s: Numbers, t: Numbers) -> Numbers:
+        """Take one Newton step from s towards t(s) = t."""
         return s - (self.t(s) - t) / self.slope(s)
 
     def invert(self, t: Numbers) -> Numbers:

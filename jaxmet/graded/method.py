@@ -1,4 +1,4 @@
-"""Define the `Graded` method."""
+"""Define the `Graded` method: which problems it takes, and the sizes and foci of its grids."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
@@ -65,6 +65,7 @@ def _checked_foci(pairs: Numbers, side: Side, checks: Checks) -> Foci:
 
 @jit_if_traced
 def _operators(grids: Sequence[GradedGrid], equations: Sequence[Equation]) -> list[Any]:
+    """Return killing − L on each grid, finest first."""
     # The grids have the same noise and domain. Taken from one place, their scalars compile once.
     finest, *coarser = equations
     jumps, domain = without_derivatives((finest.jumps, finest.domain))
@@ -74,7 +75,10 @@ def _operators(grids: Sequence[GradedGrid], equations: Sequence[Equation]) -> li
 
 @pytree
 class _WholeDifference:
-    """This takes the difference between the grids as the error, which usually overstates it."""
+    """This estimator takes the difference of two grids as the error, which usually overstates it.
+
+    It does not extrapolate, so its factor is 0, and the improved answer is the finest grid's.
+    """
 
     extrapolates: ClassVar[bool] = False
     reads_equation: bool = static()
@@ -139,6 +143,7 @@ class Graded:
         return "Graded takes an Interval, a 2D Box, or Isotropic noise on a Ball."
 
     def suits(self, problem: Problem) -> bool:
+        """Tell whether it takes the problem. On a disk, a traced start may lie off the centre."""
         is_unsure = problem.domain.is_radial and problem.dim == 2 and not is_known(problem.start)
         return self.refusal(problem) is None and not is_unsure
 
@@ -146,12 +151,14 @@ class Graded:
         return False
 
     def size(self, problem: Problem) -> int:
+        """Return the nodes on each axis: n, or the default for this domain."""
         sizes = _sizes(problem)
         n = sizes.default if self.n is None else self.n
         name = term("{}'s n", "Graded")
         return whole_number(f"{name} on this {sizes.shape}", n, 9, sizes.most)
 
     def stepping(self, problem: Problem) -> Stepping:
+        """Return the settings of the march in time, whose goal falls with the error in space."""
         n = self.size(problem) * (2 if problem.domain.is_radial else 1)
         if problem.domain.reduced_dim == 2:
             return Stepping(5, min(1e-4 * (65 / n) ** 6, 1e-2), 1e-10, is_dense=False)
@@ -170,6 +177,7 @@ class Graded:
         return lists
 
     def grids(self, problem: Problem, checks: Checks) -> Sequence[Any]:
+        """Return the grid of n nodes, and one with two thirds as many for the error estimate."""
         problem, n = surveyed(problem), self.size(problem)
         axes = zip(self._foci(problem), problem.domain.sides)
         given = [_checked_foci(pairs, side, checks) for pairs, side in axes]
@@ -207,9 +215,11 @@ class Graded:
         return None
 
     def first(self, problem: Problem, tol: float) -> Self:
+        """Return the method at the size from which refinement towards `tol` starts."""
         return self._starting(problem, tol, _sizes(problem).ladder[0])
 
     def sized_for(self, problem: Problem, tol: float) -> Self:
+        """Return it at the size that usually meets `tol`, unless n is given."""
         # The tables are for exit times. A density is rougher, and so is a source far out.
         is_rough = problem.forward or (varies(problem.source) and not problem.domain.is_bounded)
         aim = tol * (_ROUGH_MARGIN if is_rough and problem.dim == 1 else 1)
@@ -217,5 +227,6 @@ class Graded:
         return self._starting(problem, tol, fitting)
 
     def finer(self, problem: Problem, excess: float) -> Self | None:
+        """Return it at the next size of the ladder; None at the top."""
         larger = [n for n in _sizes(problem).ladder if n > self.size(problem)]
         return replace(self, n=larger[0]) if larger else None

@@ -133,11 +133,13 @@ class ProductGrid(GradedGrid):
 
     @property
     def shown(self) -> tuple[slice, ...]:
+        """Return the nodes that users see, without the farthest ones towards an infinite end."""
         spacings = [axis.spacing for axis in self.axes]
         return tuple(slice(axis.hidden[0], axis.n - axis.hidden[1]) for axis in spacings)
 
     @property
     def nearest_accurate(self) -> list[np.ndarray]:
+        """Return, on each axis, the nearest node to each at which a density is accurate."""
         sizes = (axis.spacing.n for axis in self.axes)
         depths = ((n, inaccurate_nodes(n)) for n in sizes)
         return [np.clip(np.arange(n), depth, n - 1 - depth) for n, depth in depths]

@@ -61,6 +61,7 @@ def rates_by_pieces(jumps: JumpMeasure, gaps: Numbers, edges: Numbers) -> Array:
 
     @jax.checkpoint
     def from_node(row: tuple[Array, Array, Array]) -> Numbers:
+        """Return ∫ z^p·ν over each cell, for the jumps from one node."""
         number, distances, (right, left) = row
         distances = jnp.where(np.arange(columns) == number + NEAR, 0, distances)
         ends = jnp.concatenate([-left[None], jnp.clip(distances, -left, right), right[None]])

@@ -74,6 +74,7 @@ def _row(table: tuple[tuple[float, ...], ...], n: int) -> list[float]:
 
 
 def _bounded(n: int, reflects: Ends, table: tuple[tuple[float, ...], ...]) -> Spacing:
+    """Return the spacing of a bounded side, with the step and the reach from a table."""
     step, reach = _row(table, n)
     return Spacing(n, step, (-reach, reach), reflects)
 

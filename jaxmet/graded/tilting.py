@@ -54,6 +54,7 @@ class Mixture(NamedTuple):
         return self._mean(lambda theta: linear(self.jumps.tilted(theta)), trailing)
 
     def cumulant(self) -> Numbers:
+        """Return the mean of κ(θ) over the terms, the rate at which the jumps make W grow."""
         return self._mean(self.jumps.cumulant, 0)
 
 

@@ -90,6 +90,7 @@ class Sampler:
         return tuple(self._values(name, part, unused) for part in parts)
 
     def _full(self, parts: tuple[Numbers, ...]) -> tuple[Numbers, ...]:
+        """Broadcast each component to the points' shape."""
         shape = self.points[0].shape
         return tuple(
             x if x.shape == shape else array_module(x).broadcast_to(x, shape) for x in parts

@@ -61,6 +61,7 @@ class TimeDependent:
 
 
 def varies(field: Field) -> bool:
+    """Return whether a field is a function, and not a constant."""
     return callable(field) or isinstance(field, Radial | TimeDependent)
 
 
@@ -200,6 +201,7 @@ def _looped(function: Function, points: Points) -> list[Unchecked]:
 
 
 def _mapped(function: Function, points: Points) -> Unchecked:
+    """Evaluate a function of one point at all points by `vmap`."""
     values = jax.vmap(function, out_axes=-1)(*(x.ravel() for x in points))
     return jax.tree.map(lambda part: _shaped(part, points), values)
 

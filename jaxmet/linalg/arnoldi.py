@@ -48,6 +48,7 @@ def _schur(matrix: Array) -> _Schur:
     index, identity = np.arange(n), jnp.eye(n, dtype=complex)
 
     def step(now: _Schur) -> _Schur:
+        """Take one shifted QR step on the unfinished rows, and deflate those that have split."""
         corner = lax.dynamic_slice(now.triangle, (now.last - 1,) * 2, (2, 2))
         # An occasional odd shift breaks a cycle.
         shift = _wilkinson_shift(corner) + (now.steps % 16 == 15) * (0.6 + 0.8j) * abs(corner[1, 0])
@@ -72,6 +73,7 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
     above, least_gap = jnp.triu(triangle, 1), 10 * _EPS * abs(values).max() + 1e-300
 
     def substitute(count: Array, vectors: Array) -> Array:
+        """Fill one more row of the triangle's eigenvectors, from the bottom up."""
         row = n - 2 - count
         gaps = values - values[row]
         entries = above[row] @ vectors / jnp.where(abs(gaps) < least_gap, least_gap, gaps)
@@ -148,6 +150,7 @@ def slowest(system: LinearSystem, shift: Array, starts: Array, count: int) -> Ei
 
     @jax.jit  # traced once for both platforms
     def extend(growing: tuple[Array, _Space]) -> tuple[Array, _Space]:
+        """Take one Arnoldi step: solve with basis[j], and append the new direction."""
         j, space = growing
         solved = system.solve(space.basis[j].reshape(shape))
         unit, column, rest = orthonormalised(shift * solved.x.ravel(), space.basis)
@@ -156,6 +159,7 @@ def slowest(system: LinearSystem, shift: Array, starts: Array, count: int) -> Ei
         return j + 1, _Space(space.basis.at[j + block].set(unit), projected, residual)
 
     def cycle(now: _Search) -> _Search:
+        """Restart from the Ritz vectors, fill the space again, and find its Ritz pairs."""
         fresh = now.cycles == 0
         restart = partial(_restarted, now.space, now.ritz, least)
         space, kept = lax.cond(fresh, lambda: (now.space, jnp.asarray(0)), restart)

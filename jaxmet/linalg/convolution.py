@@ -13,6 +13,7 @@ _LONG = 2**13  # from here on a 1D transform is folded
 
 
 def _period(size: int) -> int:
+    """Return a fast FFT length at which a convolution of this size does not wrap."""
     return 2 * next_fast_len(size, real=True)
 
 

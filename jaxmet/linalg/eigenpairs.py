@@ -102,6 +102,7 @@ def _with_derivatives_jvp(
     gmres = Gmres(_Solving(system), tol=1e-9, restart=60)
 
     def change(item: tuple[Pairs, Array]) -> Pairs:
+        """Return dμ and dφ of one pair, from the solve with −dA·φ."""
         (value, vector), members = item
         flat, known = vector.ravel(), lax.stop_gradient(vector.ravel())
         # The vector replaces the nearest one of its eigenspace, so higher derivatives follow it.

@@ -72,6 +72,7 @@ class _Augmented:
 
 
 def _augmented(shifted: Shifted, source: Array, shift: Array) -> _Augmented:
+    """Return shift + A with the source as one more column, so that dx/dt has no source."""
     return _Augmented(shifted(shift), source, shift)
 
 

@@ -60,6 +60,7 @@ def _fixed_cycle(operator: Operator, residual: Array, steps: int) -> Array:
     basis = basis.at[0].set(residual.ravel() / jnp.where(size > 0, size, 1))
 
     def extend(basis: Array, k: Array) -> tuple[Array, Array]:
+        """Take one Arnoldi step, and return the new column of the Hessenberg matrix."""
         image = operator(basis[k].reshape(residual.shape)).ravel()
         unit, coefficients, rest = orthonormalised(image, basis)
         # Once the space holds the solution its vectors are 0, and get the weight 0.
@@ -136,6 +137,7 @@ class Gmres:
             return _Progress(now.x, residual, scale, now.cycles + 1, going), remaining
 
         def cycle(before: _Progress) -> _Progress:
+            """Test the residual, and run one cycle of JAX's GMRES if it is still too large."""
             now, remaining = assessed(before)
             size = norms(remaining.ravel())
             unit = jnp.where(now.going, remaining / size, 0)
@@ -143,6 +145,7 @@ class Gmres:
             return now._replace(x=jnp.where(now.going, now.x + size * step, now.x))
 
         def opened(before: _Progress) -> _Progress:
+            """Run the first cycle with a fixed number of steps, and test the result."""
             now, remaining = assessed(before)
             step = _fixed_cycle(operator, remaining, min(self.fixed_steps, b.size))
             after, _ = assessed(now._replace(x=now.x + step))

@@ -141,6 +141,7 @@ class LinearSystem:
         return solved._replace(x=solved.x / after)
 
     def product(self, x: Array) -> Array:
+        """Multiply by the system's own matrix, with its scaling and its transposition."""
         outer, inner = self._factors()
         return self.matrix(x * inner, self.transposed) * outer
 

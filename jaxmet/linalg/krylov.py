@@ -118,6 +118,7 @@ def _window(
     """Grow the space until each time's `change` is at most tol, relative to its size or `floor`."""
 
     def grow(now: _Window) -> _Window:
+        """Add a few vectors, and measure how much they change the answer at each time."""
         extend = partial(_extended, system=system, shift=shift, start=unit)
         space = lax.fori_loop(0, _BETWEEN_CHECKS, lambda _, grown: extend(grown), now.space)
         coefficients = _coefficients(space, shift * elapsed, settings.rough)

@@ -113,6 +113,7 @@ class LU:
         return self(b, transposed)
 
     def solve(self, matrix: Matrix, b: Array, guess: Array | None, transposed: bool) -> Solved:
+        """Solve `matrix`·x = b, or its transpose, with iterative refinement. No guess is needed."""
         return _REFINED[transposed](self, matrix, b)
 
     def _refined(self, matrix: Matrix, b: Array, transposed: bool, fixed_steps: int) -> Solved:
@@ -161,9 +162,9 @@ def _factored(entries: Array, clusters: tuple[Cluster, ...]) -> LU:
         sizes *= jnp.where(cluster.members, cluster.departure, 1)
     rows = jnp.arange(len(entries), dtype=permutation.dtype)
     places = jnp.zeros_like(rows).at[permutation].set(rows, unique_indices=True)
-    unbounded = LU(packed.T.ravel(), permutation, places, jnp.zeros(()), clusters)
-    rounding = rounding_bound(unbounded, sizes.astype(entries.dtype))
-    return replace(unbounded, rounding=rounding, clusters=())
+    without_bound = LU(packed.T.ravel(), permutation, places, jnp.zeros(()), clusters)
+    rounding = rounding_bound(without_bound, sizes.astype(entries.dtype))
+    return replace(without_bound, rounding=rounding, clusters=())
 
 
 def factor(entries: Array, clusters: tuple[Cluster, ...] = ()) -> LU:

@@ -1,7 +1,8 @@
 """March through the slabs, for a matrix A(t) that changes in time.
 
 Masses obey dq/dt = −A(t)ᵀq forwards. Values obey du/dt = A(t)u − source backwards, by the exact
-transpose of that scheme, so that q·u keeps its value. A gradient stores one state for each slab.
+transpose of that scheme, so that q·u keeps its value. A gradient stores one state for each slab. A
+slab is one step of Radau collocation, and its stages are the collocation times within it.
 """
 
 from collections.abc import Callable
@@ -93,6 +94,7 @@ class March:
 
         @jax.checkpoint
         def through(state: Array, row: tuple[Any, Array, Array, Any]) -> tuple[Array, Any]:
+            """Step through one slab, or leave the state as it is if the slab is unused."""
             changes, rate, is_used, own_data = row
             if least:
                 is_used &= abs(state).sum() > least
@@ -125,6 +127,7 @@ class March:
         """
 
         def step(masses: Array, stages: Stages, own_data: Any) -> tuple[Solved, Any]:
+            """Solve for the masses at the stages. The last stage is the slab's end."""
             b = _per_stage(stages.rule.derivative.sum(1), masses) * stages.rate * masses[:, None]
             if self.suits_lu(len(b)):
                 solved = by_lu(stages, b, True)
@@ -147,6 +150,7 @@ class March:
         """
 
         def step(values: Array, stages: Stages, own_data: Any) -> tuple[Solved, Any]:
+            """Solve the transposed stage equations, and sum them into the values at the start."""
             rule, weights = stages.rule, _per_stage(stages.rule.weights, values)
             b = _per_stage(1.0 * (rule.nodes == 1), values) * stages.rate * values[:, None]
             source, is_needed = Load(0 * b, jnp.array(True)) if load is None else load(own_data)

@@ -123,6 +123,7 @@ def by_gmres(
     gmres = lax.stop_gradient(gmres)
 
     def solved(column: Array) -> Solved:
+        """Solve for one column, in units of its own rough size if it may grow without bound."""
         inverse = gmres
         if envelope is not None:
             rough = abs(gmres.preconditioner(lax.stop_gradient(column), transposed)).max(0)

@@ -133,11 +133,13 @@ def _up_to(
     def spread(
         now: tuple[AffineStep, Array], chosen: Array
     ) -> tuple[tuple[AffineStep, Array], None]:
+        """Square the step, and apply it to the chosen states, which spaces them out evenly."""
         step, moved = squared(*now)
         return (step, jnp.where(chosen, moved, now[1])), None
 
     @jax.checkpoint
     def double(now: tuple[AffineStep, Array], _: None) -> tuple[tuple[AffineStep, Array], Array]:
+        """Continue the states to twice the time, and keep every other one for the next level."""
         step, moved = squared(*now)
         both = jnp.concatenate([now[1], moved], 1)
         return (step, both[:, ::2]), both[:, kept].T
@@ -174,6 +176,7 @@ def by_squaring(
         return _up_to(matrix, start, source, positive, last, doublings, transposed)
 
     def window(values: Array, end: Array) -> tuple[Array, None]:
+        """Fill in the values at those times that lie within 2^22 of this end, if any do."""
         here = (end / 2**_WINDOW < known) & (known <= end)
 
         def filled() -> Array:

@@ -97,6 +97,7 @@ def by_steps(shifted: Shifted, start: Array, times: Array, steps: int) -> Evolve
     earliest = jnp.where(known > 0, known, last).min()
 
     def block(now: _Progress, end: Array) -> tuple[_Progress, None]:
+        """Advance to this end, unless it lies long before the first requested time."""
         # The first block starts from the rough data at t = 0 and holds no requested time.
         needed = 4 * end >= earliest
         advance = partial(_advance, shifted, now, end, times, steps)

@@ -76,10 +76,12 @@ class Round(NamedTuple):
 
 
 def _odd(blocks: Array, filler: Array) -> Array:
+    """Append the filler if the number of blocks is even."""
     return blocks if len(blocks) % 2 else jnp.concatenate([blocks, filler[None]])
 
 
 def _times(blocks: Array, vectors: Array) -> Array:
+    """Multiply each block by its vector."""
     return jnp.einsum("lij,lj->li", blocks, vectors)
 
 
@@ -132,6 +134,7 @@ class LineLU:
 
     @partial(jax.jit, static_argnames="transposed")
     def by_rounds(self, r: Array, transposed: bool) -> Array:
+        """Solve with the factors of cyclic reduction."""
         return apply_linear(
             lambda b: solve_reduced(self.rounds, b.T * self.scales).T, r, transposed
         )
@@ -175,6 +178,7 @@ def line_lu(
     """Factor the matrix whose line j has its own matrix `block(j)`."""
 
     def factor(previous: Array, line: tuple[Array, ...]) -> tuple[Array, Array]:
+        """Invert one line's Schur complement, with its rows scaled."""
         j, down, up, scale = line
         schur = block(j) - down[:, None] * previous * up
         inverse = matrix_inverse(schur * scale[:, None]) * scale

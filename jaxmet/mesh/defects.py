@@ -2,7 +2,8 @@
 
 Each function's mean over a cell is compared with its interpolant's. The mean difference, over the
 size of the term in the equation, estimates the relative error that it causes. Where paths are
-killed or run out of time before they leave a cell, that cell's own difference counts in full.
+killed or run out of time before they leave a cell, that cell's own difference counts in full. A
+`Line` is the problem along one axis, and `noise_rate` is how often the noise crosses a distance.
 """
 
 from collections.abc import Callable, Sequence

@@ -170,7 +170,11 @@ def _in_one_or_two_jumps(breaks: Breaks, number: int) -> Breaks:
 
 
 def _from_wall(line: Line, breaks: Breaks, number: int) -> Features:
-    """Return the places from which the breaks of side 0 or 1 land on that side's wall."""
+    """Return the places from which the breaks of side 0 or 1 land on that side's wall.
+
+    The wall at side 0 is the right one. Where the amplitude varies, x + σ(x)·y = wall is solved by
+    fixed-point steps.
+    """
     side, (length, width, strength) = line.side, _in_one_or_two_jumps(breaks, number)
     xp, wall, sign = array_module(side, breaks), (side.b, side.a)[number], SIDES[number]
     amplitude: Numbers = np.ones(())

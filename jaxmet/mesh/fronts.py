@@ -83,6 +83,7 @@ def _carried(line: Line, starts: Numbers, times: Numbers) -> Numbers:
     by_jumps = mean_velocity(line, starts, times.max())
 
     def velocity(x: Numbers) -> Numbers:
+        """Return the velocity of each front at the points x of its way."""
         at = line.samples(side.sampled_at(x))
         return sign * (at.fields.drift[line.axis] + line.amplitude(at) * by_jumps[:, None])
 

@@ -44,6 +44,7 @@ class _Ray(NamedTuple):
 
 
 def _rays(problem: Problem) -> Iterator[_Ray]:
+    """Yield the far points towards each infinite end of each axis."""
     for axis in range(problem.dim):
         line = Line(problem, axis, OFF_CENTRE)
         distances = line.side.length * np.outer(_SCALES, np.geomspace(1, 1.7, _POINTS))
@@ -81,6 +82,7 @@ def _exponential(line: Line, sign: int) -> tuple[Numbers, Numbers]:
 
 
 def _log_sizes(line: Line, x: Numbers) -> Numbers:
+    """Return log |source| at the points x."""
     values = line.curves("source", x)[0]
     return array_module(values).log(magnitude(values))
 

@@ -82,7 +82,10 @@ def _at_features(
 
 
 def _at_zeros(problem: Surveyed, axis: int, resolution: float, room: int) -> Foci:
-    """Return foci where the drift repels, and for a density also where it attracts."""
+    """Return foci where the drift repels, and for a density also where it attracts.
+
+    On a box, only a zero that lies at the same place on two lines counts.
+    """
     if "drift" not in problem.function_names and "amplitude" not in problem.function_names:
         return NO_FOCI
 

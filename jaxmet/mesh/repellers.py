@@ -94,6 +94,7 @@ def repellers(
         return NO_FOCI
 
     def narrow(now: _Bracket) -> _Bracket:
+        """Cut each bracket into 32 sections, and keep the one in which the sign changes."""
         rightward = sign * velocity(now.lower[:, None] + now.width[:, None] * _SECTIONS) > 0
         section = xp.maximum(rightward.argmax(1) - 1, 0)
         return _Bracket(now.lower + now.width * section * _SECTIONS[1], now.width * _SECTIONS[1])

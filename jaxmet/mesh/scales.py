@@ -68,6 +68,7 @@ def _balance(line: Line, jumps: LevyTriplet, at: Samples, clock: Numbers) -> Num
     from_size = 0.01 * xp.abs(xp.log(DISTANCES / size))  # settles ties
 
     def best(cost: Numbers) -> Numbers:
+        """Return the distance of least cost."""
         usable = xp.isfinite(cost) & (DISTANCES <= _LARGEST_SCALE)
         return xp.asarray(DISTANCES)[xp.where(usable, cost + from_size, np.inf).argmin()]
 
@@ -123,6 +124,7 @@ def _cutoff(at: Samples, axis: int, scale: Numbers) -> Cutoff:
 
 
 def with_side(problem: Problem, axis: int, side: Unbounded) -> Problem:
+    """Return the problem with one side of its box replaced."""
     sides = list(problem.domain.sides)
     sides[axis] = side
     return replace(problem, domain=BoxGeometry(tuple(sides)))

@@ -84,7 +84,11 @@ class _Cut(NamedTuple):
 
 
 def _edges(scan: TimeScan, request: Request, growth: Numbers, most: int, must_end: bool) -> Numbers:
-    """Return `most` + 1 edges. With `must_end`, the last quarter stretch to reach the end."""
+    """Return `most` + 1 edges. With `must_end`, the last quarter stretch to reach the end.
+
+    Switches, a few requested times and the end are marks, each of which must be an edge. After t =
+    0 and after a switch, the time scale restarts from a short lead.
+    """
     xp = array_module(scan, request, growth)
     stops = request.times if len(request.times) <= MOST_STOPS else np.zeros(0)
     marks = xp.sort(xp.minimum(joined([scan.switches, stops, request.end[None]]), request.end))
@@ -96,6 +100,7 @@ def _edges(scan: TimeScan, request: Request, growth: Numbers, most: int, must_en
     leads = xp.append(xp.minimum(request.earliest, scan.clock) / _LEAD, leads)
 
     def one_more(now: _Cut) -> _Cut:
+        """Place the next edge, so that equal slabs would end on the next mark."""
         t, left = now.edges[-1], most - now.placed
         since = xp.where(restarts <= t * (1 + _SAME), t - restarts + leads, np.inf).min()
         scale = xp.minimum(
@@ -121,6 +126,8 @@ def _edges(scan: TimeScan, request: Request, growth: Numbers, most: int, must_en
 
 @cache
 def _compiled(most: int, must_end: bool) -> Callable[[TimeScan, Request, Numbers], Numbers]:
+    """Return `_edges` as a compiled function of its arrays."""
+
     def slab_edges(scan: TimeScan, request: Request, growth: Numbers) -> Numbers:
         return _edges(scan, request, growth, most, must_end)
 

@@ -83,6 +83,7 @@ def in_cells(row: Numbers, parts: int) -> Numbers:
 
 
 def trapezoid(parts: int) -> np.ndarray:
+    """Return the trapezoid rule's weights on (0, 1), in so many parts."""
     return np.r_[0.5, np.ones(parts - 1), 0.5] / parts
 
 
@@ -129,6 +130,7 @@ def weights_at_steps(
     lower, upper = (xp.take_along_axis(xp.asarray(x), intervals + k, 1) for k in (0, 1))
 
     def narrowed(now: _Brackets) -> _Brackets:
+        """Shrink each bracket to the section of the largest change."""
         tried = now.lower[..., None] + now.width[..., None] * _SECTIONS
         changes = magnitude(xp_fixed.diff(curves(tried))).sum(0)
         width = now.width * (_SECTIONS[1] - _SECTIONS[0])
@@ -201,6 +203,7 @@ def kinks(values: Numbers, floor: Numbers) -> Kinks:
     place = -gap / turn * (1 + bend / turn * gap / turn)  # where they meet
 
     def area(k: Numbers | float) -> Numbers:
+        """Return the integral from 0 to k of the right parabola less the left one."""
         return k * (gap + k * (turn / 2 + k * bend / 3))
 
     above_left = {k: f[k] - (left[0] + k * left[1] + k**2 * left[2]) for k in range(-1, 3)}

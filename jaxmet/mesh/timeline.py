@@ -148,6 +148,7 @@ def _meeting(problem: Problem, times: Numbers) -> tuple[Numbers, Numbers]:
         return detached(with_known_values(partial(_gap, problem), t))
 
     def narrowed(bracket: Numbers) -> Numbers:
+        """Return the two times between which the walls first meet, on a finer bracket."""
         t = bracket if len(bracket) > 2 else bracket[0] + (bracket[1] - bracket[0]) * _SECTIONS
         is_shut = ~(gap(t) > _CLOSED)
         xp = array_module(t, is_shut)
@@ -266,6 +267,7 @@ def scan_time(problem: Problem, clock: Numbers, is_open: bool, checks: Checks) -
     weights = 1 + np.sqrt(np.arange(len(sizes)) + np.pi) % 1
 
     def mix(values: Numbers) -> Numbers:
+        """Add all curves into one of about the size 1, with weights that cannot cancel."""
         return weights @ array_module(values, sizes).arcsinh(values / sizes[:, None])
 
     def mixed(t: Numbers) -> Numbers:
@@ -301,6 +303,7 @@ def require_periods(problem: Problem, checks: Checks) -> None:
         t = period * (_PHASES + np.array([[0], [1], [7]]))
 
         def values(t: Numbers, part: Timed | TimeDependent = part) -> Numbers:
+            """Return a field's values at the probes, or an end's displacement, at these times."""
             if isinstance(part, TimeDependent):
                 return end_at(part, t)[None] - end_at(part, 0 * t)
             return _of_field(at_rest, part, t)

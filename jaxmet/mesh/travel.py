@@ -1,6 +1,8 @@
 """Cover with even cells the stretches that features travel under forcing, on an interval.
 
-They are the layers at moving zeros of the drift, and the fronts that the drift carries.
+They are the layers at moving zeros of the drift, and the fronts that the drift carries. A `Line` is
+the problem along one axis. A focus is a place at which nodes crowd, and its core is a number of
+further nodes that lie evenly within its width.
 """
 
 from collections.abc import Callable
@@ -61,6 +63,8 @@ def moves_features(problem: Problem) -> bool:
 
 
 def _drift(line: Line, t: Numbers, x: Numbers) -> Numbers:
+    """Return the drift relative to the moving nodes, at times t and points x."""
+
     def sampled(*points: Numbers) -> Numbers:
         return drift_past_nodes(line.problem, *points)
 

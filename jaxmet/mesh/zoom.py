@@ -92,6 +92,7 @@ def _closed_in(
     xp = array_module(candidates, sizes, finest)
 
     def zoom(now: Candidates) -> Candidates:
+        """Centre each window on its roughest point and shrink it, while it stays rough."""
         roughness = _roughness(curves, now, WINDOW, sizes)
         offset = xp.asarray(WINDOW)[ORDER // 2 + _roughest_point(roughness)]
         position, spacing = now.position + now.spacing * offset, now.spacing * SHRINKING

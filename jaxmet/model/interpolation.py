@@ -27,7 +27,8 @@ class Interpolant(Protocol):
     def with_values(self, change: Callable[[Array], Array]) -> Self:
         """Return the interpolant after a linear map of its leading axes."""
 
-    def mean(self) -> Array: ...
+    def mean(self) -> Array:
+        """Return the mean over the domain."""
 
 
 class AxisRule(NamedTuple):

@@ -232,6 +232,7 @@ class Problem:
 
 
 def _scalars(samples: Samples) -> list[Numbers]:
+    """Return the fields that must be the same in every direction on a ball."""
     fields = samples.fields
     return [samples.source, fields.killing, *fields.amplitude[:1], *fields.diffusion]
 

@@ -34,6 +34,7 @@ def _with_fields(problem: AnyProblem, fields: Mapping[str, Field]) -> AnyProblem
 
 
 def _frozen(forcing: Forcing, t: Numbers) -> dict[str, Field]:
+    """Return every field by name, as it is at one time."""
     return {**forcing.given, **{name: field.frozen(t) for name, field in forcing.fields.items()}}
 
 

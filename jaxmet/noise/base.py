@@ -53,7 +53,8 @@ class CheckedLaw(ABC):
     _is_tempered_stable = False  # with α > 0, which has closed forms
 
     @abstractmethod
-    def _summary(self) -> JumpSummary: ...
+    def _summary(self) -> JumpSummary:
+        """Return its strength, its skew and the decay rates of its tails."""
 
     @abstractmethod
     def _triplet(self, dim: int) -> LevyTriplet:
@@ -72,7 +73,8 @@ class AxisNoise(ABC):
     """This pytree is a noise on one axis, as a user writes it. `a + b` is a sum of two."""
 
     @abstractmethod
-    def _checked(self, checks: Checks) -> CheckedLaw: ...
+    def _checked(self, checks: Checks) -> CheckedLaw:
+        """Check its numbers, and return the form that the methods use."""
 
     @abstractmethod
     def _cumulant(self, s: Numbers, checks: Checks) -> Numbers:

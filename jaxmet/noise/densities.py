@@ -45,7 +45,10 @@ class _Flaw(NamedTuple):
 
 @jit_if_traced
 def _flaw(lengths: Numbers, g: Numbers) -> _Flaw:
-    """Find it from the scan's g = |y|·ν. An overflow beyond where ν has vanished is no flaw."""
+    """Find the first bad value of g = |y|·ν in a scan over (side, length).
+
+    An overflow beyond where ν has vanished does not count.
+    """
     xp, is_defined = array_module(g), is_finite(g)
     is_present = is_defined & (g > _VANISHED)
     padded = xp.pad(is_present, ((0, 0), (1, 1)))
@@ -65,6 +68,7 @@ def _checked_breaks(given: Any, checks: Checks) -> Numbers:
 
 
 def _values(name: str, function: Function, y: Numbers) -> Numbers:
+    """Evaluate a user's density at signed jumps of any shape."""
     values = Sampler((y.ravel(),), NoChecks()).scalar(name, function)
     return array_module(values).broadcast_to(values, y.size).reshape(y.shape)
 
@@ -106,6 +110,7 @@ def _checked_measure(
 
 
 def _shown(number: Numbers) -> str:
+    """Format a number for a message, or "?" if it is traced."""
     return f"{float(number):.7g}" if is_known(number) else "?"
 
 

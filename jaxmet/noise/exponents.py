@@ -1,4 +1,8 @@
-"""Evaluate the cumulant log E e^(sL₁) at complex s, for tempered stable jumps and for a table."""
+"""Evaluate the cumulant log E e^(sL₁) at complex s, for tempered stable jumps and for a table.
+
+ν is the jump density. A sum Σ± runs over the rightward and the leftward jumps, and a real s beyond
+the decay rate of a tail gives ∞.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,27 +41,32 @@ def exponent_of_tempered(jumps: TemperedMeasure, s: Numbers) -> Array:
     With e = α − 1 and c = log λ + (log Γ(2 − α) − log α)/e, I is λ·(e^(e·c) − 1)/e. That is smooth
     through α = 1.
     """
-    e, along, lam = jumps.alpha - 1, SIDES * s[..., None], jumps.lam
+    e, signed_s, lam = jumps.alpha - 1, SIDES * s[..., None], jumps.lam
     is_near = jnp.abs(e) < 0.05
-    far = jnp.where(is_near, 0.5, e)
-    offset = jnp.where(is_near, horner(_GAMMA_SERIES, e), (gammaln(1 - far) - jnp.log1p(far)) / far)
+    far_e = jnp.where(is_near, 0.5, e)
+    offset = jnp.where(
+        is_near, horner(_GAMMA_SERIES, e), (gammaln(1 - far_e) - jnp.log1p(far_e)) / far_e
+    )
 
     def over_lam(lam: Numbers) -> Array:
+        """Return I(λ)/λ, for λ > 0."""
         c = jnp.log(lam) + offset
         return c * exprel(e * c)
 
     def integral(lam: Numbers) -> Array:
+        """Return I(λ), with its limit at λ = 0."""
         at_zero = jnp.where(e > 0, -lam / jnp.where(e > 0, e, 1), 0)
         return jnp.where(lam == 0, at_zero, lam * over_lam(jnp.where(lam == 0, 1, lam)))
 
-    exists = along.real <= lam
-    tilted = jnp.where(exists, lam - along, 1)
+    exists = signed_s.real <= lam
+    tilted = jnp.where(exists, lam - signed_s, 1)
+    # I(λ ∓ s) − I(λ) cancels for a small s, so it is rewritten in log(1 ∓ s/λ).
     is_inside = exists & (lam > 0) & (tilted != 0)
     usable = jnp.where(is_inside, lam, 1)
-    log_ratio = jnp.log1p(-jnp.where(is_inside, along, 0) / usable)
+    log_ratio = jnp.log1p(-jnp.where(is_inside, signed_s, 0) / usable)
     rise = jnp.exp(e * (jnp.log(usable) + offset)) * log_ratio * exprel(e * log_ratio)
-    without_cancelling = usable * rise - along * over_lam(jnp.where(is_inside, tilted, 1))
-    cusp = infinite_slope(jnp.where((lam == 0) & (e <= 0) & (along != 0), lam, 0.0))
+    without_cancelling = usable * rise - signed_s * over_lam(jnp.where(is_inside, tilted, 1))
+    cusp = infinite_slope(jnp.where((lam == 0) & (e <= 0) & (signed_s != 0), lam, 0.0))
     sides = jnp.where(is_inside, without_cancelling, integral(tilted) - integral(lam) + cusp)
     values = jumps.drift * s + (jumps.rate * sides).sum(-1)
     return infinite_unless((exists | ~jumps.has_jumps).all(-1), values)
@@ -87,7 +96,11 @@ def _fourier_integrals(values: Array, omega: Array) -> Array:
 
 @stage
 def exponent_of_table(jumps: TabulatedMeasure, s: Numbers) -> Array:
-    """Return s·velocity(1) + ∫ (e^(sy) − 1 − sy·1{|y| < 1})·ν, for a table as it was made."""
+    """Return s·velocity(1) + ∫ (e^(sy) − 1 − sy·1{|y| < 1})·ν, for an unscaled, untilted table.
+
+    Each panel of the table is cut into pieces, and arrays are over (side, panel, piece, node). Of
+    the jumps shorter than the table only the variance counts, and of the longer ones the rate.
+    """
     panels = jumps.table.panels
     lower, upper = panels.lower[:, 1:-1, None], panels.upper[:, 1:-1, None]
     edges = jnp.exp(lower + (upper - lower) * np.linspace(0, 1, _PIECES + 1))
@@ -101,20 +114,21 @@ def exponent_of_table(jumps: TabulatedMeasure, s: Numbers) -> Array:
     velocity = jumps.velocity(np.ones(()))
 
     def at(s: Array) -> Array:
+        """Return it for one s, by Filon's rule where e^(sy) oscillates fast, else by Gauss's."""
         exists = (SIDES * s.real <= jumps.decay_rates) | ~jumps.has_jumps
-        along = (SIDES * s)[:, None, None]
-        tilt = jnp.minimum(along.real, jumps.decay_rates[:, None, None])[..., None]
-        tilted, x = factor * panels.at(cells, jnp.log(y), tilt), along[..., None] * y
+        signed_s = (SIDES * s)[:, None, None]
+        tilt = jnp.minimum(signed_s.real, jumps.decay_rates[:, None, None])[..., None]
+        tilted, x = factor * panels.at(cells, jnp.log(y), tilt), signed_s[..., None] * y
         is_small = abs(x) < 0.1
         series = horner(1 / np.cumprod(np.arange(2.0, 12)), is_small * x) * (is_small * x) ** 2
-        plain = masses * (1 + is_short * x)
+        compensator = masses * (1 + is_short * x)
         terms = jnp.where(
             is_small, masses * (series + ~is_short * x), tilted * jnp.exp(1j * x.imag)
         )
-        by_gauss = (terms - ~is_small * plain) @ _WEIGHTS
-        is_fast = abs(along.imag * half) > _DEGREES
-        waves = _fourier_integrals(tilted, jnp.where(is_fast, along.imag * half, _DEGREES))
-        by_filon = waves * jnp.exp(1j * along.imag * middle) - plain @ _WEIGHTS
+        by_gauss = (terms - ~is_small * compensator) @ _WEIGHTS
+        is_fast = abs(signed_s.imag * half) > _DEGREES
+        waves = _fourier_integrals(tilted, jnp.where(is_fast, signed_s.imag * half, _DEGREES))
+        by_filon = waves * jnp.exp(1j * signed_s.imag * middle) - compensator @ _WEIGHTS
         total = jnp.where(is_fast, by_filon, by_gauss).sum() + s * velocity + s**2 / 2 * shortest
         return infinite_unless(exists.all(), total - (s != 0) * longest)
 

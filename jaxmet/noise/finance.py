@@ -50,6 +50,7 @@ class Kou(AxisNoise):
         return TabulatedLaw(measure_of(table, rates, is_compensated=False, is_smooth=True))
 
     def _cumulant(self, s: Numbers, checks: Checks) -> Numbers:
+        """Return Σ± rate±·(±s)/(η± ∓ s)."""
         (rates, etas), along = self._by_side(checks), SIDES * s[..., None]
         exists = along.real < etas
         sides = rates * along / jnp.where(exists, etas - along, 1)
@@ -119,6 +120,7 @@ class VarianceGamma(AxisNoise):
         return TabulatedLaw(measure_of(table, strength, is_compensated=False, is_smooth=True))
 
     def _cumulant(self, s: Numbers, checks: Checks) -> Numbers:
+        """Return −C·Σ± log(1 ∓ s/λ±)."""
         strength, lam = self._as_gammas(checks)
         ratios = SIDES * s[..., None] / lam
         exists = ratios.real < 1

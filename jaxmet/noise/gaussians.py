@@ -23,13 +23,18 @@ _FRACTIONS = (_NODES + 1) / 2
 _MOMENT_RULE = _WEIGHTS[:, None] / 2 * _FRACTIONS[:, None] ** np.arange(2, MOMENTS + 2)
 
 
-def _bell(z: Numbers) -> Array:
+def _normal_density(z: Numbers) -> Array:
+    """Return the standard normal density."""
     return jnp.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
 
 
 @dataclass(frozen=True)
 class Gaussian(JumpDensity, OneSided):
-    """These jumps along one axis are normal with mean 0, and come at the rate 1."""
+    """These jumps along one axis are normal with mean 0, and come at the rate 1.
+
+    `first_moment` is an antiderivative of y·ν, `second_moment` is ∫₀^y t²·ν, and `scaled_moments`
+    are ∫₀^y (t/y)^p·ν for p = 2 … 11.
+    """
 
     deviation: Numbers
 
@@ -37,7 +42,7 @@ class Gaussian(JumpDensity, OneSided):
         return self
 
     def density(self, y: Numbers) -> Numbers:
-        return _bell(y / self.deviation) / self.deviation
+        return _normal_density(y / self.deviation) / self.deviation
 
     def density_in_log(self, y: Numbers, log_y: Numbers) -> Numbers:
         return y * self.density(y)
@@ -46,7 +51,7 @@ class Gaussian(JumpDensity, OneSided):
         return erfc(y / (np.sqrt(2) * self.deviation)) / 2
 
     def first_moment(self, y: Numbers) -> Numbers:
-        return -self.deviation * _bell(y / self.deviation)
+        return -self.deviation * _normal_density(y / self.deviation)
 
     def second_moment(self, y: Numbers) -> Numbers:
         return y**2 * self.scaled_moments(y)[..., 0]
@@ -54,7 +59,7 @@ class Gaussian(JumpDensity, OneSided):
     def scaled_moments(self, y: Numbers) -> Numbers:
         z = y / self.deviation
         end = jnp.minimum(z, _REACH)
-        up_to_end = end[..., None] * (_bell(end[..., None] * _FRACTIONS) @ _MOMENT_RULE)
+        up_to_end = end[..., None] * (_normal_density(end[..., None] * _FRACTIONS) @ _MOMENT_RULE)
         return powers(end / z, MOMENTS + 2)[..., 2:] * up_to_end
 
 

@@ -96,6 +96,7 @@ class _ClosedForm(AxisNoise, CheckedLaw):
         return self._numbers(checks)
 
     def _exponent(self, s: Numbers) -> Numbers:
+        """Return log E e^(sL₁), with the Brownian part that replaces the jumps at α = 2."""
         triplet = self._triplet(1)
         (jumps,), (diffusion,) = triplet.axes, triplet.gaussian
         assert isinstance(jumps, TemperedMeasure)
@@ -123,6 +124,7 @@ class _AnyIndex(_ClosedForm):
         return concrete(self._by_side()[0]) > 0
 
     def _is_centred(self) -> bool:
+        """Tell whether all jumps are compensated, so that L₁ has the mean 0."""
         return False
 
     def _gammas(self, is_used: Numbers) -> tuple[Numbers, Numbers, Numbers]:
@@ -133,6 +135,7 @@ class _AnyIndex(_ClosedForm):
         return xp.where(is_used, -alpha, 1.0), xp.where(is_used, rate, 0.0), lam
 
     def _tabulated(self, is_used: Numbers) -> TabulatedLaw:
+        """Return the table of its density where α ≤ 0, and else one without jumps."""
         power, rate, lam = self._gammas(is_used)
         table, weight = GammaShape(power, lam).table(), rate * lam**-power
         jumps = measure_of(table, weight, is_compensated=True, is_smooth=True)
@@ -229,6 +232,7 @@ class TemperedStable(_AnyIndex):
         return JumpSummary(self.kappa, self.beta, self.lam, self.lam_left)
 
     def _measure(self, dim: int) -> TemperedMeasure:
+        """Return the rates κC(1 ± β) and each side's λ, compensated on |y| < 1."""
         alpha, rate, lam = self._by_side()
         return _compensated(alpha, rate * normalizing_constant(self.normalization, alpha, 1), lam)
 
@@ -326,6 +330,7 @@ class CGMY(_AnyIndex):
         return JumpSummary(self.C, 0.0, self.M, self.G)
 
     def _measure(self, dim: int) -> TemperedMeasure:
+        """Return the rate C with M and G, and the drift that cancels the long jumps' mean."""
         _, rate, lam = self._by_side()
         mean_of_long_jumps = self.C * (SIDES * tail(self.Y - 1, lam, np.ones(()))).sum()
         return _compensated(self.Y, rate, lam, -mean_of_long_jumps)
@@ -398,6 +403,7 @@ class Isotropic(CheckedLaw):
         return [self.alpha] if self.normalization == "tempered" else []
 
     def _measure(self, dim: int) -> TemperedMeasure:
+        """Return the radial measure κC·e^(−λr)·r^(−1−α), the same on both sides."""
         xp = array_module(self)
         rate = self.kappa * normalizing_constant(self.normalization, self.alpha, dim)
         return TemperedMeasure(self.alpha, xp.full(2, rate), xp.full(2, self.lam), xp.zeros(()))

@@ -82,6 +82,7 @@ def _decay_rates(panels: Panels, log_crossing: Numbers) -> Numbers:
 
 
 def outline_of(panels: Panels, integrals: Integrals) -> Outline:
+    """Return a table's rates of crossing each edge, the decay of its tails and its breaks."""
     xp, crossing = array_module(integrals), integrals.above[:, :-1] + integrals.below[:, 1:, 0]
     log_crossing = xp.log(xp.maximum(crossing, LEAST_RATE))
     return Outline(log_crossing, _decay_rates(panels, log_crossing), _breaks(panels, crossing))

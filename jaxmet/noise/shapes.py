@@ -29,6 +29,7 @@ class Shape(ABC):
 
     @property
     def breaks(self) -> Numbers:
+        """Return the signed jumps at which the table must have edges."""
         return np.zeros(0)
 
     @jit_if_traced
@@ -90,6 +91,7 @@ class BesselShape(Shape):
 
 @cache
 def _valid_measure(panels: int, is_compensated: bool, is_smooth: bool) -> TabulatedMeasure:
+    """Return a table of e^(−|y|) in a given shape, which stands in for an invalid one."""
     density = GammaShape(np.ones(()), np.ones(2)).density
     table = tabulate(density, np.zeros(0), scan(density)[1] if panels > ROUGH_PANELS else None)
     return measure_of(table, np.ones(2), is_compensated=is_compensated, is_smooth=is_smooth)

@@ -45,7 +45,11 @@ class _SummedSide(OneSided):
 
 @pytree
 class SummedMeasure(JumpMeasure):
-    """`JumpMeasure` says what each method returns."""
+    """This measure is the sum of its terms' measures.
+
+    Rates, moments and drifts add. The index is the terms' largest, and the tail index and the decay
+    rate their least.
+    """
 
     summands: tuple[JumpMeasure, ...]
 

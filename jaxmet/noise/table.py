@@ -105,10 +105,11 @@ class Panels:
         return self.lower.shape[-1]
 
     def panel_of(self, t: Numbers) -> Numbers:
+        """Return the number of the panel that holds each t."""
         return places_among(self.upper[0, :-1], t, "right")
 
     def entry(self, array: Numbers, cell: Numbers) -> Numbers:
-        """Look up one of its arrays."""
+        """Return the entries at these cells of an array over (side, panel)."""
         return array_module(array, cell).take(array.reshape(-1), cell, mode="clip")
 
     def at(self, cell: Numbers, t: Numbers, tilt: Numbers | None = None) -> Numbers:
@@ -173,6 +174,7 @@ def panels_of(edges: Numbers, found: Fit, below: Power, above: Power) -> Panels:
         return xp.concatenate([next(outer), inner, next(outer)], -1)
 
     def as_coefficients(power: Power) -> Numbers:
+        """Return log g = log(value) + slope·(t − edge) as a panel's polynomial."""
         is_present = power.value > 0
         linear = xp.stack(
             [logarithm(xp.where(is_present, power.value, 1)), is_present * power.slope]

@@ -36,11 +36,13 @@ class _TableSampler(JumpSampler):
     typical_length: Array  # the fourth moment over the third; ∞ for a heavy tail
 
     def cut_at(self, frequency: Array) -> Array:
+        """Return the length beyond which jumps are proposed this often; ∞ if there are none."""
         rates = self.proposals.sum(0)
         edge = jnp.maximum(jnp.searchsorted(-rates, -frequency) - 1, 0)
         return jnp.where(rates[0] > 0, jnp.exp(self.t[edge]), jnp.inf)
 
     def spread(self, time: Array) -> Array:
+        """Return the distance that the jumps cross about once in this time."""
         rates = self.jumps.crossing_rate(jnp.exp(self.t[::_BINS]))
         return jnp.exp(jnp.interp(jnp.log(time), -jnp.log(rates + _TINY), self.t[::_BINS]))
 

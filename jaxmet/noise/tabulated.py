@@ -1,4 +1,8 @@
-"""Implement the jump measure of any density, from a table of it."""
+"""Implement the jump measure of any density ν, from a table of it.
+
+The table holds g(t) = y·ν(±y) as a polynomial on each panel in t = log y, for |t| < END, with ν's
+integrals up to the panels' edges. A cell is a panel on one side.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -203,6 +207,7 @@ class TabulatedMeasure(JumpMeasure):
         return array_module(tilts, self.outline).minimum(tilts, self.outline.decay_rates)
 
     def tilted(self, theta: Numbers) -> Self:
+        """Return e^(θy)·ν, with new integrals for each tilt."""
         tilts = self._tilts(theta)
         integrals = integrals_of(self.table.panels, self.is_compensated, tilts.ravel())
         rows = np.arange(tilts.size).reshape(tilts.shape)
@@ -234,6 +239,7 @@ class TabulatedMeasure(JumpMeasure):
         return theta * self.velocity(copies.scale[..., 0]) + by_jumps
 
     def velocity(self, cut: Numbers) -> Numbers:
+        """Return the drift that goes with compensating the jumps shorter than `cut`."""
         moments = SIDES * self.sides().first_moment(cut[..., None])
         return moments.sum(-1) + (self.copies.scale * self.copies.drift).sum(-1)
 
@@ -293,6 +299,7 @@ class TabulatedMeasure(JumpMeasure):
         return sums
 
     def rates_to_wall(self, number: int, size: int) -> Numbers:
+        """Return the hat functions' rate of ending on or beyond m = 1 … size, on one side."""
         xp = array_module(self)
         mass, rising, _ = self._hat_moments(number, size).T
         tails = xp.flip(xp.cumsum(xp.flip(mass))) + self.side(number).tail(np.array(size + 1.0))
@@ -311,6 +318,7 @@ class TabulatedMeasure(JumpMeasure):
         return (weights * xp.exp(xp.stack(rates, -1))).sum(-1)
 
     def quadrature_error(self, length: Numbers) -> Numbers:
+        """Return how far the table's defects may move the rate of crossing a length."""
         xp, table = array_module(self, length), self.table
         t = xp.log(length / self.copies.scale[0])
         fractions = xp.exp(2 * xp.minimum(table.panels.upper - t, 0))
@@ -323,12 +331,14 @@ class TabulatedMeasure(JumpMeasure):
 
 @jit_if_traced
 def _compensated(table: Tabulation) -> tuple[Integrals, Outline]:
+    """Integrate and outline a table whose jumps shorter than 1 are compensated."""
     integrals = integrals_of(table.panels, is_compensated=True)
     return integrals, outline_of(*without_derivatives((table.panels, integrals)))
 
 
 @jit_if_traced
 def _uncompensated(table: Tabulation) -> tuple[Integrals, Outline]:
+    """Integrate and outline a table whose jumps are simply summed."""
     integrals = integrals_of(table.panels, is_compensated=False)
     return integrals, outline_of(*without_derivatives((table.panels, integrals)))
 

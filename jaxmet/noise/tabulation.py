@@ -134,6 +134,7 @@ def _cuts(density: Density, lower: Numbers, upper: Numbers, sizes: Numbers) -> N
     xp = array_module(lower, sizes)
 
     def zoom(now: _Windows) -> _Windows:
+        """Narrow each window to its largest fourth difference, unless that falls as if smooth."""
         g = _cleaned(_sampled(density, now.lower[:, None] + now.width[:, None] * _WINDOW))
         differences = magnitude(xp.diff(g, 4)).sum(0) / (sizes[:, None] + _UNDERFLOW)
         height, offset = differences.max(1), now.width * _WINDOW[1] * differences.argmax(1)
@@ -165,6 +166,7 @@ def _refined_edges(density: Density, edges: Numbers, may_step: bool) -> Numbers:
     """Split the panels that need it most, until none does or no padding is left."""
 
     def examined(edges: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+        """Return the edges, each panel's priority for a split, and its largest g."""
         samples = _cleaned(_sampled(density, panel_points(edges)))
         return edges, _priorities(edges, samples), samples.max((0, 2))
 
@@ -172,6 +174,7 @@ def _refined_edges(density: Density, edges: Numbers, may_step: bool) -> Numbers:
         return (edges == END).sum() - 1
 
     def split(now: tuple[Numbers, ...]) -> tuple[Numbers, Numbers, Numbers]:
+        """Split the panels of the highest priority, and examine the result."""
         xp, (edges, priorities, sizes) = array_module(now), now
         worst = largest(priorities / priorities.max(), _SPLITS)
         is_chosen = (priorities[worst] > 0) & (np.arange(_SPLITS) < spare(edges))

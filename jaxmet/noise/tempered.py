@@ -150,11 +150,13 @@ class _TemperedSampler(JumpSampler):
     whole_variance: Array
 
     def cut_at(self, frequency: Array) -> Array:
+        """Return the length beyond which untempered jumps come at this frequency."""
         rate = self.rate.sum()
         length = jnp.exp(jnp.log(rate / (self.alpha * frequency)) / self.alpha)
         return jnp.where(rate > 0, length, jnp.inf)
 
     def spread(self, time: Array) -> Array:
+        """Return the lesser of the stable and the Gaussian distances covered in this time."""
         variance = (self.rate * self.lam ** (self.alpha - 2)).sum()
         distance = jnp.fmin(self.cut_at(1 / time), jnp.sqrt(variance * time))
         return jnp.where(self.rate.sum() > 0, distance, 0)
@@ -176,6 +178,7 @@ class _TemperedSampler(JumpSampler):
         return Truncated(velocity, variance, jnp.where(is_gaussian, 0, mass / self.alpha), cut)
 
     def draw(self, side: Array, cut: Array, uniforms: Array) -> Array:
+        """Return a Pareto length above the cut, or 0 if tempering rejects it."""
         lam, cut = jnp.where(side, self.lam, 0).sum(0), jnp.where(side, cut, 0).sum(0)
         length = jnp.minimum(cut * jnp.exp(-jnp.log(1 - uniforms[0]) / self.alpha), 1e150)
         return jnp.where(uniforms[1] < jnp.exp(-lam * length), length, 0)
@@ -283,11 +286,13 @@ class TemperedMeasure(JumpMeasure):
         return _trapezoid_sums(self.alpha, self.rate, self.lam, sizes, as_printed)
 
     def rates_to_wall(self, number: int, size: int) -> Numbers:
+        """Return ν(m)/2 + ∫_m^∞ ν for m = 1 … size, less ν(1) in the first."""
         jumps = self.side(number)
         rates = at_whole_numbers(lambda m: jumps.density(m) / 2 + jumps.tail(m), size, self)
         return array_module(self).append(rates[0] - jumps.density(np.ones(())), rates[1:])
 
     def gaussian_density(self, deviations: Numbers) -> Numbers:
+        """Return the weights w of the Gaussians in the plane whose mixture is ν(r)/r."""
         xp, rate, lam = array_module(self, deviations), self.rate[..., :1], self.lam[..., :1]
         factor = np.sqrt(2 * pi) * xp.exp(
             -gammaln(1 + self.alpha) - self.alpha * xp.log(deviations)
@@ -295,21 +300,25 @@ class TemperedMeasure(JumpMeasure):
         return rate * factor * tails.gaussian_tail_moment(self.alpha, lam * deviations)
 
     def crossing_rate(self, distance: Numbers) -> Numbers:
+        """Return Σ± rate·d^(−α), roughly how often the jumps carry a path the distance d."""
         # Beyond the tempering length 1/λ the jumps act as a diffusion.
         length = distance[..., None]
         tempering = array_module(self, length).maximum(self.lam * length, 1) ** (self.alpha - 2)
         return (self.rate * length**-self.alpha * tempering).sum(-1)
 
     def short_jump_rate(self, length: Numbers) -> Numbers:
+        """Return ∫₀^length (y/length)²·ν dy without tempering, as a mean of the two sides."""
         return self.rate.mean() * length**-self.alpha / (2 - self.alpha)
 
     def layer_width(self, rate: Numbers) -> Numbers:
+        """Return roughly the distance x within which the jumps outrun the drift rate·x."""
         xp = array_module(self, rate)
         untempered = (self.rate.sum() / (self.alpha * rate)) ** (1 / self.alpha)
         variance = (self.rate * self.lam ** (self.alpha - 2)).sum() / (2 - self.alpha)
         return xp.fmin(untempered, xp.sqrt(variance / rate))
 
     def layer_velocity(self, rate: Numbers, widest: Numbers) -> Numbers:
+        """Return the untempered drift that goes with compensating the jumps within that layer."""
         xp = array_module(self, rate, widest)
         width = (self.rate.sum() / rate) ** (1 / self.alpha)
         log_width = xp.log(xp.fmin(xp.fmax(width, 1e-12 * widest), widest))

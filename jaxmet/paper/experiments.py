@@ -39,12 +39,14 @@ def _centre(curve: Curve) -> float:
 def _on_interval(
     label: str, alpha: float, lam: float = 0.01, radius: float = 1, pull: float = 0
 ) -> Curve:
+    """Return the mean exit time across (−radius, radius), under the drift −pull·x."""
     sde = jm.SDE(jm.TemperedStable(alpha, lam), lambda x: -pull * x)
     u = jm.mean_exit_time(sde, jm.Interval(-radius, radius), method=jm.Graded())
     return Curve(label, radius * _ACROSS, np.asarray(u(radius * _ACROSS)))
 
 
 def _on_disk(alpha: float, lam: float) -> Curve:
+    """Return the mean exit time from the unit disk, along its radius."""
     u = jm.mean_exit_time(jm.SDE(jm.Isotropic(alpha, lam)), jm.Ball(), method=jm.Graded())
     return Curve(f"λ = {lam}", _RADII, np.asarray(u(_RADII)))
 
@@ -62,6 +64,7 @@ def _rises_with_lam(alpha: float, centres: Sequence[float]) -> Claim:
 
 
 def _errors_by_size(alpha: float, name: str, order: int, curves: Sequence[Curve]) -> Graph:
+    """Return the graph of errors against J, with a guide line of this order."""
     sizes, first = curves[-1].x, curves[-1].values[0]
     guide = Curve(f"order {order}", sizes, first / 2 * (sizes[0] / sizes) ** order, is_guide=True)
     return Graph(f"α = {alpha}", [*curves, guide], "J", name, is_logarithmic=True)

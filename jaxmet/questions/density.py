@@ -103,6 +103,7 @@ def _resolved(masses: Array, axis: int, dim: int, right: bool) -> Array:
 
 
 def per_volume(discrete: Discretised, masses: Array) -> Array:
+    """Divide masses by their cells' volumes. The result is 0 off a mask."""
     weights = discrete.operator.weights
     return masses / jnp.where(weights > 0, weights, np.inf)
 
@@ -130,6 +131,8 @@ class _AtomAtWall(ErrorTerm):
 
 @pytree
 class Density(Evolving):
+    """This question starts from a point, or if that is None from the density in the source."""
+
     point: Points | None
     may_have_atom: bool = static(default=False)
     moved: Side | None = None  # the domain at each time, if its walls move
@@ -147,6 +150,7 @@ class Density(Evolving):
         return self.may_have_atom and self.point is not None and len(self.point) == 1
 
     def fitted(self, problem: Problem) -> Self:
+        """Note whether an atom may remain, and where any moving walls are at the times."""
         question = replace(self, may_have_atom=may_have_atom(problem))
         if problem.forcing is None or not problem.forcing.moves_walls:
             return question
@@ -157,6 +161,7 @@ class Density(Evolving):
         return self.moved is None
 
     def presented(self, solution: Solution) -> Solution:
+        """Return the solution, with its nodes following any moving walls."""
         return solution if self.moved is None else solution._between(self.moved)
 
     def check_samples(self, problem: Problem, samples: Samples, checks: Checks) -> None:

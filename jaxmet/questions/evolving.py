@@ -77,10 +77,12 @@ def root_weights(operator: Operator) -> Array:
 
 
 def _backward(operator: Operator, shift: Array) -> LinearSystem:
+    """Return shift + killing − L, which moves values."""
     return operator.system(shift)
 
 
 def _forward(operator: Operator, shift: Array) -> LinearSystem:
+    """Return the transpose of that, which moves masses/√volume."""
     return operator.system(shift).transpose().in_units(root_weights(operator))
 
 

@@ -37,6 +37,7 @@ class ExitTimeDensity(Evolving):
 
     @on_each_grid
     def evolve(self, discrete: Discretised) -> Values:
+        """Solve ∂g/∂t = Lg from g = Lφ, the rate of leaving into the target."""
         found = self.evolved(discrete, discrete.over_time(Discretised.inflow).rate, rough=True)
         # Next to a wall the rate itself holds a stencil's weights, which have either sign.
         u = jnp.where(self.at_start(discrete.source.ndim), clip_value(found.u, 0, np.inf), found.u)

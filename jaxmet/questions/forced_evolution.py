@@ -51,6 +51,7 @@ def propagated(march: March, fields: list[Array]) -> Propagated:
 
 
 def interpolated(slabs: Slabs, times: Numbers, at_stages: Array) -> Array:
+    """Interpolate values over (slab, stage, …) to the times, by Radau's polynomials."""
     stencil, rows = slabs.stencil(times), at_stages.reshape(-1, *at_stages.shape[2:])
     return jnp.einsum("ms,ms...->m...", stencil.weights, rows[stencil.indices])
 
@@ -84,6 +85,7 @@ def _by_columns(
     (last, theta), now = slabs.locate(times), slabs.stencil(times).weights / rule.weights
 
     def load(row: tuple[Array, Array, Array, Array | None]) -> Load:
+        """Return a slab's source: the payoff at each time within it, and the source before."""
         slab, rate, payoff, source = row
         total = jnp.einsum("ms,s...->ms...", (last == slab)[:, None] * now * rate, payoff)
         if source is not None:

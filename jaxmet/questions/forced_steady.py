@@ -80,6 +80,8 @@ class _AllTime:
     periodic: LinearSystem | None
 
     def _back_from(self, last: Array, source: Array) -> _Course:
+        """March backwards through all slabs, from the values `last` at their end."""
+
         def load(on_slab: Array) -> Load:
             return Load(on_slab[None], jnp.array(True))
 
@@ -121,6 +123,7 @@ def moment(discrete: Discretised, order: int) -> Values:
     def raise_order(
         lower: tuple[_Course, Array], k: Numbers
     ) -> tuple[tuple[_Course, Array], Array]:
+        """Solve for u_k, with k times the stages of u_(k−1) as the source."""
         raised = lower[0].stages * k
         found = solver.solve(raised)
         return (found, raised), found.residual

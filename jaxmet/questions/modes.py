@@ -126,6 +126,7 @@ class Modes(Question):
         return NON_NEGATIVE if self.k == 1 else UNLIMITED
 
     def solve(self, grids: Sequence[Discretised]) -> Sequence[Values]:
+        """Return the modes on each grid: real ones, or else their real and imaginary parts."""
         answers = _solve(grids, self)
         assert answers[0].rates is not None
         rates = concrete(answers[0].rates)

@@ -1,4 +1,8 @@
-"""Estimate the part of a steady answer that paths would gather beyond a grid's last nodes."""
+"""Estimate the part of a steady answer that paths would gather beyond a grid's last nodes.
+
+The end layers are the last two quarters of a grid's reach towards an infinite end, or towards a
+wall at which the noise vanishes. The parts of u in them are continued as a geometric series.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax

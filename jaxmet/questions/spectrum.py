@@ -58,6 +58,7 @@ def canonical(found: Eigenpairs, tests: Array, shift: Array) -> Eigenpairs:
     is_real = abs(found.values.imag) <= EQUAL * abs(found.values) + 1e-13 * shift
 
     def choose(number: Array, chosen: Array) -> Array:
+        """Project the next test vector onto a mode's eigenspace, and orthonormalise it."""
         earlier = equal[number] & (np.arange(len(equal)) < number)
         vector = coordinates(found.vectors, equal[number], tests[earlier.sum()]) @ found.vectors
         vector -= (earlier * (chosen.conj() @ vector)) @ chosen

@@ -30,6 +30,7 @@ from jaxmet.tracing.values import Numbers
 
 
 def _on_one_grid(operator: Operator, source: Array, inflow: Numbers, guess: Array | None) -> Values:
+    """Solve (killing − L)u = source + inflow, and estimate the error from the grid's ends."""
     system = operator.system(0.0)
     solved = system.solve(source + inflow, guess)
     errors = reach_errors(operator, system, source, solved.x)
@@ -38,6 +39,7 @@ def _on_one_grid(operator: Operator, source: Array, inflow: Numbers, guess: Arra
 
 @jit_if_traced
 def _inflows(grids: Sequence[Discretised]) -> list[Inflow]:
+    """Return Lφ and φ on the walls, for each grid."""
     return [grid.inflow() for grid in coarsest_detached(grids)]
 
 
@@ -56,6 +58,7 @@ def _solve(
 
 @stage
 def _under_forcing(discrete: Discretised) -> Values:
+    """Return the mean of the source's integral along a path plus φ at its exit, from t = 0."""
     return forced_steady.moment(discrete, 1)
 
 
@@ -71,6 +74,7 @@ class Steady(Question):
         return Labels(self.name)
 
     def check(self, problem: Problem, checks: Checks) -> None:
+        """Refuse a source that grows so fast that the answer is infinite."""
         require_moments(problem, checks)
 
     def limits(self, samples: Samples, exterior: SampledExterior | None) -> Limits:

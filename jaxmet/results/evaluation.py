@@ -70,6 +70,7 @@ class Evaluator:
 
     @jax.jit
     def mean(self, ok: Array) -> Array:
+        """Return the mean over the domain. It is NaN unless `ok`."""
         return nan_unless(ok, self.as_asked(self.interpolant.mean()), self.dependence)
 
     @jax.jit

@@ -196,6 +196,7 @@ def _on_unbounded(evaluator: Evaluator, f: Numbers, fine: _Subgrid | None) -> _I
     is_defined = ~jnp.isnan(f)
 
     def with_weight(values: Numbers, axes: Sequence[Numbers]) -> Array:
+        """Multiply f by the weight W that was divided out of u, and cap the product."""
         weighted = times_weight(jnp.asarray(values), evaluator.frame.log_weight(outer_grid(axes)))
         return jnp.where(abs(weighted) < _LARGEST, weighted, _LARGEST)
 
@@ -210,6 +211,7 @@ def _on_unbounded(evaluator: Evaluator, f: Numbers, fine: _Subgrid | None) -> _I
     is_level = (sizes.max() <= _LEVEL * least) & (sizes.max() < _LARGEST)
 
     def of_row(row: tuple[Array, Array]) -> _Integral:
+        """Integrate one time or mode, and judge the tails from the two grids' `gaps`."""
         u, gaps = row
         falling = jnp.where(is_level, abs(u), abs(f * (u * volumes)))
         kept, errors = tails(*lax.stop_gradient((u, gaps, falling, far_field, sides, nodes)))

@@ -45,6 +45,8 @@ def dimension(name: str, values: Numbers) -> Dimension:
 
 
 def _elementwise(operation: Callable[[Any, Any], Array]) -> Callable[[Gridded, Any], Gridded]:
+    """Return the method that applies an operation to the values, and keeps the coordinates."""
+
     def method(self: Gridded, other: Any) -> Gridded:
         return replace(self, values=operation(self.values, getattr(other, "values", other)))
 

@@ -78,5 +78,6 @@ class Moving:
         return jnp.reshape(found, self.values.shape[:-1]) * stretch
 
     def argmax(self, evaluator: Evaluator, ok: Array) -> Array:
+        """Return where the density is largest at each time, between that time's walls."""
         (place,) = peaks.argmax(evaluator, ok, [self.nodes], jnp.asarray(self.values))
         return jnp.asarray(evaluator.frame.sides[0].carried(place, self.side))

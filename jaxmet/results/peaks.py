@@ -40,10 +40,12 @@ def _peak(evaluator: Evaluator, nodes: list[Numbers], row: Array) -> Array:
     scaled = evaluator.interpolant.with_values(lambda values: values / size)
 
     def height(offset: Array) -> Array:
+        """Return the scaled u, or |u|² if it is complex, at an offset from the best node."""
         value = scaled([side.locate(x) for side, x in zip(sides, at + span * offset)])
         return (value**2).sum() if evaluator.is_complex else value
 
     def climb(_: Array, offset: Array) -> Array:
+        """Take one Newton step uphill, no farther than the neighbouring nodes."""
         slope = jnp.where(is_free, jax.grad(height)(offset), 0)
         bend = jnp.where(is_free[:, None] & is_free, jax.hessian(height)(offset), -jnp.eye(len(at)))
         # A flat top has no peak to find.

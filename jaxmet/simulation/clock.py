@@ -38,6 +38,7 @@ class Clock:
         return jnp.minimum(_STEP * resolution * scale, start + switch - age)
 
     def is_over(self, times: Array) -> Array:
+        """Return at which of these times the walls have met."""
         return times * (1 + SWITCH_MARGIN) >= self.closing
 
     def usable(self, times: Array) -> Array:

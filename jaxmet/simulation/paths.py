@@ -112,12 +112,14 @@ def _run(
         return _Lanes(start, zeros, steps=zeros, lost=zeros.astype(bool), path=numbers)
 
     def running(lanes: _Lanes) -> Array:
+        """Return which lanes hold a path that is inside and within its limits."""
         within_limits = (lanes.time < limits.time) & (lanes.steps < limits.steps) & ~lanes.lost
         if not system.frame.is_bounded:
             within_limits &= ~system.has_run_off(lanes.x)
         return system.contains(lanes.x) & within_limits & (lanes.path < paths)
 
     def advance(lanes: _Lanes, key: Array) -> tuple[_Lanes, Array]:
+        """Step the running paths, and say whether the user's functions were valid."""
         live = running(lanes)
         step = stepper(jnp.where(live, lanes.x, start), lanes.time, limits.time - lanes.time, key)
         position = jnp.where(step.lost, lanes.x, step.position)
@@ -126,6 +128,7 @@ def _run(
         return jax.tree.map(partial(jnp.where, live), moved, lanes), step.valid | ~live.any()
 
     def one_round(state: _State) -> _State:
+        """Take a few steps, record the paths that have ended, and start their successors."""
         keys = jax.random.split(state.key, _STEPS_A_ROUND + 1)
         lanes, valid = lax.scan(advance, state.lanes, keys[1:])
         ended = ~running(lanes)

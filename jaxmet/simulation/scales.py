@@ -41,9 +41,11 @@ class Split:
     cut: Array
 
     def total_velocity(self, local: Local) -> Array:
+        """Return the drift plus the mean velocity of the short jumps."""
         return local.drift + local.amplitude * self.velocity
 
     def total_variance(self, local: Local) -> Array:
+        """Return the diffusion plus the variance of the short jumps, per unit time."""
         return local.diffusion + local.amplitude**2 * self.variance
 
 
@@ -120,6 +122,7 @@ def _variation(
         return jnp.sqrt(nominal.total_variance(local))
 
     def probe(offset: Array) -> tuple[Array, Array]:
+        """Return how the velocity and the noise's deviation change over an offset."""
         there = system.at(x + offset, x)
         velocity_change = nominal.total_velocity(there) - nominal.total_velocity(here)
         return velocity_change, abs(spread(there) - spread(here))

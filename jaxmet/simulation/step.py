@@ -18,9 +18,9 @@ from jaxmet.simulation.clock import SWITCH_MARGIN
 from jaxmet.simulation.scales import Increments, Scales, Split, local_scales
 from jaxmet.simulation.system import Local, System
 
-_DEEP = 1e-3  # of the start's distance to the wall: from here on, the powers above hold
+_DEEP = 1e-3  # of the start's distance to the wall; nearer in, the noise follows a power law
 _INSTANT = 1e-4  # of a path's age: a time that need not be counted
-_PUSH = 8.0  # K
+_PUSH = 8.0  # the K of `at_vanishing_noise`
 _LEAST_POWER = 0.02  # the least m that counts as above 0
 _STEP = 0.6  # a larger change of log(variance) within half a step is a discontinuity
 
@@ -58,6 +58,7 @@ def at_vanishing_noise(
         return Shortcut(at_limit & instant, on_wall, at_limit & ~instant & (age > 0))
 
     def exponent_at(distance: Array, local: Local) -> Array:
+        """Return p = 1 − 2yv/d, where the velocity v includes the wall's curvature."""
         across = local.diffusion_along(wall.inward)
         velocity = (scales.split.total_velocity(local) * wall.inward).sum(0)
         velocity -= wall.curvature * (local.diffusion.sum(0) - across) / 2
@@ -154,6 +155,7 @@ class Stepper:
     start: Array
 
     def __call__(self, x: Array, age: Array, time_left: Array, key: Array) -> Step:
+        """Return one step of paths that are at x and so old. It lasts at most `time_left`."""
         system, (dim, paths) = self.system.when(age * (1 + SWITCH_MARGIN)), x.shape
         uniform_key, normal_key = jax.random.split(key)
         uniforms = jax.random.uniform(uniform_key, (4 + 2 * dim * system.frame.reflects, paths))

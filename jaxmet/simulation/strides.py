@@ -40,6 +40,7 @@ def _range(side: Side) -> tuple[float, float]:
 
 
 def _points(side: Side, count: int) -> Numbers:
+    """Return the table's points on a side: even ones, or even in asinh if it is unbounded."""
     lower, upper = _range(side)
     even = lower + (upper - lower) * (np.arange(count) + 0.5) / count
     if not any(side.infinite):

@@ -110,6 +110,8 @@ def system_for_paths(
     sample_coefficients(SDE(sde.noise, **constants), anywhere, problem.noise.isotropic)
 
     def local(x: Array) -> Local:
+        """Evaluate the coefficients at x, in the frame in which any moving walls stand still."""
+
         def stacked(parts: tuple[Numbers | float, ...]) -> Array:
             return jnp.stack([jnp.broadcast_to(part, lanes) for part in parts])
 

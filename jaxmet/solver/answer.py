@@ -76,6 +76,7 @@ def _remedy(problem: Problem, refusing: Method) -> str:
 
 
 def _refuse_divergence(solution: Result, words: Explanations) -> None:
+    """Raise if the answer keeps growing with the grid's reach."""
     if concrete(solution._outcome) == Outcome.DIVERGES:
         raise RuntimeError(words.infinite)
 

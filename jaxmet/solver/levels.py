@@ -128,6 +128,7 @@ class Level:
 
     @property
     def u(self) -> Array:
+        """Return the answer itself, with any weight W multiplied back in."""
         return self.weighted(self.values.u)
 
     @property
@@ -146,6 +147,7 @@ class Level:
         is_usable = coarser.values.residual <= ACCEPTED_RESIDUAL
 
         def extrapolated(fine_value: Array, other: Array) -> Array:
+            """Extrapolate a mass or a decay rate from its values on the two grids."""
             factor = estimator.factor(self.cells / coarser.cells)
             return fine_value + jnp.where(is_usable, fine_value - other, 0) * factor
 

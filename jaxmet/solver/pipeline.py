@@ -92,6 +92,7 @@ def run(job: Job, judge: Judge[AnyJudged]) -> tuple[AnyJudged, Inputs]:
     sampled, unresolved = sample_all(problem, method, grids, checks, question)
 
     def solved(marching: Marching | None) -> AnyJudged:
+        """Solve and judge, with these steps in time if there is a forcing."""
         over_time = None if marching is None else marching.steps.samples.unresolved
         criteria = Criteria(
             valid=checks.valid,

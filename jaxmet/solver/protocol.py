@@ -75,7 +75,8 @@ class Grid(Protocol):
     def on_coarser(self, padded: Array, coarser: Self) -> Numbers:
         """Interpolate padded values to the nodes of a coarser grid."""
 
-    def interpolant(self, padded: Array, inside: Numbers | None) -> Interpolant: ...
+    def interpolant(self, padded: Array, inside: Numbers | None) -> Interpolant:
+        """Return what evaluates padded values between the nodes, given their mask."""
 
 
 class Estimator(Protocol):

@@ -111,7 +111,8 @@ class Question(ABC):
 
     @property
     @abstractmethod
-    def labels(self) -> Labels: ...
+    def labels(self) -> Labels:
+        """Return the answer's name, and the times or modes along its first axis."""
 
     @abstractmethod
     def limits(self, samples: Samples, exterior: SampledExterior | None) -> Limits:

@@ -108,6 +108,7 @@ def _compared(
 def _judged(
     inputs: Inputs, values: list[Values], criteria: Criteria, dependence: Numbers
 ) -> _JudgedCurves:
+    """Judge an answer that is a few curves over time."""
     other = None if inputs.marching is None else inputs.marching.on_longer_slabs
     return _compared(inputs.grids, inputs.sampled.domain, values, other, criteria, dependence)
 

@@ -111,6 +111,7 @@ def sample_stages(
     forcing = cast(Forcing, problem.forcing)
 
     def examined(t: Numbers, positions: Numbers, speeds: Numbers) -> _Examined:
+        """Sample and check the problem at one time, with the walls where they then are."""
         now = Checks(when=t)
         frozen = snapshot(problem, t, positions, now)
         samples = [grid.sample(frozen, now) for grid in grids]

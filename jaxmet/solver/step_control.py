@@ -100,6 +100,7 @@ class StepControl:
 
     @cached_property
     def _stepping(self) -> Stepping:
+        """Return the method's settings, with a goal of at most a tenth of `tol`."""
         stepping = self.method.stepping(self.problem)
         return stepping._replace(goal=min(stepping.goal, (self.tol or np.inf) / 10))
 
@@ -135,9 +136,11 @@ class StepControl:
 
     @cached_property
     def _to_sample(self) -> Problem:
+        """Return the problem, marked if its stages need no look between the nodes."""
         return replace(self.problem, skips_cells=may_skip_cells(self.problem))
 
     def _steps(self, grids: slice, slabs: Slabs, table: Slabs) -> Steps:
+        """Sample some of the grids at the stages of these slabs."""
         given = self._to_sample, self.question, self.method, self.grids[grids]
         samples = sample_stages(*given, self.mean.part(grids), slabs, self.checks)
         settings = self._stepping.is_dense, self._stepping.tol, self.problem.sde.noise is None

@@ -10,6 +10,7 @@ TERMS = 24
 
 
 def _chebyshev(samples: list[mp.mpf], angles: list[mp.mpf]) -> list[float]:
+    """Return the Chebyshev coefficients of the polynomial through samples at cos(angles)."""
     sums = (mp.fdot(samples, [mp.cos(k * angle) for angle in angles]) for k in range(TERMS))
     return [float(total * (2 if k else 1) / TERMS) for k, total in enumerate(sums)]
 

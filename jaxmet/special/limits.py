@@ -15,6 +15,7 @@ class Limits:
     upper: Numbers
 
     def excess(self, values: Array) -> Array:
+        """Return how far each value lies outside the range; 0 within it."""
         return jnp.maximum(jnp.maximum(self.lower - values, values - self.upper), 0)
 
     def clip(self, values: Array) -> Array:

@@ -82,7 +82,7 @@ def _blocks(x: Numbers, values: Numbers) -> Blocks:
 
 
 def is_surely_smooth(values: np.ndarray) -> bool:
-    """Return whether no block of any level can be rough, by a quicker and stricter test."""
+    """Return whether `rough_blocks` is certain to find nothing, by a quicker and stricter test."""
     for stride in (1, _STRIDE, _STRIDE**2):
         thinned = values[..., ::stride]
         sizes = abs(thinned[..., ORDER // 2 : -ORDER // 2])

@@ -28,6 +28,7 @@ def _coefficients() -> np.ndarray:
 
 
 def zeta_values(alpha: Numbers) -> Zetas:
+    """Return ζ(α−1) and ζ(α−2). Each is its pole plus the Chebyshev fit of the rest."""
     xp = array_module(alpha)
     coefficients = _coefficients()
     angle = xp.arccos((alpha - 1) / FIT_RADIUS)

@@ -36,6 +36,7 @@ def _equal_batches(
     run, firsts = compiled.with_shared(function.constants), range(0, len(points), layout.size)
 
     def task(first: int) -> Callable[[], Batch]:
+        """Return the job that runs the batch from this point on, and fetches its results."""
         chosen = points[first : first + layout.size]
         filled = chosen[np.minimum(np.arange(layout.size), len(chosen) - 1)]
         indices = np.unravel_index(filled, [len(axis) for axis in axes])

@@ -102,6 +102,8 @@ class Table:
 
 
 def empty_table(first: Traced, points: int) -> Table:
+    """Return a table of NaN, in the shapes of the function's results."""
+
     def column(shape: Numbers) -> np.ndarray:
         return np.full((points, *shape.shape), np.nan, np.result_type(shape.dtype, float))
 

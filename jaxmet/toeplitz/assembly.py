@@ -51,6 +51,7 @@ class TrapezoidRule(NamedTuple):
 
     @property
     def total(self) -> Numbers:
+        """Return each node's rate of all jumps that pass its neighbours."""
         return self.to_sides[0, ::-1] + self.to_sides[1]
 
     @property
@@ -290,7 +291,7 @@ def _on_all_levels(
 def build_operators(
     grids: Sequence[UniformGrid], sampled: Sequence[Equation]
 ) -> list[UniformOperator]:
-    """Return each grid's operator."""
+    """Return killing − L on each grid, with the matrices of its multigrid cycle."""
     settings, equations = grids[0].settings, _on_all_levels(grids, sampled)
     rates = _jump_rates(equations, settings)
     central = {n: _central(rates[n], equation, n) for n, equation in equations.items()}

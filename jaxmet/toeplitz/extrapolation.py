@@ -73,6 +73,8 @@ def _order(equation: Equation) -> _Order:
 
 @pytree
 class Richardson:
+    """This estimator extrapolates from the first two grids, and checks that with a third."""
+
     degenerate: Numbers  # if the noise vanishes at a wall, the error may fall like 1/log n
     settings: GridSettings = static()
     has_other_laws: bool = static()  # than tempered stable
@@ -93,6 +95,7 @@ class Richardson:
         return replace(self, order=order)
 
     def shared_error(self, coarser: Equation) -> Numbers:
+        """Return the error from the overshoot of short jumps, which every grid misses alike."""
         return overshoot_error(coarser)
 
     def factor(self, ratio: float) -> Numbers | float:

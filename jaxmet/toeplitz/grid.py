@@ -47,6 +47,7 @@ class UniformInterpolant:
 
     @property
     def nodal(self) -> Array:
+        """Return the values at the nodes, and 0 off a mask."""
         return jnp.where(self.inside, self.padded, 0)[(..., *(slice(1, -1),) * self.inside.ndim)]
 
     def with_values(self, change: Callable[[Array], Array]) -> Self:

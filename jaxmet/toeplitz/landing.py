@@ -84,6 +84,7 @@ def _means(problem: Problem, n: int, inset: float, links: _Links, checks: Checks
     ends = start + links.sign * steps, line + _HALVES
 
     def cells(number: int, edges: Numbers) -> Cells:
+        """Turn edges in cells along one axis into intervals of x, in increasing order."""
         x = sides[number].a + sides[number].length * edges / n
         return Cells(*(x[:, :-1], x[:, 1:])[:: links.sign if number == axis else 1])
 
@@ -91,6 +92,7 @@ def _means(problem: Problem, n: int, inset: float, links: _Links, checks: Checks
     on_line = across.upper[:, :1, None]
 
     def outside_or(first: Numbers, second: Numbers, otherwise: Points) -> Points:
+        """Return the points that lie outside the domain, and `otherwise` for the others."""
         points = tuple(array_module(first, second).broadcast_arrays(first, second))
         inside = problem.domain.contains(without_derivatives(points)[:: 1 - 2 * axis])
         where = array_module(inside, points, otherwise).where

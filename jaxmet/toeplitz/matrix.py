@@ -29,6 +29,8 @@ def _moved(padded: Numbers, steps: dict[int, int]) -> Numbers:
 
 @pytree
 class GridMatrix:
+    """Calling this gives loss·u − the neighbours' stencil − the convolutions, or its transpose."""
+
     long_jumps: tuple[LongJumps, ...]  # along each axis, or one convolution in the plane
     gains: tuple[Gains, ...]  # their row factors
     up: tuple[Numbers, ...]  # the rate to the next node along each axis

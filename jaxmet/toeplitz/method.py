@@ -1,4 +1,4 @@
-"""Define the `Toeplitz` method."""
+"""Define the `Toeplitz` method: which problems it takes, and the sizes of its grids."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
@@ -27,7 +27,7 @@ from jaxmet.tracing.values import array_module, concrete, surely
 DEFAULT_CELLS = {1: 2048, 2: 256, 3: 64}
 MOST_CELLS = {1: 2**22, 2: 2048, 3: 192}
 _MOST_REFINED = {1: 2**20, 2: 1024, 3: 128}
-_THREE_GRIDS = 16  # the least n that has them
+_THREE_GRIDS = 16  # the least n with three grids, which extrapolation and its estimate need
 
 
 def _tempering_varies(problem: Problem) -> bool:
@@ -63,6 +63,7 @@ class Toeplitz:
         return bool(self.extrapolate) and not self.as_printed and self.size(problem) >= _THREE_GRIDS
 
     def estimator(self, problem: Problem) -> Richardson:
+        """Return what extrapolates from the grids' answers, and estimates their error."""
         degenerate = array_module(problem.degenerate).asarray(problem.degenerate)
         return Richardson(degenerate, self._settings(problem), not problem.noise.is_tempered_stable)
 
@@ -91,7 +92,11 @@ class Toeplitz:
         return self.refusal(problem) is None
 
     def defers(self, problem: Problem) -> bool:
-        """Tell whether there is a reflecting or degenerate wall, an atom, or uneven tempering."""
+        """Tell whether a default call should prefer a method that is more accurate here.
+
+        That is so with a reflecting wall, a wall at which the noise vanishes, paths that have not
+        yet jumped, or a tempering length that varies with x.
+        """
         if problem.domain.reflects or may_have_atom(problem) or _tempering_varies(problem):
             return True
         return surely(problem.degenerate) and not problem.is_isotropic_on_box
@@ -122,13 +127,15 @@ class Toeplitz:
         return whole_number(f"{name} in {problem.dim}D", n, 4, MOST_CELLS[problem.dim])
 
     def stepping(self, problem: Problem) -> Stepping:
+        """Return the settings of the march in time, whose goal falls with the error in space."""
         goal = min(1e-3 * (128 / self.size(problem)) ** 1.5, 1e-3)
         return Stepping(4, goal, 1e-9 if problem.dim == 1 else 1e-8, is_dense=False)
 
     def _sizes(self, problem: Problem) -> list[int]:
-        """Return the cells of each grid.
+        """Return the cells on each axis of each grid, finest first.
 
-        They only halve where a very coarse grid would miss a barrier, or a well in a wide box.
+        They fall by a factor of 4, or of 2 where a very coarse grid would miss a barrier, or a well
+        in a wide box.
         """
         n, is_wide = self.size(problem), problem.dim == 2 and problem.domain.reflects
         if n >= 256 and not (self._is_local(problem) or is_wide):
@@ -136,7 +143,7 @@ class Toeplitz:
         return [n, n // 2, n // 4][: 2 + (n >= _THREE_GRIDS)]
 
     def _may_fit(self, problem: Problem) -> bool:
-        """Return whether there are a drift and a diffusion, whose rates may be fitted."""
+        """Return whether there are a drift and a diffusion, which allow exponential fitting."""
         has_diffusion = not is_zero(problem.sde.diffusion) or problem.noise.is_brownian
         return has_diffusion and not is_zero(problem.sde.drift) and not self.as_printed
 
@@ -163,6 +170,7 @@ class Toeplitz:
         )
 
     def grids(self, problem: Problem, checks: Checks) -> list[UniformGrid]:
+        """Check the problem's numbers, and return the grids with their multigrid levels."""
         self._check(problem, checks)
         settings = self._settings(problem)
         all_levels = cycles(self._sizes(problem), problem.dim, settings.is_local)
@@ -192,6 +200,7 @@ class Toeplitz:
         return f"The drift's wells need more cells: use {term('{}({})', 'Toeplitz', needed)}."
 
     def first(self, problem: Problem, tol: float) -> Self:
+        """Return the method at the size from which refinement towards `tol` starts."""
         return replace(self, n=self.size(problem))
 
     def _power(self, problem: Problem) -> float:
@@ -199,6 +208,7 @@ class Toeplitz:
         return 0.75 if self._extrapolates(problem) else 1
 
     def sized_for(self, problem: Problem, tol: float) -> Self:
+        """Return it with the power of 2 that typically meets `tol`, unless n is given."""
         needed = 4 * tol ** -self._power(problem)
         cells = np.clip(2 ** ceil(log2(needed)), 64, _MOST_REFINED[problem.dim])
         return replace(self, n=int(cells) if self.n is None else self.size(problem))

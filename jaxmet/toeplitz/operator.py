@@ -62,6 +62,8 @@ def cycles(sizes: Sequence[int], dim: int, is_local: bool) -> list[tuple[int, ..
 
 @pytree
 class _Flattened:
+    """This applies dense LU factors to values in the shape of a grid."""
+
     factors: LU
 
     def __call__(self, r: Array, transposed: bool = False) -> Array:
@@ -85,6 +87,7 @@ class Multigrid:
     solvers: tuple[Matrix | None, ...]
 
     def __call__(self, r: Array, transposed: bool = False) -> Array:
+        """Correct on the coarser levels and then smooth; for the transpose, the other way round."""
         matrix, *coarser = self.levels
         solver, r = self.solvers[0], matrix.masked(r)
 
@@ -137,6 +140,8 @@ class _Direct:
 
 @pytree
 class UniformOperator:
+    """This is killing − L on one uniform grid, with all that its solves need."""
+
     levels: tuple[GridMatrix, ...]  # on the grid itself, then on the multigrid cycle's
     jumps: LevyTriplet
     killing: Numbers
@@ -188,6 +193,7 @@ class UniformOperator:
         return None
 
     def guess(self, coarser: Array) -> Array:
+        """Interpolate a coarser grid's answer, as the start of GMRES."""
         matrix = self.levels[0]
         return jnp.asarray(matrix.masked(resample(coarser, matrix.loss.shape, matrix.reflects)))
 
@@ -202,6 +208,7 @@ class UniformOperator:
 
     @stage
     def leaving(self) -> Inflow:
+        """Return the rate of leaving from each node, which is the inflow for φ = 1 outside."""
         matrix = self.levels[0]
         inside = matrix.masked(jnp.ones(matrix.loss.shape))
         unkilled = replace(matrix, loss=matrix.loss - self.killing)

@@ -42,9 +42,11 @@ class Stopped:
     reflects: tuple[Ends, ...] = static()
 
     def _on_walls(self, u: Array) -> Array:
+        """Return Σ rate·value over the jumps that a wall stops."""
         raise NotImplementedError
 
     def _ends(self, axis: int) -> list[int]:
+        """Return the index of the last node at each reflecting end of an axis."""
         return [end for end in _ENDS if self.reflects[axis][end]]
 
     def __call__(self, u: Array, transposed: bool = False) -> Array:
@@ -62,6 +64,8 @@ class Stopped:
 
 @pytree
 class StoppedOnAxis(Stopped):
+    """A jump along one axis that would pass a reflecting wall takes the last node's value."""
+
     passing: Numbers  # over (left or right, cells to that wall): the rate of passing the last node
 
     def _on_walls(self, u: Array) -> Array:
@@ -100,6 +104,7 @@ def stopped_in_plane(
     xp = array_module(quarter)
 
     def from_far_end(rates: Numbers) -> Numbers:
+        """Return the sums of the rates beyond each distance."""
         return xp.cumsum(rates[::-1], 0)[::-1][1:]
 
     passing = xp.stack([from_far_end(quarter), from_far_end(quarter.T)])

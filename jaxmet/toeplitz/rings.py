@@ -132,6 +132,7 @@ def sampled_rings(problem: Problem, n: int, hole: Numbers, checks: Checks) -> tu
     """Sample φ around a rectangle with the half-widths `hole`, for a grid of n cells a side."""
 
     def sampled(rule: _Rule) -> Rings:
+        """Sample φ on one rule's rings, and fold its cell means into the Gauss weights."""
         x, y = (_axis(problem, axis, hole[axis], rule) for axis in range(2))
         first, second = (
             _stopped(problem.domain.sides[axis], _within_reach(problem, axis, cells), n)

@@ -119,12 +119,15 @@ def elementwise(function: Callable[..., Numbers]) -> Callable[..., Numbers]:
     traced = jax.custom_jvp(compiled)
 
     def partial_derivative(arguments: tuple[Array, ...], number: int) -> Array:
+        """Return the derivative of each entry in one argument, from one tangent of ones."""
+
         def along(moved: Array) -> Numbers:
             return compiled(*arguments[:number], moved, *arguments[number + 1 :])
 
         return jax.jvp(along, (arguments[number],), (jnp.ones_like(arguments[number]),))[1]
 
     def rule(arguments: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Numbers, Array]:
+        """Return the value, and Σ partial derivative·change over the arguments that move."""
         moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
         value = traced(*arguments)
         terms = (partial_derivative(arguments, i) * changes[i] for i in moving)

@@ -76,6 +76,7 @@ def _linearised(program: Program, is_moving: Flags) -> _Linearised:
     found: list[tuple[Program, list[bool]]] = []
 
     def forward(*inputs: Value) -> list[Value]:
+        """Return the outputs and the linear map's constants, and note that map in `found`."""
         moving, fixed = partition(inputs, is_moving)
 
         def of_moving(*values: Value) -> tuple[list[Value], list[Value]]:
@@ -147,6 +148,7 @@ def in_pieces(function: Callable[[], Result]) -> Result:
     found = []
 
     def traced_leaves() -> list[Value]:
+        """Return the traced leaves of the result, and note the known ones in `found`."""
         leaves, structure = jax.tree.flatten(function())
         is_traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
         computed, known = partition(leaves, is_traced)
@@ -169,6 +171,7 @@ def in_pieces(function: Callable[[], Result]) -> Result:
 
 
 def _apply(closure: Closure, *arguments: Value) -> list[Value]:
+    """Bind a closure as one primitive, so that JAX transforms it as a whole."""
     return _call.bind(*closure.constants, *arguments, program=closure.program)
 
 

@@ -141,6 +141,7 @@ class _Step(NamedTuple):
     shared_results: list[Var]
 
     def run(self, known: dict[Var, jax.Array]) -> None:
+        """Run the piece on the known variables, and add its results to them."""
         batched, shared = self.compiled.result()(*map(known.__getitem__, self.sources))
         known.update(zip(self.batched_results, batched))
         known.update(zip(self.shared_results, shared))
@@ -198,6 +199,7 @@ class Compiled:
         spent = _last_uses(self._batched_steps, self._program.outputs)
 
         def run(*batched: jax.Array) -> list[jax.Array]:
+            """Run the batched pieces in turn, and free each variable after its last use."""
             known = shared | dict(zip(self._batched_inputs, batched, strict=True))
             for step, variables in zip(self._batched_steps, spent):
                 step.run(known)

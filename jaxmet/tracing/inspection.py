@@ -95,11 +95,13 @@ def following_steps(function: Callable[[Value], Value], x: Numbers, within: floa
         return x
 
     def differences(point: jax.Array) -> jax.Array:
+        """Return every difference whose sign the function tests at a point."""
         found = [jnp.ones(1)]
         _switches(Body(program.jaxpr, [*constants, point[None]]), [], found)
         return jnp.concatenate(found)
 
     def followed(point: jax.Array) -> jax.Array:
+        """Return the point, with the derivative of the root of a difference that is 0 there."""
         around = point * (1 + within * np.array([-1, 0, 1]))
         before, level, after = jax.lax.stop_gradient(jax.vmap(differences)(around))
         is_crossed = (jnp.sign(before) != jnp.sign(after)) & jnp.isfinite(before - after)

@@ -139,6 +139,7 @@ _in_use: WeakValueDictionary[Hashable, Fingerprint] = WeakValueDictionary()
 
 
 def _of_array(array: jax.Array | np.ndarray) -> Hashable:
+    """Return a key from an array's type, shape and bytes."""
     is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
     numbers = np.asarray(jax.random.key_data(array) if is_key else array)
     return array.dtype, array.shape, blake2b(numbers.tobytes()).digest()

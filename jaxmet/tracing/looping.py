@@ -62,6 +62,7 @@ def looped_on_cpu(
 
 
 def _in_a_loop(function: Flat, axis: _Axis, *values: Value) -> list[Value]:
+    """Apply a function to each row of the batched values in turn, with the shared ones."""
     batched, shared = partition(values, axis.is_batched)
     return lax.map(lambda row: function(*merged(axis.is_batched, row, shared)), batched)
 
@@ -85,6 +86,7 @@ def _for_cpu(
 def _for_others(
     *values: Value, jaxpr: ClosedJaxpr, on_cpu: _OnCpu | None, axes: Sequence[_Axis]
 ) -> list[Value]:
+    """Run the function under one `vmap` for each axis, as suits an accelerator."""
     function = jaxpr_as_fun(jaxpr)
     for axis in axes:
         function = jax.vmap(function, [0 if varies else None for varies in axis.is_batched])
@@ -101,6 +103,7 @@ def _output_types(
 def _batching_rule(
     values: Sequence[Value], places: Sequence[int | None], *, axes: Sequence[_Axis], **rest: Any
 ) -> tuple[list[Value], list[int]]:
+    """Apply `vmap` by noting one more axis. The platform later decides how it is run."""
     values = [jax.numpy.moveaxis(x, place, 0) if place else x for x, place in zip(values, places)]
     is_batched = tuple(place is not None for place in places)
     axis = _Axis(len(values[is_batched.index(True)]), is_batched)

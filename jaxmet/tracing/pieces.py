@@ -43,6 +43,7 @@ def is_stage(equation: JaxprEqn) -> bool:
 
 
 def _hides_stage(equation: JaxprEqn) -> bool:
+    """Return whether the equation is a call that is no stage, but has one inside it."""
     return is_call(equation) and not is_stage(equation) and _has_stage(body_of(equation).jaxpr)
 
 
@@ -53,6 +54,7 @@ def _has_stage(jaxpr: Jaxpr) -> bool:
 
 
 def _inlined(body: Body, arguments: Sequence[Value]) -> list[Value]:
+    """Run a jaxpr, with the calls that hide stages opened."""
     return interpret(
         body, arguments, _hides_stage, lambda call, inputs: _inlined(body_of(call), inputs)
     )

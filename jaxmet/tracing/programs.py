@@ -77,6 +77,7 @@ def closure_of(body: Body) -> Closure:
     literals: dict[Var, Value] = {}
 
     def as_input(atom: Var | Literal) -> Var:
+        """Return a variable as it is, and a new input in place of a literal."""
         if not isinstance(atom, Literal):
             return atom
         var = Var(atom.aval)

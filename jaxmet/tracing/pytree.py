@@ -39,6 +39,7 @@ def pytree(cls: Any = None, /, **options: bool) -> Any:
     varying = [name for name in names if name not in fixed]
 
     def flatten(node: object) -> tuple[list[object], Static]:
+        """Return the children, and as static data the static fields and the functions."""
         children, meta, values = [], [], node.__dict__
         for name in names:
             value = values[name]
@@ -54,6 +55,7 @@ def pytree(cls: Any = None, /, **options: bool) -> Any:
         return list(zip(keys, children)), meta
 
     def unflatten(meta: Static, children: Iterable[object]) -> object:
+        """Rebuild the object from those, without calling `__init__`."""
         node = object.__new__(cast(type[object], cls))
         values = node.__dict__
         values.update(meta)

@@ -99,6 +99,7 @@ def _collect(body: Body, arguments: Sequence[Array]) -> _Collected:
     reports = []
 
     def run_marked(equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
+        """Run an equation that is a mark or holds some, and keep what they report."""
         if equation.primitive is _mark:
             found = _Collected(inputs, inputs)
         elif is_call(equation):

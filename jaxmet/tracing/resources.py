@@ -34,6 +34,7 @@ def _compiling_threads() -> ThreadPoolExecutor:
 
 
 def _compile_next() -> None:
+    """Run the longest waiting task, and pass its result or its error to its future."""
     *_, task, future = _waiting.get()
     try:
         future.set_result(task())
@@ -97,6 +98,7 @@ def quick_options(optimised: bool, is_alone: bool) -> dict[str, Any]:
 
 @cache
 def _is_accepted(name: str, value: Any) -> bool:
+    """Return whether this XLA knows a compiler option, by compiling an empty program."""
     try:
         jax.jit(lambda: None).lower().compile({name: value})
     except RuntimeError:

@@ -69,6 +69,7 @@ def _by_vmap(function: Callable[..., Tree], arrays: Sequence[Numbers]) -> Series
     found = []
 
     def traced_leaves(*row: Value) -> list[Value]:
+        """Return the traced leaves of the result, and note the known ones in `found`."""
         leaves, structure = jax.tree.flatten(function(*row))
         is_computed = list(map(is_traced, leaves))
         computed, known = partition(leaves, is_computed)
@@ -106,6 +107,7 @@ def _is_jit(equation: JaxprEqn) -> bool:
 
 
 def _inlined(body: Body, arguments: Sequence[Value]) -> list[Value]:
+    """Run a jaxpr, with every `jit` in it opened."""
     return interpret(body, arguments, _is_jit, lambda call, inputs: _inlined(body_of(call), inputs))
 
 
