@@ -72,6 +72,7 @@ def with_gradients(request: Request, values: ParameterValues) -> Answer:
     points = request.points
 
     def moved(name: str, step: Numbers | float) -> tuple[Solution, Variables, Variables]:
+        """Solve with one parameter moved by a step, in which `jvp` differentiates."""
         solution = request.solve({**values, name: request.value(name, values) + step})
         here, everywhere = _variables(solution, points)
         return solution, here, everywhere

@@ -102,6 +102,7 @@ class Variables:
 
     @property
     def names(self) -> list[str]:
+        """Return the columns that a formula can name, and the names of the tests so far."""
         hidden = {*TAKEN, "t", *map(str.lower, self.parameters)}
         usable = (name for name in self.table.keys if re.fullmatch(r"[a-z]\w*", name, re.ASCII))
         return [*dict.fromkeys(name for name in usable if name not in hidden), *self.tests]
@@ -110,6 +111,7 @@ class Variables:
         """Replace each test such as stim == LL by a name that stands for its 1 or 0."""
 
         def named(found: re.Match[str]) -> str:
+            """Check one test against the table, and give it a name that no column has."""
             test = found[1], found[3].strip("'\""), found[2][0] == "="
             if not (equals(self.table, *test[:2]) == 1).any():
                 values = _some_values(self.table.words(test[0]))

@@ -99,6 +99,7 @@ def _swept_axes(request: Request, plot: Path | None) -> Flags:
     per_axis = request.noise_kind != "isotropic" and request.dim > 1
 
     def is_swept(name: str, values: np.ndarray) -> bool:
+        """Tell whether a flag is a range, or a list that cannot mean one value per axis."""
         one_an_axis = per_axis and name in PARAMETERS and name != "diffusion"
         return ":" in request.text(name) or (len(values) > 1 and not one_an_axis)
 
@@ -142,6 +143,7 @@ def sweep(**flags: Any) -> None:
     about: files.Record = {}
 
     def at(**point: Numbers) -> dict[str, Numbers]:
+        """Return one point's answers, with the uncertainty of each."""
         answer = answers.with_gradients(request, {**request.parameters, **point})
         if not about:  # at the first try
             used = records.as_used(request, answer.solution)

@@ -109,6 +109,7 @@ class Reader:
         constants = {key: value for key, value in self._constants.items() if key in used}
 
         def evaluate(**variables: Numbers) -> Field:
+            """Return the formula's value: a number, a vector or the rows of a matrix."""
             values = [row(**variables, **constants) for row in rows]
             if len(values) > 1:
                 return values

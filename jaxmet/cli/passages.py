@@ -67,6 +67,7 @@ class PassageModel:
 
     @cached_property
     def request(self) -> Request:
+        """Return the flags as a request on an interval, with each test of a column named."""
         texts = {x: self.variables.rewritten(self.flags[x]) for x in _FORMULAS if self.flags[x]}
         if ";" in texts.get("domain", ""):
             raise ValueError("A fit needs an interval or a half-line, as in --domain -a,a.")

@@ -37,6 +37,8 @@ NOISE_FLAGS = {
 
 @dataclass(frozen=True)
 class Request:
+    """A request holds the flags of one command, and reads each part of a problem from them."""
+
     flags: Flags
 
     def given(self, name: str) -> bool:
@@ -56,6 +58,7 @@ class Request:
         return named_parameters(texts, _OF_MODES if self.given("modes") else ())
 
     def text(self, parameter: str) -> str:
+        """Return a parameter's values as they were typed, in a --param or in its own flag."""
         return self.named.get(parameter) or self.flags[parameter]
 
     def _reader(self, values: ParameterValues) -> Reader:
@@ -229,6 +232,7 @@ class Request:
             return None
 
         def by_flags(axis: int) -> Field:
+            """Return the law on one axis whose numbers come from --alpha and its like."""
             arguments: dict[str, Numbers | str] = {
                 k: v.reshape(-1)[axis % v.size] for k, v in values.items() if k != "diffusion"
             }
@@ -245,6 +249,7 @@ class Request:
             return _KINDS[kind](**arguments)
 
         def on_axis(axis: int) -> Field:
+            """Return the sum of one axis's laws, or None if it has none."""
             terms = [term for term in self._terms[axis % len(self._terms)] if term.name != "none"]
             laws = [
                 by_flags(axis) if term.arguments is None else term.law(reader) for term in terms

@@ -71,7 +71,7 @@ class GridSettings:
     coarsest: int  # cells on each axis of the estimate's last grid
     reflects: tuple[Ends, ...]
     tempering_varies: bool  # whether an amplitude changes the shape of the jump density
-    may_fit: bool  # whether there are a drift and a diffusion, whose rates may be fitted
+    may_fit: bool  # whether there are a drift and a diffusion, which allow exponential fitting
     is_local: bool  # whether, besides, the grid is 2D and there are no jumps
     most_factored: int  # cells on each axis of a level with block LU; 0 for none
 
@@ -104,10 +104,12 @@ class UniformGrid:
 
     @property
     def shown(self) -> tuple[slice, ...]:
+        """Return the nodes that users see, which here are all of them."""
         return (slice(None),) * self.dim
 
     @property
     def nearest_accurate(self) -> tuple[np.ndarray, ...]:
+        """Return the nearest node to each at which a density is accurate: here itself."""
         return (np.arange(self.cells - 1),) * self.dim
 
     def rules(self, domain: Frame) -> list[AxisRule]:
@@ -138,6 +140,7 @@ class UniformGrid:
         return replace(samples, cuts=domain.cuts(samples.inside))
 
     def on_coarser(self, padded: Array, coarser: "UniformGrid") -> Numbers:
+        """Interpolate values, which include the walls', to the nodes of a coarser grid."""
         interior = padded[(..., *(slice(1, -1),) * self.dim)]
         return on_coarser(interior, (coarser.cells - 1,) * self.dim)
 
