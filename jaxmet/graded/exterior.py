@@ -1,10 +1,11 @@
 """Integrate the exterior φ against isotropic jumps, one Gaussian at a time.
 
-Each axis is continued beyond its exits, by the pieces between a target's ends or by Gauss points. φ
-is sampled on the product of those longer axes. The operator takes its values on the walls, and only
-the differences from those are integrated here. The isotropic jump density is a sum of Gaussians,
-each a product of one factor for each axis. So every integral is a product of small matrices. Wall 0
-is the right one, and wall 1 the left.
+The jump density is a sum of Gaussians, each with one factor for each axis. So every integral is a
+product of small matrices.
+
+Each axis is continued beyond its exits, by the pieces between a target's ends or by Gauss points.
+The exterior is sampled on the product of those longer axes. The operator takes its values on the
+walls, and only the differences from those are integrated here. Wall 0 is the right one.
 """
 
 from collections.abc import Sequence
@@ -70,8 +71,8 @@ def _ray(problem: Problem, axis: int, wall_number: int, points: int) -> tuple[_R
     """
     side, exterior = problem.domain.sides[axis], problem.exterior
     wall, steps = (side.b, side.a)[wall_number], exterior.steps_along(axis)
-    xp, rounding = array_module(side, steps), detached(2 * side.slack / side.length)
-    nearest = _NEAREST + 2 * rounding
+    xp, slack = array_module(side, steps), detached(2 * side.slack / side.length)
+    nearest = _NEAREST + 2 * slack
     ends = xp.array(steps)
     is_finite = abs(ends) < np.inf
     cuts = SIDES[wall_number] * (xp.where(is_finite, ends, wall) - wall) / side.length
@@ -80,11 +81,7 @@ def _ray(problem: Problem, axis: int, wall_number: int, points: int) -> tuple[_R
     if not exterior.is_sampled:
         edges = xp.sort(xp.append(cuts, nearest))
         pieces = Cells(edges, xp.append(edges[1:], 2 * edges[-1]))
-        return (
-            _Ray(edges, None, edges[-1], wall_number),
-            pieces,
-            Cells(rounding[None], nearest[None]),
-        )
+        return _Ray(edges, None, edges[-1], wall_number), pieces, Cells(slack[None], nearest[None])
 
     edges = xp.asarray(_EDGES)
     if steps:

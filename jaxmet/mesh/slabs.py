@@ -86,8 +86,8 @@ class _Cut(NamedTuple):
 def _edges(scan: TimeScan, request: Request, growth: Numbers, most: int, must_end: bool) -> Numbers:
     """Return `most` + 1 edges. With `must_end`, the last quarter stretch to reach the end.
 
-    Switches, a few requested times and the end are marks, each of which must be an edge. After t =
-    0 and after a switch, the time scale restarts from a short lead.
+    Switches, a few requested times and the end are marks, each of which must be an edge. At the
+    start and after a switch, the time scale begins again from a short lead.
     """
     xp = array_module(scan, request, growth)
     stops = request.times if len(request.times) <= MOST_STOPS else np.zeros(0)

@@ -43,10 +43,8 @@ def exponent_of_tempered(jumps: TemperedMeasure, s: Numbers) -> Array:
     """
     e, signed_s, lam = jumps.alpha - 1, SIDES * s[..., None], jumps.lam
     is_near = jnp.abs(e) < 0.05
-    far_e = jnp.where(is_near, 0.5, e)
-    offset = jnp.where(
-        is_near, horner(_GAMMA_SERIES, e), (gammaln(1 - far_e) - jnp.log1p(far_e)) / far_e
-    )
+    far = jnp.where(is_near, 0.5, e)
+    offset = jnp.where(is_near, horner(_GAMMA_SERIES, e), (gammaln(1 - far) - jnp.log1p(far)) / far)
 
     def over_lam(lam: Numbers) -> Array:
         """Return I(λ)/λ, for λ > 0."""
