@@ -42,6 +42,16 @@ ENVIRONMENT = {
     "PJRT_NPROC": "1",  # so would XLA's
 }
 
+# The files of one group compile many of the same stages, so one process runs them all.
+GROUPS = {
+    "commands": "asking checked cli fit_command paper pieces released sweep sweeping",
+    "forcing": "forced_paths forcing moving_walls time_in_formulas",
+    "interval": "between_nodes brownian_limit exteriors functions interval laws_by_name "
+    "other_laws questions tolerance",
+    "unbounded": "degenerate_walls densities far growth payoffs unbounded",
+}
+GROUP_OF = {f"test_{name}": group for group, names in GROUPS.items() for name in names.split()}
+
 
 def xla_knows(flags):
     """XLA aborts on a flag that it does not know, so they are tried in another process."""
@@ -62,6 +72,13 @@ def pytest_configure(config):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.set_threshold(200_000, 50, 50)  # tracing makes millions of objects that stay
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """For `--dist loadgroup`. Any other file is a group by itself."""
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(GROUP_OF.get(item.path.stem, item.path.stem)))
 
 
 @pytest.fixture(autouse=True, scope="session")
