@@ -171,7 +171,7 @@ class Pixels(BoxGeometry):
         return self.pixel
 
     def clearance(self, x: Array) -> Array:
-        """Return the distance to the edge from each point's pixel, or to a nearer mirror."""
+        """Return the distance from each point's pixel to the edge or a nearer reflecting end."""
         fractions = (side.locate(coordinate).left for side, coordinate in zip(self.sides, x))
         pixel = tuple(jnp.clip((left * _PIXELS).astype(int), 0, _PIXELS - 1) for left in fractions)
         to_edge = jnp.broadcast_to(self.distances[pixel], x.shape)

@@ -176,7 +176,7 @@ def by_squaring(
         return _up_to(matrix, start, source, positive, last, doublings, transposed)
 
     def window(values: Array, end: Array) -> tuple[Array, None]:
-        """Fill in the values at those times that lie within 2^22 of this end, if any do."""
+        """Fill in the values at those times within `_WINDOW` doublings of this end, if any."""
         here = (end / 2**_WINDOW < known) & (known <= end)
 
         def filled() -> Array:

@@ -300,7 +300,7 @@ class TemperedMeasure(JumpMeasure):
         return rate * factor * tails.gaussian_tail_moment(self.alpha, lam * deviations)
 
     def crossing_rate(self, distance: Numbers) -> Numbers:
-        """Return Σ± rate·d^(−α), roughly how often the jumps carry a path the distance d."""
+        """Return Σ± rate·d^(−α)·max(λd, 1)^(α−2), roughly how often jumps cross the distance d."""
         # Beyond the tempering length 1/λ the jumps act as a diffusion.
         length = distance[..., None]
         tempering = array_module(self, length).maximum(self.lam * length, 1) ** (self.alpha - 2)
