@@ -1,4 +1,8 @@
-"""Define checked domains. Each answers for its own shape, so that nobody asks for its kind."""
+"""Define checked domains. Each answers for its own shape, so that nobody asks for its kind.
+
+A placeholder is a valid domain that replaces a bad traced one, so that the other points of a batch
+keep their gradients.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence

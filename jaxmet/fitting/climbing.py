@@ -1,4 +1,7 @@
-"""Climb to a local maximum with SciPy's SLSQP, within the bounds and without passing a trial."""
+"""Climb to a local maximum with SciPy's SLSQP, within the bounds and without passing a trial.
+
+A trial's wait is its time less the delay.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress

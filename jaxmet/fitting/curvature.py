@@ -1,4 +1,8 @@
-"""Find the Hessian by differences of the exact gradient, and turn it into a covariance."""
+"""Find the Hessian by differences of the exact gradient, and turn it into a covariance.
+
+An `Easing` may smooth the step at the delay, and compress the log-likelihoods below a floor. A
+trial's wait is its time less the delay.
+"""
 
 from typing import NamedTuple
 

@@ -2,7 +2,8 @@
 
 Jumps let a path leave at once, so the density steps up at the delay. The likelihood then drops
 whenever the delay passes a trial, and its maximum often lies just before one. So the optimiser
-treats the next trial as a constraint, and the others are tried in turn.
+treats the next trial as a constraint, and the others are tried in turn. A trial's wait is its time
+less the delay.
 """
 
 from typing import NamedTuple

@@ -75,7 +75,7 @@ class Evaluation(NamedTuple):
     value: float  # of the eased sum; NaN if the model is invalid or a solve has failed
     gradient: np.ndarray  # over the parameters
     logs: np.ndarray  # before any compression
-    waits: np.ndarray
+    waits: np.ndarray  # the times less the delay
     steps: np.ndarray  # what a trial loses when the delay passes it; ∞ without outliers
     contrasts: np.ndarray  # (√after − √before)², for the density on both sides of the delay
     delay_gradients: np.ndarray  # over (condition, parameter)

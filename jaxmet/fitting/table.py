@@ -1,7 +1,8 @@
 """Tabulate the logarithms of both exit-time densities and of the survival, and read them off.
 
 A grid's value is used where it is well above its own error. Below that, a density is continued by
-its short-time form, and the survival falls at its last known rate.
+its short-time form, and the survival falls at its last known rate. Under forcing, the table's times
+are the collocation times (stages) of the time steps (slabs).
 """
 
 from dataclasses import replace

@@ -1,4 +1,9 @@
-"""Solve on a ball with the graded scheme. The unknowns lie on the right half of a diameter."""
+"""Solve on a ball with the graded scheme. The unknowns lie on the right half of a diameter.
+
+A focus is a place at which nodes crowd, with the width within which they do. A closure gives the
+rates beyond the last node, towards an end that paths may not reach, and the end layers are the
+nodes near such an end. At a degenerate wall the noise vanishes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

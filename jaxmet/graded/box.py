@@ -1,4 +1,9 @@
-"""Solve on a 2D box with the graded scheme, by GMRES on products with each axis's matrices."""
+"""Solve on a 2D box with the graded scheme, by GMRES on products with each axis's matrices.
+
+A focus is a place at which nodes crowd, with the width within which they do. A closure gives the
+rates beyond the last node, towards an end that paths may not reach, and the end layers are the
+nodes near such an end. Padded values have one more entry at each end of each axis, for the walls.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

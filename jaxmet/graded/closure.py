@@ -4,7 +4,8 @@ An ordinary wall absorbs it. Towards an infinite end, and at a degenerate wall, 
 vanishes, that would cut off something that counts. See "Ends that are not reached" in
 docs/numerics.md.
 
-Arrays are over (line, node), and every end is seen as a left one: node 0 is the last.
+Arrays are over (line, node), and every end is seen as a left one: node 0 is the last. The
+coordinate s is 0 in the middle of the side, and −reach at that node.
 """
 
 from typing import NamedTuple

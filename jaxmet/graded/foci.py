@@ -1,4 +1,9 @@
-"""Convert foci from the units of x to those of a `GridMap`, widened to what a grid can afford."""
+"""Convert foci from the units of x to those of a `GridMap`, widened to what a grid can afford.
+
+A focus is a place at which nodes crowd, with the width within which they do. Its core is a number
+of further nodes that lie evenly within that width. The map puts the nodes at z = tanh s on a
+bounded side, with equal steps in a stretched t(s).
+"""
 
 from functools import partial
 

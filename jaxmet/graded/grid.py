@@ -1,4 +1,7 @@
-"""Define what the `Graded` method needs of its grids on an interval, on a box and on a ball."""
+"""Define what the `Graded` method needs of its grids on an interval, on a box and on a ball.
+
+A focus is a place at which nodes crowd, with the width within which they do.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence

@@ -1,4 +1,7 @@
-"""Interpolate between graded nodes, at the scheme's own order."""
+"""Interpolate between graded nodes, at the scheme's own order.
+
+On (−1, 1), the coordinate s stands for the point tanh s.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""Solve on an interval, a half-line or the line with the graded scheme, by dense LU."""
+"""Solve on an interval, a half-line or the line with the graded scheme, by dense LU.
+
+A closure gives the rates beyond the last node, towards an end that paths may not reach, and the end
+layers are the nodes near such an end.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,7 +1,8 @@
 """Define the change of variable that makes the grid: equal steps of t(s), at z = tanh s.
 
 In half-lengths of its side, a node lies at tanh s on an interval, at ±e^(±2s) on a half-line and at
-sinh(2s)/2 on the line.
+sinh(2s)/2 on the line. A focus is a place at which nodes crowd, with the width within which they
+do. Its core is a number of further nodes that lie evenly within that width.
 """
 
 from dataclasses import replace

@@ -1,4 +1,7 @@
-"""Define the `Graded` method: which problems it takes, and the sizes and foci of its grids."""
+"""Define the `Graded` method: which problems it takes, and the sizes and foci of its grids.
+
+A focus is a place at which nodes crowd, with the width within which they do.
+"""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace

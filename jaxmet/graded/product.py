@@ -1,4 +1,8 @@
-"""Build what the grids on an interval and on a box share, as products of graded axes."""
+"""Build what the grids on an interval and on a box share, as products of graded axes.
+
+A focus is a place at which nodes crowd, with the width within which they do. Padded values have one
+more entry at each end of each axis, for the walls.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence

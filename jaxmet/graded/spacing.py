@@ -1,6 +1,9 @@
 """Decide how a graded axis spends its nodes. The tables balance stencil error against truncation.
 
-A wall is cut at e^(−2·reach) of the side, and an infinite end at e^(2·far reach) scales.
+A node lies at tanh s on (−1, 1), and at e^(2s) on a half-line. The nodes are a step apart in t(s),
+which is s plus a term that draws more of them to the middle, within the core width. The reach is
+|s| at the last node. So a wall is cut at e^(−2·reach) of the side, and an infinite end at
+e^(2·far reach) scales. Towards that end, the step in s grows to the far step from the far start on.
 """
 
 from dataclasses import dataclass, replace

@@ -1,6 +1,7 @@
 """Define Radau IIA collocation on slabs of time, and its polynomial between the stages.
 
-With s stages it is L-stable, has the order 2s − 1 at the end of a slab, and the order s inside.
+With s stages it is L-stable, has the order 2s − 1 at the end of a slab, and the order s inside. A
+slab is one time step, and its stages are its collocation times.
 """
 
 from functools import cache

@@ -1,6 +1,7 @@
 """Move values between uniform grids on one box.
 
-The last axes of an array hold a grid's interior nodes.
+The last axes of an array hold a grid's interior nodes. Padded values have one more entry at each
+end of each axis, for the walls.
 """
 
 from collections.abc import Sequence

@@ -1,8 +1,10 @@
 """Account for what a problem's functions do between the nodes of one axis, whatever the mesh.
 
-Each cell is sampled finely. Where a polynomial fits the samples, the nodes keep their own values.
-A rough cell, with a step, a kink or a narrow bump, gives its means to the nodes instead. So nothing
-is lost between two nodes, and the error at a step falls like h² or h³, and not like h.
+Each cell is sampled finely. Where a polynomial fits the samples, the nodes keep their own values. A
+rough cell, with a step, a kink or a narrow bump, gives its means to the nodes instead. So nothing
+is lost between two nodes, and the error at a step falls like h² or h³, and not like h. A `Line` is
+the problem along one axis. `Unresolved` holds the errors that the user's functions may cause
+between the nodes.
 """
 
 from collections.abc import Callable

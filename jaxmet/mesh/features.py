@@ -1,7 +1,8 @@
 """Find the steps, kinks and narrow bumps of a problem's functions by a scan, and locate them.
 
 No point of a scan depends on the noise. So a function that closes over no traced number is scanned
-once for a whole batch, in NumPy.
+once for a whole batch, in NumPy. A `Line` is the problem along one axis. `may_trace()` tells
+whether the nodes may depend on traced numbers.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,8 @@
 """Follow the spikes, steps and kinks at t = 0, which noise widens and drift moves as fronts.
 
-A `Line` is the problem along one axis, and `at` holds its fields at some points of that.
+A `Line` is the problem along one axis, and `at` holds its fields at some points of that. A focus is
+a place at which nodes crowd, with the width within which they do. `may_trace()` tells whether the
+nodes may depend on traced numbers.
 """
 
 from collections.abc import Callable

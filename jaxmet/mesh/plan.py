@@ -3,6 +3,11 @@
 Plain and traced calls run the same steps, and the number of foci in the result depends only on the
 grid's size and the kind of problem. On the way, entries that are known to be padding are dropped,
 so that a mesh that no traced number moves stays in NumPy. A mesh has no derivative.
+
+A focus is a place at which nodes crowd, with the width within which they do. Its core is a number
+of further nodes that lie evenly within that width. A `Line` is the problem along one axis. A
+forward problem asks for a density. `may_trace()` tells whether the nodes may depend on traced
+numbers.
 """
 
 from typing import NamedTuple

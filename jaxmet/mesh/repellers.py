@@ -1,7 +1,9 @@
 """Find the drift's repelling zeros. Weak noise leaves a thin layer in the answer around each.
 
 The coordinate z runs from −1 to 1 across a side, whether that is bounded or not. A `Line` is the
-problem along one axis, and `at` holds its fields at some points of that.
+problem along one axis, and `at` holds its fields at some points of that. A focus is a place at
+which nodes crowd, with the width within which they do. `may_trace()` tells whether the nodes may
+depend on traced numbers.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,8 @@
 """Fit an unbounded side to its problem: find where things happen, and where float64 ends.
 
 A `Line` is the problem along one axis, and `at` holds its fields at some points of that. Here those
-points lie at the `DISTANCES` along a ray from the side's origin.
+points lie at the `DISTANCES` along a ray from the side's origin. A cutoff is the distance beyond
+which a user's function would overflow.
 """
 
 from dataclasses import replace

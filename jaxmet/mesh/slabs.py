@@ -1,6 +1,10 @@
 """Cut time into slabs: short after t = 0 and after each switch, and wherever a function is fast.
 
-A slab is `growth` times as long as the least time scale at its start.
+A slab is `growth` times as long as the least time scale at its start. It is one step of Radau
+collocation, and its stages are its collocation times.
+
+A `TimeScan` holds the forcing's local time `scales`, the times of its `switches`, and one overall
+time scale, its `clock`. It `is_closed` if the walls meet at its end.
 """
 
 from collections.abc import Callable

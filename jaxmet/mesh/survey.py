@@ -1,7 +1,8 @@
 """Survey a problem's functions once, before any grid is chosen.
 
 The survey moves an unbounded side's centre and scale to the features, says what `error` covers, and
-finds the walls at which the noise vanishes.
+finds the walls at which the noise vanishes. A front is a spike, step or kink at t = 0, which the
+drift moves and the noise widens.
 """
 
 from collections.abc import Callable

@@ -2,7 +2,8 @@
 
 They are the layers at moving zeros of the drift, and the fronts that the drift carries. A `Line` is
 the problem along one axis. A focus is a place at which nodes crowd, and its core is a number of
-further nodes that lie evenly within its width.
+further nodes that lie evenly within its width. `may_trace()` tells whether the nodes may depend on
+traced numbers.
 """
 
 from collections.abc import Callable

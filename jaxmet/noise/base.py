@@ -1,4 +1,8 @@
-"""Define what every noise on one axis can do, before and after its numbers are checked."""
+"""Define what every noise on one axis can do, before and after its numbers are checked.
+
+A placeholder is a valid value that replaces a bad traced one, so that the other points of a batch
+keep their gradients.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace

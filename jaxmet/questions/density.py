@@ -1,7 +1,8 @@
 """Find the density of X_t over the paths still inside, from the Fokker–Planck equation ∂p/∂t = L*p.
 
 The transposed operator moves the masses of the nodes' cells. Dividing by the cells' volumes gives
-the density.
+the density. An atom is the mass of the paths from a point that have not jumped yet, which all lie
+at one place.
 """
 
 from dataclasses import replace

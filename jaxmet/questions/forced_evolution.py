@@ -1,8 +1,9 @@
 """Answer the questions about given times under forcing.
 
 With the propagator U(t) from 0, a value is U(t)·payoff(t) + ∫₀ᵗ U·source, and the masses are
-U(t)ᵀ·start. A dense operator gets all times from one march of the whole of U. Any other marches
-one column backwards for each time.
+U(t)ᵀ·start. A dense operator gets all times from one march of the whole of U. Any other marches one
+column backwards for each time. A slab is one time step of Radau collocation, and its stages are its
+collocation times.
 """
 
 from typing import NamedTuple

@@ -1,7 +1,8 @@
 """Solve ∂u/∂t + (L(t) − killing)u = −source for all time, whose value at t = 0 is the answer.
 
 With a period, u repeats, so that its start obeys (I − P)u = b for the propagator P of one period
-and what a path gathers in it. Without one, the slabs reach as far as any path matters.
+and what a path gathers in it. Without one, the slabs reach as far as any path matters. A slab is
+one time step, and the end layers are the nodes near an end that paths may not reach.
 """
 
 from dataclasses import dataclass, replace

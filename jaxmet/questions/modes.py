@@ -1,4 +1,7 @@
-"""Find the slowest solutions of Lφ = −rate·φ, with φ = 0 outside."""
+"""Find the slowest solutions of Lφ = −rate·φ, with φ = 0 outside.
+
+`envelope(p)` falls like distance^(−p) towards an infinite end, and is 1 on a bounded domain.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

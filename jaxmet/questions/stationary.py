@@ -1,4 +1,7 @@
-"""Find the long-time limit of the density, given survival: the slowest mode of the transpose."""
+"""Find the long-time limit of the density, given survival: the slowest mode of the transpose.
+
+`envelope(p)` falls like distance^(−p) towards an infinite end, and is 1 on a bounded domain.
+"""
 
 from dataclasses import replace
 from functools import reduce

@@ -1,4 +1,7 @@
-"""Evaluate a `Solution` in compiled code, and refuse the points that it does not reach."""
+"""Evaluate a `Solution` in compiled code, and refuse the points that it does not reach.
+
+An answer that grows exponentially is computed as u/W, for a weight W.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,7 +1,8 @@
 """Compute ∫ f·u over the domain by the grid's own rule, so that mass on a wall counts.
 
-f may have steps and waves that the nodes do not resolve. So it is sampled between them as well,
-and there multiplied by the interpolant of u.
+f may have steps and waves that the nodes do not resolve. So it is sampled between them as well, and
+there multiplied by the interpolant of u. An atom is the mass of the paths from a point that have
+not jumped yet, which all lie at one place.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,4 +1,7 @@
-"""Sample a problem on each grid, and build the operators from those samples."""
+"""Sample a problem on each grid, and build the operators from those samples.
+
+`Unresolved` holds the errors that the user's functions may cause between the nodes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

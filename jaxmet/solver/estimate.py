@@ -1,4 +1,9 @@
-"""Turn the values on all grids into one answer with an error estimate, or into NaN if it failed."""
+"""Turn the values on all grids into one answer with an error estimate, or into NaN if it failed.
+
+Padded values have one more entry at each end of each axis, for the walls. `Unresolved` holds the
+errors that the user's functions may cause between the nodes. A thin front is a step or a spike that
+travels more of its own widths than any grid can follow.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,7 @@
-"""Give a question its problem at every stage of every slab, on one grid."""
+"""Give a question its problem at every stage of every slab, on one grid.
+
+A slab is one time step of Radau collocation, and its stages are its collocation times.
+"""
 
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar

@@ -1,4 +1,7 @@
-"""Find how far in time a steady question must march, if its forcing has no period."""
+"""Find how far in time a steady question must march, if its forcing has no period.
+
+A slab is one time step of Radau collocation, and its stages are its collocation times.
+"""
 
 from functools import reduce
 from typing import NamedTuple
@@ -74,7 +77,8 @@ def horizon_from(
     If there is none, what the last two doublings of time have gathered shows what is left.
     """
     ends, lengths = slabs.edges[1:], slabs.lengths
-    lifetime = jnp.cumsum(found.mass * lengths) + lengths[0]
+    lifetime = jnp.cumsum(found.mass * lengths) + lengths[0]  # ∫₀ᵗ mass, or the mean of min(τ, t)
+    # A path that lasts until t counts (t/lifetime)^order times as much as a typical one.
     weights = jnp.minimum(jnp.maximum(ends / lifetime, 1) ** order, 1e200)
     gathered = found.gathered * lengths * weights * lifetime / jnp.maximum(ends, lifetime)
     left = jnp.maximum(found.mass * weights, 0.01 * gathered / (jnp.cumsum(gathered) + 1e-300))

@@ -1,4 +1,7 @@
-"""Hold the answer on one grid, and measure it in the region that the error estimate covers."""
+"""Hold the answer on one grid, and measure it in the region that the error estimate covers.
+
+Padded values have one more entry at each end of each axis, for the walls.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -103,7 +106,7 @@ class Level:
     inside: Numbers | None  # the mask of the nodes in the domain; None if all are
     values: Values
     domain: Frame
-    skips_fronts: Numbers | bool = False  # whether `error` leaves out the paths of thin fronts
+    skips_fronts: Numbers | bool = False  # whether `error` leaves out where a sharp step travels
 
     @property
     def padded(self) -> Array:

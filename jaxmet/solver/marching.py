@@ -1,4 +1,8 @@
-"""Put a question under forcing to each grid, once its slabs have been chosen and sampled."""
+"""Put a question under forcing to each grid, once its slabs have been chosen and sampled.
+
+A slab is one time step of Radau collocation, and its stages are its collocation times. `mean` holds
+the samples of the problem's mean over time.
+"""
 
 from dataclasses import replace
 

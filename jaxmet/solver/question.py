@@ -1,4 +1,7 @@
-"""Define what the pipeline needs from a question, and what it gives one."""
+"""Define what the pipeline needs from a question, and what it gives one.
+
+An answer that grows exponentially is computed as u/W, for a weight W.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence

@@ -1,7 +1,9 @@
 """Solve for an answer that is a few curves over time, and not a function on the domain.
 
 Such a question reads its curves off the nodes itself. Its `Values` are over (curve, time, 1) and of
-order 1, like probabilities, so their error is absolute.
+order 1, like probabilities, so their error is absolute. A slab is one time step, and its stages are
+its collocation times. `Unresolved` holds the errors that the user's functions may cause between the
+nodes.
 """
 
 from itertools import pairwise

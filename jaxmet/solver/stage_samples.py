@@ -1,4 +1,10 @@
-"""Sample a problem at the stages of its slabs, and build its operators from those samples."""
+"""Sample a problem at the stages of its slabs, and build its operators from those samples.
+
+A slab is one time step of Radau collocation, and its stages are its collocation times. `mean` holds
+the samples of the problem's mean over time. `Changes` lists the arrays that differ from stage to
+stage, and one row of them belongs to one stage. `Unresolved` holds the errors that the user's
+functions may cause between the nodes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -71,10 +77,11 @@ def _walls(problem: Problem, slabs: Slabs, checks: Checks) -> Walls:
 
 
 def may_skip_cells(problem: Problem) -> bool:
-    """Return whether only the mean over time needs a look between the nodes.
+    """Return whether the stages may sample the functions at the nodes alone.
 
-    On one axis that holds if all that changes is smooth, and so is the noise, which weights a
-    cell's means. On more axes that look only adds to the error.
+    On one axis, a step between nodes enters through means over the cells, which the noise weights.
+    So all that changes must be smooth, and the noise too. On more axes, samples between the nodes
+    serve only the error estimate, and those of the mean over time are enough.
     """
     forcing = cast(Forcing, problem.forcing)
     if problem.dim > 1 and not problem.domain.is_radial:
@@ -86,7 +93,7 @@ def may_skip_cells(problem: Problem) -> bool:
 
 
 def _with_fixed_fields(samples: Samples, mean: Samples, forcing: Forcing) -> Samples:
-    """Take the fields that do not change from the mean, which has looked between the nodes."""
+    """Take the fields that do not change from the mean, whose samples hold cell means."""
     if forcing.moves_walls:
         return samples
     fixed = {
@@ -128,6 +135,7 @@ def sample_stages(
 
     shape = slabs.times.shape
     arrays = [x.reshape(-1, *x.shape[2:]) for x in (slabs.times, *_walls(problem, slabs, checks))]
+    # A light function compiles sooner than a loop over the stages would run.
     is_light = problem.skips_cells and not (forcing.moves_walls and problem.exterior.is_sampled)
     found = series(examined, *arrays, is_light=is_light)
     whole = found.with_changes(found.changes)
@@ -148,7 +156,7 @@ def sample_stages(
 
 
 def _in_one_form(samples: Samples) -> Samples:
-    """Give smooth and rough samples the same structure."""
+    """Give the samples the same pytree structure, whether or not the source has cell means."""
     projected = samples.source if samples.projected_source is None else samples.projected_source
     if samples.inside is not None:
         return replace(samples, unresolved=None)

@@ -1,6 +1,8 @@
 """Choose the slabs for a problem under forcing, by marches on the coarsest grid.
 
-That grid is marched through two sets of slabs, and their difference is the error in time.
+That grid is marched through two sets of slabs, and their difference is the error in time. A slab is
+one time step of Radau collocation, `growth` times as long as the least time scale at its start. Its
+stages are its collocation times. `mean` holds the samples of the problem's mean over time.
 """
 
 from dataclasses import dataclass, replace

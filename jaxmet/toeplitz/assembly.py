@@ -3,6 +3,11 @@
 Along an axis the jumps follow the paper's corrected trapezoid rule. With lengths in cells, a node
 jumps to the node k cells on at the rate ν(k). The wall has half that weight, and the exact tail
 lies beyond it. The neighbours get the variance that the rule misses.
+
+Gains are factors on the rows of a convolution, through which the noise's amplitude enters. Where
+central differences would give a negative rate, `_monotone` adds diffusion, and blends in
+exponentially fitted rates with the weight `fitting`. A cut is a node's distance to a curved edge,
+in cells.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,6 +1,8 @@
 """Sample the exterior φ for a mask or for isotropic jumps: on the lattice itself, and beyond it.
 
-A node outside holds φ's mean over those quarters of its cell that lie outside.
+A node outside holds φ's mean over those quarters of its cell that lie outside. Padded values have
+one more entry at each end of each axis, for the walls. Gains are factors on the rows of a
+convolution, through which the noise's amplitude enters.
 """
 
 from collections.abc import Sequence

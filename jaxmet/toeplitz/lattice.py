@@ -102,7 +102,10 @@ def jumps_from(values: Numbers, jumps: JumpMeasure, h: Numbers, n: int) -> Numbe
 def lattice_rules(
     jumps: JumpMeasure, h: Numbers, sizes: Sequence[int], square: bool
 ) -> list[LatticeRule]:
-    """Return the rule for each number of cells. `jumps` leads with an axis over those grids."""
+    """Return the rule for each number of cells. `jumps` leads with an axis over those grids.
+
+    Cells that are known to be `square` need fewer lattice points under the window.
+    """
     window = int(2 * _CENTRE) * (1 if square else MOST_ASPECT) + 1
     neighbours, total = _sums(jumps, h, window)
     return [

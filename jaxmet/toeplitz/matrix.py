@@ -1,4 +1,8 @@
-"""Apply killing − L on one uniform grid, as convolutions plus a stencil. No matrix is formed."""
+"""Apply killing − L on one uniform grid, as convolutions plus a stencil. No matrix is formed.
+
+Padded values have one more entry at each end of each axis, for the walls. Gains are factors on the
+rows of a convolution, through which the noise's amplitude enters.
+"""
 
 from dataclasses import replace
 from functools import reduce

@@ -2,6 +2,8 @@
 
 The preconditioner is a V-cycle: the same scheme on coarser grids, LU at the bottom, and line solves
 on the way up. In 2D with a drift and a diffusion, one level has block LU in place of line solves.
+Padded values have one more entry at each end of each axis, for the walls. Gains are factors on the
+rows of a convolution, through which the noise's amplitude enters.
 """
 
 from collections.abc import Callable, Sequence

@@ -54,8 +54,8 @@ class Rings:
     y: Numbers
     weights: Numbers  # the area that a point stands for, times φ
     limits: Limits
-    starts: int = static()
-    is_last: bool = static()
+    starts: int = static()  # Chebyshev points on each axis
+    is_last: bool = static()  # whether these rings also stand for all that lie farther out
 
     def rate(self, jumps: JumpMeasure, shape: Numbers, cells: int) -> Numbers:
         """Return ∫ ν·φ over the rings, at the nodes of a box with the sides `shape`."""
