@@ -28,6 +28,7 @@ from jaxmet.tracing.programs import (
     partition,
     shape_of,
     traced,
+    traced_part,
     vmapped,
 )
 from jaxmet.tracing.resources import cores, in_order
@@ -145,29 +146,17 @@ def in_pieces(function: Callable[[], Result]) -> Result:
     """
     if is_recorded() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return function()
-    found = []
-
-    def traced_leaves() -> list[Value]:
-        """Return the traced leaves of the result, and note the known ones in `found`."""
-        leaves, structure = jax.tree.flatten(function())
-        is_traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
-        computed, known = partition(leaves, is_traced)
-        found.append((structure, is_traced, known))
-        return computed
-
     token = _stands_for_eager_code.set(True)
     try:
-        program, constants = traced(traced_leaves)
+        (program, constants), known = traced_part(function)
     finally:
         _stands_for_eager_code.reset(token)
-    ((structure, is_traced, known),) = found
     if not program.outputs:
-        return jax.tree.unflatten(structure, known)
+        return known.with_traced([])
     # A fingerprint ignores derivative rules, so here the inner jaxprs must be the very same.
     inner = [jaxpr for equation in program.jaxpr.eqns for jaxpr in inner_jaxprs(equation)]
     seen = _programs.get((fingerprint(program.jaxpr), *inner), lambda: program)
-    leaves = merged(is_traced, _apply(Closure(seen, constants)), known)
-    return jax.tree.unflatten(structure, leaves)
+    return known.with_traced(_apply(Closure(seen, constants)))
 
 
 def _apply(closure: Closure, *arguments: Value) -> list[Value]:

@@ -119,6 +119,17 @@ def interpret(
     return [read(atom) for atom in jaxpr.outvars]
 
 
+def inlined(
+    body: Body, arguments: Sequence[Value], is_chosen: Callable[[JaxprEqn], bool]
+) -> list[Value]:
+    """Run a jaxpr with the chosen calls replaced by their bodies, and so on within those."""
+
+    def run_body(call: JaxprEqn, inputs: list[Value]) -> list[Value]:
+        return inlined(body_of(call), inputs, is_chosen)
+
+    return interpret(body, arguments, is_chosen, run_body)
+
+
 class Fingerprint:
     """Two jaxprs that get the very same fingerprint compute the same values."""
 

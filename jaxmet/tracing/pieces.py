@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
-from jaxmet.tracing.jaxprs import Body, Value, body_of, cost_of, interpret, is_call, once_per_jaxpr
+from jaxmet.tracing.jaxprs import Body, body_of, cost_of, inlined, is_call, once_per_jaxpr
 from jaxmet.tracing.programs import Program
 
 STAGE_PREFIX = "jaxmet_"  # of a stage's name, which JAX's transformations keep
@@ -53,19 +53,12 @@ def _has_stage(jaxpr: Jaxpr) -> bool:
     return any(is_stage(equation) or _hides_stage(equation) for equation in jaxpr.eqns)
 
 
-def _inlined(body: Body, arguments: Sequence[Value]) -> list[Value]:
-    """Run a jaxpr, with the calls that hide stages opened."""
-    return interpret(
-        body, arguments, _hides_stage, lambda call, inputs: _inlined(body_of(call), inputs)
-    )
-
-
 def with_stages_outermost(closed: Body) -> Body:
     """Open the calls that hold stages, such as a user's own `jit`."""
     if not any(map(_hides_stage, closed.jaxpr.eqns)):
         return closed
     shapes = [var.aval for var in closed.jaxpr.invars]
-    opened = jax.make_jaxpr(lambda *arguments: _inlined(closed, arguments))(*shapes)
+    opened = jax.make_jaxpr(lambda *arguments: inlined(closed, arguments, _hides_stage))(*shapes)
     return Body(opened.jaxpr, opened.consts)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -125,6 +125,32 @@ def merged(chosen: Sequence[bool], first: Sequence[Value], second: Sequence[Valu
     """Undo `partition`."""
     sources = iter(second), iter(first)
     return [next(sources[is_first]) for is_first in chosen]
+
+
+class KnownLeaves(NamedTuple):
+    """This is a function's result without its traced leaves."""
+
+    structure: PyTreeDef
+    is_traced: list[bool]  # for each leaf
+    values: list[Value]  # of the others
+
+    def with_traced(self, leaves: Sequence[Value]) -> Any:
+        """Return the whole result, with these in place of its traced leaves."""
+        return jax.tree.unflatten(self.structure, merged(self.is_traced, leaves, self.values))
+
+
+def traced_part(function: Callable[..., object], *shapes: Shape) -> tuple[Closure, KnownLeaves]:
+    """Trace a function that returns a pytree, and keep the leaves that are known out of it."""
+    found = []
+
+    def traced_leaves(*arguments: Value) -> list[Value]:
+        leaves, structure = jax.tree.flatten(function(*arguments))
+        is_traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
+        computed, known = partition(leaves, is_traced)
+        found.append(KnownLeaves(structure, is_traced, known))
+        return computed
+
+    return traced(traced_leaves, *shapes), found[0]
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Var
 
 from jaxmet.tracing.eager import in_pieces
-from jaxmet.tracing.jaxprs import Body, Value, as_body, body_of, interpret
-from jaxmet.tracing.programs import closure_of, merged, partition, traced
+from jaxmet.tracing.jaxprs import Value, as_body, inlined
+from jaxmet.tracing.programs import closure_of, merged, partition, traced_part
 from jaxmet.tracing.pytree import pytree
 from jaxmet.tracing.values import Numbers, array_module, in_numpy, is_traced, with_known_values
 
@@ -66,26 +66,14 @@ def _by_loop(function: Callable[..., Tree], arrays: Sequence[Numbers]) -> Series
 
 def _by_vmap(function: Callable[..., Tree], arrays: Sequence[Numbers]) -> Series[Tree]:
     """Trace the function once, and map only the part that its arguments reach."""
-    found = []
-
-    def traced_leaves(*row: Value) -> list[Value]:
-        """Return the traced leaves of the result, and note the known ones in `found`."""
-        leaves, structure = jax.tree.flatten(function(*row))
-        is_computed = list(map(is_traced, leaves))
-        computed, known = partition(leaves, is_computed)
-        found.append((structure, is_computed, known))
-        return computed
-
-    program, constants = traced(traced_leaves, *(array[0] for array in arrays))  # type: ignore[arg-type]
-    ((structure, is_computed, known),) = found
+    first_row = (array[0] for array in arrays)
+    (program, constants), known = traced_part(function, *first_row)  # type: ignore[arg-type]
     varies = program.depends_on([False] * len(constants) + [True] * len(arrays))
     at_row = jax.vmap(lambda *row: partition(program(*constants, *row), varies), out_axes=(0, None))
     mapped, shared = in_numpy(in_pieces(lambda: at_row(*map(jnp.asarray, arrays))))
-    first = merged(is_computed, merged(varies, [leaf[0] for leaf in mapped], shared), known)
+    first = known.with_traced(merged(varies, [leaf[0] for leaf in mapped], shared))
     changes = merged(varies, mapped, [None] * len(shared))
-    return Series(
-        jax.tree.unflatten(structure, first), merged(is_computed, changes, [None] * len(known))
-    )
+    return Series(first, merged(known.is_traced, changes, [None] * len(known.values)))
 
 
 def series(function: Callable[..., Tree], *arrays: Numbers, is_light: bool = False) -> Series[Tree]:
@@ -106,11 +94,6 @@ def _is_jit(equation: JaxprEqn) -> bool:
     return equation.primitive.name in ("jit", "pjit")
 
 
-def _inlined(body: Body, arguments: Sequence[Value]) -> list[Value]:
-    """Run a jaxpr, with every `jit` in it opened."""
-    return interpret(body, arguments, _is_jit, lambda call, inputs: _inlined(body_of(call), inputs))
-
-
 def hoisted(function: Callable[[Any], Tree], like: object) -> Callable[[Any], Tree]:
     """Do now all of a function's work that its argument does not enter, and return the rest.
 
@@ -122,7 +105,7 @@ def hoisted(function: Callable[[Any], Tree], like: object) -> Callable[[Any], Tr
         return function(jax.tree.unflatten(structure, values))
 
     nested, shapes = jax.make_jaxpr(of_leaves, (), None, True)(*leaves)
-    flat = jax.make_jaxpr(lambda *values: _inlined(as_body(nested), values))(*leaves)
+    flat = jax.make_jaxpr(lambda *values: inlined(as_body(nested), values, _is_jit))(*leaves)
     program, constants = closure_of(as_body(flat))
     fixed_inputs, inputs = program.inputs[: len(constants)], program.inputs[len(constants) :]
     reached: set[Var] = set(inputs)
