@@ -3,8 +3,8 @@
 An `Evaluation` holds the log-likelihood and its gradient at a point θ. A delay puts a step into the
 likelihood at each trial, so a climb keeps it between the same two trials. A trial's wait is its
 time less the delay. Its entry in `steps` is what it loses when the delay passes it, and it is held
-if the delay must not. An `Easing` may smooth the step at the delay, and compress the log-
-likelihoods below a floor.
+if the delay must not. An `Easing` may smooth the step at the delay, and compress the
+log-likelihoods below a floor.
 """
 
 from functools import partial

@@ -93,7 +93,7 @@ def may_skip_cells(problem: Problem) -> bool:
 
 
 def _with_fixed_fields(samples: Samples, mean: Samples, forcing: Forcing) -> Samples:
-    """Take the fields that do not change from the mean, whose samples hold cell means."""
+    """Take the fields that do not change from the mean, which is also sampled between nodes."""
     if forcing.moves_walls:
         return samples
     fixed = {
