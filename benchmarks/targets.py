@@ -89,7 +89,7 @@ def most_steps(n: int, functions: Iterator[Callable[..., Any]], *cases: tuple[fl
 
         return real(product, *rest)
 
-    def exacting(cycle: Any, tol: float, restart: int, fixed_steps: int) -> gmres.Gmres:
+    def exacting(cycle: Any, tol: float, restart: int) -> gmres.Gmres:
         return gmres.Gmres(cycle, 1e-8, restart)
 
     with (

@@ -235,14 +235,8 @@ def memory(other: Path | None) -> None:
     print_row("peak GB", *(f"{peak:.2f}" for peak in in_new_process(HERE, memory_over_edits)))
 
 
-def host(other: Path | None) -> None:
-    from loops import print_host_waits
-
-    print_host_waits()
-
-
 if __name__ == "__main__":
-    groups = {group.__name__: group for group in (edits, plain, warm, memory, host)}
+    groups = {group.__name__: group for group in (edits, plain, warm, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", help=", ".join(groups))
     parser.add_argument("--beside", type=Path)

@@ -142,7 +142,7 @@ def square_root_exit_time(variance, x):
 
 def leave_stages_unoptimised():
     """A stage asks for its own level of optimisation, which would override the suite's."""
-    executables.quick_options = stages.quick_options = lambda optimised, is_alone: {}
+    executables.quick_options = stages.quick_options = lambda device, optimised, is_alone: {}
 
 
 def mock_solve(value, attempts):

@@ -7,7 +7,7 @@ nodes near such an end. At a degenerate wall the noise vanishes.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -72,6 +72,9 @@ class BallOperator:
     weights: Array
     end_layers: EndLayers | None
     time_steps: int = static()
+
+    def above(self, coarser: Self) -> Self:
+        return self
 
     def guess(self, coarser: Array) -> None:
         return None

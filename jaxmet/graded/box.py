@@ -83,7 +83,8 @@ class TensorMatrix:
             walls, padded = padded[np.array([0, -1])], jnp.pad(u, ((1, 1), (0, 0)), mode="edge")
         jumps, factors = self.jumps[axis], self.factors[axis].swapaxes(1, 1 + axis)
         result = jumps @ padded if jumps.ndim == 2 else jnp.einsum("lij,jl->il", jumps, padded)
-        result += sum(factors * (self.stencils[axis] @ padded))
+        # As one stacked product, its transpose would take a GPU as long as the rest of a step.
+        result += sum(f * (stencil @ padded) for f, stencil in zip(factors, self.stencils[axis]))
         if closed is None:
             return result
         last = u[np.array([0, -1])]
@@ -219,7 +220,7 @@ class BoxOperator(ProductOperator):
         if self.inner is not None:  # far out, u may be as large as the time to come back
             times = abs(preconditioner(jnp.ones_like(row_sizes)))
             sizes = jnp.maximum(times / jnp.where(self.inner, times, 0).max(), 1)
-        gmres = Gmres(preconditioner, tol=1e-10, restart=60, fixed_steps=32, sizes=sizes)
+        gmres = Gmres(preconditioner, tol=1e-10, restart=60, is_long=True, sizes=sizes)
         return LinearSystem(matrix, gmres, rounding_bound(preconditioner, row_sizes))
 
     def as_rates(self) -> None:

@@ -84,6 +84,9 @@ class ProductOperator:
     end_layers: EndLayers | None
     time_steps: int = static()
 
+    def above(self, coarser: Self) -> Self:
+        return self
+
     def guess(self, coarser: Array) -> None:
         return None
 

@@ -8,7 +8,6 @@ derivative.
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,7 +20,6 @@ _EPS = np.finfo(float).eps
 _MOST_STEPS = 40  # for each eigenvalue, on average
 _QR_STEPS_A_ROUND = 24
 _MOST_RESTARTS = 30
-_STEPS_A_ROUND = 8
 _LEAST_TOL = 1e-14
 _NEAR = 0.03  # an eigenvalue this close to the last wanted one is wanted too
 
@@ -148,7 +146,6 @@ def slowest(system: LinearSystem, shift: Array, starts: Array, count: int) -> Ei
     least = count + block + 4
     size = least + max(16, 8 * block)
 
-    @jax.jit  # traced once for both platforms
     def extend(growing: tuple[Array, _Space]) -> tuple[Array, _Space]:
         """Take one Arnoldi step: solve with basis[j], and append the new direction."""
         j, space = growing
@@ -163,9 +160,7 @@ def slowest(system: LinearSystem, shift: Array, starts: Array, count: int) -> Ei
         fresh = now.cycles == 0
         restart = partial(_restarted, now.space, now.ritz, least)
         space, kept = lax.cond(fresh, lambda: (now.space, jnp.asarray(0)), restart)
-        fill = partial(while_in_rounds, lambda growing: growing[0] < size, extend, (kept, space))
-        singly, in_rounds = partial(fill, 1), partial(fill, _STEPS_A_ROUND)
-        _, space = lax.platform_dependent(cpu=singly, default=in_rounds)
+        _, space = lax.while_loop(lambda growing: growing[0] < size, extend, (kept, space))
         return _Search(space, _ritz(space, shift, count), now.cycles + 1)
 
     def unfinished(now: _Search) -> Array:

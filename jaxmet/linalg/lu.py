@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxmet.linalg.dense import matrix_inverse
 from jaxmet.linalg.implicit import LinearSystem, Matrix, Solved, rounding_bound
-from jaxmet.tracing.looping import looped_on_cpu, one_round
+from jaxmet.tracing.looping import looped_on_cpu
 from jaxmet.tracing.pytree import pytree
 from jaxmet.tracing.values import Numbers
 
@@ -116,7 +116,7 @@ class LU:
         """Solve `matrix`·x = b, or its transpose, with iterative refinement. No guess is needed."""
         return _REFINED[transposed](self, matrix, b)
 
-    def _refined(self, matrix: Matrix, b: Array, transposed: bool, fixed_steps: int) -> Solved:
+    def _refined(self, matrix: Matrix, b: Array, transposed: bool) -> Solved:
         """Refine while that gains digits.
 
         The residual is the last correction, or the bound on rounding if none is needed.
@@ -135,19 +135,11 @@ class LU:
             return inexact & (now.change <= now.previous / 2) & (now.solves < _MOST_REFINEMENTS)
 
         start = _Progress(self(b, transposed), jnp.ones(()), jnp.full((), jnp.inf), jnp.asarray(1))
-        if fixed_steps:  # a GPU's host would wait at each test
-            start = one_round(gaining, refine, fixed_steps, start)
         final = lax.while_loop(gaining, refine, start)
         return Solved(final.x, jnp.where(final.solves == 1, self.rounding, final.change))
 
 
-_REFINED = {
-    flag: looped_on_cpu(
-        partial(LU._refined, transposed=flag, fixed_steps=2),
-        on_cpu=partial(LU._refined, transposed=flag, fixed_steps=0),
-    )
-    for flag in (False, True)
-}
+_REFINED = {flag: looped_on_cpu(partial(LU._refined, transposed=flag)) for flag in (False, True)}
 
 
 @looped_on_cpu
@@ -167,7 +159,7 @@ def _factored(entries: Array, clusters: tuple[Cluster, ...]) -> LU:
     return replace(without_bound, rounding=rounding, clusters=())
 
 
-def factor(entries: Array, clusters: tuple[Cluster, ...] = ()) -> LU:
+def _factor(entries: Array, clusters: tuple[Cluster, ...]) -> LU:
     """Factor a matrix. With clusters, `entries` acts on their anchors and differences."""
     entries, clusters = lax.stop_gradient((entries, clusters))
     return replace(_factored(entries, clusters), clusters=clusters)
@@ -204,4 +196,4 @@ def dense_system(rates: Numbers, loss: Numbers, clusters: tuple[Cluster, ...] = 
     Refinement leaves no rounding beyond the residual.
     """
     matrix = without_diagonal(rates, loss)
-    return LinearSystem(matrix, factor(_entries(matrix, clusters), clusters), jnp.zeros(()))
+    return LinearSystem(matrix, _factor(_entries(matrix, clusters), clusters), jnp.zeros(()))

@@ -23,7 +23,6 @@ from jaxmet.tracing.pytree import pytree
 from jaxmet.tracing.values import Numbers
 
 _RESTART = 40
-_FIXED_STEPS = 30  # about what seven stages take for twelve digits
 
 
 class Shiftable(Protocol):
@@ -119,7 +118,7 @@ def by_gmres(
     matrix = _Coupled(systems, (stages.rule.derivative.T - np.diag(shifts)) * stages.rate)
     upper = np.triu(stages.rule.triangular.T, 1) * stages.rate
     excess = _Coupling(matrix.coupling - upper) if stages.is_dense else None
-    gmres = Gmres(_Substitution(systems, upper), tol, _RESTART, _FIXED_STEPS, excess=excess)
+    gmres = Gmres(_Substitution(systems, upper), tol, _RESTART, excess=excess)
     gmres = lax.stop_gradient(gmres)
 
     def solved(column: Array) -> Solved:

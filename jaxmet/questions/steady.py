@@ -49,10 +49,11 @@ def _solve(
 ) -> list[Values]:
     """Solve on each grid, from the coarsest up. A grid may start from the answer before it."""
     *finer, coarsest = zip(operators, sources, inflows)
-    values = [_on_one_grid(*lax.stop_gradient(coarsest), None)]
+    values, below = [_on_one_grid(*lax.stop_gradient(coarsest), None)], coarsest[0]
     for operator, source, inflow in finer[::-1]:
         guess = operator.guess(values[0].u) if len(values) > 1 else None
-        values.insert(0, _on_one_grid(operator, source, inflow, guess))
+        below = operator.above(below)
+        values.insert(0, _on_one_grid(below, source, inflow, guess))
     return values
 
 

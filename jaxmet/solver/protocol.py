@@ -43,6 +43,9 @@ class Operator(Protocol):
     def as_rates(self) -> Rates | None:
         """Return the whole matrix, if it is dense and its plain inverse keeps its digits."""
 
+    def above(self, coarser: Self) -> Self:
+        """Return it with those parts of the next coarser grid's operator that it has too."""
+
     def guess(self, coarser: Array) -> Array | None:
         """Return a first guess from the next coarser grid's answer, or None if it needs none."""
 

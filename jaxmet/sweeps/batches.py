@@ -78,7 +78,7 @@ def batches(
             for batch in _equal_batches(function, axes, points, layout, on_compiling):
                 points = points[len(batch.points) :]
                 yield batch
-        except (RuntimeError, MemoryError) as error:
+        except (RuntimeError, ValueError, MemoryError) as error:  # jaxlib raises all three
             # One host cannot tell the others that it has run out.
             if not _is_out_of_memory(error) or size <= len(devices) or jax.process_count() > 1:
                 raise

@@ -318,6 +318,7 @@ def build_operators(
             time_steps=max(2, round(log2(n)) - 2),
             fitting=fitting,
             factored=grid.factored_level,
+            is_monotone=not settings.as_printed,
         )
 
     return list(map(operator, grids))

@@ -17,7 +17,7 @@ from jax import Array
 from jaxmet.domains.sides import Ends
 from jaxmet.linalg.implicit import apply_linear
 from jaxmet.linalg.transfer import continued, resample
-from jaxmet.linalg.tridiagonal import LineLU, line_lu, solve_tridiagonal
+from jaxmet.linalg.tridiagonal import LineLU, line_lu
 from jaxmet.toeplitz.amplitude import Gains, LongJumps
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.values import Numbers, array_module
@@ -102,17 +102,6 @@ class GridMatrix:
         """Return Σ rate·value over the jumps that pass the neighbours."""
         terms = zip(self.gains, self.long_jumps)
         return reduce(add, (gains.apply(jumps, u, transposed) for gains, jumps in terms))
-
-    def solve_lines(self, r: Array, axis: int, transposed: bool) -> Array:
-        """Solve with the diagonal and the neighbours along one axis."""
-        diagonal = self.diagonal
-        if self.inside is not None:
-            diagonal = jnp.where(self.inside, diagonal, 1)
-        parts = self.masked(-self.down[axis]), diagonal, self.masked(-self.up[axis]), self.masked(r)
-        lower, middle, upper, rhs = (jnp.moveaxis(part.astype(r.dtype), axis, 0) for part in parts)
-        if transposed:
-            lower, upper = jnp.roll(upper, 1, 0), jnp.roll(lower, -1, 0)
-        return self.masked(jnp.moveaxis(solve_tridiagonal(lower, middle, upper, rhs), 0, axis))
 
     def local_factors(self) -> LineLU:
         """Factor the diagonal and the neighbours of a 2D grid, by block LU."""

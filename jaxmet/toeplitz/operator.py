@@ -1,7 +1,7 @@
 """Solve with the uniform scheme by GMRES, and find the right-hand sides that exterior values give.
 
-The preconditioner is a V-cycle: the same scheme on coarser grids, LU at the bottom, and line solves
-on the way up. In 2D with a drift and a diffusion, one level has block LU in place of line solves.
+The preconditioner is a V-cycle: the same scheme on coarser grids, a dense inverse at the bottom,
+and line relaxation on the way up. In 2D with a drift and a diffusion, one level has block LU.
 Padded values have one more entry at each end of each axis, for the walls. Gains are factors on the
 rows of a convolution, through which the noise's amplitude enters.
 """
@@ -9,9 +9,8 @@ rows of a convolution, through which the noise's amplitude enters.
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
-from math import log2
 from operator import add
-from typing import ClassVar, cast
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +18,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmet.domains.walls import Inflow, Kernel, Terms
+from jaxmet.linalg.dense import matrix_inverse
 from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import Inverse, LinearSystem, Matrix, Solved, rounding_bound
-from jaxmet.linalg.lu import LU, factor
 from jaxmet.linalg.transfer import resample
 from jaxmet.noise.measure import JumpMeasure, LevyTriplet
 from jaxmet.special.arrays import along
 from jaxmet.special.stencils import at_whole_numbers
 from jaxmet.toeplitz.matrix import GridMatrix
 from jaxmet.toeplitz.reflection import cell_lengths
+from jaxmet.toeplitz.smoothing import line_relaxation
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.stages import stage
 from jaxmet.tracing.values import Numbers, array_module
@@ -63,13 +63,25 @@ def cycles(sizes: Sequence[int], dim: int, is_local: bool) -> list[tuple[int, ..
 
 
 @pytree
-class _Flattened:
-    """This applies dense LU factors to values in the shape of a grid."""
+class _DenseInverse:
+    """This acts on values in the shape of a grid.
 
-    factors: LU
+    A cycle applies it at every step, and a GPU takes a tenth as long for that as for LU factors.
+    """
+
+    entries: Array
 
     def __call__(self, r: Array, transposed: bool = False) -> Array:
-        return self.factors(r.ravel(), transposed).reshape(r.shape)
+        entries = self.entries.T if transposed else self.entries
+        return (entries * r.ravel()).sum(1).reshape(r.shape)
+
+
+def _inverted(matrix: GridMatrix) -> _DenseInverse:
+    """Invert with pivots from within each row. The result is NaN if rounding leaves no digit."""
+    entries = matrix.dense()
+    inverse = _DenseInverse(matrix_inverse(entries.T).T)
+    has_digits = rounding_bound(inverse, abs(entries).max(1).astype(entries.dtype)) < 1
+    return _DenseInverse(jnp.where(has_digits, inverse.entries, jnp.nan))
 
 
 def _transferred(values: Array, to: GridMatrix, transposed: bool) -> Array:
@@ -85,8 +97,7 @@ class Multigrid:
     """Calling this applies one V-cycle."""
 
     levels: tuple[GridMatrix, ...]
-    # Each level's factors, which replace its line solves. The last level always has some.
-    solvers: tuple[Matrix | None, ...]
+    solvers: tuple[Matrix, ...]  # each level's line relaxation, or factors; the last has factors
 
     def __call__(self, r: Array, transposed: bool = False) -> Array:
         """Correct on the coarser levels and then smooth; for the transpose, the other way round."""
@@ -94,8 +105,6 @@ class Multigrid:
         solver, r = self.solvers[0], matrix.masked(r)
 
         def smooth(defect: Array) -> Array:
-            if solver is None:
-                return _smoothed(matrix, defect, transposed)
             return matrix.masked(solver(defect, transposed))
 
         if not coarser:
@@ -109,22 +118,6 @@ class Multigrid:
         first, second = (smooth, correct) if transposed else (correct, smooth)
         x = first(r)
         return x + second(r - matrix(x, transposed))
-
-
-def _smoothed(matrix: GridMatrix, r: Array, transposed: bool) -> Array:
-    """Solve along the lines of each axis in turn, for the matrix without its convolutions.
-
-    They need no FFT. A drift across the lines takes more of them on a finer grid.
-    """
-    if r.ndim == 1:
-        return matrix.solve_lines(r, 0, transposed)
-
-    def sweep(_: Array, x: Array) -> Array:
-        for axis in range(r.ndim)[:: -1 if transposed else 1]:
-            x += matrix.solve_lines(r - matrix.local(x, transposed), axis, transposed)
-        return x
-
-    return lax.fori_loop(0, max(2, round(log2(len(r))) // 2 - 1), sweep, jnp.zeros_like(r))
 
 
 @pytree
@@ -152,6 +145,7 @@ class UniformOperator:
     time_steps: int = static()
     fitting: Numbers  # the weight of the fitted rates
     factored: int | None = static()  # the level that has block LU, if any
+    is_monotone: bool = static()
     end_layers: ClassVar[None] = None
 
     @property
@@ -169,7 +163,7 @@ class UniformOperator:
         """Return shift + killing − L, with a multigrid cycle for that same shift."""
         levels = tuple(matrix.shifted(shift) for matrix in self.levels)
         cycle = self._cycle(lax.stop_gradient(levels))
-        coarsest, bottom = cycle.levels[-1], cast(Matrix, cycle.solvers[-1])
+        coarsest, bottom = cycle.levels[-1], cycle.solvers[-1]
         # Rounding in the FFT acts on every node as a rate of leaving, of eps times the largest
         # rate. The coarsest grid says for how long.
         rate = self.longest_rate + jnp.abs(shift).mean()
@@ -179,7 +173,7 @@ class UniformOperator:
 
     def _cycle(self, levels: tuple[GridMatrix, ...]) -> Multigrid:
         """Factor the bottom level, and the neighbours on one that is fine enough for a barrier."""
-        solvers: list[Matrix | None] = [None] * len(levels)
+        solvers: list[Matrix] = [line_relaxation(matrix) for matrix in levels]
         bottom = levels[-1]
         if self.factored is not None:
             matrix = levels[self.factored]
@@ -187,12 +181,19 @@ class UniformOperator:
             # Fitted rates on a coarse grid may trap paths for ever, as when it misses an exit.
             longest = abs(factors(matrix.masked(jnp.ones_like(matrix.loss)))).max()
             bottom = bottom.shifted(jnp.divide(self.fitting, _MOST_DELAY * longest))
-        if solvers[-1] is None:
-            solvers[-1] = _Flattened(factor(bottom.dense()))
+        if self.factored != len(levels) - 1:
+            solvers[-1] = _inverted(bottom)
         return Multigrid(levels, tuple(solvers))
 
     def as_rates(self) -> None:
         return None
+
+    def above(self, coarser: Self) -> Self:
+        """Take the levels that two grids share from one place, so that XLA inverts them once."""
+        # A grid's own matrix may have negative rates, whereas its copy in a cycle has none.
+        shared = {level.loss.shape: level for level in coarser.levels[not self.is_monotone :]}
+        own, *below = self.levels
+        return replace(self, levels=(own, *(shared.get(x.loss.shape, x) for x in below)))
 
     def guess(self, coarser: Array) -> Array:
         """Interpolate a coarser grid's answer, as the start of GMRES."""
@@ -204,9 +205,9 @@ class UniformOperator:
         if len(self.levels) == 1 and self.factored is None:
             return _Direct(cycle)
         unknowns, dim = self.levels[0].loss.size, self.levels[0].loss.ndim
-        tol = 1e-10 if unknowns < 2**11 else 1e-9 if unknowns < 2**14 else 3e-8
-        restart = 20 if dim > 1 or unknowns < 2**11 else 8
-        return Gmres(cycle, tol, restart, fixed_steps=10 if dim == 1 else 16)
+        tol = 1e-10 if unknowns < 2**10 else 1e-9 if unknowns < 2**14 else 3e-8
+        # A step costs more in a longer cycle. In the plane, 10 would stall on many weak noises.
+        return Gmres(cycle, tol, restart=8 if dim == 1 else 20)
 
     @stage
     def leaving(self) -> Inflow:

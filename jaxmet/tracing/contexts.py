@@ -27,6 +27,18 @@ def broadcasting(function: Callable[Arguments, Result]) -> Callable[Arguments, R
     return call
 
 
+def define_vmap(primitive: Primitive, rule: Callable[..., Any]) -> None:
+    """Give a primitive its rule for `vmap`, which takes the inputs and their batched axes."""
+
+    def if_batched(_: object, values: Any, axes: Any, /, **parameters: Any) -> Any:
+        if any(axis is not None for axis in axes):
+            return rule(values, axes, **parameters)
+        results = primitive.bind(*values, **parameters)
+        return results, [None] * len(results) if primitive.multiple_results else None
+
+    batching.fancy_primitive_batchers[primitive] = if_batched
+
+
 def _axes_of(aval: Any) -> frozenset[str]:
     """Return the mesh axes that a type varies over, on any supported version of JAX."""
     return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma

@@ -4,8 +4,8 @@ JAX would compile each operation as it meets it, and again for each length of a 
 becomes one primitive, which JAX transforms as a whole and then hands back to be run.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import lru_cache
 from typing import NamedTuple, TypeVar
@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
-from jaxmet.tracing.contexts import default_devices
+from jaxmet.tracing.contexts import default_devices, define_vmap
 from jaxmet.tracing.executables import Compiled, Layout, Recent, forget_executables
 from jaxmet.tracing.jaxprs import Body, Value, fingerprint, inner_jaxprs
 from jaxmet.tracing.pieces import batch_size_for
@@ -134,9 +134,20 @@ def is_recorded() -> bool:
     return isinstance(_probe.bind(np.zeros(())), jax.core.Tracer)
 
 
-def as_if_eager() -> AbstractContextManager[object]:
-    """Inside `in_pieces`, compute at once what no tracer enters. A user's function expects that."""
-    return jax.ensure_compile_time_eval() if _stands_for_eager_code.get() else nullcontext()
+@contextmanager
+def as_if_eager() -> Iterator[None]:
+    """Run a user's function on known points as it would run outside `in_pieces`, on the host.
+
+    It may expect what no tracer enters to be computed at once. JAX then compiles each of its
+    operations for each shape, which takes many times as long for a GPU as for a CPU.
+    """
+    with ExitStack() as stack:
+        if _stands_for_eager_code.get():
+            stack.enter_context(jax.ensure_compile_time_eval())
+        if jax.default_backend() != "cpu":
+            with suppress(RuntimeError):  # the user has turned the CPU's backend off
+                stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        yield
 
 
 def in_pieces(function: Callable[[], Result]) -> Result:
@@ -176,7 +187,7 @@ def _common_device(values: Sequence[Value]) -> jax.Device | None:
     for value in values:
         if isinstance(value, jax.core.Tracer):
             return None
-        if isinstance(value, jax.Array) and value.devices() != {device}:
+        if isinstance(value, jax.Array) and value.committed and value.devices() != {device}:
             return None
     return device if jax.sharding.get_abstract_mesh().empty else None
 
@@ -278,6 +289,6 @@ def _output_types(*_: Value, program: Program) -> list[Value]:
 _call.def_impl(_run)
 _call.def_abstract_eval(_output_types)
 mlir.register_lowering(_call, mlir.lower_fun(lambda *values, program: program(*values)))
-batching.primitive_batchers[_call] = _batching_rule
+define_vmap(_call, _batching_rule)
 ad.primitive_jvps[_call] = _jvp_rule
 ad.primitive_transposes[_call] = _transpose_rule

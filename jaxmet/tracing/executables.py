@@ -128,7 +128,8 @@ def _start_compiling(piece: Piece, is_batched: Sequence[bool], layout: Layout) -
         lowered = jax.jit(function).lower(*shapes)
     points = layout.size // len(layout.devices) if any(is_batched) else 1
     cost = cost_of(piece.program.jaxpr)
-    options = quick_options(points * cost.numbers > _LITTLE_WORK, is_alone=False)
+    own = next(one for one in layout.devices if one.process_index == jax.process_index())
+    options = quick_options(own, points * cost.numbers > _LITTLE_WORK, is_alone=False)
     compiled = compile_longest_first(partial(lowered.compile, options), cost.operations)
     return _Executable(compiled, batched.is_batched)
 
@@ -167,6 +168,7 @@ class Compiled:
         self._shared_steps: list[_Step] = []
         self._batched_steps: list[_Step] = []
         batched = set(self._batched_inputs)
+        late = set(batched)  # a batch's step may also give values that all its points share
         for piece in pieces_of(program):
             flags = tuple(var in batched for var in piece.sources)
             # A piece that no point enters is the same for batches of every size.
@@ -175,7 +177,11 @@ class Compiled:
             found = _executables.get(key, partial(_start_compiling, piece, flags, piece_layout))
             results = partition(piece.program.outputs, found.is_batched)
             step = _Step(key, found.compiled, piece.sources, *results)
-            (self._batched_steps if any(flags) else self._shared_steps).append(step)
+            if late.isdisjoint(piece.sources):
+                self._shared_steps.append(step)
+            else:
+                self._batched_steps.append(step)
+                late.update(piece.program.outputs)
             batched.update(step.batched_results)
         self.is_batched = [var in batched for var in program.outputs]
         self._wait(on_waiting)

@@ -10,18 +10,16 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 Result = TypeVar("Result")
 Value = Any  # an array of JAX or NumPy, or a tracer
 
 # Primitives that only call a program, once no more derivatives are taken.
-_CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2", "custom_jvp_call"}
+_CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2", "eval_jaxpr"}
+_CALLS |= {"custom_jvp_call", "custom_vjp_call"}
 # These parameters are made afresh by each trace, and play no part in the values.
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
-
-
-_CALLS |= {"custom_vjp_call"}
 _ASSUMED_TRIPS = 16  # of a loop that stops by itself
 
 
@@ -35,6 +33,10 @@ class Body(NamedTuple):
 def as_body(jaxpr: Any) -> Body:
     """Return the parts of a `Jaxpr` or a `ClosedJaxpr`, which newer versions of JAX merge."""
     return Body(getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ()))
+
+
+def _is_jaxpr(value: object) -> bool:
+    return isinstance(as_body(value).jaxpr, Jaxpr)
 
 
 def is_call(equation: JaxprEqn) -> bool:
@@ -51,7 +53,7 @@ def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
     """Yield every jaxpr among an equation's parameters."""
     for parameter in equation.params.values():
         for value in parameter if isinstance(parameter, tuple) else [parameter]:
-            if isinstance(value, Jaxpr | ClosedJaxpr):
+            if _is_jaxpr(value):
                 yield as_body(value).jaxpr
 
 
@@ -158,7 +160,7 @@ def _of_array(array: jax.Array | np.ndarray) -> Hashable:
 
 def _of_value(value: object) -> Hashable:
     """Return a key that is equal only for parameters with the same effect."""
-    if isinstance(value, Jaxpr | ClosedJaxpr):
+    if _is_jaxpr(value):
         return fingerprint(value)
     if isinstance(value, tuple | list):
         return tuple(map(_of_value, value))
@@ -174,7 +176,7 @@ def _of_value(value: object) -> Hashable:
 
 
 @once_per_jaxpr
-def fingerprint(closed: Jaxpr | ClosedJaxpr) -> Fingerprint:
+def fingerprint(closed: Any) -> Fingerprint:
     """Return the fingerprint of a jaxpr's operations, shapes and constants."""
     jaxpr, constants = as_body(closed)
     inputs = [*jaxpr.constvars, *jaxpr.invars]

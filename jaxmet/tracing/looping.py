@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, mlir
 from jax.tree_util import PyTreeDef
 
-from jaxmet.tracing.contexts import broadcasting
+from jaxmet.tracing.contexts import broadcasting, define_vmap
 from jaxmet.tracing.jaxprs import Value
 from jaxmet.tracing.programs import merged, partition
 
@@ -68,7 +68,7 @@ def _in_a_loop(function: Flat, axis: _Axis, *values: Value) -> list[Value]:
 
 
 def _for_cpu(
-    *values: Value, jaxpr: ClosedJaxpr, on_cpu: _OnCpu | None, axes: Sequence[_Axis]
+    *values: Value, jaxpr: Any, on_cpu: _OnCpu | None, axes: Sequence[_Axis]
 ) -> list[Value]:
     """Run the function at each point in turn, with one loop for each `vmap`."""
 
@@ -84,7 +84,7 @@ def _for_cpu(
 
 
 def _for_others(
-    *values: Value, jaxpr: ClosedJaxpr, on_cpu: _OnCpu | None, axes: Sequence[_Axis]
+    *values: Value, jaxpr: Any, on_cpu: _OnCpu | None, axes: Sequence[_Axis]
 ) -> list[Value]:
     """Run the function under one `vmap` for each axis, as suits an accelerator."""
     function = jaxpr_as_fun(jaxpr)
@@ -94,7 +94,7 @@ def _for_others(
 
 
 def _output_types(
-    *_: Value, jaxpr: ClosedJaxpr, on_cpu: _OnCpu | None, axes: Sequence[_Axis]
+    *_: Value, jaxpr: Any, on_cpu: _OnCpu | None, axes: Sequence[_Axis]
 ) -> list[Value]:
     leading, avals = [axis.size for axis in reversed(axes)], list[Value](jaxpr.out_avals)
     return [jax.core.ShapedArray((*leading, *aval.shape), aval.dtype) for aval in avals]
@@ -122,7 +122,7 @@ _looped.def_impl(_for_cpu)
 _looped.def_abstract_eval(_output_types)
 mlir.register_lowering(_looped, mlir.lower_fun(_for_cpu), platform="cpu")
 mlir.register_lowering(_looped, mlir.lower_fun(_for_others))
-batching.primitive_batchers[_looped] = _batching_rule
+define_vmap(_looped, _batching_rule)
 ad.primitive_jvps[_looped] = _jvp_rule
 
 
@@ -130,10 +130,7 @@ _in_batch = Primitive("jaxmet_in_batch")  # the identity, until `vmap` makes it 
 _in_batch.def_impl(lambda condition: condition)
 _in_batch.def_abstract_eval(lambda aval: aval)
 mlir.register_lowering(_in_batch, lambda context, condition: [condition])
-batching.primitive_batchers[_in_batch] = lambda values, axes: (
-    _in_batch.bind(values[0].any(axes[0])),
-    None,
-)
+define_vmap(_in_batch, lambda values, axes: (_in_batch.bind(values[0].any(axes[0])), None))
 
 
 def anywhere_in_batch(condition: Array) -> Array:

@@ -18,9 +18,9 @@ from jaxmet.tracing.programs import Program
 STAGE_PREFIX = "jaxmet_"  # of a stage's name, which JAX's transformations keep
 _LEAST_OPERATIONS = 100  # a shorter stage compiles about as fast as an empty program
 _CPU_NUMBERS = 750_000  # in a batch's largest array, so that it stays in the cache
-_LIVE_ARRAYS = 32  # of the largest one's size, that a solve is taken to hold at once
+_LIVE_ARRAYS = 12  # of the largest one's size, that a solve may hold at once; 3 to 7 were seen
 _ASSUMED_BYTES = 2**33  # of a device that does not tell, and of each one in a cluster
-_MOST_POINTS = 4096  # on one device
+_MOST_POINTS = 2048  # on one device; an H100 is no faster with more
 _MOST_CPU_SOLVES = 16  # a larger batch gains little, and a short sweep pays for its padding
 _LEAST_ACCELERATED = 64  # fewer solves leave an accelerator idle
 _LEAST_FRACTION = 0.01  # of the work is in stages if a program solves; a simulation has far less
@@ -138,5 +138,5 @@ def batch_size_for(program: Program, points: int, devices: Sequence[jax.Device])
     elif on_cpu:
         wanted = _MOST_CPU_SOLVES
     else:
-        wanted = max(8 ** -(-doublings // 3), _LEAST_ACCELERATED)
+        wanted = max(4 ** -(-doublings // 2), _LEAST_ACCELERATED)
     return len(devices) * min(wanted, fitting, _MOST_POINTS)

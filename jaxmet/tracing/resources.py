@@ -15,16 +15,15 @@ from typing import Any, TypeVar
 import jax
 
 Result = TypeVar("Result")
-_MOST_THREADS = 8  # more would wait for Python's lock
 _NEW_OBJECTS = 2_000_000  # between two collections; Python's own threshold is 700 or 2000
 _waiting: PriorityQueue[tuple[int, int, Callable[[], Any], Future[Any]]] = PriorityQueue()
 _tickets = count()
 
 
 def cores() -> int:
-    """Return how many threads are worth running."""
+    """Return how many cores this process may use."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(allowed or 1, _MOST_THREADS)
+    return allowed or 1
 
 
 @cache
@@ -77,30 +76,39 @@ def in_order(tasks: Iterable[Callable[[], Result]], threads: int) -> Iterator[Re
 
 
 @cache
-def quick_options(optimised: bool, is_alone: bool) -> dict[str, Any]:
-    """Return those of the options for quick compiling on a CPU that this XLA knows.
+def quick_options(device: jax.Device, optimised: bool, is_alone: bool) -> dict[str, Any]:
+    """Return those of our compiler options for a device that this XLA knows.
 
-    Its older code generator, LLVM's first level and fewer modules together halve the
+    On a CPU, the older code generator, LLVM's first level and fewer modules together halve the
     wait, and the code is as fast. Without optimisation it compiles in a third of that time, and
     runs up to eight times slower. A program that `is_alone` may take all cores to compile, and
-    gets the second level, which runs large grids a few percent faster.
+    gets the second level, which runs large grids a few percent faster. An FFT must not wait for
+    other threads: in jaxlib 0.11 it hangs for good once every core runs one.
+
+    On a GPU, XLA would compile and time many variants of each product and each fused kernel.
     """
-    if jax.default_backend() != "cpu":
-        return {}
-    level = "0" if not optimised else "2" if is_alone else "1"
-    options: dict[str, Any] = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": level,
-        "xla_cpu_parallel_codegen_split_count": cores() if is_alone else max(cores() // 2, 1),
-    }
-    return {name: value for name, value in options.items() if _is_accepted(name, value)}
+    options: dict[str, Any] = {}
+    if device.platform == "gpu":
+        options = {
+            "xla_gpu_enable_triton_gemm": False,
+            "xla_gpu_experimental_enable_fusion_autotuner": False,
+        }
+    elif device.platform == "cpu":
+        options = {
+            "xla_cpu_use_fusion_emitters": False,
+            "xla_cpu_multi_thread_eigen": False,
+            "xla_backend_optimization_level": "0" if not optimised else "2" if is_alone else "1",
+            "xla_cpu_parallel_codegen_split_count": cores() if is_alone else max(cores() // 2, 1),
+        }
+    return {name: value for name, value in options.items() if _is_accepted(device, name, value)}
 
 
 @cache
-def _is_accepted(name: str, value: Any) -> bool:
+def _is_accepted(device: jax.Device, name: str, value: Any) -> bool:
     """Return whether this XLA knows a compiler option, by compiling an empty program."""
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        with jax.default_device(device):
+            jax.jit(lambda: None).lower().compile({name: value})
     except RuntimeError:
         return False
     return True

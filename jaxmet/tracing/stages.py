@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmet.tracing.contexts import on_each_device
-from jaxmet.tracing.eager import in_pieces, is_recorded
+from jaxmet.tracing.eager import in_pieces, is_recorded, local_device
 from jaxmet.tracing.pieces import STAGE_PREFIX
 from jaxmet.tracing.resources import quick_options
 from jaxmet.tracing.values import as_numpy, is_traced
@@ -38,9 +38,9 @@ def stage(
     nested = on_each_device(jit())
 
     @cache
-    def outermost(optimised: bool) -> Callable[Arguments, Result]:
+    def outermost(device: jax.Device, optimised: bool) -> Callable[Arguments, Result]:
         """Return the `jit` with compiler options, which only an outermost one may have."""
-        return jit(compiler_options=quick_options(optimised, is_alone=True) or None)
+        return jit(compiler_options=quick_options(device, optimised, is_alone=True) or None)
 
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
@@ -48,7 +48,7 @@ def stage(
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or is_recorded():
             return in_pieces(lambda: nested(*arguments, **keywords))
         is_little = work is not None and work(*arguments, **keywords) < _LITTLE
-        return outermost(not is_little)(*arguments, **keywords)
+        return outermost(local_device(), not is_little)(*arguments, **keywords)
 
     return call
 

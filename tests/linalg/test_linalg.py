@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +11,7 @@ from jaxmet.linalg.gmres import Gmres
 from jaxmet.linalg.implicit import ACCEPTED_RESIDUAL, LinearSystem
 from jaxmet.linalg.lu import Rates, dense_system
 from jaxmet.linalg.transfer import resample
-from jaxmet.linalg.tridiagonal import line_lu, scaled_rounds, solve_tridiagonal
+from jaxmet.linalg.tridiagonal import line_lu, solve_tridiagonal
 
 pytestmark = pytest.mark.quick
 
@@ -44,7 +42,7 @@ def test_restriction_is_the_transpose_of_interpolation(fine, coarse):
 @pytest.mark.parametrize("shape", [(9, 4), (60_000,), (300, 200)])
 def test_tridiagonal(shape):
     lower, upper, x = np.random.default_rng(1).uniform(-1, 1, (3, *shape))
-    b = 3 * x
+    lower[0], upper[-1], b = 0, 0, 3 * x
     b[1:] += lower[1:] * x[:-1]
     b[:-1] += upper[:-1] * x[1:]
     assert_allclose(jax.jit(solve_tridiagonal)(lower, np.full(shape, 3.0), upper, b), x, atol=1e-14)
@@ -97,18 +95,15 @@ def test_no_batched_lapack_call_on_a_cpu():
 
 @pytest.mark.parametrize("lines", [1, 6, 9])
 @pytest.mark.parametrize("transposed", [False, True])
-def test_cyclic_reduction_solves_what_block_lu_does(lines, transposed):
-    """Only other platforms take that path, so it is called by name here."""
+def test_block_lu_with_rows_of_wildly_different_sizes(lines, transposed):
     rng = np.random.default_rng(lines)
     sizes = 10.0 ** rng.uniform(-6, 6, (lines, 4))
     blocks = jnp.array((rng.normal(size=(lines, 4, 4)) + 9 * np.eye(4)) * sizes[..., None])
     below, above = jnp.array(rng.normal(size=(2, lines, 4)) * sizes)
     factors = line_lu(lambda j: blocks[j], below, above, sizes)
-    factors = replace(factors, rounds=scaled_rounds(blocks, below, above, 1 / sizes))
     matrix = scipy.linalg.block_diag(*blocks) + np.diag(below[1:].ravel(), -4)
     matrix += np.diag(above[:-1].ravel(), 4)
     scaled = np.linalg.inv(matrix / sizes.reshape(-1, 1)) / sizes.ravel()
     b = rng.normal(size=(4, lines))
     exact = ((scaled.T if transposed else scaled) @ b.T.ravel()).reshape(lines, 4).T
-    for solve in (factors.by_lines, factors.by_rounds):
-        np.testing.assert_allclose(solve(b, transposed=transposed), exact, rtol=1e-8)
+    assert_allclose(factors(b, transposed), exact, rtol=1e-8)

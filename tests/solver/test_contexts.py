@@ -97,4 +97,6 @@ def test_rank_promotion_may_be_forbidden(method):
 
 @pytest.mark.quick
 def test_an_unknown_compiler_option_takes_no_other_with_it():
-    assert quick_options(optimised=False, is_alone=True)["xla_backend_optimization_level"] == "0"
+    options = quick_options(jax.devices("cpu")[0], optimised=False, is_alone=True)
+    assert options["xla_backend_optimization_level"] == "0"
+    assert options["xla_cpu_multi_thread_eigen"] is False  # or FFTs on every core can hang

@@ -196,13 +196,14 @@ def test_batches_fit_the_devices_memory():
         "INTERNAL: Failed to create cuFFT batched plan with scratch allocator",
     ],
 )
-def test_batches_halve_when_memory_runs_out(monkeypatch, complaint):
+@pytest.mark.parametrize("kind", [RuntimeError, ValueError])
+def test_batches_halve_when_memory_runs_out(monkeypatch, complaint, kind):
     sizes, real = [], batches._equal_batches
 
     def limited(function, axes, points, layout, on_compiling):
         sizes.append(layout.size)
         if layout.size > 4:
-            raise RuntimeError(complaint)
+            raise kind(complaint)
         return real(function, axes, points, layout, on_compiling)
 
     monkeypatch.setattr(batches, "_equal_batches", limited)

@@ -49,7 +49,7 @@ def test_one_compilation_extra_axes_and_fixed_arguments(capsys):
         calls.append(c)
         return a * jnp.arange(3) + b * c
 
-    quick_options(False, is_alone=False)  # it compiles trial programs, once in a process
+    quick_options(jax.devices()[0], False, is_alone=False)  # it compiles trial programs, once
     with counting_compilations() as compiled:
         data = jm.sweep(function, batch_size=4, a=np.arange(7), b=[1, 2, 3], c=10)
     assert calls == [10] and len(compiled) == 1

@@ -1,57 +1,77 @@
-"""The branches that only a GPU takes, run here on the CPU."""
+"""What matters on a GPU, as far as a CPU can show it."""
 
-import runpy
+import json
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxmet.linalg.arnoldi import slowest
-from jaxmet.linalg.gmres import Gmres
-from jaxmet.linalg.implicit import LinearSystem
-from jaxmet.linalg.lu import Rates, dense_system
+import jaxmet as jm
+from jaxmet.linalg.gmres import _long_cycle
+from jaxmet.linalg.tridiagonal import _as_batch, _by_thomas
 from jaxmet.simulation.paths import lanes_on
+from jaxmet.tracing.stages import stage
 
-host_waits = runpy.run_path(Path(__file__).parents[2] / "benchmarks/host_waits.py")["host_waits"]
-SIZE = 40
 RANDOM = np.random.default_rng(0)
 
 
-def by_gmres(matrix, b, fixed_steps):
-    identity = Rates(np.zeros((SIZE, SIZE)), np.ones(SIZE))
-    gmres = Gmres(identity, 1e-10, SIZE, fixed_steps)
-    system = LinearSystem(Rates(-matrix, matrix.sum(1)), gmres, 0.0)
-    waits, (x, residual) = host_waits(system.solve, b)
-    assert residual < 1e-10
-    assert_allclose(x, np.linalg.solve(matrix, b), atol=1e-8)
-    return waits
+@pytest.mark.parametrize("unit", [1, 0.6 + 0.8j])
+def test_the_points_of_a_batch_take_their_gmres_steps_together_and_stay_apart(unit):
+    """They need one step, a few and many. The next has no right-hand side, and the last is bad."""
+    spreads = np.array([0, 0.01, 0.1, 0.01, np.nan])[:, None, None]
+    matrices = np.eye(30) + unit * spreads * RANDOM.normal(size=(5, 30, 30))
+    b = unit * RANDOM.normal(size=(5, 30))
+    b /= np.linalg.norm(b, axis=1, keepdims=True)
+    b[3] = 0
+    cycle = jax.vmap(lambda matrix, b: _long_cycle(lambda v: matrix @ v, b, 1e-12, 40))
+    exact = np.linalg.solve(matrices[:4], b[:4, :, None])[..., 0]
+    assert_allclose(jax.jit(cycle)(matrices, b)[:4], exact, atol=1e-11)
 
 
-@pytest.mark.parametrize("spread", [0, 0.02, 0.02j])
-def test_gmres_that_ends_within_its_opening_waits_once(spread):
-    matrix = 2 * np.eye(SIZE) + spread * RANDOM.normal(size=(SIZE, SIZE))
-    assert by_gmres(matrix, (1 + spread) * RANDOM.normal(size=SIZE), fixed_steps=12) == 1
+def test_lines_as_a_batch_of_systems():
+    lower, upper, b = RANDOM.uniform(-1, 1, (3, 7, 2, 1))
+    lower[0], upper[-1] = 0, 0
+    bands = lower, np.full(b.shape, 3.0), upper
+    assert_allclose(_as_batch(*bands, b), _by_thomas(*bands, b), atol=1e-14)
 
 
-def test_gmres_goes_on_where_its_opening_falls_short():
-    matrix = np.eye(SIZE) + 0.03 * RANDOM.normal(size=(SIZE, SIZE))
-    assert by_gmres(matrix, RANDOM.normal(size=SIZE), fixed_steps=3) > 1
+def test_a_stage_of_a_batch_may_give_a_shared_value_to_the_next():
+    """A fit on a GPU is such a batch."""
 
+    @stage
+    def turned(*arrays):
+        for _ in range(60):  # long enough to be compiled by itself
+            arrays = [-array for array in arrays]
+        return arrays
 
-def test_arnoldi_in_rounds_finds_the_same_eigenvalues():
-    rates = np.eye(SIZE, k=1) + np.eye(SIZE, k=-1)
+    def function(a):
+        varied, shared = turned(a, jnp.cos(1.0))
+        return varied * turned(2 * shared, shared)[0]
 
-    def eigenvalues(shift):
-        system = dense_system(rates, 2 - rates.sum(1) + shift)
-        return slowest(system, shift, jax.numpy.cos(np.arange(SIZE) ** 2.0)[None], 3).values[:3]
-
-    _, (found,) = host_waits(eigenvalues, np.array(0.01))
-    assert_allclose(found, 2 - 2 * np.cos(np.pi * np.arange(1, 4) / (SIZE + 1)), 1e-10)
+    assert_allclose(jm.sweep(function, a=[1, 2]), 2 * np.cos(1) * np.array([1, 2]))
 
 
 def test_lanes_follow_the_device():
     small, large = (SimpleNamespace(platform="gpu", core_count=count) for count in (40, 132))
     assert lanes_on(jax.devices("cpu")[0]) < lanes_on(small) < lanes_on(large)
+
+
+def test_the_benchmark_for_gpus_runs_anywhere(tmp_path):
+    script, output = Path(__file__).parents[2] / "benchmarks/gpu.py", tmp_path / "rows.json"
+    subprocess.run([sys.executable, script, "--quick", "--output", output], check=True)
+    rows = json.loads(output.read_text(encoding="utf-8"))
+    assert {"checks", "sweeps", "peers"} <= {row["part"] for row in rows}
+    assert (
+        max(
+            row["error"]
+            for row in rows
+            if row.get("solver", "Graded") == "Graded" and "error" in row
+        )
+        < 1e-5
+    )
