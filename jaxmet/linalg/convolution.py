@@ -1,4 +1,11 @@
-"""Apply Toeplitz matrices, of one level or several, by FFT in O(N log N)."""
+"""Apply Toeplitz matrices, of one level or several, by FFT in O(N log N).
+
+A cyclic convolution of twice the length would do. Along the last axis a right-angle convolution
+needs no such padding: with ω = e^(iπ/2n), products modulo xⁿ − i are cyclic in ωʲ·u_j, and what
+wraps around is multiplied by i. So the kernel w_k − i·w_(k−n) leaves the product in the real part.
+"""
+
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +19,14 @@ from jaxmet.tracing.values import Numbers, array_module
 _LONG = 2**13  # from here on a 1D transform is folded
 
 
-def _period(size: int) -> int:
-    """Return a fast FFT length at which a convolution of this size does not wrap."""
-    return 2 * next_fast_len(size, real=True)
+def _periods(sizes: Sequence[int]) -> list[int]:
+    """Return fast FFT lengths: at least twice each size, but once the last."""
+    *others, last = (next_fast_len(size, real=True) for size in sizes)
+    return [*(2 * length for length in others), last]
+
+
+def _twist(period: int) -> np.ndarray:
+    return np.exp(0.5j * np.pi * np.arange(period) / period)
 
 
 def _folding(size: int) -> tuple[int, int]:
@@ -61,10 +73,13 @@ class Convolution:
         if spectrum.ndim > len(self.axes):
             folded = _fold(u, *_folding(len(u)))
             return _unfold(jnp.fft.irfft2(jnp.fft.rfft2(folded) * spectrum), len(u))
-        periods = [_period(u.shape[axis]) for axis in self.axes]
-        shape = [spectrum.shape[self.axes.index(a)] if a in self.axes else 1 for a in range(u.ndim)]
-        product = jnp.fft.rfftn(u, periods, self.axes) * spectrum.reshape(shape)
-        return jnp.fft.irfftn(product, periods, self.axes)[tuple(slice(size) for size in u.shape)]
+        sizes, last = [u.shape[axis] for axis in self.axes], range(-len(self.axes), 0)
+        periods = _periods(sizes)
+        twist = _twist(periods[-1])[: sizes[-1]]
+        modes = jnp.fft.fftn(jnp.moveaxis(u, self.axes, last) * twist, periods, last)
+        # The inverse transform, as the conjugate of a forward one, spares a GPU a pass to rescale.
+        product = jnp.fft.fftn((modes * spectrum).conj(), axes=last)[(..., *map(slice, sizes))]
+        return jnp.moveaxis((product * (twist / spectrum.size)).real, last, self.axes)
 
     def dense(self, shape: tuple[int, ...]) -> Array:
         """Return the matrix that acts on flattened arrays of this shape."""
@@ -81,8 +96,10 @@ def convolution(weights: Numbers, axes: tuple[int, ...]) -> Convolution:
     xp = array_module(weights)
     sizes = [(length + 1) // 2 for length in weights.shape]
     if sizes[0] >= _LONG:
-        wrapped = _fold(weights, *_folding(sizes[0]), lead=sizes[0] - 1)
-    else:
-        wrapped = xp.pad(weights, [(0, _period(n) - 2 * n + 1) for n in sizes])
-        wrapped = xp.roll(wrapped, [1 - n for n in sizes], tuple(range(len(sizes))))
-    return Convolution(weights, xp.fft.rfftn(wrapped), axes)
+        folded = _fold(weights, *_folding(sizes[0]), lead=sizes[0] - 1)
+        return Convolution(weights, xp.fft.rfftn(folded), axes)
+    *others, last = _periods(sizes)
+    wrapped = xp.pad(weights, [(0, p - 2 * n + 1) for n, p in zip(sizes, [*others, 2 * last])])
+    wrapped = xp.roll(wrapped, [1 - n for n in sizes], tuple(range(len(sizes))))
+    kernel = (wrapped[..., :last] - 1j * wrapped[..., last:]) * _twist(last)
+    return Convolution(weights, xp.fft.fftn(kernel), axes)
