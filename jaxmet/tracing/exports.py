@@ -53,7 +53,8 @@ def entry_for(name: str, digest: str | None, *settings: object) -> Path | None:
 def _write(path: Path, content: bytes) -> None:
     """Write an entry in one step, if the folder allows it."""
     with suppress(OSError):
-        with NamedTemporaryFile(dir=path.parent, suffix="-cache", delete=False) as draft:
+        # Named as an entry, a draft that a killed process leaves behind is removed like one.
+        with NamedTemporaryFile(dir=path.parent, suffix=f"-{path.name}", delete=False) as draft:
             draft.write(zlib.compress(content, 1))
         os.chmod(draft.name, 0o644)
         os.replace(draft.name, path)

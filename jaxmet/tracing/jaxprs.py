@@ -5,6 +5,7 @@ from functools import cached_property, wraps
 from hashlib import blake2b
 from itertools import groupby
 from math import prod
+from operator import mul
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
@@ -74,7 +75,7 @@ class Cost(NamedTuple):
     """These measures of a jaxpr include the jaxprs inside it."""
 
     operations: int
-    largest_array: int
+    largest_array: int  # in bytes
     numbers: int  # roughly how many it computes
 
 
@@ -84,11 +85,14 @@ def cost_of(jaxpr: Jaxpr) -> Cost:
     operations, largest_array, numbers = 0, 1, 0
     for equation in jaxpr.eqns:
         sizes = [prod(getattr(var.aval, "shape", ())) for var in equation.outvars]
+        widths = [getattr(var.aval, "dtype", np.dtype(bool)).itemsize for var in equation.outvars]
         inner = [cost_of(body) for body in inner_jaxprs(equation)]
         is_open_ended = equation.primitive.name == "while"
         trips = _ASSUMED_TRIPS if is_open_ended else equation.params.get("length", 1)
         operations += 1 + sum(cost.operations for cost in inner)
-        largest_array = max([largest_array, *sizes, *(cost.largest_array for cost in inner)])
+        largest_array = max(
+            [largest_array, *map(mul, sizes, widths), *(x.largest_array for x in inner)]
+        )
         numbers += trips * sum(cost.numbers for cost in inner) if inner else sum(sizes)
     return Cost(operations, largest_array, numbers)
 

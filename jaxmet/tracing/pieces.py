@@ -17,7 +17,7 @@ from jaxmet.tracing.programs import Program
 
 STAGE_PREFIX = "jaxmet_"  # of a stage's name, which JAX's transformations keep
 _LEAST_OPERATIONS = 100  # a shorter stage compiles about as fast as an empty program
-_CPU_NUMBERS = 750_000  # in a batch's largest array, so that it stays in the cache
+_CPU_BYTES = 6_000_000  # in a batch's largest array, so that it stays in the cache
 _LIVE_ARRAYS = 12  # of the largest one's size, that a solve may hold at once; 3 to 7 were seen
 _ASSUMED_BYTES = 2**33  # of a device that does not tell, and of each one in a cluster
 _MOST_POINTS = 2048  # on one device; an H100 is no faster with more
@@ -130,8 +130,8 @@ def batch_size_for(program: Program, points: int, devices: Sequence[jax.Device])
     For solves on a CPU it does not depend on how many points there are.
     """
     on_cpu, solves = devices[0].platform == "cpu", _is_mostly_stages(program)
-    numbers = _CPU_NUMBERS if on_cpu else _free_bytes(devices) // (8 * _LIVE_ARRAYS)
-    fitting = 2 ** int(np.log2(max(numbers // cost_of(program.jaxpr).largest_array, 1)))
+    room = _CPU_BYTES if on_cpu else _free_bytes(devices) // _LIVE_ARRAYS
+    fitting = 2 ** int(np.log2(max(room // cost_of(program.jaxpr).largest_array, 1)))
     doublings = int(np.ceil(np.log2(max(points / len(devices), 1))))
     if not solves:
         wanted = 2**doublings
