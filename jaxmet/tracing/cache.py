@@ -13,7 +13,8 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 MOST_BYTES = 500 * 2**20
-_GPU_TUNING = "xla_gpu_*/**/*"  # what XLA has learnt about its kernels
+_ENTRY = re.compile(r"(.+)-[0-9a-f]{64}-cache")  # a program's name and its digest
+_GPU_TUNING = "xla_gpu_per_fusion_autotune_cache_dir/**/*"  # what XLA has learnt about its kernels
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"  # its first bytes
 _COMPLAINT = re.compile(
     r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'"
@@ -65,6 +66,12 @@ def enable_in(folder: Path) -> None:
     remove_truncated(folder)
 
 
+def _entries(folder: Path, program: str | None = None) -> list[Path]:
+    """Return the entries of one program, or of all. Any other file in the folder is the user's."""
+    names = ((path, _ENTRY.fullmatch(path.name)) for path in folder.glob("*-cache"))
+    return [path for path, name in names if name and program in (None, name[1])]
+
+
 def _is_whole(entry: bytes) -> bool:
     """Return whether an entry decompresses to its end. JAX uses Zstandard, or else zlib."""
     if not entry.startswith(_ZSTANDARD):
@@ -85,11 +92,11 @@ def remove_truncated(folder: Path) -> None:
 
     Only those that have changed since the last check are read.
     """
-    stamp = folder / "checked"
+    stamp = folder / ".jaxmet-checked"
     with suppress(OSError):
         since = stamp.stat().st_mtime if stamp.exists() else 0.0
         stamp.touch()
-        for path in folder.glob("*-cache"):
+        for path in _entries(folder):
             with suppress(OSError):  # another process may have removed it
                 if path.stat().st_ctime >= since and not _is_whole(path.read_bytes()):
                     path.unlink()
@@ -97,7 +104,7 @@ def remove_truncated(folder: Path) -> None:
 
 def prune(folder: Path, most_bytes: int) -> None:
     """Keep the entries that were used last, up to `most_bytes` in all."""
-    paths = [*folder.glob("*-cache"), *folder.glob(_GPU_TUNING)]
+    paths = [*_entries(folder), *folder.glob(_GPU_TUNING)]
     entries = {path: path.stat() for path in paths if path.is_file()}
     last_used = {path: max(status.st_atime, status.st_mtime) for path, status in entries.items()}
     newest_first = sorted(entries, key=last_used.__getitem__, reverse=True)
@@ -121,6 +128,6 @@ def absorb(warning: str) -> bool:
     folder = jax.config.values["jax_compilation_cache_dir"]
     if folder:
         with suppress(OSError):
-            for path in Path(folder).glob(f"{complaint[2]}-*-cache"):
+            for path in _entries(Path(folder), complaint[2]):
                 path.unlink()
     return True

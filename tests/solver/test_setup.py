@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -9,6 +10,7 @@ from jaxmet.tracing import cache
 
 pytestmark = pytest.mark.quick
 
+ENTRY = f"jit_f-{'0' * 64}-cache"
 PROGRAM = """
 import sys, jax, jaxmet as jm
 assert jax.numpy.ones(1).dtype == "float32"  # importing changes nothing, and this compiles
@@ -49,11 +51,11 @@ def test_a_truncated_entry_is_written_again(tmp_path):
 def test_trimming_includes_what_a_gpu_has_tuned(tmp_path):
     tuned = tmp_path / "xla_gpu_per_fusion_autotune_cache_dir/kernel.textproto"
     tuned.parent.mkdir()
-    for age, path in enumerate([tmp_path / "program-cache", tuned]):
+    for age, path in enumerate([tmp_path / ENTRY, tuned]):
         path.write_bytes(bytes(100))
         os.utime(path, (1000 - age,) * 2)
     cache.prune(tmp_path, 150)
-    assert (tmp_path / "program-cache").exists() and not tuned.exists()
+    assert (tmp_path / ENTRY).exists() and not tuned.exists()
 
 
 def test_a_gpu_writes_nothing_into_a_read_only_folder(tmp_path, monkeypatch):
@@ -66,3 +68,26 @@ def test_a_gpu_writes_nothing_into_a_read_only_folder(tmp_path, monkeypatch):
     jm.setup(cache=tmp_path)
     assert settings["jax_persistent_cache_enable_xla_caches"] == "none"
     assert settings.keys() <= cache.jax.config.values.keys()
+
+
+@pytest.mark.parametrize(
+    "tidy",
+    [
+        lambda folder: jm.setup(cache=folder),
+        lambda folder: cache.prune(folder, 0),
+        lambda _: cache.absorb("Error reading persistent compilation cache entry for 'jit_f'"),
+    ],
+    ids=["setup", "trimming", "a damaged entry"],
+)
+def test_a_users_files_in_the_folder_are_left_alone(tidy, tmp_path, monkeypatch):
+    config = SimpleNamespace(values={"jax_compilation_cache_dir": tmp_path}, update=lambda *_: None)
+    monkeypatch.setattr(cache, "jax", SimpleNamespace(config=config))
+    names = "results-cache", "jit_f-notes-cache", "checked", "xla_gpu_notes/timings.txt"
+    theirs = [tmp_path / name for name in names]
+    for path in (*theirs, tmp_path / ENTRY):
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(b"mine")
+        os.utime(path, (1000, 1000))
+    tidy(tmp_path)
+    assert all(path.read_bytes() == b"mine" and path.stat().st_mtime == 1000 for path in theirs)
+    assert not (tmp_path / ENTRY).exists()
