@@ -40,7 +40,10 @@ def is_finite(value: Numbers) -> Numbers:
 
 
 def real_array(name: str, value: Any) -> Numbers:
-    """Return a value as float64, so that ints and floats share one compiled program."""
+    """Return a value as float64, so that ints and floats share one compiled program.
+
+    It is a copy, so that no result changes when the caller reuses an array.
+    """
     if callable(value):
         raise ValueError(f"{name} must be a real number, not a function.")
     if isinstance(value, TimeDependent):
@@ -57,7 +60,7 @@ def real_array(name: str, value: Any) -> Numbers:
         raise ValueError(f"{name} must be real; got {value!r}.")
     if is_traced(array):
         return jax.lax.convert_element_type(array, np.float64)
-    return np.asarray(array, np.float64)
+    return np.array(array, np.float64)
 
 
 def real_number(name: str, value: Any) -> Numbers:

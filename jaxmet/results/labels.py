@@ -53,11 +53,21 @@ def _elementwise(operation: Callable[[Any, Any], Array]) -> Callable[[Gridded, A
     return method
 
 
+def _of_values(name: str) -> Callable[..., Any]:
+    """Return the method that leaves its work to the bare array."""
+
+    def method(self: Gridded, *others: Any) -> Any:
+        bare = (other.values if isinstance(other, Gridded) else other for other in others)
+        return getattr(self.values, name)(*bare)
+
+    return method
+
+
 @pytree(eq=False)
 class Gridded:
     """`Solution.on` returns these values, which keep their coordinates through transformations.
 
-    Arithmetic keeps the coordinates too, and `.values` is the bare array.
+    Arithmetic keeps the coordinates too. All else acts on `.values`, which is the bare array.
     """
 
     values: Array
@@ -68,14 +78,32 @@ class Gridded:
     __mul__ = __rmul__ = _elementwise(operator.mul)
     __sub__, __rsub__ = _elementwise(operator.sub), _elementwise(lambda a, b: b - a)
     __truediv__, __rtruediv__ = _elementwise(operator.truediv), _elementwise(lambda a, b: b / a)
-    __pow__ = _elementwise(operator.pow)
+    __pow__, __rpow__ = _elementwise(operator.pow), _elementwise(lambda a, b: b**a)
+    __mod__, __rmod__ = _elementwise(operator.mod), _elementwise(lambda a, b: b % a)
+    __floordiv__ = _elementwise(operator.floordiv)
+    __rfloordiv__ = _elementwise(lambda a, b: b // a)
+    __lt__, __le__, __gt__, __ge__ = map(_of_values, ("__lt__", "__le__", "__gt__", "__ge__"))
+    __eq__, __ne__, __hash__ = _of_values("__eq__"), _of_values("__ne__"), object.__hash__
+    __matmul__, __rmatmul__ = _of_values("__matmul__"), _of_values("__rmatmul__")
+    __len__, __iter__, __getitem__ = map(_of_values, ("__len__", "__iter__", "__getitem__"))
+    __bool__, __int__, __float__ = map(_of_values, ("__bool__", "__int__", "__float__"))
+    __complex__, __round__ = _of_values("__complex__"), _of_values("__round__")
+    __format__ = _of_values("__format__")
+
+    def __pos__(self) -> Gridded:
+        return self
 
     def __neg__(self) -> Gridded:
         return replace(self, values=-self.values)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.values.shape
+    def __abs__(self) -> Gridded:
+        return replace(self, values=abs(self.values))
+
+    def __getattr__(self, name: str) -> Any:
+        """Return a public member of an array, such as `shape` or `max`."""
+        if name.startswith("_") or not (name == "at" or hasattr(np.ndarray, name)):
+            raise AttributeError(f"The result of Solution.on has no attribute {name!r}.")
+        return getattr(self.values, name)
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -85,9 +113,6 @@ class Gridded:
     def coords(self) -> dict[str, np.ndarray]:
         known = (axis for axis in self.dimensions if axis.coordinates is not None)
         return {axis.name: np.array(axis.coordinates) for axis in known}
-
-    def __getitem__(self, index: Any) -> Array:
-        return self.values[index]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype)

@@ -66,3 +66,40 @@ def test_survival_is_labelled_by_time():
         "t = 2",
         "t = 1",
     ]
+
+
+def test_a_result_shares_no_array_with_its_caller():
+    times, numbers = np.array([2.0, 1.0]), np.array([-1.0, 1.0, 0.0])
+    a, b, diffusion = (numbers[i, ...] for i in range(3))  # views
+    sde = jm.SDE(stable(1), diffusion=diffusion)
+    solution = jm.survival_probability(sde, jm.Interval(a, b), times, method=GRADED)
+    on_times = solution.on(x=times)
+    for leaf in jax.tree.leaves([solution, on_times]):
+        assert not np.shares_memory(leaf, times) and not np.shares_memory(leaf, numbers)
+    times *= 2
+    assert solution.to_xarray().time.values.tolist() == on_times.coords["x"].tolist() == [2, 1]
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        *(len, abs, max, sum, list, sorted, np.max, np.mean, np.argmax, np.sort, np.exp),
+        lambda u: list(reversed(u)),
+        lambda u: [u.max(), u.argmin(), u.mean(), u.ndim, u.size, u.dtype == float],
+        lambda u: [u.T, u.real, u.tolist(), u.round(2), u.at[0].set(0)],
+        lambda u: [u > 0.9, u == u, u != u, np.full(3, 0.9) <= u],
+        lambda u: [+u, 2**u, u % 0.3, u // 0.3],
+        lambda u: [u @ u, np.ones(3) @ u],
+        jax.jit(lambda u: abs(u - 1).max() / len(u)),
+    ],
+)
+def test_values_on_a_grid_act_as_an_array(use):
+    u = jm.mean_exit_time(jm.SDE(stable(1)), UNIT, method=GRADED).on(x=[-0.5, 0, 0.8])
+    assert_allclose(use(u), use(u.values), rtol=1e-15)
+
+
+def test_one_value_acts_as_a_number_and_abs_keeps_coordinates():
+    solution = jm.mean_exit_time(jm.SDE(stable(1)), UNIT, method=GRADED)
+    u = solution.on(x=0.6)
+    assert float(u) == pytest.approx(0.8) and f"{u:.2f}" == "0.80" and not solution.on(x=2)
+    assert abs(solution.on(x=[0.6])).to_xarray().x == 0.6
