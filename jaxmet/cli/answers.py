@@ -73,7 +73,7 @@ def with_gradients(request: Request, values: ParameterValues) -> Answer:
 
     def moved(name: str, step: Numbers | float) -> tuple[Solution, Variables, Variables]:
         """Solve with one parameter moved by a step, in which `jvp` differentiates."""
-        solution = request.solve({**values, name: request.value(name, values) + step})
+        solution = request.solve(values, {name: step})
         here, everywhere = _variables(solution, points)
         return solution, here, everywhere
 
@@ -125,8 +125,9 @@ def show(request: Request, data: Dataset, record: files.Record, uncertainty: Var
 
 def warn_of_missing_derivatives(results: Variables) -> None:
     """Warn of each derivative that is not finite at a point where the value is."""
+    has_value = np.isfinite(np.asarray(results["u"]))
     for name, values in results.items():
-        if name.startswith("du_d") and not np.isfinite(values[np.isfinite(results["u"])]).all():
+        if name.startswith("du_d") and not np.isfinite(np.asarray(values)[has_value]).all():
             cause = _NOT_FINITE.get(name, _UNSOLVED)
             warnings.warn(f"A derivative is not finite. {cause}", RuntimeWarning, stacklevel=1)
 

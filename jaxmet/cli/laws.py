@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import jaxmet as jm
 from jaxmet.cli.fields import Reader
 from jaxmet.cli.formula import MOST_CHARACTERS
 from jaxmet.noise.base import AxisNoise
+from jaxmet.tracing.values import Numbers
 
 BY_FLAGS = ("tempered", "stable", "cgmy", "isotropic", "none")  # without parentheses
 LAWS: dict[str, Callable[..., AxisNoise]] = {
@@ -25,6 +26,7 @@ LAWS: dict[str, Callable[..., AxisNoise]] = {
 }
 _BY_ANY_NAME = LAWS | {law.__name__.lower(): law for law in LAWS.values()}
 _FUNCTIONS = ("density", "pdf")
+_NO_NUMBERS = (*_FUNCTIONS, "breaks", "normalization")
 _TERM = re.compile(r"\s*([a-z][a-z_ -]*?)\s*(?:\((.*)\))?\s*", re.DOTALL)
 _KEYWORD = re.compile(r"\s*([a-z][\w-]*)\s*=(.*)", re.DOTALL)
 
@@ -67,9 +69,21 @@ class Term:
             )
         return values if key == "breaks" else values[0]
 
-    def law(self, reader: Reader) -> AxisNoise:
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """Return the law's arguments that are single numbers, with their defaults."""
+        if self.arguments is None:
+            return {}
+        known = inspect.signature(_BY_ANY_NAME[self.name]).parameters.values()
+        return {x.name: x.default for x in known if x.name not in _NO_NUMBERS}
+
+    def law(self, reader: Reader, steps: Mapping[str, Numbers | float]) -> AxisNoise:
+        """Return the law, with those of its numbers moved that have a step."""
         assert self.arguments is not None
         values = {key: self._value(key, text, reader) for key, text in self.arguments.items()}
+        values = self.defaults | values
+        for key in steps.keys() & self.defaults.keys():  # lam_left is None if it follows lam
+            values[key] = (values["lam"] if values[key] is None else values[key]) + steps[key]
         return _BY_ANY_NAME[self.name](**values)
 
 

@@ -184,8 +184,8 @@ _OPTIONS = [
         metavar="NAME",
         multiple=True,
         callback=_gradient_names,
-        help="Also report the derivative in alpha, lam, kappa, beta, lam-left, scale, diffusion or "
-        "a --param. Repeatable.",
+        help="Also report the derivative in alpha, lam, kappa, beta, lam-left, scale, diffusion, "
+        "an argument of a law in --noise, or a --param. Repeatable.",
     ),
     click.option(
         "--tol", type=float, help="Refine until the estimated relative error is below this."

@@ -1,7 +1,9 @@
 """Turn the flags into a call of the library."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import chain
 from operator import add
 
 import numpy as np
@@ -19,6 +21,8 @@ from jaxmet.inputs.functions import Field
 from jaxmet.noise.laws import Noise
 from jaxmet.solver.answer import AnyMethod
 from jaxmet.tracing.values import Numbers, in_numpy
+
+Steps = Mapping[str, Numbers | float]  # by which to move parameters
 
 _DEFAULTS = {"lam": 0.0, "kappa": 1.0, "beta": 0.0, "scale": 1.0, "diffusion": 0.0}
 _FORMULAS = ("drift", "diffusion", "amplitude", "source", "exterior", "killing", "region")
@@ -161,7 +165,7 @@ class Request:
                 "--alpha. Give the others their numbers, as in 'tempered + stable(1.5, 0, 0.3)'."
             )
         for name in {*NOISE_FLAGS["tempered"], "scale"} - set(NOISE_FLAGS[kind]):
-            if self.given(name) or name.replace("_", "-") in self.flags["gradient"]:
+            if self.given(name):
                 reads = ", ".join(map(flag, NOISE_FLAGS[kind])) or "none of the noise's flags"
                 raise ValueError(
                     f"--noise {self.noise_text} has no {flag(name)}. It reads {reads}."
@@ -176,14 +180,30 @@ class Request:
         given = [*(name for name in PARAMETERS if self._is_numeric(name)), *self.named]
         return {name: np.array(numbers(flag(name), self.text(name))) for name in given}
 
+    @property
+    def _by_flags(self) -> list[str]:
+        """Return the parameters that a flag sets. They hide a law's argument of the same name."""
+        of_noise = [name for name in NOISE_FLAGS[self.noise_kind] if name in PARAMETERS]
+        return [*of_noise, "diffusion", *self.named]
+
     @cached_property
     def gradients(self) -> list[str]:
         """Return the names of the parameters to differentiate by."""
         names = [*dict.fromkeys(name.replace("-", "_") for name in self.flags["gradient"])]
+        in_laws = [[name for term in axis for name in term.defaults] for axis in self._terms]
+        known = dict.fromkeys([*self._by_flags, *chain(*in_laws)])
         for name in names:
-            if name not in (*PARAMETERS, *self.named):
-                known = ", ".join(option.replace("_", "-") for option in (*PARAMETERS, *self.named))
-                raise ValueError(f"--gradient {name!r} is not one of {known}.")
+            if name not in known:
+                listed = ", ".join(known).replace("lam_left", "lam-left")
+                raise ValueError(
+                    f"--gradient {name!r} is not one of {listed}, which are the numbers of a "
+                    f"problem with --noise {self.noise_text}."
+                )
+            if name not in self._by_flags and any(axis.count(name) > 1 for axis in in_laws):
+                raise ValueError(
+                    f"Several laws in --noise have {name}. Write a --param in place of the one "
+                    "that you mean, and give its name to --gradient."
+                )
             if self.given(name) and name not in self.parameters:
                 raise ValueError(f"--gradient {name} needs {flag(name)} to be one number.")
         return names
@@ -215,7 +235,7 @@ class Request:
             if name.lower() not in used:
                 raise ValueError(f"--param {name} appears in no formula.")
 
-    def _noise(self, reader: Reader, values: ParameterValues) -> Noise:
+    def _noise(self, reader: Reader, values: ParameterValues, steps: Steps) -> Noise:
         """Return the noise, with these values for the flags that take numbers."""
         kind = self.noise_kind
         axes = 1 if kind == "isotropic" else self.dim
@@ -252,7 +272,8 @@ class Request:
             """Return the sum of one axis's laws, or None if it has none."""
             terms = [term for term in self._terms[axis % len(self._terms)] if term.name != "none"]
             laws = [
-                by_flags(axis) if term.arguments is None else term.law(reader) for term in terms
+                by_flags(axis) if term.arguments is None else term.law(reader, steps)
+                for term in terms
             ]
             return reduce(add, laws) if laws else None
 
@@ -294,9 +315,9 @@ class Request:
         name = "survival" if self.given("survival") else "times"
         return np.array(numbers(flag(name), self.flags[name])) if self.given(name) else None
 
-    def system(self, reader: Reader, values: ParameterValues) -> jm.SDE:
-        """Return the system, with these values for the flags that take numbers."""
-        noise = self._noise(reader, values)
+    def system(self, reader: Reader, values: ParameterValues, **steps: Numbers | float) -> jm.SDE:
+        """Return the system, with these values for the flags, and steps for the laws' arguments."""
+        noise = self._noise(reader, values, steps)
 
         def field(name: str, otherwise: Field = None) -> Field:
             return reader.field(name, self.flags[name], self.dim) if self.given(name) else otherwise
@@ -305,10 +326,13 @@ class Request:
         diffusion = values["diffusion"].reshape(()) if is_number else field("diffusion", 0)
         return jm.SDE(noise, field("drift"), diffusion, field("amplitude"))
 
-    def solve(self, values: ParameterValues) -> jm.Solution:
-        """Solve at these values of the parameters, which may be traced."""
+    def solve(self, values: ParameterValues, steps: Steps | None = None) -> jm.Solution:
+        """Solve at these values of the parameters, each moved by its step. Both may be traced."""
+        in_laws = dict(steps or {})
+        for name in in_laws.keys() & self._by_flags:
+            values = {**values, name: self.value(name, values) + in_laws.pop(name)}
         reader = self._reader(values)
-        sde = self.system(reader, values)
+        sde = self.system(reader, values, **in_laws)
         self._refuse_idle_parameters()
         domain = self.domain(reader)
         given = [name for name in asking.NAMES if self.given(name)]

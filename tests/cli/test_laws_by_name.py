@@ -2,10 +2,15 @@
 
 import json
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import digamma, gamma
 from support import cases
+
+import jaxmet as jm
+from jaxmet.cli import answers
 
 REFERENCES = cases("measures")
 
@@ -41,6 +46,38 @@ def test_a_number_of_a_law_is_swept_and_differentiated(jaxmet):
 
 
 @pytest.mark.parametrize(
+    ("noise", "name", "expected"),
+    [
+        ("stable(1.5)", "alpha", jm.Stable(1.75)),
+        ("stable(1.5)", "scale", jm.Stable(1.5, scale=1.25)),
+        ("tempered(1.5,2)", "lam", jm.TemperedStable(1.5, 2.25)),
+        ("tempered(1.5,2)", "lam-left", jm.TemperedStable(1.5, 2, lam_left=2.25)),
+        ("stable(1.5)+kou(1,0.5,3,2)", "rate", jm.Stable(1.5) + jm.Kou(1.25, 0.5, 3, 2)),
+        ("stable+stable(0.5) --alpha 1.5", "alpha", jm.Stable(1.75) + jm.Stable(0.5)),
+    ],
+)
+def test_a_gradient_moves_the_argument_of_a_law(jaxmet, monkeypatch, noise, name, expected):
+    def solve(request, values):
+        request.solve(values, dict.fromkeys(request.gradients, 0.25))
+
+    def compare(sde, domain, **options):
+        assert jax.tree.leaves(sde.noise) == jax.tree.leaves(expected)
+        raise SystemExit(0)
+
+    monkeypatch.setattr(answers, "with_gradients", solve)
+    monkeypatch.setattr(jm, "mean_exit_time", compare)
+    assert jaxmet(f"solve --noise {noise} --gradient {name}") == (0, "", "")
+
+
+def test_the_gradient_in_the_index_of_a_stable_law(jaxmet):
+    """At the middle of (−1, 1) the mean time is 1/Γ(1 + α)."""
+    result = json.loads(
+        jaxmet("solve --noise stable(1.5) --gradient alpha --method graded --json")[1]
+    )
+    assert_allclose(result["du_dalpha"], -digamma(2.5) / gamma(2.5), 1e-6)
+
+
+@pytest.mark.parametrize(
     ("flags", "message"),
     [
         ("--noise poison(1,2)", "Cannot read --noise"),
@@ -52,6 +89,11 @@ def test_a_number_of_a_law_is_swept_and_differentiated(jaxmet):
         ("--noise tempered+stable --alpha 1.5", "only one kind"),
         ("--noise nig(1);nig(2)", "2 axes"),
         ("--noise poisson(1,__import__(y))", "unknown name"),
+        ("--noise none --gradient alpha", "is not one of diffusion"),
+        ("--noise cgmy(1,2,3,0.5) --gradient alpha", "is not one of diffusion, C, G, M, Y"),
+        ("--noise stable --alpha 1.5 --gradient lam", "is not one of alpha, beta, scale"),
+        ("--noise stable --gradient alpha", "Missing option '--alpha'"),
+        ("--noise stable(1.5)+stable(0.5) --gradient alpha", "Write a --param"),
         ("--jump-density exp(-x)", "unknown name 'x'"),
         ("--jump-density y", "the jump density must be finite and at least 0"),
         ("--alpha 1.5 --jump-breaks 1", "goes with --jump-density"),
