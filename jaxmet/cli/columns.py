@@ -4,22 +4,34 @@ from __future__ import annotations
 
 import keyword
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmet.cli.formula import RESERVED, parse
-from jaxmet.cli.tables import Table, key
+from jaxmet.cli.formula import RESERVED, Formula, parse, with_tests_named
+from jaxmet.cli.tables import MISSING, NUMBER, Table, key
 from jaxmet.inputs.checks import warn
 
 if TYPE_CHECKING:
     from pandas import Series
 
-TAKEN = {*RESERVED, "x", "y", *keyword.kwlist}  # names that a formula reads otherwise
+Column = Callable[[Table], np.ndarray]  # a number for each of some rows, or NaN if it is missing
+
+TAKEN = {*RESERVED, "x", "y", *keyword.kwlist}  # names that a model's formula reads otherwise
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
-_EQUALITY = re.compile(r"""(?<![\w.])([A-Za-z_]\w*)\s*(==?|!=|~=)\s*('[^']*'|"[^"]*"|-?[\w.]+)""")
+_ALSO_WORDS = {"none", "null", "-"}  # missing among numbers, but a value among words
+_IN_UNITS = re.compile(r"(.+?)\s*/\s*([1-9]\d*(?:e\d+)?)")
+_QUOTED = re.compile(r"""(['"])(.*)\1""")
+
+
+def time_names(text: str) -> list[str]:
+    """Return the names of which the header must have one, for this --time."""
+    in_units = _IN_UNITS.fullmatch(text)
+    words = [word for word in re.findall(r"[^\W\d]\w*", text) if word.lower() not in RESERVED]
+    return [in_units[1] if in_units else text, *words]
 
 
 def _as_numbers(table: Table, name: str) -> Series:
@@ -27,128 +39,211 @@ def _as_numbers(table: Table, name: str) -> Series:
     return table.numbers_if_any(name).fillna(table.words(name).str.casefold().map(_TRUTH))
 
 
-def equals(table: Table, name: str, value: str) -> np.ndarray:
-    """Return 1 where a cell is this word or number, 0 where it is another, and else NaN."""
-    words, value = table.words(name), value.strip().casefold()
-    is_equal = words.str.casefold() == value
-    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", value) or value in _TRUTH:
-        is_equal |= _as_numbers(table, name) == float(_TRUTH.get(value, value))
-    return np.where(words == "", np.nan, is_equal)
-
-
-def _some_values(words: Series) -> str:
+def _some_values(words: Iterable[str]) -> str:
     """List the first few distinct words of a column, for a message."""
-    values = [word[:20] for word in words[words != ""].unique()[:7]]
+    values = [word[:20] for word in dict.fromkeys(words) if word]
     return ", ".join(map(repr, values[:6])) + (", …" if len(values) > 6 else "")
-
-
-def _split(table: Table, text: str) -> tuple[str, str | None]:
-    """Read COLUMN or COLUMN=VALUE."""
-    name, has_value, value = text.partition("=")
-    is_whole = not has_value or (key(text) in table.keys and key(name) not in table.keys)
-    return (text, None) if is_whole else (name, value.lstrip("="))
-
-
-def _truths(table: Table, flag: str, name: str) -> np.ndarray:
-    """Read a column of 0 and 1, ±1, or true and false as 0 and 1."""
-    words, numbers = table.words(name), _as_numbers(table, name)
-    is_other = (words != "") & ~numbers.isin([-1, 0, 1])
-    if is_other.any() or ((numbers == 0).any() and (numbers == -1).any()):
-        raise ValueError(
-            f"{flag} reads 0 and 1, ±1, or true and false, but the column {name!r} holds "
-            f"{_some_values(words)}. Say which one counts, as in {flag} {name}=VALUE."
-        )
-    return np.maximum(numbers.to_numpy(float), 0)
-
-
-def censoring(table: Table, text: str) -> np.ndarray:
-    """Return 1 for each censored trial and 0 for the others; NaN where a cell does not say."""
-    name, value = _split(table, text)
-    if value is None:
-        return _truths(table, "--censored", name)
-    found = np.nan_to_num(equals(table, name, value))
-    if not found.any():
-        warn(f"No row has {value!r} in the column {name!r}, so no trial counts as censored.")
-    return found
-
-
-def sides(whole: Table, table: Table, text: str, is_censored: np.ndarray) -> np.ndarray:
-    """Return 1 for the upper side and 0 for the lower, or NaN, in some rows of a table."""
-    found, table = np.full(len(is_censored), np.nan), table.rows(~is_censored)
-    name, value = _split(table, text)
-    if value is None:
-        found[~is_censored] = _truths(table, "--upper", name)
-        return found
-    found[~is_censored] = upper = equals(table, name, value)
-    words = table.words(name)
-    others = (
-        _as_numbers(table, name).astype(object).where(lambda x: x.notna(), words.str.casefold())
-    )
-    if not (equals(whole, name, value) == 1).any() or others[upper == 0].nunique() > 1:
-        raise ValueError(
-            f"--upper needs {value!r} and one other value in the column {name!r}, which holds "
-            f"{_some_values(words)}. Leave other rows out with --where, or name them in --censored."
-        )
-    return found
 
 
 @dataclass
 class Variables:
-    """These are the names by which formulas read a table: its columns, and tests of their cells."""
+    """These are the names by which formulas read a table: its columns, and tests of their cells.
+
+    Every flag is read before any is evaluated, since a word such as NA is no missing value in a
+    column where one of them asks for it.
+    """
 
     table: Table
-    parameters: Iterable[str]  # which hide a column of the same name
-    tests: dict[str, tuple[str, str, bool]] = field(default_factory=dict)  # column, value, equal
+    parameters: Iterable[str]  # which hide a column of the same name from the model
+    tests: dict[str, Column] = field(default_factory=dict)
+    names_of_tests: dict[tuple[str, str, bool], str] = field(default_factory=dict)
+    asked: set[tuple[str, str]] = field(default_factory=set)  # columns, and words in them
+    are_sides: bool = False  # then a third word such as none says that there was no response
+
+    def _without(self, hidden: Iterable[str]) -> list[str]:
+        usable = dict.fromkeys(name for name in self.table.keys if name.isidentifier())
+        return [*(name for name in usable if name not in {*hidden}), *self.tests]
 
     @property
     def names(self) -> list[str]:
-        """Return the columns that a formula can name, and the names of the tests so far."""
-        hidden = {*TAKEN, "t", *map(str.lower, self.parameters)}
-        usable = (name for name in self.table.keys if re.fullmatch(r"[a-z]\w*", name, re.ASCII))
-        return [*dict.fromkeys(name for name in usable if name not in hidden), *self.tests]
-
-    def rewritten(self, text: str) -> str:
-        """Replace each test such as stim == LL by a name that stands for its 1 or 0."""
-
-        def named(found: re.Match[str]) -> str:
-            """Check one test against the table, and give it a name that no column has."""
-            test = found[1], found[3].strip("'\""), found[2][0] == "="
-            if not (equals(self.table, *test[:2]) == 1).any():
-                values = _some_values(self.table.words(test[0]))
-                raise ValueError(
-                    f"No row has {test[1]!r} in the column {test[0]!r}: it has {values}."
-                )
-            spelt = key(f"{test[0]} {'is' if test[2] else 'not'} {test[1].replace('-', 'minus ')}")
-            name = re.sub(r"\W", "_", spelt, flags=re.ASCII)
-            while self.tests.get(name, test) != test or name in self.table.keys:
-                name += "_"
-            self.tests[name] = test
-            return f"({name})"
-
-        return _EQUALITY.sub(named, text)
+        """Return the columns that the model can name, and the names of the tests so far."""
+        return self._without([*TAKEN, "t", *map(str.lower, self.parameters)])
 
     def values(self, name: str, table: Table) -> np.ndarray:
         """Return a name's numbers in some rows of the table, with NaN for a missing one."""
         if name in self.tests:
-            column, value, is_equal = self.tests[name]
-            found = equals(table, column, value)
-            return found if is_equal else 1 - found
-        numbers = _as_numbers(table, name)
-        if (is_text := numbers.isna() & (table.words(name) != "")).any():
-            raise table.error(name, is_text, f"is not a number. Test text as in '{name} == WORD'")
-        return numbers.to_numpy(float)
+            return self.tests[name](table)
+        return table.checked(name, _as_numbers(table, name), f". Test text as in '{name} == WORD'")
 
-    def selected(self, conditions: Iterable[str]) -> tuple[Table, np.ndarray]:
-        """Return the rows that meet the conditions, and which of them lack a value to tell by."""
-        table, is_undecided = self.table, np.zeros(len(self.table.cells), bool)
-        for text in conditions:
-            formula = parse("--where", self.rewritten(text), tuple(self.names))
-            values = {name: self.values(name, table) for name in formula.variables}
-            if len(formula.terms) > 1 or not values:
-                raise ValueError(f"--where {text!r} must be one test of columns, as in 'rt > 0.1'.")
-            is_undecided |= np.isnan(list(values.values())).any(0)
-            kept = np.asarray(formula(**values)[0] != 0) | is_undecided
-            table, is_undecided = table.rows(kept), is_undecided[kept]
-            if not kept.any():
-                raise ValueError(f"No row of {table.path} meets --where {text!r}.")
-        return table, is_undecided
+    def _labels(self, name: str, table: Table) -> Series:
+        """Return what each cell is compared by: its number, its word, or NaN if it is missing."""
+        words, numbers = self.table.words(name).str.casefold(), _as_numbers(self.table, name)
+        labels, is_given = (
+            numbers.astype(object).where(numbers.notna(), words),
+            ~words.isin(MISSING),
+        )
+        missing = MISSING - {word for column, word in self.asked if column == key(name)}
+        has_both_sides = self.are_sides and labels[is_given].nunique() > 1
+        if numbers[is_given].isna().any() and not has_both_sides:
+            missing -= _ALSO_WORDS
+        return labels.mask(words.isin(missing))[table.cells.index]
+
+    def _is_word(self, name: str, text: str) -> Column | None:
+        """Return the test for a word or a number in a column, or None if no row has it."""
+        quoted, words = _QUOTED.fullmatch(text), self.table.words(name).str.casefold()
+        word = (quoted[2] if quoted else text).strip().casefold()
+        is_equal = words == word
+        if (NUMBER.fullmatch(word) or word in _TRUTH) and not (quoted and is_equal.any()):
+            number = float(_TRUTH.get(word, word.replace(",", ".").replace("−", "-")))
+            is_equal |= _as_numbers(self.table, name) == number
+        if not is_equal.any():
+            return None
+        self.asked.add((key(name), word))
+        return lambda table: np.where(
+            self._labels(name, table).isna(), np.nan, is_equal[table.cells.index]
+        )
+
+    def _is_column(self, text: str) -> bool:
+        return text.isidentifier() and key(text) in self.table.keys
+
+    def _equality(self, flag: str, left: str, right: str) -> Column:
+        """Return the test left == right. A word in the column comes before any other reading."""
+        if left.isidentifier() and left not in (*self.tests, *RESERVED, *self.table.keys):
+            left, right = (right, left) if self._is_column(right) else (left, right)
+            self.table.words(left)
+        if self._is_column(left) and (test := self._is_word(left, right)):
+            return test
+        if self._is_column(left) and self._is_column(right):
+            return partial(self._are_same, left, right)
+        try:
+            sides = [self._formula(flag, side) for side in (left, right)]
+        except ValueError as error:
+            if self._is_column(left):
+                raise self._no_row(left, right) from None
+            raise ValueError(
+                f"{left} and {right} are not both made of columns and numbers. Put a test in "
+                "brackets, as in v*(stim == LL)"
+            ) from error
+
+        def are_close(table: Table) -> np.ndarray:  # as 0.1 + 0.2 and 0.3 are
+            a, b = (self._evaluate(side, table) for side in sides)
+            return np.where(np.isnan(a) | np.isnan(b), np.nan, np.isclose(a, b, 1e-12, 0))
+
+        if self._is_column(left) and not sides[1].variables:
+            is_equal = np.isclose(_as_numbers(self.table, left), sides[1]()[0], 1e-12, 0)
+            if NUMBER.fullmatch(right) or not is_equal.any():
+                raise self._no_row(left, right)
+            return self._equality(flag, left, self.table.words(left)[is_equal].iloc[0])
+        return are_close
+
+    def _are_same(self, left: str, right: str, table: Table) -> np.ndarray:
+        a, b = self._labels(left, table), self._labels(right, table)
+        return np.where(a.isna() | b.isna(), np.nan, a == b)
+
+    def _no_row(self, name: str, value: str) -> ValueError:
+        values = _some_values(self.table.words(name))
+        return ValueError(f"no row has {value!r} in the column {name!r}, which has {values}")
+
+    def rewritten(self, flag: str, text: str) -> str:
+        """Replace each test such as stim == LL by a name that stands for its 1 or 0."""
+
+        def named(left: str, right: str, is_equal: bool) -> str:
+            """Check one test against the table, and give it a name that nothing else has."""
+            if known := self.names_of_tests.get((left, right, is_equal)):
+                return known
+            test = self._equality(flag, left, right)
+            name = key(f"{left} {'is' if is_equal else 'not'} {right.replace('-', 'minus ')}")
+            name = name if name.isidentifier() else f"test_{len(self.tests)}"
+            while name in (*self.tests, *self.table.keys, *map(str.lower, self.parameters)):
+                name += "_"
+            self.tests[name] = test if is_equal else lambda table: 1 - test(table)
+            return self.names_of_tests.setdefault((left, right, is_equal), name)
+
+        return with_tests_named(flag, text, named)
+
+    def _formula(self, flag: str, text: str) -> Formula:
+        return parse(flag, text, tuple(self._without([*RESERVED, *keyword.kwlist])))
+
+    def _evaluate(self, formula: Formula, table: Table) -> np.ndarray:
+        values = {name: self.values(name, table) for name in formula.variables}
+        is_missing = np.isnan([np.zeros(len(table.cells)), *values.values()]).any(0)
+        return np.where(is_missing, np.nan, formula(**values)[0])
+
+    def column(self, flag: str, text: str) -> Column:
+        """Read a formula in the columns alone. It is missing where one of them is."""
+        formula = self._formula(flag, self.rewritten(flag, text))
+        if len(formula.terms) > 1 or not formula.variables:
+            raise ValueError(
+                f"{flag} {text!r} must be one formula in the columns {self.table.names}, with "
+                "decimal points."
+            )
+        return partial(self._evaluate, formula)
+
+    def _is_name(self, text: str) -> bool:
+        """Return whether a flag names a column. The signs in -rt and a>b are no part of a name."""
+        is_formula = re.search(r"^\s*[-−]|[<>=]", text) and text not in self.table.names
+        return key(text) in self.table.keys and not is_formula
+
+    def times(self, text: str) -> Column:
+        """Read --time: COLUMN, COLUMN/UNIT or a formula."""
+        in_units = _IN_UNITS.fullmatch(text)
+        name, unit = in_units.groups() if in_units else (text, 1)
+        if not self._is_name(name):
+            return self.column("--time", text)
+        return lambda table: table.checked(name, table.numbers_if_any(name)) / float(unit)
+
+    def _split(self, text: str) -> tuple[str, str] | None:
+        """Return the parts of COLUMN=VALUE, or None if the text is something else."""
+        found = re.fullmatch(r"(?s)([^=]*[^=<>!~])(==?)(.*)", text)
+        if not found or not self._is_name(found[1]):
+            return None
+        name, value = found[1].strip(), found[3].strip()
+        is_formula = self._is_column(value) or (found[2] == "==" and re.search(r"\W", value))
+        return None if is_formula and not self._is_word(name, value) else (name, value)
+
+    def _truths(self, flag: str, text: str) -> Column:
+        """Read a column or a formula that gives 0 and 1, ±1, or true and false, as 0 and 1."""
+        is_name = self._is_name(text) or text.isidentifier()
+        formula = None if is_name else self.column(flag, text)
+        advice = f". Say which one counts, as in {flag} '{text}=VALUE'"
+
+        def truths(table: Table) -> np.ndarray:
+            numbers = (
+                formula(table) if formula else table.checked(text, _as_numbers(table, text), advice)
+            )
+            found = np.unique(numbers[~np.isnan(numbers)])
+            if not ({*found} <= {0, 1} or {*found} <= {-1, 1}):
+                raise ValueError(
+                    f"{flag} reads 0 and 1, ±1, or true and false, but {text!r} holds "
+                    f"{_some_values(map('{:g}'.format, found))}{advice}."
+                )
+            return np.maximum(numbers, 0)
+
+        return truths
+
+    def censoring(self, text: str) -> Column:
+        """Read --censored, which gives 1 for each censored trial and 0 for the others."""
+        if not (parts := self._split(text)):
+            return self._truths("--censored", text)
+        if test := self._is_word(*parts):
+            return lambda table: np.nan_to_num(test(table))
+        warn(f"No row has {parts[1]!r} in the column {parts[0]!r}, so no trial counts as censored.")
+        return lambda table: np.zeros(len(table.cells))
+
+    def sides(self, text: str) -> Column:
+        """Read --upper, which gives 1 for the upper side and 0 for the lower."""
+        own = Variables(self.table, (), asked=self.asked, are_sides=True)
+        if not (parts := own._split(text)):
+            return own._truths("--upper", text)
+        (name, value), test = parts, own._is_word(*parts)
+
+        def one_of_two(table: Table) -> np.ndarray:
+            if test is None or own._labels(name, table)[(upper := test(table)) == 0].nunique() > 1:
+                raise ValueError(
+                    f"--upper needs {value!r} and one other value in the column {name!r}, which "
+                    f"holds {_some_values(table.words(name))}. Leave other rows out with --where, "
+                    "or name them in --censored."
+                )
+            return upper
+
+        return one_of_two

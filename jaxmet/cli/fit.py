@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
 from pathlib import Path
 from typing import Any
 
@@ -13,47 +12,61 @@ import numpy as np
 import jaxmet as jm
 from jaxmet.cli import files, records
 from jaxmet.cli.answers import without_nan
-from jaxmet.cli.columns import Variables, censoring, sides
+from jaxmet.cli.columns import Column, Variables, time_names
 from jaxmet.cli.options import Flags, model_options
 from jaxmet.cli.passages import PassageModel, with_parameters
 from jaxmet.cli.request import Request
-from jaxmet.cli.tables import Table, read_table
+from jaxmet.cli.tables import Table, read_table, some_lines
 from jaxmet.fitting.result import Fit
 from jaxmet.inputs.checks import warn
 
 _TIME, _UPPER, _CENSORED = " {}", "--upper", "--censored"  # columns that no formula can name
-_IN_UNITS = re.compile(r"(.+?)\s*/\s*([1-9]\d*(?:e\d+)?)")
 
 
 def _lines(table: Table, chosen: np.ndarray) -> str:
-    """Name the first few lines of the file that hold the chosen rows, for a message."""
-    lines = list(map(str, table.cells.index[chosen][:6]))
-    return f"line{'s' * (len(lines) > 1)} {', '.join(lines[:5])}{', …' * (len(lines) > 5)}"
+    return some_lines(table.cells.index[chosen])
 
 
-def _trials(flags: Flags, model: PassageModel, time: str, unit: float) -> tuple[dict, int]:
+def _selected(table: Table, conditions: dict[str, Column]) -> tuple[Table, np.ndarray]:
+    """Return the rows that meet the conditions, and which of them lack a value to tell by."""
+    is_undecided = np.zeros(len(table.cells), bool)
+    for text, condition in conditions.items():
+        holds = condition(table)
+        kept = holds != 0
+        table, is_undecided = table.rows(kept), (is_undecided | np.isnan(holds))[kept]
+        if not kept.any():
+            raise ValueError(f"No row of {table.path} meets --where {text!r}.")
+    return table, is_undecided
+
+
+def _trials(flags: Flags, model: PassageModel) -> tuple[dict, int]:
     """Return the columns of the usable rows, and how many others there are. Those are reported."""
-    table, is_undecided = model.variables.selected(flags["where"])
-    times = table.numbers(time) / unit
-    data = {name: model.variables.values(name, table) for name in model.columns}
-    data[_CENSORED] = np.zeros(len(times))
-    if flags["censored"]:
-        data[_CENSORED] = censoring(table, flags["censored"])
+    variables = model.variables
+    conditions = {text: variables.column("--where", text) for text in flags["where"]}
+    time = variables.times(flags["time"])
+    censoring = flags["censored"] and variables.censoring(flags["censored"])
+    sides = flags["upper"] and variables.sides(flags["upper"])
+    columns = model.columns
+    table, is_undecided = _selected(variables.table, conditions)
+    times = time(table)
+    data = {name: variables.values(name, table) for name in columns}
+    data[_CENSORED] = censoring(table) if censoring else np.zeros(len(times))
     is_timed = np.isfinite(times) & (times > 0)
-    lacks_value = is_timed & (is_undecided | ~np.isfinite(list(data.values())).all(0))
+    lacks_value = is_timed & (is_undecided | ~np.isfinite(np.array([*data.values()])).all(0))
     reasons = {"a missing or non-positive time": ~is_timed, "a missing value": lacks_value}
     for reason, is_bad in reasons.items():
         if count := np.count_nonzero(is_bad):
             warn(f"Left out {count} of {len(times)} rows with {reason}: {_lines(table, is_bad)}.")
     kept = is_timed & ~lacks_value
     if not kept.any():
-        raise ValueError(f"{table.path} has no usable row with a time in the column {time!r}.")
+        raise ValueError(f"{table.path} has no usable row with a time in {flags['time']!r}.")
     data[_TIME.format(flags["time"])] = times
     data = {name: column[kept] for name, column in data.items()}
-    if flags["upper"]:
-        table, is_censored = table.rows(kept), data[_CENSORED] == 1
-        data[_UPPER] = sides(model.variables.table, table, flags["upper"], is_censored)
-        if count := np.count_nonzero(is_open := np.isnan(data[_UPPER]) & ~is_censored):
+    if sides:
+        table, has_left = table.rows(kept), data[_CENSORED] == 0
+        data[_UPPER] = np.full(len(has_left), np.nan)
+        data[_UPPER][has_left] = sides(table.rows(has_left))
+        if count := np.count_nonzero(is_open := np.isnan(data[_UPPER]) & has_left):
             warn(f"{count} rows have no side, and count for either: {_lines(table, is_open)}.")
     return data, int(np.count_nonzero(~kept))
 
@@ -89,12 +102,13 @@ def _write(path: Path, found: Fit, record: files.Record) -> None:
     "--time",
     metavar="COLUMN",
     required=True,
-    help="The column of the times; rt/1000 turns milliseconds into seconds.",
+    help="The column of the times, or a formula: abs(rt), or rt/1000 for milliseconds.",
 )
 @click.option(
     "--upper",
     metavar="COLUMN[=VALUE]",
-    help="Which trials left by the right end: 0/1, ±1, true/false, or those with this value.",
+    help="Which trials left by the right end: 0/1, ±1, true/false, those with this value, or "
+    "those where a condition such as 'rt > 0' or 'key == target' holds.",
 )
 @click.option("--censored", metavar="COLUMN[=VALUE]", help="Which were still inside at their time.")
 @click.option(
@@ -130,10 +144,9 @@ def fit(**flags: Any) -> None:
     if output and output.exists() and path.exists() and output.samefile(path):
         raise ValueError(f"--output {flags['output']!r} is the file of the data. Choose another.")
     completed, parameters = with_parameters(flags)
-    in_units = _IN_UNITS.fullmatch(flags["time"])
-    time, unit = (in_units[1], float(in_units[2])) if in_units else (flags["time"], 1.0)
-    model = PassageModel(completed, parameters, Variables(read_table(path, time), parameters))
-    data, dropped = _trials(flags, model, time, unit)
+    table = read_table(path, time_names(flags["time"]))
+    model = PassageModel(completed, parameters, Variables(table, parameters))
+    data, dropped = _trials(flags, model)
     found = jm.fit(
         model,
         data,

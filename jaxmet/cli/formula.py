@@ -1,12 +1,15 @@
 """Parse formulas as people type them, against a whitelist. Nothing is passed to `eval`."""
 
 import ast
+import keyword
 import operator
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
+from itertools import zip_longest
 from types import ModuleType
 
 import jax.numpy as jnp
@@ -20,8 +23,13 @@ _SPELLINGS |= {"²": "^2", "³": "^3", "≤": "<=", "≥": ">="}
 _OPERATORS = {".^": "**", "^": "**", ".*": "*", "./": "/"}
 _OPERATORS |= {"&&": "and", "&": "and", "||": "or", "|": "or"}
 _TOKEN = re.compile(
-    r"\s*(?:(\d+(?:\.\d*)?(?:e[+-]?\d+)?|\.\d+(?:e[+-]?\d+)?)|([a-z_]\w*)|(\*\*|\.[*/^]|[<>]=|&&|\|\||\S))",
-    re.ASCII,
+    r"\s*(?:(\d+(?:\.\d*)?(?:e[+-]?\d+)?|\.\d+(?:e[+-]?\d+)?)|([^\W\d]\w*)|(\*\*|\.[*/^]|[<>]=|&&|\|\||\S))"
+)
+# The sign of a test. What follows may be a cell's text, such as 2-back, so it is one token.
+_EQUALITY = re.compile(
+    r"""((?<![<>])==?|[!~]=|≠)\s*"""
+    r"""('[^']*'|"[^"]*"|[^()&|,'"<>=]+?(?=\s*(?:$|[)&|,])|\s+(?:and|or)\b))?""",
+    re.IGNORECASE,
 )
 _CONSTANTS = {"pi": np.pi, "e": np.e, "inf": np.inf}
 _UNARY = "sin cos tan sinh cosh tanh arcsin arccos arctan exp log log10 sqrt abs sign floor ceil"
@@ -64,14 +72,30 @@ class Formula:
             return [term(values, xp) for term in self.terms]
 
 
-def _as_python(text: str, variables: tuple[str, ...]) -> str:
-    """Rewrite a formula in Python's syntax, with each implied product made explicit."""
-    for typed, meant in _SPELLINGS.items():
-        text = text.replace(typed, meant)
+def _tokens(text: str, has_tests: bool) -> Iterator[tuple[str, str, str]]:
+    """Yield each token as a number, a name or a symbol. The other two are empty."""
+    pieces = iter(_EQUALITY.split(text) if has_tests else [text])
+    for arithmetic, sign, value in zip_longest(pieces, pieces, pieces):
+        if strange := re.search(r"[#'\"\\@=]", re.sub("[<>]=", "", arithmetic)):
+            raise ValueError(f"{strange[0]!r} has no meaning in a formula")
+        yield from _TOKEN.findall(arithmetic.translate(str.maketrans(_SPELLINGS)).casefold())
+        if sign:
+            yield "", "", "==" if sign[0] == "=" else "!="
+        if value:
+            yield "", "", repr(value)
+
+
+def _as_python(text: str, variables: tuple[str, ...] | None) -> str:
+    """Rewrite a formula in Python's syntax, with each implied product made explicit.
+
+    Without `variables` it may have any names, and tests for equality.
+    """
     words: list[str] = []
     ends_a_value = False
-    for number, name, symbol in _TOKEN.findall(text.lower()):
-        if name and name not in (*variables, *_CONSTANTS, *_FUNCTIONS, "and", "or"):
+    for number, name, symbol in _tokens(text, variables is None):
+        if variables is None:
+            name += "_" * (keyword.iskeyword(name) and name not in ("and", "or"))
+        elif name and name not in (*variables, *_CONSTANTS, *_FUNCTIONS, "and", "or"):
             allowed = f"the variables are {', '.join(variables)}"
             allowed = allowed if variables else "it must be a number"
             raise ValueError(
@@ -146,25 +170,47 @@ def _term(node: ast.expr) -> Term:
     raise ValueError(f"{ast.unparse(node)!r} is not arithmetic that a formula may use")
 
 
-def parse(flag: str, text: str, variables: tuple[str, ...] = ()) -> Formula:
-    """Read the text of a flag as a formula in these variables, or say what is wrong with it."""
+@contextmanager
+def _syntax_tree(flag: str, text: str, variables: tuple[str, ...] | None) -> Iterator[ast.expr]:
+    """Yield a formula's tree. An error in it, or in the block, names the flag and its text."""
     if len(text) > MOST_CHARACTERS:
         raise ValueError(f"{flag} may have at most {MOST_CHARACTERS} characters; got {len(text)}.")
     try:
-        if strange := re.search(r"[#'\"\\@=]", re.sub("[<>]=", "", text)):
-            raise ValueError(f"{strange[0]!r} has no meaning in a formula")
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(_as_python(text, variables), mode="eval").body
-        terms = tuple(map(_term, tree.elts if isinstance(tree, ast.Tuple | ast.List) else [tree]))
-        if not terms:
-            raise ValueError("it is empty")
+        yield tree
     except ValueError as error:
-        raise ValueError(f"Cannot read {flag} {text!r}: {error}.") from None
+        raise ValueError(f"Cannot read {flag} {text!r}: {str(error).rstrip('.')}.") from None
     except (SyntaxError, RecursionError, MemoryError):
         raise ValueError(
             f"Cannot read {flag} {text!r}: check its operators and parentheses (write sin(x) and "
             "abs(x))."
         ) from None
+
+
+def with_tests_named(flag: str, text: str, name: Callable[[str, str, bool], str]) -> str:
+    """Replace each a == b in a formula by name(a, b, True), and a != b by name(a, b, False)."""
+
+    class Naming(ast.NodeTransformer):
+        def visit_Compare(self, node: ast.Compare) -> ast.AST:
+            match self.generic_visit(node):
+                case ast.Compare(left, [ast.Eq() | ast.NotEq() as sign], [right]):
+                    value = right.value if isinstance(right, ast.Constant) else ast.unparse(right)
+                    return ast.Name(name(ast.unparse(left), str(value), isinstance(sign, ast.Eq)))
+            return node
+
+    if not _EQUALITY.search(text):
+        return text
+    with _syntax_tree(flag, text, None) as tree:
+        return ast.unparse(Naming().visit(tree))
+
+
+def parse(flag: str, text: str, variables: tuple[str, ...] = ()) -> Formula:
+    """Read the text of a flag as a formula in these variables, or say what is wrong with it."""
+    with _syntax_tree(flag, text, variables) as tree:
+        terms = tuple(map(_term, tree.elts if isinstance(tree, ast.Tuple | ast.List) else [tree]))
+        if not terms:
+            raise ValueError("it is empty")
     names = frozenset(node.id for node in ast.walk(tree) if isinstance(node, ast.Name))
     return Formula(terms, names & set(variables))
 

@@ -68,7 +68,8 @@ class PassageModel:
     @cached_property
     def request(self) -> Request:
         """Return the flags as a request on an interval, with each test of a column named."""
-        texts = {x: self.variables.rewritten(self.flags[x]) for x in _FORMULAS if self.flags[x]}
+        given = {name: self.flags[name] for name in _FORMULAS if self.flags[name]}
+        texts = {name: self.variables.rewritten(flag(name), text) for name, text in given.items()}
         if ";" in texts.get("domain", ""):
             raise ValueError("A fit needs an interval or a half-line, as in --domain -a,a.")
         method = self.flags["method"] or "graded"

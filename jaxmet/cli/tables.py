@@ -2,86 +2,178 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
-import io
 import re
-from collections import Counter
+import sys
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, product
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxmet.fitting.trials import MOST_TRIALS
+from jaxmet.inputs.checks import warn
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 MOST_BYTES = 200_000_000
-_SEPARATORS = ",", ";", "\t", "|", " "
+MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "?", "<na>"}
+NUMBER = re.compile(r"(?i)[-+−]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+−]?\d+)?|inf(?:inity)?)")
+_SEPARATORS = "\t;|, "  # the last stands for any run of spaces and tabs
 _MOST_TITLES = 100  # lines before the header
-_MISSING = "", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "?", "<na>"
 _GROUPED = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"  # one thousand and something, or one and something
+_MARK = re.compile(r"\s*(?:[#%]+|//)\s*")  # before a header, as NumPy and MATLAB write it
+_HASHED = re.compile(r"(?i)#(?:[0-9a-f]{6}|[0-9a-f]{8}|n/a|[a-z/0]+[!?])")  # #ff0000, #DIV/0!
 
 
 def key(name: str) -> str:
     """Return a column's name as formulas spell it: in lower case, with _ for other signs."""
-    return re.sub(r"[\W_]+", "_", name.strip().casefold()).strip("_")
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")
 
 
-def _text(path: Path) -> str:
-    """Return a file's text with plain line ends, from UTF-8, UTF-16 or Windows text."""
+def some_lines(numbers: Sequence[int]) -> str:
+    """Name the first few of these lines, for a message."""
+    listed = ", ".join(map(str, numbers[:5]))
+    return f"line{'s' * (len(numbers) > 1)} {listed}{', …' * (len(numbers) > 5)}"
+
+
+def _lines(path: Path) -> list[str]:
+    """Return the lines of a file in UTF-8, UTF-16 or Windows text."""
+    from bs4 import UnicodeDammit
+
     try:
-        if path.stat().st_size > MOST_BYTES:
-            raise ValueError(f"{path} is larger than {MOST_BYTES // 10**6} MB, which is the limit.")
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            raw = file.read(MOST_BYTES + 1)
     except OSError as error:
         raise ValueError(f"Cannot read {path}: {error.strerror}.") from None
+    if len(raw) > MOST_BYTES:
+        raise ValueError(f"{path} is larger than {MOST_BYTES // 10**6} MB, which is the limit.")
+    if not raw.strip():
+        raise ValueError(f"{path} is empty.")
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"MATLAB", b"\x1f\x8b")):
         raise ValueError(f"{path} is a workbook or an archive, not text. Save the table as CSV.")
-    has_mark = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = raw.decode("utf-16" if has_mark else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+    text = UnicodeDammit(raw, user_encodings=["utf-8", "cp1252"]).unicode_markup or ""
     if "\0" in text:
         raise ValueError(f"{path} is not text, or is UTF-16 without its mark. Save it as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return re.split(r"\r*\n|\r", text)
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    """Split one line of a CSV file into its cells, without the spaces around them."""
-    reader = csv.reader(
-        [line.strip(" ")[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True
-    )
-    return [cell.strip() for cell in next(reader, [])]
+def _cells(lines: Iterable[str], separator: str) -> list[str]:
+    """Return the cells of one row. It takes more than the first line only inside quotes."""
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    return [sys.intern(cell.strip()) for cell in next(reader)]
 
 
-def _header(text: str, path: Path, wanted: str) -> tuple[int, str]:
-    """Return the number of the line that names the wanted column, and the separator.
+class _Header(NamedTuple):
+    line: int
+    names: list[str]
+    separator: str
+    time: int  # the column of the times
 
-    A title may hold that name too. So the line counts whose cells are as many as most rows have.
+    def spans(self, row: list[str]) -> bool:
+        """Return whether a row has a cell for each name, and no others but empty ones."""
+        return not any(row[len(self.names) :]) and not any(self.names[len(row) :])
+
+    def is_timed(self, row: list[str]) -> bool:
+        return len(row) > self.time and bool(NUMBER.fullmatch(row[self.time]))
+
+
+def _headers(lines: list[str], wanted: list[str]) -> Iterator[tuple[_Header, list[str]]]:
+    """Yield each way to read a line as names that include a wanted one, and the row below it."""
+    for number, line in enumerate(lines[:_MOST_TITLES], 1):
+        later = lines[number : number + _MOST_TITLES]
+        below = next((x for x in later if key(x) and not re.match(r"\s*#+( |\D*$)", x)), "")
+        mark = _MARK.match(line)
+        for text, separator in product([line[mark.end() :], line] if mark else [line], _SEPARATORS):
+            # NumPy writes a header as it was typed, which may be with spaces above commas.
+            names = _cells([text], " " if mark and separator not in text else separator)
+            keys = list(map(key, names))
+            if times := [keys.index(name) for name in wanted if name and name in keys]:
+                yield _Header(number, names, separator, times[0]), _cells([below], separator)
+
+
+def _header(lines: list[str], path: Path, wanted: Sequence[str]) -> _Header:
+    """Return the header. A title may name the times too, but has no trial right below it."""
+
+    def rank(found: tuple[_Header, list[str]]) -> tuple[int, ...]:
+        header, row = found
+        width, spans = sum(bool(key(name)) for name in header.names), header.spans(row)
+        is_trial = spans and header.is_timed(row)
+        return is_trial, spans and width > 1, header.separator != " ", width
+
+    found = list(_headers(lines, list(map(key, wanted))))
+    if not found:
+        rows = (_cells([line], x) for line, x in product(lines[:_MOST_TITLES], _SEPARATORS))
+        names = [name[:30] for name in max(rows, key=lambda row: sum(map(bool, row)))[:30]]
+        raise ValueError(f"{path} has no column {wanted[0]!r}. Its header seems to be {names}.")
+    best, first = max(found, key=rank)
+    rivals = (x for x, row in found if rank((x, row))[0] and (x.line < best.line or row == first))
+    if others := sorted({x.line for x in rivals if key(lines[x.line - 1]) != _key(best.names)}):
+        warn(f"Line {best.line} of {path} is read as its header, and not {some_lines(others)}.")
+    if best.separator == " " and _MARK.fullmatch(best.names[0]):
+        warn(f"The rows of {path} have a cell for the header's {best.names[0]}, so it is a column.")
+    return next(x for x, _ in found if (x.names, x.separator) == (best.names, best.separator))
+
+
+def _key(row: list[str]) -> str:
+    return key(" ".join(row))
+
+
+def _rows(lines: list[str], path: Path, header: _Header) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row that is neither empty nor the header again, with the number of its line."""
+    numbered, quoted = enumerate(lines[header.line :], header.line + 1), []
+
+    def inside_quotes(start: int) -> Iterator[str]:
+        for number, line in numbered:
+            if header.is_timed(row := _cells([line], header.separator)) and header.spans(row):
+                quoted.append(number)
+            yield line
+        raise ValueError(f"{path}, line {start}: a quote is opened, and never closed.")
+
+    for number, line in numbered:
+        more = () if line.lstrip(" ").startswith("#") else inside_quotes(number)
+        row = _cells(chain([line], more), header.separator)
+        if any(row) and (header.is_timed(row) or _key(row) != _key(header.names)):
+            yield number, row
+    if quoted:
+        warn(f"A quote that an earlier line opens makes text of {some_lines(quoted)}.")
+
+
+def _comments(
+    lines: list[str], path: Path, header: _Header, rows: dict[int, list[str]]
+) -> list[int]:
+    """Return the lines that are comments, and warn of those that may be meant otherwise.
+
+    A row is a trial if its # belongs to the first cell: if no space follows it, and that cell is
+    not like the other rows' without it.
     """
-    lines = [line.rstrip("\n") for line in islice(io.StringIO(text), 2 * _MOST_TITLES)]
-    found, widest = [], []
-    for separator in _SEPARATORS:
-        rows = [_cells(line, separator) for line in lines]
-        for number, row in enumerate(rows[:_MOST_TITLES]):
-            widths = Counter(len(later) for later in rows[number + 1 :] if any(later))
-            fitting = widths[len(row)] / max(widths.total(), 1)
-            widest.append((fitting > 0.5, len(row), -number, row))
-            if key(wanted) in map(key, row):
-                found.append(
-                    (fitting > 0.5, separator != " ", len(row), fitting, -number, separator)
-                )
-    if found:
-        return -max(found)[-2], max(found)[-1]
-    if not text.strip():
-        raise ValueError(f"{path} is empty.")
-    names = [name[:30] for name in max(widest)[-1][:30]]
-    raise ValueError(f"{path} has no column {wanted!r}. Its header seems to be {names}.")
+    marked = [n for n, x in rows.items() if x[0].startswith("#") and not _HASHED.fullmatch(x[0])]
+    firsts = {rows[n][0] for n in rows.keys() - marked} - {""}
+    has_numbers = any(map(NUMBER.fullmatch, firsts))
+    trials, doubtful = [], []
+    for number in marked:
+        row, line = rows[number], lines[number - 1].lstrip(' "')
+        bare = _cells([line.lstrip("#").lstrip()], header.separator) or [""]
+        is_spaced = line.lstrip("#").startswith(" ")
+        is_like_others = bare[0] in firsts or (has_numbers and NUMBER.fullmatch(bare[0]))
+        is_row = header.spans(row) and any(row[1:])
+        if sorted(map(key, bare)) == sorted(map(key, header.names)):
+            raise ValueError(f"{path}, line {number}: this header has the columns in a new order.")
+        if is_row and header.is_timed(row) and not (is_spaced or is_like_others):
+            trials.append(number)
+        elif (is_row and not is_spaced) or (header.spans(bare) and header.is_timed(bare)):
+            doubtful.append(number)
+    if doubtful:
+        warn(f"Skipped {len(doubtful)} rows that start with #: {some_lines(doubtful)}.")
+    if trials and firsts:
+        warn(f"Rows that start with # and no space are read as trials: {some_lines(trials)}.")
+    return sorted({*marked} - {*trials})
 
 
 @dataclass(frozen=True)
@@ -100,34 +192,31 @@ class Table:
         return Table(self.path, self.cells[chosen], self.names)
 
     def words(self, name: str) -> Series:
-        """Return a column's text without stray spaces, and with "" for a missing value."""
+        """Return a column's text."""
         numbers = [number for number, other in enumerate(self.keys) if other == key(name)]
         if len(numbers) != 1:
             count = f"{len(numbers)} columns" if numbers else "no column"
             raise ValueError(f"{self.path} has {count} {name!r}. Its columns are {self.names}.")
-        words = self.cells[numbers[0]].str.strip()
-        return words.mask(words.str.casefold().isin(_MISSING), "")
+        return self.cells[numbers[0]]
 
     def numbers_if_any(self, name: str) -> Series:
         """Return a column's numbers, with NaN for all other cells."""
-        import pandas
-
-        words = self.words(name).str.replace("−", "-")
+        words = self.words(name)
+        words = words[words.str.fullmatch(NUMBER)].str.replace("−", "-")
         has_comma = words.str.contains(",", regex=False)
         has_point = words.str.contains(".", regex=False)
-        is_marked, has_hundreds = has_comma | has_point, words.str.fullmatch(r"\d{3}").any()
+        is_marked, has_hundreds = has_comma | has_point, words.str.fullmatch(r"[-+]?\d{3}").any()
         if has_hundreds and is_marked.any() and words[is_marked].str.fullmatch(_GROUPED).all():
             raise self.error(name, is_marked, "may mean thousands. Save it without that mark")
         if has_comma.any() and has_point.any():
             raise self.error(name, has_point, "has a point where other rows have a decimal comma")
-        return pandas.to_numeric(words.str.replace(",", "."), errors="coerce").astype(float)
+        return words.str.replace(",", ".").astype(float).reindex(self.cells.index)
 
-    def numbers(self, name: str) -> np.ndarray:
-        """Return a column's numbers, with NaN for a missing one, or refuse other text."""
-        numbers = self.numbers_if_any(name)
-        if (is_text := numbers.isna() & (self.words(name) != "")).any():
-            raise self.error(name, is_text, "is not a number")
-        return numbers.to_numpy()
+    def checked(self, name: str, numbers: Series, advice: str = "") -> np.ndarray:
+        """Return a column's numbers, after refusing any other text that is no missing value."""
+        if (is_text := numbers.isna() & ~self.words(name).str.casefold().isin(MISSING)).any():
+            raise self.error(name, is_text, f"is not a number{advice}")
+        return numbers.to_numpy(float)
 
     def error(self, name: str, is_bad: Series, reason: str) -> ValueError:
         """Return the error that names the first bad cell of a column."""
@@ -136,45 +225,33 @@ class Table:
         return ValueError(f"{self.path}, line {line}: {cell!r} in the column {name!r} {reason}.")
 
 
-def read_table(path: Path, time: str) -> Table:
-    """Read the table whose header names the column of times."""
+def read_table(path: Path, wanted: Sequence[str]) -> Table:
+    """Read the table whose header has one of these names for the column of the times."""
     import pandas
 
-    text = _text(path)
-    if next(islice(re.finditer(r"\w.*", text), MOST_TRIALS + _MOST_TITLES, None), None):
+    lines = _lines(path)
+    if sum(map(bool, lines)) > MOST_TRIALS + _MOST_TITLES:
         raise ValueError(f"{path} has more than {MOST_TRIALS:,} rows, which is the limit.")
-    titles, separator = _header(text, path, time)
-    lines = text.split("\n")[titles:]
-    names = _cells(lines[0], separator)
-    body = "\n".join(line.strip(" ") for line in lines)
-    try:  # with room for a separator at the end of each row
-        cells = pandas.read_csv(
-            io.StringIO(body),
-            sep=separator,
-            names=range(len(names) + 2),
-            index_col=False,
-            dtype=str,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        ).fillna("")
-    except pandas.errors.ParserError as error:
-        cause = re.sub(
-            r"(line|row) (\d+)",
-            lambda m: f"line {int(m[2]) + titles + (m[1] == 'row')}",
-            str(error),
-        )
-        raise ValueError(f"Cannot read {path}: {cause.rpartition('error: ')[2].strip()}.") from None
-    cells.index += titles + 1
-    filled = cells.apply(lambda column: column.str.strip() != "")
-    if (is_long := filled.iloc[:, len(names) :].any(axis=1)).any():
-        raise ValueError(
-            f"{path}, line {is_long.idxmax()}: this row has more cells than the header's "
-            f"{len(names)}. With decimal commas, part the columns by semicolons."
-        )
-    is_header = (cells == cells.iloc[0]).all(axis=1)  # also where files were joined
-    is_comment = cells[0].str.match("#(?!N/A)")
-    cells = cells[filled.any(axis=1) & ~is_header & ~is_comment]
-    if cells.empty:
+    try:
+        header = _header(lines, path, wanted)
+        rows = dict(_rows(lines, path, header))
+    except csv.Error as error:
+        raise ValueError(f"Cannot read {path}: {error}. Is a quote never closed?") from None
+    for number in _comments(lines, path, header, rows):
+        del rows[number]
+    if not rows:
         raise ValueError(f"{path} has a header, but no rows.")
-    return Table(path, cells, names)
+    width = len(header.names)
+    for number, row in rows.items():
+        if any(row[width:]):
+            raise ValueError(
+                f"{path}, line {number}: this row has more cells than the header's {width}. Name "
+                "every column; with decimal commas, part the columns by semicolons."
+            )
+        if len(row) < width and header.separator == " ":
+            raise ValueError(
+                f"{path}, line {number}: this row has fewer cells than the header's {width}, and "
+                "spaces do not show which is missing. Write NA there, and no space in a name."
+            )
+        row[width:] = [""] * (width - len(row))
+    return Table(path, pandas.DataFrame([*rows.values()], [*rows], dtype=object), header.names)

@@ -9,6 +9,8 @@ import pytest
 import xarray
 
 import jaxmet as jm
+from jaxmet.cli.columns import Variables
+from jaxmet.cli.tables import read_table
 
 CLEAN = "rt,up,coh\n0.4,1,0.5\n0.9,1,1\n0.5,0,0.5\n1.25,1,1\n"
 MODEL = "--noise none --diffusion 1 --start 0 --drift v*coh --param v=-9:9"
@@ -50,6 +52,20 @@ FORMS = {
     "a separator after each row": CLEAN.replace("5\n", "5,\n").replace("1\n", "1,\n"),
     "quoted decimal commas": 'rt,up,coh\n"0,4",1,"0,5"\n"0,9",1,1\n"0,5",0,"0,5"\n"1,25",1,1',
     "two files joined": CLEAN.replace("\n0.5", "\nrt,up,coh\n0.5"),
+    "Mac line ends": CLEAN.replace("\n", "\r"),
+    "UTF-16, big-endian": ("\ufeff" + CLEAN).encode("utf-16-be"),
+    "a title like a header": "measure;rt\nsee;below\n" + CLEAN,
+    "NumPy's header": "# " + CLEAN.replace(",", " "),
+    "NumPy's header below a comment": "# rt in s, by trial\n#" + CLEAN.replace(",", " "),
+    "NumPy's header above commas": CLEAN.replace("rt,up,coh", "# rt up coh"),
+    "MATLAB's header": "% " + CLEAN.replace(",", "\t"),
+    "a tab after the mark": "#\t" + CLEAN.replace(",", "\t"),
+    "a tab before each row": "# rt up coh\n\t0.4\t1\t.5\n\t.9\t1\t1\n\t.5\t0\t.5\n\t1.25\t1\t1",
+    "a column called #": "#\trt\tup\tcoh\n1\t0.4\t1\t.5\n2\t.9\t1\t1\n3\t.5\t0\t.5\n4\t1.25\t1\t1",
+    "comments": CLEAN.replace("\n0.5", '\n# a,"b, c, d, e, f\n#pause\n####\n# rt,up,coh\n0.5'),
+    "colours": "c,rt,up,coh\n#ff0000,.4,1,.5\nblue,.9,1,1\n#000000,.5,0,.5\n#REF!,1.25,1,1",
+    "numbered with #": "n rt up coh\n#1 .4 1 .5\n#2 .9 1 1\n# pause\n#3 .5 0 .5\n#4 1.25 1 1",
+    "a note of two lines": CLEAN.replace("coh", "coh,note").replace(",0,0.5", ',0,0.5,"a\n# b"'),
     "signs": CLEAN.replace(",0,", ",-1,"),
     "true and false": CLEAN.replace(",0,", ",False,").replace(",1,", ",TRUE,"),
 }
@@ -61,6 +77,113 @@ def test_each_form_gives_the_same_trials(asked, text):
     _, data, _, warnings = asked(text)
     found = [data[name].tolist() for name in ("time", "upper", "coh")]
     assert found == [[0.4, 0.9, 0.5, 1.25], [1, 1, 0, 1], [0.5, 1, 0.5, 1]] and not warnings
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "flags"),
+    [
+        ("# rt choice stimulus", "{rt} {choice} 2", "--time rt --upper choice=2"),
+        ("# SIDE LATENCY", "\t{side}\t{rt}", "--time latency --upper side"),
+        ("rt", "{signed}", "--time abs(rt) --upper rt>0"),
+        ("T", "{signed}", "--time abs(t) --upper sign(t)"),
+        ("target,key,rt", "2,{choice},{rt}", "--time rt --upper key==target"),
+        ("target,key,rt", "B,{word},{rt}", "--time rt --upper key=target"),
+        ("target,key,rt", "a,{word},{rt}", "--time rt --upper key!=target"),
+        ("b,key,rt", "a,{word},{rt}", "--time rt --upper key==b"),
+        ("on;off;up", "0;{rt};{side}", "--time off-on --upper up==1|on>0"),
+        ("Durée,côté", "{rt},{side}", "--time 2durée/2 --upper côté>0"),
+    ],
+)
+def test_times_and_sides_from_formulas(asked, header, row, flags):
+    times, sides = [0.772, 0.587, 0.823, 2.013], [0, 1, 0, 1]
+    rows = [
+        row.format(rt=rt, side=up, choice=up + 1, signed=rt * (2 * up - 1), word="ab"[up])
+        for rt, up in zip(times, sides)
+    ]
+    line = f"fit t.csv {flags} --noise none --diffusion 1 --start 0 --drift v --param v=-9:9"
+    _, data, _, warnings = asked("\n".join([header, *rows]), line)
+    assert (data["time"].tolist(), data["upper"].tolist(), warnings) == (times, sides, "")
+
+
+CONDITIONS = """rt,coh,class,x,id,key,target
+1,0.5,none,0.1,007,left,left
+2,1,2-back,0.2,7,right,left
+3,0.001,größe,0.3,7.0,none,right
+4,-0.5,#ff0000,0.4,8,right,right
+5,none,a b,0.5,NA,NA,left
+"""
+
+
+@pytest.mark.parametrize(
+    ("condition", "rows", "undecided"),
+    [
+        ("coh == 1/2", [1], [5]),
+        ("coh == 1e-3", [3], [5]),
+        ("coh = -(1 / 2)", [4], [5]),
+        ("1/2 == abs(coh)", [1, 4], [5]),
+        ("coh != none", [1, 2, 3, 4], []),
+        ("x == 0.1 + 0.2", [3], []),
+        ("10x == rt & x > 0.25", [3, 4, 5], []),
+        ("class == none", [1], []),
+        ("class ~= 2-back", [1, 3, 4, 5], []),
+        ("class == GRÖSSE or class == #ff0000", [3, 4], []),
+        ("class == 'a b' | none == class", [1, 5], []),
+        ("id == 7", [1, 2, 3], [5]),
+        ("id == '007'", [1], [5]),
+        ("id == NA", [5], []),
+        ("key == target", [1, 4], [5]),
+        ("(key == left) == (target == left)", [1, 3, 4], [5]),
+    ],
+)
+def test_conditions(condition, rows, undecided, tmp_path):
+    (tmp_path / "t.csv").write_text(CONDITIONS, encoding="utf-8")
+    table = read_table(tmp_path / "t.csv", ["rt"])
+    holds = Variables(table, ()).column("--where", condition)(table)
+    assert (np.flatnonzero(holds == 1) + 1).tolist() == rows
+    assert (np.flatnonzero(np.isnan(holds)) + 1).tolist() == undecided
+
+
+@pytest.mark.parametrize("censored", ["resp=none", "resp==None", "rt>=2", "resp=", "resp=NA"])
+def test_a_word_that_a_flag_names_is_no_missing_value(asked, censored):
+    word = {"resp=": "", "resp=NA": "NA"}.get(censored, "none")
+    text = f"rt,resp,cue\n0.4,left,none\n0.9,right,valid\n2,{word},-\n"
+    line = f"{LINE} --upper resp=right --censored {censored} --drift v*(cue!=valid)"
+    _, data, _, warnings = asked(text, line)
+    assert data["censored"].tolist() == [0, 0, 1] and data["upper"][:2].tolist() == [0, 1]
+    assert data["cue_not_valid"].tolist() == [1, 0, 1] and not warnings
+
+
+@pytest.mark.parametrize("upper", ["key=right", "key==target"])
+def test_none_beside_two_sides_is_no_side(asked, upper):
+    text = "rt,key,target,coh\n1,left,right,1\n2,right,right,1\n3,None,right,1\n"
+    _, data, _, warnings = asked(text, f"{LINE} --upper {upper}")
+    assert (
+        data["upper"][:2].tolist() == [0, 1] and "no side, and count for either: line 4" in warnings
+    )
+
+
+@pytest.mark.parametrize(
+    ("lines", "times", "warning"),
+    [
+        ("#a,2,1,1", [1], "start with #: line 3."),
+        ("# b,2,1,1", [1], "start with #: line 3."),
+        ("#b,slow,1,1", [1], "start with #: line 3."),
+        ("#b,2,1,1", [1, 2], "read as trials: line 3."),
+        ('"b,2,1,1\nb,3,1,1\nb",4,1,1', [1, 4], "makes text of lines 4, 5."),
+    ],
+)
+def test_a_row_that_may_be_meant_otherwise_is_reported(asked, lines, times, warning):
+    _, data, _, warnings = asked(f"who,rt,up,coh\na,1,1,1\n{lines}\n")
+    assert data["time"].tolist() == times and warning in warnings
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("word", ["±", "été", "€"])
+def test_the_encodings_of_the_manual(asked, encoding, word):
+    _, data, _, _ = asked(
+        f"rt,up,coh\n1,{word},1\n2,b,1".encode(encoding), f"{LINE} --upper up={word}"
+    )
+    assert data["upper"].tolist() == [1, 0]
 
 
 def test_words_for_sides_censoring_and_conditions(asked):
@@ -109,6 +232,16 @@ def test_rows_that_are_left_out_are_counted(asked):
         ),
         (CLEAN.replace(",0,", ",2,"), "", "holds '1', '2'. Say which one counts"),
         (CLEAN, "--upper up=yes,please", "needs 'yes,please' and one other value"),
+        (CLEAN.replace("0.9", "#DIV/0!"), "", "line 3: '#DIV/0!' in the column 'rt'"),
+        (CLEAN.replace("0.9,1", "0.9").replace(",", " "), "", "line 3: this row has fewer cells"),
+        (CLEAN.replace("0.9,1,", '0.9,1,"'), "", "line 3: a quote is opened"),
+        (CLEAN + "# up,rt,coh\n1,0.3,1", "", "line 6: this header has the columns in a new order"),
+        (CLEAN, "--where coh==1/3", "no row has '1/3' in the column 'coh', which has '0.5', '1'"),
+        (CLEAN, "--where coh==0,5", "no row has '0'"),
+        (CLEAN, "--where coh==v", "no row has 'v'"),
+        (CLEAN, "--drift v*coh==1", "Put a test in brackets"),
+        (CLEAN, "--upper rt-1", "'rt-1' holds '-0.6', '-0.5'"),
+        (CLEAN, "--time -rt", "no usable row"),
         (CLEAN, "--where coh>7", "No row of t.csv meets"),
         (CLEAN, "--where __import__(rt)", "unknown name"),
         (CLEAN, "--param w=0:1", "w appears in no formula"),
@@ -123,7 +256,8 @@ def test_rows_that_are_left_out_are_counted(asked):
 def test_bad_input(jaxmet, text, flags, message):
     Path("t.csv").write_text(text, encoding="utf-8")
     status, _, error = jaxmet(f"{LINE} {flags}")
-    assert status == 2 and message in error and error.count("\n") == 1
+    *warnings, last = error.splitlines()
+    assert status == 2 and message in last and len(warnings) == (flags == "--time -rt")
 
 
 def test_a_fit_and_its_files(jaxmet):
