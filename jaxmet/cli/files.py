@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import json
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 Record = dict[str, object]  # what made a file
 DATA, PICTURES = (".csv", ".nc"), (".png", ".pdf", ".svg")
+# In JSON: where a spreadsheet would start a cell with a formula that is no number, or with a quote.
+_ACTIVE = re.compile(
+    r"""([,;] *"? *)(?!-(?:[\d.]+(?:e[-+]?\d+)?|Infinity)[,;"\]}])([-+=@])|([,;])(?=")"""
+)
 
 
 def checked_path(flag: str, name: str | Path | None, suffixes: tuple[str, ...]) -> Path | None:
@@ -82,15 +87,20 @@ def rows(data: Dataset) -> tuple[list[str], Iterator[tuple[float, ...]]]:
     return header, zip(*(map(float, column.values.ravel()) for column in columns))
 
 
-def _attributes(record: Record) -> Record:
-    return {key: json.dumps(x) if isinstance(x, dict) else x for key, x in record.items()}
+def _as_json(entry: dict) -> str:
+    """Return JSON that a spreadsheet takes for text. Its escapes read back as what they replace."""
+    return _ACTIVE.sub(lambda x: f"{x[1] or ''}\\u{ord(x[2] or x[3]):04x}", json.dumps(entry))
+
+
+def _attributes(record: Record, as_text: Callable[[dict], str] = json.dumps) -> Record:
+    return {key: as_text(x) if isinstance(x, dict) else x for key, x in record.items()}
 
 
 def write_table(
     path: Path, header: Iterable[str], body: Iterable[Iterable[object]], record: Record
 ) -> None:
     with _whole(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-        file.writelines(f"# {key}: {value}\n" for key, value in _attributes(record).items())
+        file.writelines(f"# {key}: {x}\n" for key, x in _attributes(record, _as_json).items())
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(header)
         writer.writerows(body)
