@@ -1,5 +1,20 @@
 """Exit problems of systems driven by tempered stable Lévy noise, in JAX."""
 
+import os as _os
+import signal as _signal
+import sys as _sys
+
+# The command runs this file before any of its own. An exception inside JAX's import is swallowed
+# or aborts, so until `cli.main` Ctrl-C just ends it. A program that imports jaxmet is left alone.
+if (
+    _os.path.basename("".join(_sys.orig_argv[-len(_sys.argv) :][:1]))
+    in ("jaxmet", "jaxmet.exe", "-mjaxmet")
+    and _signal.getsignal(_signal.SIGINT) is _signal.default_int_handler
+):
+    _signal.signal(
+        _signal.SIGINT, lambda *_: (_os.write(2, b"error: interrupted\n"), _os._exit(130))
+    )
+
 from jaxmet.domains.shapes import Ball as Ball
 from jaxmet.domains.shapes import Basin as Basin
 from jaxmet.domains.shapes import Box as Box

@@ -1,7 +1,13 @@
 """Run the command line, and show its errors and warnings to the user."""
 
+import io
+import signal
 import sys
+import threading
 import warnings
+from itertools import takewhile
+from traceback import walk_stack
+from types import FrameType
 from typing import NoReturn
 
 import click
@@ -47,6 +53,39 @@ def run(arguments: list[str]) -> None:
         _fail(str(error) or "out of memory", 1)
 
 
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    """Raise KeyboardInterrupt, but only after an import, which may swallow it or turn it fatal."""
+    calls = takewhile(lambda x: x is not main.__code__, (x.f_code for x, _ in walk_stack(frame)))
+    if not any(call.co_name == "_find_and_load" for call in calls):
+        raise KeyboardInterrupt
+    _interrupt_soon()
+
+
+def _interrupt_soon() -> None:
+    timer = threading.Timer(0.05, signal.raise_signal, [signal.SIGINT])
+    timer.daemon = True
+    timer.start()
+
+
+def _unraisable(error: "sys.UnraisableHookArgs") -> None:
+    """Repeat a Ctrl-C that has landed in a callback of the garbage collector, as JAX has one."""
+    if error.exc_type is KeyboardInterrupt:
+        _interrupt_soon()
+    else:
+        sys.__unraisablehook__(error)
+
+
 def main() -> None:
-    setup()
-    run(sys.argv[1:])
+    if isinstance(sys.stdout, io.TextIOWrapper):  # as Python does for stderr
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
+            sys.unraisablehook = _unraisable
+            signal.signal(signal.SIGINT, _interrupt)
+        setup()
+        run(sys.argv[1:])
+    except KeyboardInterrupt:
+        _fail("interrupted", 130)
+    finally:  # no traceback while Python shuts down
+        if signal.getsignal(signal.SIGINT) is _interrupt:
+            signal.signal(signal.SIGINT, signal.SIG_DFL)

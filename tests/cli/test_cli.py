@@ -1,8 +1,10 @@
+import csv
 import json
 import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -208,11 +210,12 @@ def test_files_record_the_defaults_that_were_used(jaxmet):
 
 
 def test_the_cache_keeps_what_was_used_last(tmp_path):
-    for age, name in enumerate(("new-cache", "older-cache", "oldest-cache", "notes")):
+    names = ["notes", *(f"{name}-{'0' * 64}-cache" for name in ("new", "older", "oldest"))]
+    for age, name in enumerate(names):
         (tmp_path / name).write_bytes(b"1234")
         os.utime(tmp_path / name, (100 - age, 100 - age))
     cache.prune(tmp_path, 9)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["new-cache", "notes", "older-cache"]
+    assert {path.name for path in tmp_path.iterdir()} == set(names[:3])
     assert cache.absorb(
         "Error writing persistent compilation cache entry for 'jit_none': PermissionError"
     )
@@ -225,6 +228,61 @@ def test_help_and_version(jaxmet):
     ]:
         status, out, err = jaxmet(line)
         assert (status, err) == (0, "") and expected in out
+
+
+@pytest.mark.parametrize(
+    "text", ["c=a,=1+1,b", "a;@SUM(1)", "a, +b", "0,-1+cmd", "-y,-x", '=1,"=2', "a\n=1\t=2", "a,"]
+)
+def test_a_spreadsheet_finds_no_formula_in_the_record(text, tmp_path):
+    given = {"upper": text, "where": [text, text], "domain": [-1.0, -1e-9, -np.inf], "last": text}
+    files.write_table(tmp_path / "u.csv", ["u"], [[1]], {"parameters": given})
+    lines = (tmp_path / "u.csv").read_text(encoding="utf-8").splitlines(keepends=True)
+    assert json.loads(lines[0].removeprefix("# parameters: ")) == given
+    for separator in ",;\t":
+        record, *table = csv.reader(lines, delimiter=separator)
+        active = [cell for cell in record if re.match(r'[ "]*[-+=@]', cell)]
+        assert table == [["u"], ["1"]] and set(active) <= {" -1e-09", " -Infinity]"}
+
+
+PRESSING = """
+import signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+class Pressing:
+    def find_spec(self, name, *_):
+        if name == {!r}:
+            try:
+                signal.raise_signal(signal.SIGINT)
+            except KeyboardInterrupt:  # as an import in C may
+                pass
+sys.meta_path.insert(0, Pressing())
+"""
+
+
+@pytest.mark.parametrize(
+    ("module", "start"),
+    [("jax", ["-m", "jaxmet"]), ("jax", ["bin/jaxmet"]), ("pandas", ["-mjaxmet"])],
+)
+def test_ctrl_c_during_an_import(module, start, tmp_path):
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin/jaxmet").write_text("from jaxmet.cli import main\nmain()", encoding="utf-8")
+    (tmp_path / "sitecustomize.py").write_text(PRESSING.format(module), encoding="utf-8")
+    (tmp_path / "t.csv").write_text("rt\n1\n2\n", encoding="utf-8")
+    folders = os.pathsep.join([str(tmp_path), str(Path(jm.__file__).parents[1]), *sys.path])
+    line = "fit t.csv --time rt --alpha 1:2 --start 0"
+    done = subprocess.run(
+        [sys.executable, *start, *line.split()],
+        env={**os.environ, "PYTHONPATH": folders},
+        cwd=tmp_path,
+        capture_output=True,
+    )
+    assert (done.returncode, done.stdout, done.stderr.strip()) == (130, b"", b"error: interrupted")
+
+
+def test_help_on_a_console_without_accents():
+    environment = {**os.environ, "PYTHONIOENCODING": "cp932"}
+    command = [sys.executable, "-m", "jaxmet", "paper", "--help"]
+    done = subprocess.run(command, env=environment, capture_output=True, check=True)
+    assert rb"L\xe9vy" in done.stdout and b"Examples" in done.stdout
 
 
 def test_a_repeated_command_compiles_nothing_and_heals_its_cache(tmp_path):
