@@ -5,6 +5,7 @@ from __future__ import annotations
 import keyword
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmet.cli.formula import RESERVED, Formula, parse, with_tests_named
-from jaxmet.cli.tables import MISSING, NUMBER, Table, key
+from jaxmet.cli.tables import MISSING, NUMBER, Table, folded, key
 from jaxmet.inputs.checks import warn
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ TAKEN = {*RESERVED, "x", "y", *keyword.kwlist}  # names that a model's formula r
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _ALSO_WORDS = {"none", "null", "-"}  # missing among numbers, but a value among words
 _IN_UNITS = re.compile(r"(.+?)\s*/\s*([1-9]\d*(?:e\d+)?)")
+_is_close = partial(np.isclose, rtol=1e-12, atol=0)  # after arithmetic, as 0.1 + 0.2 is to 0.3
 _QUOTED = re.compile(r"""(['"])(.*)\1""")
 
 
@@ -77,7 +79,7 @@ class Variables:
 
     def _labels(self, name: str, table: Table) -> Series:
         """Return what each cell is compared by: its number, its word, or NaN if it is missing."""
-        words, numbers = self.table.words(name).str.casefold(), _as_numbers(self.table, name)
+        words, numbers = self.table.words(name).map(folded), _as_numbers(self.table, name)
         labels, is_given = (
             numbers.astype(object).where(numbers.notna(), words),
             ~words.isin(MISSING),
@@ -90,12 +92,16 @@ class Variables:
 
     def _is_word(self, name: str, text: str) -> Column | None:
         """Return the test for a word or a number in a column, or None if no row has it."""
-        quoted, words = _QUOTED.fullmatch(text), self.table.words(name).str.casefold()
-        word = (quoted[2] if quoted else text).strip().casefold()
+        quoted, words = _QUOTED.fullmatch(text), self.table.words(name).map(folded)
+        word = folded(quoted[2] if quoted else text).strip()
         is_equal = words == word
         if (NUMBER.fullmatch(word) or word in _TRUTH) and not (quoted and is_equal.any()):
             number = float(_TRUTH.get(word, word.replace(",", ".").replace("−", "-")))
             is_equal |= _as_numbers(self.table, name) == number
+        elif not (quoted or is_equal.any()):
+            with suppress(ValueError):  # unless it is arithmetic, such as 1/2
+                (value,) = parse(name, text)()
+                is_equal |= _is_close(_as_numbers(self.table, name).to_numpy(), value)
         if not is_equal.any():
             return None
         self.asked.add((key(name), word))
@@ -104,7 +110,7 @@ class Variables:
         )
 
     def _is_column(self, text: str) -> bool:
-        return text.isidentifier() and key(text) in self.table.keys
+        return bool(re.fullmatch(r"[^\W\d][\w. ]*", text)) and key(text) in self.table.keys
 
     def _equality(self, flag: str, left: str, right: str) -> Column:
         """Return the test left == right. A word in the column comes before any other reading."""
@@ -125,15 +131,12 @@ class Variables:
                 "brackets, as in v*(stim == LL)"
             ) from error
 
-        def are_close(table: Table) -> np.ndarray:  # as 0.1 + 0.2 and 0.3 are
+        def are_close(table: Table) -> np.ndarray:
             a, b = (self._evaluate(side, table) for side in sides)
-            return np.where(np.isnan(a) | np.isnan(b), np.nan, np.isclose(a, b, 1e-12, 0))
+            return np.where(np.isnan(a) | np.isnan(b), np.nan, _is_close(a, b))
 
         if self._is_column(left) and not sides[1].variables:
-            is_equal = np.isclose(_as_numbers(self.table, left), sides[1]()[0], 1e-12, 0)
-            if NUMBER.fullmatch(right) or not is_equal.any():
-                raise self._no_row(left, right)
-            return self._equality(flag, left, self.table.words(left)[is_equal].iloc[0])
+            raise self._no_row(left, right)
         return are_close
 
     def _are_same(self, left: str, right: str, table: Table) -> np.ndarray:
@@ -162,7 +165,10 @@ class Variables:
         return with_tests_named(flag, text, named)
 
     def _formula(self, flag: str, text: str) -> Formula:
-        return parse(flag, text, tuple(self._without([*RESERVED, *keyword.kwlist])))
+        formula = parse(flag, text, tuple(self._without([*RESERVED, *keyword.kwlist])))
+        if len(formula.terms) > 1:
+            raise ValueError(f"{flag} takes one formula, with decimal points; got {text!r}.")
+        return formula
 
     def _evaluate(self, formula: Formula, table: Table) -> np.ndarray:
         values = {name: self.values(name, table) for name in formula.variables}
@@ -172,17 +178,14 @@ class Variables:
     def column(self, flag: str, text: str) -> Column:
         """Read a formula in the columns alone. It is missing where one of them is."""
         formula = self._formula(flag, self.rewritten(flag, text))
-        if len(formula.terms) > 1 or not formula.variables:
-            raise ValueError(
-                f"{flag} {text!r} must be one formula in the columns {self.table.names}, with "
-                "decimal points."
-            )
+        if not formula.variables:
+            raise ValueError(f"{flag} {text!r} names none of the columns {self.table.names}.")
         return partial(self._evaluate, formula)
 
     def _is_name(self, text: str) -> bool:
         """Return whether a flag names a column. The signs in -rt and a>b are no part of a name."""
         is_formula = re.search(r"^\s*[-−]|[<>=]", text) and text not in self.table.names
-        return key(text) in self.table.keys and not is_formula
+        return key(text) in {*self.table.keys} - {""} and not is_formula
 
     def times(self, text: str) -> Column:
         """Read --time: COLUMN, COLUMN/UNIT or a formula."""
@@ -198,13 +201,15 @@ class Variables:
         if not found or not self._is_name(found[1]):
             return None
         name, value = found[1].strip(), found[3].strip()
-        is_formula = self._is_column(value) or (found[2] == "==" and re.search(r"\W", value))
+        is_formula = self._is_name(value) or (found[2] == "==" and re.search(r"\W", value))
         return None if is_formula and not self._is_word(name, value) else (name, value)
 
     def _truths(self, flag: str, text: str) -> Column:
         """Read a column or a formula that gives 0 and 1, ±1, or true and false, as 0 and 1."""
         is_name = self._is_name(text) or text.isidentifier()
-        formula = None if is_name else self.column(flag, text)
+        names = re.split("(?<![!~<>])==?", text)  # two columns may be spelt as in the header
+        spelt = "==".join(map(key, names)) if all(map(self._is_name, names)) else text
+        formula = None if is_name else self.column(flag, spelt)
         advice = f". Say which one counts, as in {flag} '{text}=VALUE'"
 
         def truths(table: Table) -> np.ndarray:

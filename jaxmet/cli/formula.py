@@ -197,6 +197,8 @@ def with_tests_named(flag: str, text: str, name: Callable[[str, str, bool], str]
                 case ast.Compare(left, [ast.Eq() | ast.NotEq() as sign], [right]):
                     value = right.value if isinstance(right, ast.Constant) else ast.unparse(right)
                     return ast.Name(name(ast.unparse(left), str(value), isinstance(sign, ast.Eq)))
+            if any(isinstance(sign, ast.Eq | ast.NotEq) for sign in node.ops):
+                raise ValueError("a test has two sides. Join several with & or |")
             return node
 
     if not _EQUALITY.search(text):

@@ -27,12 +27,17 @@ _SEPARATORS = "\t;|, "  # the last stands for any run of spaces and tabs
 _MOST_TITLES = 100  # lines before the header
 _GROUPED = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"  # one thousand and something, or one and something
 _MARK = re.compile(r"\s*(?:[#%]+|//)\s*")  # before a header, as NumPy and MATLAB write it
-_HASHED = re.compile(r"(?i)#(?:[0-9a-f]{6}|[0-9a-f]{8}|n/a|[a-z/0]+[!?])")  # #ff0000, #DIV/0!
+_HASHED = re.compile(r"#(?:(?i:[0-9a-f]{6}|[0-9a-f]{8}|n/a)|[A-Z/0]+[!?])")  # #ff0000, #DIV/0!
+
+
+def folded(text: str) -> str:
+    """Return text without its letter case, and with one encoding of each accent."""
+    return unicodedata.normalize("NFKC", text).casefold()
 
 
 def key(name: str) -> str:
     """Return a column's name as formulas spell it: in lower case, with _ for other signs."""
-    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")
+    return re.sub(r"[\W_]+", "_", folded(name)).strip("_")
 
 
 def some_lines(numbers: Sequence[int]) -> str:
@@ -90,12 +95,17 @@ def _headers(lines: list[str], wanted: list[str]) -> Iterator[tuple[_Header, lis
         later = lines[number : number + _MOST_TITLES]
         below = next((x for x in later if key(x) and not re.match(r"\s*#+( |\D*$)", x)), "")
         mark = _MARK.match(line)
-        for text, separator in product([line[mark.end() :], line] if mark else [line], _SEPARATORS):
+        for separator, text in product(_SEPARATORS, [line[mark.end() :], line] if mark else [line]):
             # NumPy writes a header as it was typed, which may be with spaces above commas.
-            names = _cells([text], " " if mark and separator not in text else separator)
+            row = _cells([below], separator)
+            has_spaces = mark and separator not in text and len(row) > 1
+            names = _cells([text], " " if has_spaces else separator)
             keys = list(map(key, names))
-            if times := [keys.index(name) for name in wanted if name and name in keys]:
-                yield _Header(number, names, separator, times[0]), _cells([below], separator)
+            times = [keys.index(name) for name in wanted if name and name in keys]
+            is_indented = text != line and len(row) > len(names) and not row[0]  # below the mark
+            is_decimal = has_spaces and separator == "," and any(len(x.split()) > 1 for x in row)
+            if times and not (is_indented or is_decimal):
+                yield _Header(number, names, separator, times[0]), row
 
 
 def _header(lines: list[str], path: Path, wanted: Sequence[str]) -> _Header:
@@ -153,27 +163,32 @@ def _comments(
     A row is a trial if its # belongs to the first cell: if no space follows it, and that cell is
     not like the other rows' without it.
     """
-    marked = [n for n, x in rows.items() if x[0].startswith("#") and not _HASHED.fullmatch(x[0])]
+    marked = [n for n, x in rows.items() if x[0].startswith("#")]
     firsts = {rows[n][0] for n in rows.keys() - marked} - {""}
     has_numbers = any(map(NUMBER.fullmatch, firsts))
-    trials, doubtful = [], []
+    comments, doubtful, unsure = [], [], []
     for number in marked:
         row, line = rows[number], lines[number - 1].lstrip(' "')
         bare = _cells([line.lstrip("#").lstrip()], header.separator) or [""]
         is_spaced = line.lstrip("#").startswith(" ")
         is_like_others = bare[0] in firsts or (has_numbers and NUMBER.fullmatch(bare[0]))
-        is_row = header.spans(row) and any(row[1:])
+        is_timed, is_whole = header.is_timed(row), header.spans(row)
         if sorted(map(key, bare)) == sorted(map(key, header.names)):
             raise ValueError(f"{path}, line {number}: this header has the columns in a new order.")
-        if is_row and header.is_timed(row) and not (is_spaced or is_like_others):
-            trials.append(number)
-        elif (is_row and not is_spaced) or (header.spans(bare) and header.is_timed(bare)):
+        if _HASHED.fullmatch(row[0]) and not is_like_others:
+            continue
+        if is_timed and is_whole and not (is_spaced or is_like_others):
+            unsure.append(number)
+            continue
+        comments.append(number)
+        is_row = is_timed and is_whole if is_spaced else is_timed or (is_whole and any(row[1:]))
+        if is_row or (header.spans(bare) and header.is_timed(bare)):
             doubtful.append(number)
     if doubtful:
-        warn(f"Skipped {len(doubtful)} rows that start with #: {some_lines(doubtful)}.")
-    if trials and firsts:
-        warn(f"Rows that start with # and no space are read as trials: {some_lines(trials)}.")
-    return sorted({*marked} - {*trials})
+        warn(f"Left out as comments, since they start with #: {some_lines(doubtful)}.")
+    if unsure and firsts:
+        warn(f"Rows that start with # and no space are read as trials: {some_lines(unsure)}.")
+    return comments
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,7 @@ FORMS = {
     "NumPy's header": "# " + CLEAN.replace(",", " "),
     "NumPy's header below a comment": "# rt in s, by trial\n#" + CLEAN.replace(",", " "),
     "NumPy's header above commas": CLEAN.replace("rt,up,coh", "# rt up coh"),
+    "NumPy's header above decimal commas": "# " + CLEAN.replace(",", " ").replace(".", ","),
     "MATLAB's header": "% " + CLEAN.replace(",", "\t"),
     "a tab after the mark": "#\t" + CLEAN.replace(",", "\t"),
     "a tab before each row": "# rt up coh\n\t0.4\t1\t.5\n\t.9\t1\t1\n\t.5\t0\t.5\n\t1.25\t1\t1",
@@ -89,6 +90,8 @@ def test_each_form_gives_the_same_trials(asked, text):
         ("target,key,rt", "2,{choice},{rt}", "--time rt --upper key==target"),
         ("target,key,rt", "B,{word},{rt}", "--time rt --upper key=target"),
         ("target,key,rt", "a,{word},{rt}", "--time rt --upper key!=target"),
+        ("Key (due),resp.key,rt", "b,{word},{rt}", "--time rt --upper resp.key=key(due)"),
+        ("rt,side", "{rt},{side}", "--time rt --upper side=2/2"),
         ("b,key,rt", "a,{word},{rt}", "--time rt --upper key==b"),
         ("on;off;up", "0;{rt};{side}", "--time off-on --upper up==1|on>0"),
         ("Durée,côté", "{rt},{side}", "--time 2durée/2 --upper côté>0"),
@@ -127,6 +130,7 @@ CONDITIONS = """rt,coh,class,x,id,key,target
         ("class == none", [1], []),
         ("class ~= 2-back", [1, 3, 4, 5], []),
         ("class == GRÖSSE or class == #ff0000", [3, 4], []),
+        ("class == gro\u0308ße", [3], []),
         ("class == 'a b' | none == class", [1, 5], []),
         ("id == 7", [1, 2, 3], [5]),
         ("id == '007'", [1], [5]),
@@ -167,6 +171,7 @@ def test_none_beside_two_sides_is_no_side(asked, upper):
     [
         ("#a,2,1,1", [1], "start with #: line 3."),
         ("# b,2,1,1", [1], "start with #: line 3."),
+        ("#b,2", [1], "start with #: line 3."),
         ("#b,slow,1,1", [1], "start with #: line 3."),
         ("#b,2,1,1", [1, 2], "read as trials: line 3."),
         ('"b,2,1,1\nb,3,1,1\nb",4,1,1', [1, 4], "makes text of lines 4, 5."),
@@ -208,6 +213,11 @@ def test_formulas_in_time_and_a_spread_start(asked):
     assert passage.start(np.array([0.2, 0.4])).tolist() == [1, 0] and passage.delay == 0.1
 
 
+def test_an_empty_cell_shifts_no_indented_row(asked):
+    _, data, _, warnings = asked("# up rt coh\n\t1\t2\t\n\t0\t3\t1\n")
+    assert data["time"].tolist() == [3] and "a missing value: line 2." in warnings
+
+
 def test_rows_that_are_left_out_are_counted(asked):
     _, data, _, warnings = asked(CLEAN + ",1,1\n-1,0,1\nNA,1,1\n0.7,1,\n0.8,,1\n")
     assert data["time"].tolist() == [0.4, 0.9, 0.5, 1.25, 0.8] and np.isnan(data["upper"][-1])
@@ -238,6 +248,9 @@ def test_rows_that_are_left_out_are_counted(asked):
         (CLEAN + "# up,rt,coh\n1,0.3,1", "", "line 6: this header has the columns in a new order"),
         (CLEAN, "--where coh==1/3", "no row has '1/3' in the column 'coh', which has '0.5', '1'"),
         (CLEAN, "--where coh==0,5", "no row has '0'"),
+        (CLEAN, "--where coh==(1,0.5)", "no row has '(1.0, 0.5)'"),
+        (CLEAN, "--where 0<coh==1", "a test has two sides"),
+        (CLEAN.replace(",", " ").replace("rt", "# n rt"), "", "line 2: this row has fewer cells"),
         (CLEAN, "--where coh==v", "no row has 'v'"),
         (CLEAN, "--drift v*coh==1", "Put a test in brackets"),
         (CLEAN, "--upper rt-1", "'rt-1' holds '-0.6', '-0.5'"),
