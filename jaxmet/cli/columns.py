@@ -172,7 +172,7 @@ class Variables:
 
     def _evaluate(self, formula: Formula, table: Table) -> np.ndarray:
         values = {name: self.values(name, table) for name in formula.variables}
-        is_missing = np.isnan([np.zeros(len(table.cells)), *values.values()]).any(0)
+        is_missing = np.isnan(np.array([np.zeros(len(table.cells)), *values.values()])).any(0)
         return np.where(is_missing, np.nan, formula(**values)[0])
 
     def column(self, flag: str, text: str) -> Column:

@@ -232,5 +232,6 @@ def numbers(flag: str, text: str) -> list[float]:
         )
     if not np.isfinite(ends).all() or (geometric and min(ends[:2]) <= 0):
         raise ValueError(f"{flag} {text!r} needs finite ends, and positive ones with :log.")
-    spaced = (np.geomspace if geometric else np.linspace)(ends[0], ends[1], int(ends[2]))
+    given = ends[0], ends[1], int(ends[2])
+    spaced = np.geomspace(*given) if geometric else np.linspace(*given)
     return [float(f"{value:.15g}") for value in spaced]

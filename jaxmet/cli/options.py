@@ -245,7 +245,9 @@ SPELLINGS: Spellings = {
     "period": "--period",
     "upper": "--upper",
     "outliers": "--outliers",
-    "divide the column {!r} by 1000": lambda name: f"give --time '{name.strip()}/1000'",
+    "divide the column {!r} by 1000": lambda name: (
+        f"give --time '({name})/1000'" if {"+", "-"} & {*name} else f"give --time '{name}/1000'"
+    ),
     "a result is": "u is there, but a derivative is",
     NO_FAILED_SOLVE: ".",
     TRY_SIMULATE: "",
