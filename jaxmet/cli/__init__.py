@@ -1,6 +1,7 @@
 """Run the command line, and show its errors and warnings to the user."""
 
 import io
+import os
 import signal
 import sys
 import threading
@@ -12,6 +13,7 @@ from typing import NoReturn
 
 import click
 
+from jaxmet.cli import files
 from jaxmet.cli.commands import jaxmet
 from jaxmet.cli.options import SPELLINGS
 from jaxmet.inputs.terms import spelt_as
@@ -54,8 +56,15 @@ def run(arguments: list[str]) -> None:
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
-    """Raise KeyboardInterrupt, but only after an import, which may swallow it or turn it fatal."""
-    calls = takewhile(lambda x: x is not main.__code__, (x.f_code for x, _ in walk_stack(frame)))
+    """End at once, since compiled code may swallow an exception, print it or abort on it.
+
+    Only a sweep and a half-written file need the exception. They get it once no import is running.
+    """
+    stack = (x.f_code for x, _ in walk_stack(frame))
+    calls = list(takewhile(lambda call: call is not main.__code__, stack))
+    if not any(call.co_filename == files.__file__ or call.co_name == "sweep" for call in calls):
+        os.write(2, b"error: interrupted\n")
+        os._exit(130)
     if not any(call.co_name == "_find_and_load" for call in calls):
         raise KeyboardInterrupt
     _interrupt_soon()
