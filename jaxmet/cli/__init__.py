@@ -1,11 +1,19 @@
 """Run the command line, and show its errors and warnings to the user."""
 
+import io
+import os
+import signal
 import sys
+import threading
 import warnings
+from itertools import takewhile
+from traceback import walk_stack
+from types import FrameType
 from typing import NoReturn
 
 import click
 
+from jaxmet.cli import files
 from jaxmet.cli.commands import jaxmet
 from jaxmet.cli.options import SPELLINGS
 from jaxmet.inputs.terms import spelt_as
@@ -47,6 +55,46 @@ def run(arguments: list[str]) -> None:
         _fail(str(error) or "out of memory", 1)
 
 
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    """End at once, since compiled code may swallow an exception, print it or abort on it.
+
+    Only a sweep and a half-written file need the exception. They get it once no import is running.
+    """
+    stack = (x.f_code for x, _ in walk_stack(frame))
+    calls = list(takewhile(lambda call: call is not main.__code__, stack))
+    if not any(call.co_filename == files.__file__ or call.co_name == "sweep" for call in calls):
+        os.write(2, b"error: interrupted\n")
+        os._exit(130)
+    if not any(call.co_name == "_find_and_load" for call in calls):
+        raise KeyboardInterrupt
+    _interrupt_soon()
+
+
+def _interrupt_soon() -> None:
+    timer = threading.Timer(0.05, signal.raise_signal, [signal.SIGINT])
+    timer.daemon = True
+    timer.start()
+
+
+def _unraisable(error: "sys.UnraisableHookArgs") -> None:
+    """Repeat a Ctrl-C that has landed in a callback of the garbage collector, as JAX has one."""
+    if error.exc_type is KeyboardInterrupt:
+        _interrupt_soon()
+    else:
+        sys.__unraisablehook__(error)
+
+
 def main() -> None:
-    setup()
-    run(sys.argv[1:])
+    if isinstance(sys.stdout, io.TextIOWrapper):  # as Python does for stderr
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
+            sys.unraisablehook = _unraisable
+            signal.signal(signal.SIGINT, _interrupt)
+        setup()
+        run(sys.argv[1:])
+    except KeyboardInterrupt:
+        _fail("interrupted", 130)
+    finally:  # no traceback while Python shuts down
+        if signal.getsignal(signal.SIGINT) is _interrupt:
+            signal.signal(signal.SIGINT, signal.SIG_DFL)

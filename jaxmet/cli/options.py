@@ -184,8 +184,8 @@ _OPTIONS = [
         metavar="NAME",
         multiple=True,
         callback=_gradient_names,
-        help="Also report the derivative in alpha, lam, kappa, beta, lam-left, scale, diffusion or "
-        "a --param. Repeatable.",
+        help="Also report the derivative in alpha, lam, kappa, beta, lam-left, scale, diffusion, "
+        "an argument of a law in --noise, or a --param. Repeatable.",
     ),
     click.option(
         "--tol", type=float, help="Refine until the estimated relative error is below this."
@@ -245,7 +245,9 @@ SPELLINGS: Spellings = {
     "period": "--period",
     "upper": "--upper",
     "outliers": "--outliers",
-    "divide the column {!r} by 1000": lambda name: f"give --time '{name.strip()}/1000'",
+    "divide the column {!r} by 1000": lambda name: (
+        f"give --time '({name})/1000'" if {"+", "-"} & {*name} else f"give --time '{name}/1000'"
+    ),
     "a result is": "u is there, but a derivative is",
     NO_FAILED_SOLVE: ".",
     TRY_SIMULATE: "",
