@@ -43,6 +43,18 @@ def gradient_sweep(method: Method) -> Checks:
         yield f"sweep of {name}", data[name].values.ravel() / exact, 1, allowed(method, 1e-8, 3e-3)
 
 
+def mapped() -> Checks:
+    """A user's own `jit` compiles with XLA's default options."""
+
+    def met(lam: float) -> jax.Array:
+        return jm.mean_exit_time(jm.SDE(jm.TemperedStable(1.5, lam)), UNIT, tol=1e-6)(0.6)
+
+    slopes, lams = jax.vmap(jax.grad(met)), np.array([0.01, 0.05, 0.1, 1])
+    exact = [case["dmet_dlam"][3] for case in cases("interval_constant_drift")[4:8]]
+    yield "vmap of grad", slopes(lams), exact, 1e-8
+    yield "jit of vmap of grad", jax.jit(slopes)(lams), exact, 1e-8
+
+
 def second_try() -> Checks:
     """The first grid is far too coarse for the tolerance, so every point is tried again."""
 
@@ -168,7 +180,7 @@ GROUPS = {  # the longest come first
         for group in BY_METHOD
         for method in (jm.Toeplitz(), jm.Graded())
     },
-    **{group.__name__: group for group in (second_try, other_ends, simulated)},
+    **{group.__name__: group for group in (mapped, second_try, other_ends, simulated)},
 }
 QUICK = ["other_ends"]
 

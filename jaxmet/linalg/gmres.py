@@ -13,17 +13,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.sparse import linalg
 
 from jaxmet.linalg.dense import norms
 from jaxmet.linalg.implicit import Matrix, Solved
+from jaxmet.linalg.long_cycle import long_cycle
 from jaxmet.tracing.looping import anywhere_in_batch, looped_on_cpu
 from jaxmet.tracing.pytree import pytree, static
 
 Operator = Callable[[Array], Array]
 _MOST_CYCLES = 12
-_GROUP = 4  # basis vectors that are projected out at once, which halves the traffic to memory
 
 
 class _Progress(NamedTuple):
@@ -54,59 +53,6 @@ def _one_cycle(operator: Operator, unit: Array, tol: Array, steps: int) -> Array
     return linalg.gmres(note, unit, tol=tol, M=act, **options)[0]
 
 
-class _Arnoldi(NamedTuple):
-    """After k steps, rotation·H = triangle for the Hessenberg matrix H."""
-
-    k: Array
-    basis: Array
-    rotation: Array  # the product of the Givens rotations
-    triangle: Array
-    weights: Array  # of rotation·e₁, the entries that are final
-    going: Array
-
-
-def _long_cycle(operator: Operator, unit: Array, tol: Array, steps: int) -> Array:
-    """Do as `_one_cycle`, by modified Gram–Schmidt on those vectors alone that exist so far.
-
-    Each step of JAX's GMRES reads room for all `steps` vectors, and under `vmap` copies it several
-    times. Here all points of a batch take their steps together, and a finished one adds zeros.
-    """
-    identity = jnp.eye(_GROUP * (steps // _GROUP + 1), dtype=unit.dtype)
-
-    def extend(now: _Arnoldi) -> _Arnoldi:
-        k = now.k
-
-        def project(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            (v, h), rows = state, lax.dynamic_slice_in_dim(now.basis, _GROUP * j, _GROUP)
-            overlaps = (rows.conj() * v).sum(1)
-            v -= sum(overlap * row for overlap, row in zip(overlaps, rows))
-            return v, lax.dynamic_update_slice_in_dim(h, overlaps, _GROUP * j, 0)
-
-        image = operator(now.basis[k].reshape(unit.shape)).ravel()
-        v, h = lax.fori_loop(0, k // _GROUP + 1, project, (image, 0 * identity[0]))
-        rest = jnp.linalg.norm(v)
-        column = now.rotation @ h
-        pivot = jnp.hypot(abs(column[k]), rest)
-        cos, sin = column[k] / pivot, rest / pivot
-        upper = cos.conj() * now.rotation[k] + sin * identity[k + 1]
-        lower = cos * identity[k + 1] - sin * now.rotation[k]
-        going = now.going & (abs(lower[0]) > tol)
-        column = jnp.where(now.going, column.at[k].set(pivot), identity[k])
-        return _Arnoldi(
-            k=k + 1,
-            basis=now.basis.at[k + 1].set(jnp.where(going, v / rest, 0)),
-            rotation=now.rotation.at[k].set(upper).at[k + 1].set(lower),
-            triangle=now.triangle.at[:, k].set(column),
-            weights=now.weights.at[k].set(jnp.where(now.going, upper[0], 0)),
-            going=going,
-        )
-
-    basis = jnp.zeros((len(identity), unit.size), unit.dtype).at[0].set(unit.ravel())
-    first = _Arnoldi(jnp.asarray(0), basis, identity, identity, 0 * identity[0], unit.any())
-    last = lax.while_loop(lambda now: (now.k < steps) & anywhere_in_batch(now.going), extend, first)
-    return (solve_triangular(last.triangle, last.weights) @ last.basis).reshape(unit.shape)
-
-
 @pytree
 class _Similar:
     """This is a matrix, or its transpose, that acts on x/sizes."""
@@ -125,7 +71,7 @@ class Gmres:
     preconditioner: Matrix
     tol: float = static()
     restart: int = static()
-    is_long: bool = static(default=False)  # whether its cycles are those of `_long_cycle`
+    is_long: bool = static(default=False)  # whether `long_cycle` takes the place of JAX's
     sizes: Array | None = None  # of the unknowns, where they span many orders of magnitude
     # The matrix less the one that the preconditioner inverts, if that is exact and this is cheaper.
     excess: Matrix | None = None
@@ -173,7 +119,7 @@ class Gmres:
             now, remaining = assessed(before)
             size = norms(remaining.ravel())
             unit = jnp.where(now.going, remaining / size, 0)
-            run = _long_cycle if self.is_long else _one_cycle
+            run = long_cycle if self.is_long else _one_cycle
             steps = partial(run, operator, unit, 0.5 * self.tol / now.residual, self.restart)
             step = lax.cond(anywhere_in_batch(now.going), steps, lambda: unit)
             return now._replace(x=jnp.where(now.going, now.x + size * step, now.x))

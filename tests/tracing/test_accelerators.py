@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmet as jm
-from jaxmet.linalg.gmres import _long_cycle
+from jaxmet.linalg.long_cycle import long_cycle
 from jaxmet.linalg.tridiagonal import _as_batch, _by_thomas
 from jaxmet.simulation.paths import lanes_on
 from jaxmet.tracing.stages import stage
@@ -29,7 +29,7 @@ def test_the_points_of_a_batch_take_their_gmres_steps_together_and_stay_apart(un
     b = unit * RANDOM.normal(size=(5, 30))
     b /= np.linalg.norm(b, axis=1, keepdims=True)
     b[3] = 0
-    cycle = jax.vmap(lambda matrix, b: _long_cycle(lambda v: matrix @ v, b, 1e-12, 40))
+    cycle = jax.vmap(lambda matrix, b: long_cycle(lambda v: matrix @ v, b, 1e-12, 40))
     exact = np.linalg.solve(matrices[:4], b[:4, :, None])[..., 0]
     assert_allclose(jax.jit(cycle)(matrices, b)[:4], exact, atol=1e-11)
 
@@ -67,11 +67,7 @@ def test_the_benchmark_for_gpus_runs_anywhere(tmp_path):
     subprocess.run([sys.executable, script, "--quick", "--output", output], check=True)
     rows = json.loads(output.read_text(encoding="utf-8"))
     assert {"checks", "sweeps", "peers"} <= {row["part"] for row in rows}
-    assert (
-        max(
-            row["error"]
-            for row in rows
-            if row.get("solver", "Graded") == "Graded" and "error" in row
-        )
-        < 1e-5
-    )
+    errors = [
+        row["error"] for row in rows if row["part"] == "checks" or row.get("solver") == "Graded"
+    ]
+    assert len(errors) == 3 and max(errors) < 1e-5
