@@ -46,8 +46,8 @@ ENVIRONMENT = {
 GROUPS = {
     "commands": "asking checked cli fit_command paper pieces released sweep sweeping",
     "forcing": "forced_paths forcing moving_walls time_in_formulas",
-    "interval": "between_nodes brownian_limit exteriors functions interval laws_by_name "
-    "other_laws questions tolerance",
+    "interval": "between_nodes brownian_limit defaults exteriors functions interval "
+    "laws_by_name other_laws questions tolerance",
     "unbounded": "degenerate_walls densities far growth payoffs unbounded",
 }
 GROUP_OF = {f"test_{name}": group for group, names in GROUPS.items() for name in names.split()}

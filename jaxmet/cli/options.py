@@ -166,7 +166,7 @@ _OPTIONS = [
     click.option(
         "--method",
         type=_choice("toeplitz", "graded"),
-        help="[default: toeplitz, where it applies; graded in a fit]",
+        help="[default: graded on an interval or a ball, else toeplitz]",
     ),
     click.option("--n", "-n", "n", type=int, help="Cells (toeplitz) or nodes (graded) per axis."),
     click.option(

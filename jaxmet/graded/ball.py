@@ -31,7 +31,7 @@ from jaxmet.linalg.implicit import LinearSystem
 from jaxmet.linalg.lu import Rates, dense_inverse, dense_system, without_diagonal
 from jaxmet.mesh.averages import with_averages
 from jaxmet.mesh.foci import Foci
-from jaxmet.mesh.lines import at_any_shape
+from jaxmet.mesh.lines import at_any_shape, only
 from jaxmet.mesh.plan import plan
 from jaxmet.mesh.survey import Surveyed
 from jaxmet.model.interpolation import AxisRule, at_nodes
@@ -40,7 +40,15 @@ from jaxmet.special.arrays import sphere_area
 from jaxmet.special.stencils import BIASED, basis
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.stages import stage
-from jaxmet.tracing.values import Numbers, array_module, concrete, possibly, surely
+from jaxmet.tracing.values import (
+    Numbers,
+    array_module,
+    concrete,
+    is_known,
+    possibly,
+    surely,
+    with_known_values,
+)
 
 _PARTS = 128  # points in each cell at which functions are sampled
 _SIZES = Sizes("ball", 64, 256, (64, 96, 144, 216), {1e-5: 64, 1e-7: 96, 1e-9: 144, 0: 216})
@@ -54,12 +62,27 @@ def _starts_at_centre(problem: Problem) -> Numbers:
 
 def _asymmetry(problem: Problem) -> str | None:
     """Return the message for functions that are known not to depend on r alone; else None."""
-    radii = problem.domain.sides[0].b * np.linspace(0.01, 0.99, 50)
     try:
-        problem.sample_radius(radii, Checks())
+        _probed(problem)
     except NotRadial as error:
         return str(error)
     return None
+
+
+def _probed(problem: Problem) -> Samples:
+    """Sample along a radius, and raise `NotRadial` if another is known to differ."""
+    radii = problem.domain.sides[0].b * np.linspace(0.01, 0.99, 50)
+    return with_known_values(lambda r: problem.sample_radius(r, Checks()), radii)
+
+
+def is_surely_radial(problem: Problem) -> bool:
+    """Return whether each function or matrix is known to depend on r alone, also if traced."""
+    fields = problem.functions.items()
+    free = [x for x, f in fields if callable(f) or isinstance(f, list | tuple) or np.ndim(f)]
+    try:
+        return not free or is_known(_probed(only(problem, free)))
+    except NotRadial:
+        return False
 
 
 @pytree

@@ -25,7 +25,8 @@ def mean_exit_time(
     Args:
         sde: the system, an `SDE`.
         domain: an `Interval`, `Box`, `Ball`, `Region` or `Basin`.
-        method: `Toeplitz(n)` or `Graded(n)`. The default is `Toeplitz()` wherever it applies.
+        method: `Toeplitz(n)` or `Graded(n)`. It is solved once. By default an interval and a ball
+            get `Graded`, other domains `Toeplitz`, and the grid is refined if the error is large.
         tol: refine until `error <= tol`, with the most accurate method unless one is given.
             Under `jit` or `vmap` the size follows from `tol`, and a point that misses it is NaN.
 

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxmet.graded.ball import is_surely_radial
 from jaxmet.graded.method import Graded
 from jaxmet.inputs.checks import Checks, warn
 from jaxmet.inputs.terms import term
@@ -43,6 +45,10 @@ _SWEEP_EXCESS = 3.0  # the assumed ratio of error to `tol` at a sweep's failed p
 LEAST_TOL = 1e-14
 TRY_SIMULATE = " For this problem, simulate gives exit positions and times."
 _LOOSE_TOL = 1e-4  # from this `tol` upwards, Toeplitz is tried where Graded falls short
+# A call with neither a method nor `tol` refines until its error is at most this, where a finer grid
+# is cheap. In the plane it refines at most so many times, and only to avoid the warning.
+_DEFAULT_AIM, _MOST_IN_PLANE = 1e-3, 2
+_DOUBLING = 1.5  # a ratio of error to goal for which `Toeplitz` takes twice the cells
 
 
 def candidates(problem: Problem, method: Any, by_accuracy: bool) -> list[Method]:
@@ -143,6 +149,44 @@ def refine(solve: Callable[[Job], Result], job: Job, others: list[Method], tol: 
     raise RuntimeError(f"Cannot meet {term('tol={:g}', tol)}. {reached}: {obstacle}.")
 
 
+def _by_default(solve: Callable[[Job], Result], job: Job) -> Result:
+    """Refine from the default size until the error is small, and return the best answer.
+
+    A sweep takes one of these sizes at each attempt. Other traced code has only the first, and
+    nobody to warn, so a large error makes it NaN.
+    """
+    problem, sizes = job.problem, [job.method]
+    is_cheap = isinstance(job.method, Graded) and problem.domain.reduced_dim == 1
+    aim = _DEFAULT_AIM if is_cheap else WARNING_LEVEL
+    while is_cheap or len(sizes) <= _MOST_IN_PLANE:
+        if (finer := sizes[-1].finer(problem, _DOUBLING)) is None:
+            break
+        sizes.append(finer)
+
+    def in_one_try() -> Result:
+        if (number := attempt()) is None:
+            return solve(job._replace(traced_tol=TracedTol(WARNING_LEVEL)))
+        method, *later = sizes[min(number, len(sizes) - 1) :]
+        return solve(job._replace(method=method, traced_tol=TracedTol(None, bool(later), aim)))
+
+    if not (is_concrete(problem) and is_known(job.question)):
+        return in_one_try()
+    tries: list[tuple[float, Result, Job]] = []
+    for method in sizes:
+        solution = solve(job := job._replace(method=method))
+        if not is_known(solution.error):  # an exterior closes over a traced number
+            return in_one_try()
+        _refuse_divergence(solution, job.question.explanations(problem))
+        error = float(concrete(solution.error)) if solution.converged else np.inf
+        tries.append((error, solution, job))
+        is_unsolved = not concrete(solution.residual) <= ACCEPTED_RESIDUAL
+        if error <= aim or (is_unsolved and len(tries) > 1):  # the grid is not the cause
+            break
+    _, solution, job = min(tries, key=itemgetter(0))
+    _raise_or_warn(solution, job)
+    return solution
+
+
 @broadcasting
 @rare_collections()
 def answer_by(
@@ -155,7 +199,7 @@ def answer_by(
 ) -> Result:
     """Answer a question about a problem. Every public solver ends here.
 
-    With `tol`, it meets that or fails. Without, it solves once, and warns if the error is large.
+    With `tol`, it meets that or fails. Without, it warns if the error is large.
     """
     problem = with_forcing(problem, checks)
     if problem.forcing is not None and not question.takes_forcing:
@@ -191,8 +235,10 @@ def _answer(
     question.check(problem, checks)
     question = question.fitted(problem)
     tol = None if tol is None else _checked_tol(tol, checks)
-    best, *others = candidates(problem, method, _is_for_graded(problem, tol))
+    best, *others = candidates(problem, method, method is None and _is_for_graded(problem, tol))
     job = Job(problem, question, best, checks)
+    if tol is None and method is None:
+        return _by_default(solve, job)
     if tol is None:
         solution = solve(job)
         if is_known((solution.converged, solution.error)):
@@ -205,7 +251,8 @@ def _answer(
 def _is_for_graded(problem: Problem, tol: float | None) -> bool:
     """Return whether `Graded` goes first, if the user has named no method."""
     if tol is None:  # under forcing, only a dense matrix gives all times in one pass
-        return problem.forcing is not None and problem.domain.reduced_dim == 1
+        is_disk = problem.domain.is_radial and problem.dim == 2 and problem.forcing is None
+        return is_surely_radial(problem) if is_disk else problem.domain.reduced_dim == 1
     return tol < _LOOSE_TOL or not problem.is_isotropic_on_box
 
 

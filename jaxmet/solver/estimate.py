@@ -300,7 +300,8 @@ def assess(
             gaps=gaps,
             trusted=trusted_ranges(unmoved[1], gaps, jnp.maximum(3 * error, far_tol)),
             skips_fronts=skips_fronts,
-            is_enforced=criteria.tol is not None or domain.has_weight,
+            is_enforced=(criteria.tol is not None and criteria.aim is not None)
+            or domain.has_weight,
         )
     evaluator = Evaluator(
         interpolant=interpolant,

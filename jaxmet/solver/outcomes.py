@@ -73,6 +73,7 @@ class SolveInfo(NamedTuple):
     grid: str  # the method and its size
     can_refine: bool
     checks: tuple[str, ...]  # the message of each traced check
+    aim: float = float("inf")  # a larger error is worth another try, although it is no failure
 
     def cause(self, outcome: int) -> str:
         """Return why a point has failed with this outcome at its last try."""

@@ -52,10 +52,11 @@ _zero_depending_on = stage(zero_depending_on)
 
 
 class TracedTol(NamedTuple):
-    """In traced code, an answer whose error is above `tol` has failed."""
+    """What traced code, which solves only once, does about the error."""
 
-    tol: float
-    can_refine: bool  # whether a sweep has a finer grid to try
+    tol: float | None  # above this the answer has failed
+    can_refine: bool = False  # whether a sweep has a finer grid to try
+    aim: float = np.inf  # above this a sweep tries that grid, although the answer stands
 
 
 class Job(NamedTuple):
@@ -66,7 +67,7 @@ class Job(NamedTuple):
     method: Method
     checks: Checks
     tol: float | None = None
-    traced_tol: TracedTol | None = None
+    traced_tol: TracedTol = TracedTol(None)
 
     @property
     def provenance(self) -> Provenance:
@@ -98,7 +99,7 @@ def run(job: Job, judge: Judge[AnyJudged]) -> tuple[AnyJudged, Inputs]:
             valid=checks.valid,
             passed=checks.passed,
             estimator=method.estimator(problem),
-            tol=None if traced_tol is None else np.array(traced_tol.tol),
+            tol=None if traced_tol.tol is None else np.array(traced_tol.tol),
             unresolved=over_time or unresolved or nothing_unresolved(grids[0]),
             aim=None if tol is None or problem.domain.is_bounded else np.array(tol),
         )
@@ -120,10 +121,11 @@ def run(job: Job, judge: Judge[AnyJudged]) -> tuple[AnyJudged, Inputs]:
     if attempt() is not None:
         info = SolveInfo(
             explanations=question.explanations(problem),
-            tol=traced_tol and traced_tol.tol,
+            tol=traced_tol.tol,
             grid=str(job.provenance),
-            can_refine=traced_tol is not None and traced_tol.can_refine,
+            can_refine=traced_tol.can_refine,
             checks=tuple(checks.messages),
+            aim=traced_tol.aim,
         )
         judged = announced(judged, info, problem.noise.alphas_with_pole)
     return judged, Inputs(grids, sampled, marching)

@@ -65,18 +65,29 @@ class Table:
 
     def record(self, batch: Batch, solves: list[SolveInfo]) -> None:
         """Store a batch's results, and what became of each of its solves."""
-        points, count = batch.points, len(self.results)
+        count = len(self.results)
+        statuses = [
+            Status.read(packed.reshape(len(batch.points), -1, packed.shape[-1]))
+            for packed in batch.results[count:]
+        ]
+        # A point that has an answer keeps it, if a finer grid gives none.
+        has_failed = np.zeros(len(batch.points), bool)
+        for status in statuses:
+            has_failed |= (np.asarray(status.outcome) != Outcome.SOLVED).any(1)
+        had_answer = self.again[batch.points] & (self.outcome[batch.points] == Outcome.SOLVED)
+        self.again[batch.points], is_taken = False, ~(has_failed & had_answer)
+        points = batch.points[is_taken]
         for result, values in zip(self.results, batch.results):
-            np.asarray(result.values)[points] = values
+            np.asarray(result.values)[points] = values[is_taken]
         previous = self.outcome[points]
-        self.cause[points], self.outcome[points] = 0, Outcome.SOLVED
-        self.again[points], self.rough[points] = False, False
-        for number, (info, packed) in enumerate(zip(solves, batch.results[count:])):
-            status = Status.read(packed.reshape(len(points), -1, packed.shape[-1]))
-            self._record_outcomes(points, np.asarray(status.outcome), info, previous)
-            large = (status.outcome == Outcome.SOLVED) & (status.error > WARNING_LEVEL)
-            self.rough[points] |= large.any(1) & (info.tol is None)
-            sides = np.array([(status.alphas < 1).any(0), (status.alphas > 1).any(0)])
+        self.cause[points], self.outcome[points], self.rough[points] = 0, Outcome.SOLVED, False
+        for number, (info, whole) in enumerate(zip(solves, statuses)):
+            outcome, error, alphas = (np.asarray(part)[is_taken] for part in whole)
+            self._record_outcomes(points, outcome, info, previous)
+            largest = np.where(outcome == Outcome.SOLVED, error, 0).max(1)
+            self.rough[points] |= (largest > WARNING_LEVEL) & (info.tol is None)
+            self.again[points] |= (largest > info.aim) & info.can_refine
+            sides = np.array([(alphas < 1).any(0), (alphas > 1).any(0)])
             self._sides[number] = sides | self._sides.get(number, False)
             self.crosses_pole |= bool(self._sides[number].all(0).any())
 

@@ -1,0 +1,74 @@
+"""A call with neither a method nor `tol` is right, refines by itself, or says that it is not."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+from support import UNIT, getoor, stable
+
+import jaxmet as jm
+from jaxmet.graded.ball import is_surely_radial
+from jaxmet.inputs.checks import Checks
+from jaxmet.model.problem import checked_problem
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_next_to_a_wall(sign):
+    def mirrored(a, b):
+        return jm.Interval(*sorted((sign * a, sign * b)))
+
+    against = jm.escape_probability(jm.SDE(None, sign, 1e-4), mirrored(0, 1), mirrored(-np.inf, 0))
+    assert_allclose(against(sign * 2e-4), np.exp(-4), 1e-3)
+    met = jm.mean_exit_time(jm.SDE(jm.Stable(0.5)), UNIT)
+    assert_allclose(met(sign * 0.9999), getoor(0.5, 0.9999), 1e-3)
+    claims = jm.SDE(jm.Kou(1, (1 - sign) / 2, 1, 1), sign * 1.2)
+    assert_allclose(jm.mean_exit_time(claims, mirrored(0, 2000))(sign * 0.1), 1799.81, 1e-3)
+
+
+def test_a_narrow_source():
+    u = jm.solve(jm.SDE(None, 0, 1), UNIT, source=norm(0.3137, 1e-3).pdf)
+    assert_allclose(u(0), 1 - 0.3137, 1e-3)
+
+
+def test_slopes_that_a_uniform_grid_misses():
+    def met(point):
+        alpha, lam, diffusion, x = point
+        return jm.mean_exit_time(jm.SDE(stable(alpha, lam), 0, diffusion), UNIT)(x)
+
+    assert_allclose(jax.grad(met)(np.array([1.5, 1000, 0, 0.3]))[1], 0.013562, 1e-3)
+    assert_allclose(jax.grad(met)(np.array([1.1, 0, 0, 0]))[2], -1.99, atol=5e-3)
+
+
+def test_weak_noise_under_jit():
+    def met(lam):
+        return jm.mean_exit_time(jm.SDE(stable(0.5, lam, 1e-3), lambda x: x), UNIT)(0.3)
+
+    assert_allclose(jax.jit(jax.grad(met))(1.0), -5.10e-5, 1e-3)
+
+
+def waves(diffusion, k=100):
+    """d·u″/2 = −k²·cos(kx), for which the first grid has too few nodes."""
+    return jm.solve(jm.SDE(None, 0, diffusion), UNIT, source=lambda x: k**2 * np.cos(k * x))(0)
+
+
+def test_a_plain_call_and_a_sweep_refine_and_other_traced_code_is_nan():
+    exact = 2 * (1 - np.cos(100))
+    assert_allclose(waves(1), exact, 1e-3)
+    assert_allclose(jm.sweep(waves, diffusion=[1, 2]), [exact, exact / 2], 1e-3)
+    assert np.isnan(jax.vmap(waves)(np.ones(1))).all()
+
+
+def test_a_disk_gets_graded_only_if_all_is_known_to_be_radial():
+    problem = checked_problem(jm.SDE(jm.Isotropic(1.5)), jm.Ball(), Checks())
+
+    def verdicts(c):
+        radial = c, jm.Radial(lambda r: c * r), lambda x, y: jnp.hypot(x, y)
+        others = lambda x, y: jnp.cos(x), lambda x, y: c * x
+        found = [is_surely_radial(replace(problem, source=f)) for f in (*radial, *others)]
+        assert found == [True] * 3 + [False] * 2
+
+    jax.eval_shape(verdicts, 1.0)
