@@ -8,6 +8,7 @@ from types import FunctionType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmet.special.arrays import distance_from_origin
@@ -202,7 +203,8 @@ def _looped(function: Function, points: Points) -> list[Unchecked]:
 
 def _mapped(function: Function, points: Points) -> Unchecked:
     """Evaluate a function of one point at all points by `vmap`."""
-    values = jax.vmap(function, out_axes=-1)(*(x.ravel() for x in points))
+    # Under `jit`, a `custom_jvp` such as `relu` fails on a NumPy array that `vmap` has wrapped.
+    values = jax.vmap(function, out_axes=-1)(*(jnp.asarray(x.ravel()) for x in points))
     return jax.tree.map(lambda part: _shaped(part, points), values)
 
 
