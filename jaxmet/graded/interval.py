@@ -42,13 +42,14 @@ class IntervalOperator(ProductOperator):
     matrix: Numbers  # L, with a column for each wall
     killing: Numbers
     clusters: tuple[Cluster, ...]
+    order: Numbers | None  # of elimination
 
     @property
     def _loss(self) -> Numbers:
         return self.matrix[:, 0] + self.matrix[:, -1] + self.killing
 
     def system(self, shift: Array | float) -> LinearSystem:
-        return dense_system(self.matrix[:, 1:-1], self._loss + shift, self.clusters)
+        return dense_system(self.matrix[:, 1:-1], self._loss + shift, self.clusters, self.order)
 
     def resolvent(self, shift: Array) -> Array:
         return dense_inverse(self.matrix[:, 1:-1], self._loss + shift, self.clusters)
@@ -74,6 +75,13 @@ def _clusters(axis: Axis) -> tuple[Cluster, ...]:
     left = Cluster(np.arange(n) == 0, first_half, 2 * axis.nodes.left)
     right = Cluster(np.arange(n) == n - 1, ~first_half, 2 * axis.nodes.right)
     return (left,) * axis.spacing.reflects.left + (right,) * axis.spacing.reflects.right
+
+
+def _outwards(axis: Axis) -> np.ndarray | None:
+    """Return the nodes from the wall or the centre towards infinity, where u may be huge."""
+    nodes, (left, right) = np.arange(axis.spacing.n), axis.spacing.infinite
+    origin = nodes[-1] * left / (1 + right)
+    return np.argsort(abs(nodes - origin), kind="stable") if left or right else None
 
 
 @pytree
@@ -118,6 +126,7 @@ class IntervalGrid(ProductGrid):
             matrix=line.matrix,
             killing=line.killing,
             clusters=_clusters(axis),
+            order=_outwards(axis),
         )
 
     @stage

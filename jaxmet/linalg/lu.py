@@ -95,6 +95,7 @@ class LU:
     places: Array  # its inverse
     rounding: Array  # a bound on the relative error of a solve
     clusters: tuple[Cluster, ...] = ()
+    order: Array | None = None  # of the rows, if it is not their own
 
     def __call__(self, b: Array, transposed: bool = False) -> Array:
         """Solve without refinement. The result is NaN if rounding leaves no digit."""
@@ -102,7 +103,9 @@ class LU:
             for cluster in self.clusters:
                 b = jnp.where(cluster.anchor, jnp.where(cluster.members, b, 0).sum(), b)
             x = _SUBSTITUTE[True](self.factors, b[self.permutation])
+            x = x if self.order is None else x[_inverse_of(self.order)]
         else:
+            b = b if self.order is None else b[self.order]
             x = _SUBSTITUTE[False](self.factors, b)[self.places]
             for cluster in self.clusters:
                 common = jnp.where(cluster.anchor, x, 0).sum()
@@ -150,27 +153,33 @@ _REFINED = {
 }
 
 
+def _inverse_of(permutation: Array) -> Array:
+    rows = jnp.arange(len(permutation), dtype=permutation.dtype)
+    return jnp.zeros_like(rows).at[permutation].set(rows, unique_indices=True)
+
+
 @looped_on_cpu
-def _factored(entries: Array, clusters: tuple[Cluster, ...]) -> LU:
+def _factored(entries: Array, clusters: tuple[Cluster, ...], order: Array | None) -> LU:
     """Factor the transpose, and bound the error that rounding causes in a solve."""
-    packed, _, permutation = lax.linalg.lu(entries.T)
+    ordered = entries if order is None else entries[order][:, order]
+    packed, _, permutation = lax.linalg.lu(ordered.T)
+    permutation = permutation if order is None else jnp.asarray(order)[permutation]
     # A row's largest entry is on the diagonal or next to it.
     flat, stride = abs(entries.ravel()), len(entries) + 1
     above, below = jnp.pad(flat[1::stride], (0, 1)), jnp.pad(flat[stride - 1 :: stride], (1, 0))
     sizes = jnp.maximum(flat[::stride], jnp.maximum(above, below))
     for cluster in clusters:
         sizes *= jnp.where(cluster.members, cluster.departure, 1)
-    rows = jnp.arange(len(entries), dtype=permutation.dtype)
-    places = jnp.zeros_like(rows).at[permutation].set(rows, unique_indices=True)
-    without_bound = LU(packed.T.ravel(), permutation, places, jnp.zeros(()), clusters)
+    places = _inverse_of(permutation)
+    without_bound = LU(packed.T.ravel(), permutation, places, jnp.zeros(()), clusters, order)
     rounding = rounding_bound(without_bound, sizes.astype(entries.dtype))
     return replace(without_bound, rounding=rounding, clusters=())
 
 
-def factor(entries: Array, clusters: tuple[Cluster, ...] = ()) -> LU:
+def factor(entries: Array, clusters: tuple[Cluster, ...] = (), order: Numbers | None = None) -> LU:
     """Factor a matrix. With clusters, `entries` acts on their anchors and differences."""
     entries, clusters = lax.stop_gradient((entries, clusters))
-    return replace(_factored(entries, clusters), clusters=clusters)
+    return replace(_factored(entries, clusters, order), clusters=clusters)
 
 
 def without_diagonal(rates: Numbers, loss: Numbers) -> Rates:
@@ -198,10 +207,14 @@ def dense_inverse(rates: Numbers, loss: Numbers, clusters: tuple[Cluster, ...] =
     return inverse
 
 
-def dense_system(rates: Numbers, loss: Numbers, clusters: tuple[Cluster, ...] = ()) -> LinearSystem:
+def dense_system(
+    rates: Numbers, loss: Numbers, clusters: tuple[Cluster, ...] = (), order: Numbers | None = None
+) -> LinearSystem:
     """Return the factored system of a matrix of `Rates`, whose diagonal is ignored.
 
-    Refinement leaves no rounding beyond the residual.
+    Refinement leaves no rounding beyond the residual. The unknowns are eliminated in the given
+    `order`, in which any huge ones must come last: pivoting may put an unknown off again and again,
+    and its rounding then enters every equation on the way.
     """
     matrix = without_diagonal(rates, loss)
-    return LinearSystem(matrix, factor(_entries(matrix, clusters), clusters), jnp.zeros(()))
+    return LinearSystem(matrix, factor(_entries(matrix, clusters), clusters, order), jnp.zeros(()))
