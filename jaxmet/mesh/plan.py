@@ -161,8 +161,10 @@ def _needed(found: Foci, given: Foci, side: Side, room: int) -> Foci:
     width = side.length * 2 ** xp.floor(xp.log2(width / side.length) + 1e-3)
     found = found._replace(width=width)
     is_active = found.is_active & xp.isfinite(found.position + width) & (width <= unit)
-    # Of equal widths the left one goes first, since the order of the list may depend on rounding.
-    order = xp.argsort(xp.argsort(found.position, stable=True), stable=True)
+    # The order of the list may depend on rounding. So of equal widths the left one goes first, or
+    # on a half-line the one nearer to the wall.
+    along = found.position * (sum(side.infinite_directions) or 1)
+    order = xp.argsort(xp.argsort(along, stable=True), stable=True)
     apart = magnitude(found.position[:, None] - found.position)
     is_before = (width < width[:, None]) | ((width == width[:, None]) & (order < order[:, None]))
     # An even core serves only what is about as wide as itself.

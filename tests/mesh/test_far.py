@@ -91,6 +91,15 @@ def test_a_slow_zone():
     assert jm.mean_exit_time(sde, HALF_LINE)(200) == pytest.approx(exact, 1e-6)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_slow_zone_on_either_half_line(sign):
+    """u′ relaxes from 1 towards 4 at the rate 2.5 within the zone, and back at the rate 10."""
+    sde = jm.SDE(None, lambda x: -sign * np.where(abs(sign * x - 30) < 2, 0.25, 1), 0.2)
+    found = jm.mean_exit_time(sde, jm.Interval(*sorted((0, sign * np.inf))))
+    exact = 72 + 3 * np.expm1(-10) * (1 / 2.5 - 1 / 10)
+    assert_allclose(found(sign * np.array([1e-3, 60])), [1e-3, exact], 1e-6)
+
+
 def test_a_start_with_two_distant_bumps():
     start, x = lambda x: norm.pdf(x, 0, 0.3) + norm.pdf(x, 300, 0.3), np.array([0, 1, 299, 300])
     exact = (norm.pdf(x, 0, 1.09**0.5) + norm.pdf(x, 300, 1.09**0.5)) / 2
