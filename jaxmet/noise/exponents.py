@@ -4,6 +4,8 @@
 the decay rate of a tail gives ∞.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,11 +14,13 @@ from numpy.polynomial import legendre
 from scipy.special import zeta
 
 from jaxmet.noise.measure import SIDES
+from jaxmet.noise.outline import ending_of
 from jaxmet.noise.tabulated import TabulatedMeasure
 from jaxmet.noise.tabulation import END
 from jaxmet.noise.tempered import TemperedMeasure
 from jaxmet.special.arrays import horner
 from jaxmet.special.tails import exprel
+from jaxmet.tracing.arrays import joined
 from jaxmet.tracing.derivatives import infinite_slope
 from jaxmet.tracing.stages import stage
 from jaxmet.tracing.values import Numbers
@@ -29,6 +33,14 @@ _DEGREES = 16  # of that polynomial; also the most radians in half a piece for t
 _TO_LEGENDRE = (_WEIGHTS[:, None] * legendre.legvander(_NODES, _DEGREES - 1)) * (
     np.arange(16) + 0.5
 )
+_LARGEST_EXPONENT = np.log(np.finfo(float).max)
+# The next three are in units of the table's longest jump Y. Unless e^(sY) overflows, e^(sy) changes
+# by at most e⁶ between two of the even cuts.
+_EVEN_CUTS = (np.arange(128) + 0.5) / 128
+_FAR_CUTS = 1 + np.r_[0, np.geomspace(1e-3, 1e12, 127)]
+_FITTED = np.array([0.7, 0.8, 0.9, 0.999])  # the lengths from which a tail is continued
+_LEAST_BEND = 1.0  # e-folds; a Gaussian has hundreds, and a factor such as 1 + 1/y has 0.01
+_RATE_SLACK = 1e-7  # a fitted rate of decay is known this well
 
 
 def infinite_unless(exists: Numbers, values: Numbers) -> Array:
@@ -92,31 +104,92 @@ def _fourier_integrals(values: Array, omega: Array) -> Array:
     return 2 * ((values @ _TO_LEGENDRE) * jnp.stack(bessels, -1)) @ 1j ** np.arange(_DEGREES)
 
 
+class _Tail(NamedTuple):
+    """This tail has log g = level + shift/u + power·log u − rate·u − bend·u², on each side.
+
+    Here g = y·ν and u = y/Y, for the table's longest jump Y. Either the shift or the bend is 0.
+    """
+
+    level: Array  # −∞ if there are no such jumps
+    shift: Array
+    power: Array
+    rate: Array
+    bend: Array
+
+
+def _continued(jumps: TabulatedMeasure) -> tuple[Array, _Tail]:
+    """Return Y, and the tail that continues a density from where it underflows.
+
+    A tail that falls more slowly than any exponential gets the rate 0, and a bounded one ∞.
+    """
+    panels = jumps.table.panels
+    ending = ending_of(panels, jumps.outline.log_crossing)
+    t = lax.stop_gradient(ending.t)[:, None] + np.log(_FITTED)
+    log_g = panels.log_at(panels.panel_of(t) + np.array([[0], [panels.count]]), t)
+    log_g = jnp.where(ending.underflows[:, None] & (log_g > -np.inf), log_g, 0)
+    basis = np.stack([np.ones(4), 1 / _FITTED, np.log(_FITTED), -_FITTED, -(_FITTED**2)])
+    bent, straight = (log_g @ np.linalg.pinv(basis * (np.arange(5) != k)[:, None]) for k in (1, 4))
+    level, shift, power, rate, bend = jnp.where(bent[:, 4:] > _LEAST_BEND, bent, straight).T
+    bend = jnp.where(bent[:, 4] > _LEAST_BEND, bend, 0)
+    is_heavy = (panels.is_log[:, -1] > 0) | (bent[:, 4] < -_LEAST_BEND)
+    is_heavy |= ending.underflows & (bend == 0) & (rate <= 0)
+    rate = jnp.where(is_heavy, 0, jnp.where(ending.underflows, rate, np.inf))
+    level = jnp.where(ending.underflows & ~is_heavy, level, -np.inf)
+    return jnp.exp(lax.stop_gradient(ending.t)), _Tail(level, shift, power, rate, bend)
+
+
+def _pieces(edges: Array) -> tuple[Array, Array, Array]:
+    """Return the middles and half-widths of the pieces between edges, and their Gauss nodes."""
+    middle, half = (edges[:, 1:] + edges[:, :-1]) / 2, jnp.diff(edges) / 2
+    return middle, half, middle[..., None] + half[..., None] * _NODES
+
+
 @stage
 def exponent_of_table(jumps: TabulatedMeasure, s: Numbers) -> Array:
     """Return s·velocity(1) + ∫ (e^(sy) − 1 − sy·1{|y| < 1})·ν, for an unscaled, untilted table.
 
-    Each panel of the table is cut into pieces, and arrays are over (side, panel, piece, node). Of
-    the jumps shorter than the table only the variance counts, and of the longer ones the rate.
+    The table's panels and the tail beyond them are cut into pieces, and arrays are over (side,
+    piece, node). Of the jumps shorter than the table only the variance counts, and of a power tail
+    the rate.
     """
-    panels = jumps.table.panels
+    panels, (reach, tail) = jumps.table.panels, _continued(jumps)
     lower, upper = panels.lower[:, 1:-1, None], panels.upper[:, 1:-1, None]
-    edges = jnp.exp(lower + (upper - lower) * np.linspace(0, 1, _PIECES + 1))
-    middle, half = (edges[..., 1:] + edges[..., :-1]) / 2, jnp.diff(edges) / 2
-    y = middle[..., None] + half[..., None] * _NODES
-    cells = np.arange(2 * panels.count).reshape(2, -1)[:, 1:-1, None, None]
-    factor = jumps.copies.weight[:, None, None, None] * half[..., None] / y
-    masses, is_short = factor * panels.at(cells, jnp.log(y)), middle[..., None] < 1
+    cuts = jnp.exp(lower + (upper - lower) * np.arange(_PIECES) / _PIECES).reshape(2, -1)
+    even = jnp.maximum(reach[:, None] * _EVEN_CUTS, cuts[:, :1])
+    inner = _pieces(jnp.sort(jnp.concatenate([cuts, even, jnp.exp(upper[:, -1])], 1)))
+    outer = _pieces(reach[:, None] * _FAR_CUTS)
+    cells = panels.panel_of(jnp.log(inner[0])).clip(1, panels.count - 2)
+    cells = cells + np.array([[0], [panels.count]])
+    in_table = panels.log_at(cells[..., None], jnp.log(inner[2]))
+    u = outer[2] / reach[:, None, None]
+    level, shift, power, _, bend = (part[:, None, None] for part in tail)
+    untempered = level + shift / u + power * jnp.log(u) - bend * u**2
+
+    middle, half, y = joined([inner, outer], 1)
+    factor, is_short = jumps.copies.weight[:, None, None] * half[..., None], middle[..., None] < 1
     shortest = jumps.sides().second_moment(np.exp(np.full(2, -END))).sum()
     longest = jumps.sides().tail(np.exp(np.full(2, END))).sum()
     velocity = jumps.velocity(np.ones(()))
 
+    def log_density(tilts: Array) -> Array:
+        """Return log(e^(tilt·y)·ν). In the tail the two rates are subtracted first."""
+        excess = jnp.where(tail.level > -np.inf, tilts * reach - tail.rate, 0)
+        excess = jnp.where(tail.bend > 0, excess, jnp.minimum(excess, 0))[:, None, None]
+        parts = in_table + tilts[:, None, None] * inner[2], untempered + excess * u
+        return joined(parts, 1) - jnp.log(y)
+
+    masses = factor * jnp.exp(log_density(jnp.zeros(2)))
+    # At the tail's own rate, the integral exists if g falls as a power.
+    limit = tail.rate * (1 + jnp.where(tail.power < -1e-6, _RATE_SLACK, -_RATE_SLACK))
+
     def at(s: Array) -> Array:
         """Return it for one s, by Filon's rule where e^(sy) oscillates fast, else by Gauss's."""
-        exists = (SIDES * s.real <= jumps.decay_rates) | ~jumps.has_jumps
-        signed_s = (SIDES * s)[:, None, None]
-        tilt = jnp.minimum(signed_s.real, jumps.decay_rates[:, None, None])[..., None]
-        tilted, x = factor * panels.at(cells, jnp.log(y), tilt), signed_s[..., None] * y
+        tilts = SIDES * s.real
+        exists = (tilts * reach <= limit) | (tail.bend > 0)
+        exponents = log_density(exists * tilts)
+        exists &= exponents.max((1, 2)) < _LARGEST_EXPONENT
+        tilted = factor * jnp.exp(jnp.where(exists[:, None, None], exponents, -np.inf))
+        omega, x = (SIDES * s.imag)[:, None], (SIDES * s)[:, None, None] * y
         is_small = abs(x) < 0.1
         series = horner(1 / np.cumprod(np.arange(2.0, 12)), is_small * x) * (is_small * x) ** 2
         compensator = masses * (1 + is_short * x)
@@ -124,10 +197,10 @@ def exponent_of_table(jumps: TabulatedMeasure, s: Numbers) -> Array:
             is_small, masses * (series + ~is_short * x), tilted * jnp.exp(1j * x.imag)
         )
         by_gauss = (terms - ~is_small * compensator) @ _WEIGHTS
-        is_fast = abs(signed_s.imag * half) > _DEGREES
-        waves = _fourier_integrals(tilted, jnp.where(is_fast, signed_s.imag * half, _DEGREES))
-        by_filon = waves * jnp.exp(1j * signed_s.imag * middle) - compensator @ _WEIGHTS
+        is_fast = abs(omega * half) > _DEGREES
+        waves = _fourier_integrals(tilted, jnp.where(is_fast, omega * half, _DEGREES))
+        by_filon = waves * jnp.exp(1j * omega * middle) - compensator @ _WEIGHTS
         total = jnp.where(is_fast, by_filon, by_gauss).sum() + s * velocity + s**2 / 2 * shortest
-        return infinite_unless(exists.all(), total - (s != 0) * longest)
+        return infinite_unless((exists | ~jumps.has_jumps).all(), total - (s != 0) * longest)
 
     return lax.map(at, jnp.ravel(s)).reshape(s.shape)

@@ -67,8 +67,16 @@ def _breaks(panels: Panels, crossing: Numbers) -> Breaks:
     return Breaks(*(xp.take_along_axis(part, kept, 1) for part in (*found[:2], strength)))
 
 
-def _decay_rates(panels: Panels, log_crossing: Numbers) -> Numbers:
-    """Return 0 for a power tail, and else how fast g has fallen by the end of its last panel."""
+class Ending(NamedTuple):
+    """On each side, this is the end of the last panel that holds any jumps."""
+
+    t: Numbers
+    depth: Numbers  # the e-folds by which g has fallen there
+    underflows: Numbers  # whether the density goes on, below the range of floats
+
+
+def ending_of(panels: Panels, log_crossing: Numbers) -> Ending:
+    """Find where a table ends, and whether the density does."""
     xp = array_module(panels, log_crossing)
     is_used = (panels.coefficients != 0).any(0) & (panels.upper > panels.lower)
     last = xp.where(is_used, np.arange(panels.count), 0).max(1).clip(0, panels.count - 2)
@@ -76,7 +84,12 @@ def _decay_rates(panels: Panels, log_crossing: Numbers) -> Numbers:
     end = panels.entry(panels.upper, cell)
     log_height = xp.log(xp.maximum(panels.at(cell, end), LEAST_RATE))
     depth = xp.take_along_axis(log_crossing, last[:, None], 1)[:, 0] - log_height
-    underflows = (depth > _UNDERFLOWS) & (panels.entry(panels.is_log, cell) > 0)
+    return Ending(end, depth, (depth > _UNDERFLOWS) & (panels.entry(panels.is_log, cell) > 0))
+
+
+def _decay_rates(panels: Panels, log_crossing: Numbers) -> Numbers:
+    """Return 0 for a power tail, and else how fast g has fallen by the end of its last panel."""
+    xp, (end, depth, underflows) = array_module(panels), ending_of(panels, log_crossing)
     rates = xp.where(underflows, depth - _SPARE_DECAY, _BOUNDED_TILT) * xp.exp(-end)
     return xp.where(panels.is_log[:, -1] > 0, 0.0, rates)
 

@@ -63,7 +63,7 @@ class Fit(NamedTuple):
 def logarithm(g: Numbers) -> Numbers:
     """Return log g, with a second derivative that does not overflow for g down to 1e-300."""
     xp, size = array_module(g), without_derivatives(g)
-    return xp.log(size) + xp.log(g / size)
+    return xp.log(size) + xp.log(g * (1 / size))
 
 
 def fit(samples: Numbers) -> Fit:
@@ -112,17 +112,21 @@ class Panels:
         """Return the entries at these cells of an array over (side, panel)."""
         return array_module(array, cell).take(array.reshape(-1), cell, mode="clip")
 
-    def at(self, cell: Numbers, t: Numbers, tilt: Numbers | None = None) -> Numbers:
-        """Return g(t)·e^(tilt·y), for values of t within the cells."""
-        xp = array_module(self, cell, t, tilt)
+    def log_at(self, cell: Numbers, t: Numbers) -> Numbers:
+        """Return log g(t), for values of t within the cells."""
+        xp = array_module(self, cell, t)
         cell = barrier(cell.astype(np.int32))  # or XLA finds the cell again for each coefficient
         x = (t - self.entry(self.middle, cell)) * self.entry(self.stretch, cell)
         polynomial = horner([self.entry(power, cell) for power in self.coefficients], x)
         is_log = self.entry(self.is_log, cell) > 0
-        # With the exponential last, XLA does not repeat the look-ups for each use of the result.
         is_positive = polynomial > _TINY
         log_value = xp.where(is_positive, xp.log(xp.where(is_positive, polynomial, 1)), -np.inf)
-        exponent = xp.where(is_log, polynomial, log_value)
+        return xp.where(is_log, polynomial, log_value)
+
+    def at(self, cell: Numbers, t: Numbers, tilt: Numbers | None = None) -> Numbers:
+        """Return g(t)·e^(tilt·y), for values of t within the cells."""
+        # With the exponential last, XLA does not repeat the look-ups for each use of the result.
+        xp, exponent = array_module(self, cell, t, tilt), self.log_at(cell, t)
         if tilt is not None:
             exponent = exponent + tilt * xp.exp(xp.minimum(t, LARGEST_EXPONENT / 4))
         return xp.exp(xp.minimum(exponent, LARGEST_EXPONENT))

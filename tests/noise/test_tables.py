@@ -143,6 +143,30 @@ def test_the_cumulant_of_a_table_equals_the_closed_form(alpha, lam):
     assert jm.cumulant(table, lam + 0.1) == jm.cumulant(exact, lam + 0.1) == np.inf
 
 
+@pytest.mark.parametrize(("a", "b"), [(-1, 1), (0, 1e-6), (-5e3, -4e3)])
+def test_bounded_jumps_have_a_cumulant_until_it_overflows(a, b):
+    uniform = jm.CompoundPoisson(1, lambda y: (y > a) * (y < b) / (b - a))
+    for points in ([31, -31], [690, -690], [100 + 300j, 600 + 1e4j, -40 + 5j]):
+        s = np.array(points) / max(-a, b)
+        exact = (np.exp(s * b) - np.exp(s * a)) / (s * (b - a)) - 1
+        assert_allclose(jm.cumulant(uniform, s), exact, 1e-9)
+    assert jm.cumulant(uniform, np.array([-800, 800]) / max(-a, b)).max() == np.inf
+
+
+@pytest.mark.parametrize("alpha", [-1.5, 0.5])
+def test_the_cumulant_of_a_table_reaches_the_rate_of_its_tail(alpha):
+    table, exact = tempered_pair(alpha, 4)
+    for points in ([3.9, 3.9999], [4.0, 4.001], [3.99 + 3j, 3.9 + 100j, 1j]):
+        assert_allclose(jm.cumulant(table, points), jm.cumulant(exact, points), 1e-6)
+
+
+def test_the_cumulant_of_tails_that_are_not_exponential():
+    normal = jm.CompoundPoisson(1, lambda y: np.exp(-(y**2) / 2) / np.sqrt(2 * np.pi))
+    assert_allclose(jm.cumulant(normal, [20.0, -35.0]), np.exp([200, 612.5]), 1e-8)
+    stretched = jm.CompoundPoisson(1, lambda y: (y > 0) * np.exp(-np.sqrt(abs(y))) / 2)
+    assert_allclose(jm.cumulant(stretched, [1e-4, -1.0]), [np.inf, -0.77282068], 1e-7)
+
+
 def test_the_cumulant_of_stable_noise_is_scipys():
     assert_allclose(jm.cumulant(jm.Stable(1.5, 0.4, 2), 1j), -(2**1.5) * (1 + 0.4j), 1e-13)
     one_sided = jm.Stable(1.5, -1)
