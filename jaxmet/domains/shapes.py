@@ -12,7 +12,7 @@ from jaxmet.inputs.checks import Checks, is_finite, real_array, real_number, who
 from jaxmet.inputs.functions import Field, Function, TimeDependent, at_points, takes, varies
 from jaxmet.inputs.terms import term
 from jaxmet.tracing.pytree import pytree, static
-from jaxmet.tracing.values import Numbers, concrete, is_infinite, with_static_infinities
+from jaxmet.tracing.values import Numbers, concrete, is_infinite, is_known, with_static_infinities
 
 MOST_DIMENSIONS = 64
 BAD_REGION = (
@@ -154,6 +154,16 @@ def end_at(end: Any, t: Numbers) -> Numbers:
     if position.shape not in ((), t.shape):
         raise ValueError(f"A moving end must be one number at each time; got {position.shape}.")
     return position + 0 * t
+
+
+def broken_wall(time: Numbers) -> str:
+    """Return the message for a moving end that jumps at this time, or is not finite."""
+    return (
+        "A moving end must be finite and must be continuous in time, but one is not"
+        + (f" near t = {float(time):.3g}" if is_known(time) else "")
+        + ". In place of a jump at the time s, move it along a straight ramp from 0.99·s to s. In "
+        "place of inf, put it just beyond where paths go."
+    )
 
 
 def at_time(shape: Any, t: Numbers) -> Any:

@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from jaxmet.domains.shapes import MovingEnds, end_at
+from jaxmet.domains.shapes import MovingEnds, broken_wall, end_at
 from jaxmet.domains.sides import Fractions
 from jaxmet.inputs.checks import Checks, real_array
 from jaxmet.inputs.functions import TimeDependent
@@ -29,6 +29,7 @@ from jaxmet.tracing.stages import jit_if_traced
 from jaxmet.tracing.values import (
     Numbers,
     array_module,
+    concrete,
     detached,
     is_traced,
     possibly,
@@ -45,7 +46,10 @@ _STRIDES = 1, 4, 16, 64  # a sixth difference is above rounding for some 40 stri
 _MOST_SWITCHES, _MOST_TRACED_SWITCHES = 512, 32
 _SHARP = 1e-7  # a feature that is narrower than this fraction of its time is a switch
 _CLOSED = 1e-9  # walls have met once the gap is this fraction of the first one
+_PARTED = 1e3  # and have parted for good once it is this many times the first one
 _OVERFLOW = 1e60
+_WINDOWS = np.outer([-1, 1], [1, 10])[..., None]  # over (before or after, narrow or wide)
+_LEAST_JUMP = 1e-3  # of the side; one slab takes a wall's smaller jump as a ramp
 _SECTIONS, _ROUNDS = np.linspace(0, 1, 33), 8
 _PHASES = np.sqrt(np.arange(2, 200) + np.pi) % 1
 _PERIOD_SLACK = 1e-6  # of a function's size; a period with seven digits passes
@@ -63,6 +67,7 @@ class TimeScan(NamedTuple):
     clock: Numbers  # the time scale that stands for the whole
     is_closed: Numbers  # whether the walls meet at the end
     is_settled: Numbers  # whether nothing changes after the end
+    first_break: Numbers  # the time at which a wall jumps or ceases to be finite, or ∞
 
 
 class _Curves(NamedTuple):
@@ -98,6 +103,13 @@ def _gap(problem: Problem, t: Numbers) -> Numbers:
     """Return the distance between the walls, over that at t = 0."""
     a, b = cast(Forcing, problem.forcing).walls_at(t, problem.domain)
     return (b - a) / problem.domain.sides[0].length
+
+
+def have_parted(problem: Problem, times: Numbers) -> Numbers:
+    """Return whether two walls have moved so far apart that paths may never reach them."""
+    if not (cast(Forcing, problem.forcing).moves_walls and problem.domain.is_bounded):
+        return np.array(False)
+    return (detached(with_known_values(partial(_gap, problem), times)) > _PARTED).all()
 
 
 def _of_walls(problem: Problem, t: Numbers) -> list[Numbers]:
@@ -240,17 +252,37 @@ def _last_change(times: Numbers, curves: _Curves) -> tuple[Numbers, Numbers]:
     return xp.where(is_settled, 1.1 * xp.where(differs, times, 0).max(), last_usable), is_settled
 
 
-def _require_continuous_walls(problem: Problem, switches: Numbers, checks: Checks) -> None:
-    """Refuse a wall that jumps at one of these times."""
-    forcing, length = cast(Forcing, problem.forcing), detached(problem.domain.sides[0].length)
-    if not (forcing.moves_walls and len(switches)):
-        return
-    around = switches * (1 + _SHARP * np.array([[-1], [1]]))
-    walls = detached(with_known_values(lambda t: forcing.walls_at(t, problem.domain), around))
-    checks.require(
-        ~(magnitude(walls[:, 1] - walls[:, 0]) > 1e-3 * length),
-        "A moving end must be continuous in time, but one jumps. Move it along a steep ramp.",
-    )
+def _first_break(problem: Problem, times: Numbers, switches: Numbers) -> Numbers:
+    """Return the first time at which a wall jumps or ceases to be finite; ∞ if there is none.
+
+    Across a window ten times as wide, a continuous wall moves farther, and one that jumps does not.
+    """
+    forcing, side = cast(Forcing, problem.forcing), detached(problem.domain.sides[0])
+    if not forcing.moves_walls:
+        return np.array(np.inf)
+
+    def walls(t: Numbers) -> Numbers:
+        return detached(with_known_values(lambda s: forcing.walls_at(s, problem.domain), t))
+
+    sizes, starts_infinite = magnitude(walls(times)), np.array(side.infinite)[:, None]
+    xp, is_finite = array_module(sizes, switches, side), sizes < np.inf
+    has_overflowed = xp.cumsum(is_finite & (sizes > _OVERFLOW), 1) > 0  # after growing steadily
+    breaks = (is_finite == starts_infinite) & ~has_overflowed
+    first = xp.where(breaks, times * ~starts_infinite, np.inf).min()
+    if len(switches) == 0:
+        return first
+    around = walls(xp.minimum(switches * (1 + _SHARP * _WINDOWS), times[-1]))
+    narrow, wide = xp.moveaxis(magnitude(around[:, 1] - around[:, 0]), 1, 0)
+    length = around[1, 0, 0] - around[0, 0, 0] if problem.domain.is_bounded else side.length
+    jumps = xp.any((narrow > wide / 2) & (narrow > _LEAST_JUMP * length), 0)
+    return xp.minimum(first, xp.where(jumps, switches, np.inf).min())
+
+
+def require_continuous_walls(scan: TimeScan, until: Numbers, checks: Checks) -> None:
+    """Refuse a wall that jumps, or is not finite, by this time."""
+    time = concrete(scan.first_break)
+    if possibly(time < np.inf):
+        checks.require(time > concrete(until), lambda: broken_wall(time))
 
 
 @np.errstate(all="ignore")
@@ -276,19 +308,23 @@ def scan_time(problem: Problem, clock: Numbers, is_open: bool, checks: Checks) -
     found = _features(mixed, times, mix(curves.values))
     is_switch = (found.strength > 0) & (found.width < _SHARP * found.position)
     switches = found.position[is_switch] if xp is np else xp.where(is_switch, found.position, end)
-    _require_continuous_walls(problem, detached(switches), checks)
+    first_break = _first_break(problem, times, detached(switches))
     if len(switches) and is_traced(with_known_values(mixed, times[-1:])):
         switches = following_steps(mixed, detached(switches), BEFORE_SWITCH)
     if xp is not np:
         switches = xp.where(is_switch, switches, np.inf)
     is_settled: Numbers = np.array(False)
     if is_open:
-        last, is_settled = _last_change(times, curves)
+        is_usable = curves.is_usable & (times < first_break)
+        last, is_settled = _last_change(times, curves._replace(is_usable=is_usable))
         is_closed = is_closed & (last == times[-1])
         last = xp.where(is_settled, xp.maximum(last, clock), last)
         end = array_module(end, last).where(is_closed, end, last)
     scales = _scales(times, curves, found, clock)
-    return TimeScan(times, scales, switches, end, clock, is_closed, is_settled)
+    scan = TimeScan(times, scales, switches, end, clock, is_closed, is_settled, first_break)
+    # An open scan ends before a break, which does no harm if all paths have left by then.
+    require_continuous_walls(scan, times[0] if is_open else times[-1], checks)
+    return scan
 
 
 @np.errstate(all="ignore")

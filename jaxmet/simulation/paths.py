@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from jaxmet.domains.shapes import Domain
 from jaxmet.inputs.checks import Checks, is_finite, real_array, warn, whole_number
 from jaxmet.inputs.functions import is_zero
 from jaxmet.mesh.scales import with_scales
-from jaxmet.mesh.slabs import with_scanned_forcing
+from jaxmet.mesh.slabs import Scanned, with_scanned_forcing
+from jaxmet.mesh.timeline import require_continuous_walls
 from jaxmet.model.problem import NOTHING_MOVES, checked_problem
 from jaxmet.model.snapshots import with_forcing
 from jaxmet.model.system import SDE
@@ -266,5 +267,10 @@ def simulate(
     if any(problem.moving_ends):  # the paths have run between the walls of t = 0
         last = system.clock.usable(jnp.minimum(result.times, limit))  # type: ignore[union-attr]
         result = replace(result, positions=moving_frame(problem, result.positions, last).position)
+        forcing, ended = cast(Scanned, problem.forcing), jnp.minimum(result.times.max(), limit)
+        require_continuous_walls(forcing.scan(forcing.period is not None), ended, checks)
+        result = jax.tree.map(
+            lambda x: jnp.where(checks.valid, x, jnp.nan) if x.dtype == float else x, result
+        )
     message = "A simulated exit has no useful derivative. Differentiate mean_exit_time."
     return refuse_derivative(message, result)

@@ -29,7 +29,7 @@ from jaxmet.mesh.slabs import (
     resized,
 )
 from jaxmet.mesh.survey import surveyed
-from jaxmet.mesh.timeline import TimeScan
+from jaxmet.mesh.timeline import TimeScan, have_parted, require_continuous_walls
 from jaxmet.mesh.travel import passing_time
 from jaxmet.model.problem import Problem
 from jaxmet.results.tails import Remainder
@@ -62,6 +62,7 @@ _LONG = 0.6  # a growth
 _FEW_PERIODS = 3  # up to here, marching is cheaper than the powers of one period's propagator
 _SLABS_A_PERIOD = 24  # that traced code makes room for
 _MOST_REFINEMENTS = 4
+_JUST_LATER = 1.01  # an open scan ends so shortly before a wall breaks
 _TRACED_SAFETY = 0.75  # on the growth where nothing is refined; twice more for each attempt
 _TOO_MANY = (
     "The forcing changes too often: this takes more than {} slabs of time. Ask for earlier times. "
@@ -163,13 +164,15 @@ class StepControl:
         if is_traced(detached((scan, self.mean))):
             counts = (counts[min(attempt() or 0, len(counts) - 1)],)
         request = open_request(scan, scan.end, np.array(False))
-        settings = self._stepping.goal, float(self.problem.growth), self.problem.may_never_exit
+        settings = np.array(self._stepping.goal), np.array(float(self.problem.growth))
         for count in counts:
             slabs = cut(scan, request, 1.0, self._stepping.stages, count, must_end=False)
             found = survivors(self._on_coarsest(slabs, slabs))
-            horizon = detached(horizon_from(scan, slabs, found, *map(np.array, settings)))
+            may_stay = self.problem.may_never_exit | have_parted(self.problem, slabs.edges[-1:])
+            horizon = detached(horizon_from(scan, slabs, found, *settings, may_stay))
             if not is_known(horizon) or horizon.is_final:
                 break
+        require_continuous_walls(scan, _JUST_LATER * horizon.end, self.checks)
         if surely(horizon.remainder.diverges):
             raise RuntimeError(self.question.explanations(self.problem).infinite)
         return horizon

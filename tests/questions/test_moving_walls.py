@@ -99,6 +99,30 @@ def test_walls_that_move_together_act_as_a_drift():
     assert_allclose(found(100.0), still(100.0), 1e-7)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_walls_that_outrun_some_paths(sign):
+    ends = (TimeDependent(lambda t, side=side: side * np.exp(t / 2)) for side in (-1, 1))
+    ahead = jm.Interval(*sorted((0, sign * np.inf)))
+    found = jm.escape_probability(jm.SDE(None, sign * 0.5, 1), jm.Interval(*ends), ahead)
+    assert found(0.0) == pytest.approx(0.395675, abs=1e-6) and found.error < 0.02
+
+
+def test_a_narrow_corridor_that_moves_fast():
+    """Seen from the walls, the drift is −3. Far on, rounding makes them look rough."""
+    ends = (TimeDependent(lambda t, side=side: 3 * t + side) for side in (-0.01, 0.01))
+    found = jm.mean_exit_time(jm.SDE(None, 0, 1e-3), jm.Interval(*ends))
+    assert_allclose(found(0.0), 0.01 / 3 * np.tanh(30), 1e-6)
+
+
+def test_a_jump_of_a_wall_matters_only_while_paths_remain():
+    def until(time):
+        return jm.mean_exit_time(BROWNIAN, jm.Interval(-1, TimeDependent(lambda t: 1 + (t > time))))
+
+    assert_allclose(until(500)(0.0), 1, 1e-7)
+    with pytest.raises(ValueError, match=r"near t = 5\. .*ramp"):
+        until(5)
+
+
 def test_the_gradient_in_a_wall_that_closes():
     def survival(p):
         domain = jm.Interval(-1, TimeDependent(lambda t: p[0] - p[1] * t))
@@ -112,6 +136,8 @@ def test_the_gradient_in_a_wall_that_closes():
     ("domain", "message"),
     [
         (jm.Interval(-1, TimeDependent(lambda t: 1.0 + (t > 0.5))), "must be continuous"),
+        (jm.Interval(-1, TimeDependent(lambda t: np.where(t < 0.4, 1, np.inf))), "near t = 0.4"),
+        (jm.Interval(TimeDependent(lambda t: np.where(t < 0.4, -np.inf, 0)), np.inf), "of inf"),
         (jm.Interval(-1, TimeDependent(lambda t, x: t)), "a function of time"),
         (jm.Interval(0, TimeDependent(lambda t: t)), "a < b"),
         (jm.Interval(-1, TimeDependent(lambda t: 1 + np.sqrt(0.5 - t))), "must be finite"),
