@@ -6,7 +6,7 @@ which a user's function would overflow.
 """
 
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import and_
 from typing import cast
 
@@ -17,9 +17,10 @@ from jaxmet.domains.geometry import BoxGeometry
 from jaxmet.domains.sides import NO_CUTOFF, Cutoff, Unbounded
 from jaxmet.mesh.lines import Line, known_jumps, noise_rate
 from jaxmet.model.problem import Problem, Samples
+from jaxmet.model.snapshots import drift_past_nodes
 from jaxmet.noise.measure import LevyTriplet
 from jaxmet.special.arrays import magnitude
-from jaxmet.tracing.values import Numbers, array_module, detached
+from jaxmet.tracing.values import Numbers, array_module, detached, with_known_values
 
 DISTANCES = 10.0 ** np.arange(-24, 112, 1 / 8)  # up to the last node of the largest grid
 _LARGEST_SCALE = 1e24  # whose last node is still a float
@@ -98,11 +99,28 @@ def _start_distance(line: Line, at: Samples, sign: int) -> Numbers:
     return xp.asarray(DISTANCES)[masses.argmax()]
 
 
+def _mean_drift(line: Line, at: Samples, sign: int) -> Numbers:
+    """Return the drift's mean over time along a ray. In `at`, a short push counts as a long one."""
+    forcing = line.problem.forcing
+    if (
+        forcing is None
+        or forcing.edges is None
+        or line.problem.dim > 1
+        or not forcing.changes_drift
+    ):
+        return at.fields.drift[line.axis]
+    edges, x = forcing.edges, ray(cast(Unbounded, line.side), sign)
+    xp = array_module(edges, x)
+    points = xp.broadcast_arrays((edges[1:, None] + edges[:-1, None]) / 2, x)
+    drifts = detached(with_known_values(partial(drift_past_nodes, line.problem), *points))
+    return xp.diff(edges) / edges[-1] @ drifts
+
+
 def _travel(line: Line, at: Samples, sign: int) -> Numbers:
     """Return how far along a ray the drift takes a front: a density with it, else against it."""
     duration = detached(cast(Numbers, line.problem.times)).max()
     direction = sign if line.problem.forward else -sign
-    reach = direction * at.fields.drift[line.axis] * duration / DISTANCES
+    reach = direction * _mean_drift(line, at, sign) * duration / DISTANCES
     xp, is_scale = array_module(reach), DISTANCES <= _LARGEST_SCALE
     travel = xp.where((reach > 1) & is_scale, DISTANCES, 0).max()
     # A drift that grows as fast as the distance has no such scale.

@@ -31,6 +31,7 @@ MOST_STOPS = 12  # so many requested times each end a slab, where the order is n
 _LEAD = 32  # the first slab is this much shorter than the wait for the next requested time
 _LEAST_SLABS = 6  # across a finite time, which is enough for a decay by e⁻²⁰
 _SHORTEST = 1e-7  # of the time of a switch, for the slab after it
+_UNEVEN = 0.618  # of a stretch; no equal slabs have an edge there
 _SAME = BEFORE_SWITCH / 2  # two times that differ by less than this fraction count as one
 _SEEN_TIMES, _MEAN_SLABS = 48, 64  # the mean takes every fourth of those times
 _MEAN_SPAN = 100  # time scales, where the question has no last time
@@ -58,6 +59,7 @@ class Request(NamedTuple):
     end: Numbers
     longest: Numbers  # the largest time scale
     is_endless: Numbers  # whether one more slab stands for all time after the end
+    is_for_estimate: Numbers = np.array(False)  # see `_edges`
 
 
 def phases(times: Numbers, period: Numbers) -> tuple[Numbers, Numbers]:
@@ -92,6 +94,9 @@ def _edges(scan: TimeScan, request: Request, growth: Numbers, most: int, must_en
 
     Switches, a few requested times and the end are marks, each of which must be an edge. At the
     start and after a switch, the time scale begins again from a short lead.
+
+    A stretch of one or two slabs would be the same under a larger growth, and its error unseen. So
+    the slabs for the estimate divide it unevenly.
     """
     xp = array_module(scan, request, growth)
     stops = request.times if len(request.times) <= MOST_STOPS else np.zeros(0)
@@ -102,6 +107,9 @@ def _edges(scan: TimeScan, request: Request, growth: Numbers, most: int, must_en
     leads = xp.maximum(xp.minimum(waits, scan.clock) / _LEAD, _SHORTEST * scan.switches)
     restarts = xp.append(0.0, scan.switches)
     leads = xp.append(xp.minimum(request.earliest, scan.clock) / _LEAD, leads)
+    gaps = scan.switches - restarts[:, None]
+    gaps = xp.where(gaps > _SHORTEST * restarts[:, None], gaps, np.inf)
+    leads = xp.minimum(leads, gaps.min(1, initial=np.inf))
 
     def one_more(now: _Cut) -> _Cut:
         """Place the next edge, so that equal slabs would end on the next mark."""
@@ -114,6 +122,8 @@ def _edges(scan: TimeScan, request: Request, growth: Numbers, most: int, must_en
         mark = xp.where(fixed <= mark * (1 + _SAME), fixed, 0).max()
         pieces = xp.ceil((mark - t) / (growth * scale) - 0.1)
         edge = xp.where(pieces > 1, t + (mark - t) / xp.maximum(pieces, 1), mark)
+        is_divided = request.is_for_estimate & (pieces <= 2) & (restarts == t).any()
+        edge = xp.where(is_divided, t + _UNEVEN * (mark - t), edge)
         is_short = must_end & (4 * left <= most)
         edge = xp.where(is_short, xp.maximum(edge, t + (request.end - t) / left), edge)
         edge = xp.where(must_end & (left == 1), request.end, edge)
@@ -160,7 +170,7 @@ def resized(slabs: Slabs, count: int) -> Slabs:
     return Slabs(edges, joined([is_used, slabs.is_used[-1:]]), slabs.stages)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Scanned(Forcing):
     """This forcing keeps its scans, each of which is made when it is first asked for."""
 
@@ -204,7 +214,9 @@ def with_scanned_forcing(problem: Problem, checks: Checks) -> Problem:
     times = array_module(slabs).interp(places, np.arange(_MEAN_SLABS + 1), slabs.edges)
     last = end if problem.times is None else last_time(detached(problem.times))
     last = array_module(last, found).where(found.is_closed, found.end, last)
-    scanned = Scanned(**vars(forcing), scan=scan, times=times, last=last)
+    scanned = Scanned(
+        **vars(replace(forcing, edges=slabs.edges)), scan=scan, times=times, last=last
+    )
     return replace(mean_over_time(problem, times[3::4]), forcing=scanned)
 
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, cast
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmet.domains.sides import Unbounded
@@ -57,10 +58,7 @@ class Stretch(NamedTuple):
 
 def moves_features(problem: Problem) -> bool:
     """Return whether the drift on an interval changes in time, as its nodes see it."""
-    forcing = problem.forcing
-    if forcing is None or problem.dim > 1:
-        return False
-    return forcing.moves_walls or "drift" in forcing.fields
+    return problem.forcing is not None and problem.dim == 1 and problem.forcing.changes_drift
 
 
 def _drift(line: Line, t: Numbers, x: Numbers) -> Numbers:
@@ -112,26 +110,31 @@ class _Path(NamedTuple):
 def carried(line: Line, starts: Numbers, widths: Numbers) -> Stretch:
     """Follow fronts up to the last time: a density's from 0 onwards, and any other back to 0."""
     side, is_forward = line.side, line.problem.forward
-    end = detached(cast(Scanned, line.problem.forcing).last)
-    dt = end / _STEPS
+    forcing = cast(Scanned, line.problem.forcing)
+    end, edges = detached((forcing.last, cast(Numbers, forcing.edges)))
+    # Even steps alone would miss a short push.
+    times = joined(
+        [end * np.linspace(0, 1, _STEPS + 1), array_module(end, edges).minimum(edges, end)]
+    )
+    times = jnp.sort(times) if is_traced(times) else np.unique(times)
+    times = times if is_forward else times[::-1]
 
     def step(now: _Path) -> _Path:
         """Take a step that is exact for a linear drift, and so stable where that attracts."""
-        elapsed, nudge = (now.steps + 0.5) * dt, 1e-6 * (side.length + magnitude(now.x))
+        before, after = array_module(times, now).asarray(times)[now.steps + np.arange(2)]
+        dt, nudge = magnitude(after - before), 1e-6 * (side.length + magnitude(now.x))
         points = now.x + nudge * np.array([[0], [1]])
-        speed, ahead = (1 if is_forward else -1) * _drift(
-            line, elapsed if is_forward else end - elapsed, points
-        )
+        speed, ahead = (1 if is_forward else -1) * _drift(line, (before + after) / 2, points)
         xp = array_module(speed, now)
         decay = xp.maximum(xp.nan_to_num((speed - ahead) / nudge * dt), 1e-9)
         x = xp.clip(now.x + xp.nan_to_num(speed) * dt * -xp.expm1(-decay) / decay, side.a, side.b)
         age = (now.age + dt) / (1 + 2 * decay)
         lower, upper = xp.minimum(now.lower, x), xp.maximum(now.upper, x)
-        fastest = xp.maximum(now.speed, magnitude(x - now.x) / dt)
+        fastest = xp.maximum(now.speed, magnitude(x - now.x) / (dt + 1e-300))
         return _Path(now.steps + 1, x, lower, upper, fastest, age)
 
-    first = step(_Path(np.zeros(()), starts, starts, starts, 0 * starts, 0 * starts))
-    last = repeat(step, first, _STEPS - 1)
+    first = step(_Path(np.array(0), starts, starts, starts, 0 * starts, 0 * starts))
+    last = repeat(step, first, len(times) - 2)
     width = spread(line, last.x, last.age)
     return Stretch(
         last.lower, last.upper, array_module(width, widths).maximum(width, widths), last.speed

@@ -93,10 +93,16 @@ class Forcing:
     ends: MovingEnds
     target: Any  # as the user gave it
     period: Numbers | None  # of everything together
+    edges: Numbers | None = None  # of steps in time that resolve it, once it has been scanned
 
     @property
     def moves_walls(self) -> bool:
         return any(end is not None for end in self.ends)
+
+    @property
+    def changes_drift(self) -> bool:
+        """Return whether the drift changes in time, as nodes that move with the walls see it."""
+        return self.moves_walls or "drift" in self.fields
 
     @property
     def target_ends(self) -> list[Any]:

@@ -23,7 +23,7 @@ from jaxmet.model.problem import Problem
 from jaxmet.tracing.series import series
 from jaxmet.tracing.values import Numbers, Points, array_module, detached
 
-_LAG = 1e-4  # of the time, over which a wall's velocity is estimated for the mesh
+_LAG = 1e-6  # of the time, over which a wall's velocity is estimated for the mesh
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
 

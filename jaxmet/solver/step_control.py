@@ -194,18 +194,20 @@ class StepControl:
     def _slabs(self, growth: float) -> tuple[Slabs, Slabs] | None:
         """Return the slabs, and longer ones for the estimate; None if there are too many."""
         wanted, stages, counts = (self._scan, self._request), self._stepping.stages, self._counts
+        other = detached((self._scan, self._request._replace(is_for_estimate=np.array(True))))
         if is_traced(detached(wanted)):
             too_few = sum(count < _SLABS_A_PERIOD * self._known_periods for count in counts)
             are_long = self._stepping.is_dense and self._reads_between_edges and growth > _LONG
             count = counts[min(max(too_few, not are_long) + (attempt() or 0), len(counts) - 1)]
-            longer = cut(*detached(wanted), _LONGER * growth, stages, 2 * count // 3)
+            longer = cut(*other, _LONGER * growth, stages, 2 * count // 3)
             return cut(*wanted, growth, stages, count), resized(longer, count)
         slabs = cut(*wanted, growth, stages, 2 * counts[-1])
         fitting = [count for count in counts if count > slabs.is_used[:-1].sum()]
         if not fitting:
             return None
-        longer = cut(*detached(wanted), _LONGER * growth, stages, 2 * fitting[0])
-        return resized(slabs, fitting[0]), resized(longer, fitting[0])
+        longer = cut(*other, _LONGER * growth, stages, 2 * fitting[0])
+        fits = fitting[0] > longer.is_used[:-1].sum()
+        return resized(slabs, fitting[0]), resized(longer, fitting[0]) if fits else longer
 
     def _tried(self, growth: float) -> Trial | None:
         """March the coarsest grid with this growth and a larger one; None if too many slabs."""
@@ -237,13 +239,18 @@ class StepControl:
             return None
         trial, order = first, self._stepping.stages + 2 * (not self._reads_between_edges)
         goal = np.fmax(self._stepping.goal, concrete(whole_error) - concrete(first.error))
+        has_stalled = False
         for _ in range(_MOST_REFINEMENTS):
             error = float(concrete(trial.error))
             factor = np.clip(0.9 * (goal / (error + 1e-300)) ** (1 / order), 0.3, 0.7)
             shorter = self._tried(trial.growth * float(factor)) if error > goal else None
-            if shorter is None or error / 2 < shorter.error < 1e-3:  # it has another cause
+            if shorter is None:
                 break
-            trial = shorter
+            # Slabs that a front outruns may stall once. If they do so twice, it has another cause.
+            stalls = bool(error / 2 < shorter.error < 1e-3)
+            if stalls and has_stalled:
+                break
+            trial, has_stalled = shorter, stalls
         return None if trial is first else trial
 
     def marching(self, trial: Trial) -> Marching:

@@ -123,6 +123,14 @@ def test_a_jump_of_a_wall_matters_only_while_paths_remain():
         until(5)
 
 
+def test_a_barrier_that_arrives_along_a_steep_ramp():
+    """It acts nearly as one that is there from t = 0.4 on, whose value the images give."""
+    barrier = jm.Interval(TimeDependent(lambda t: -2 * np.clip((0.4 - t) / 0.01, 0, 1)), np.inf)
+    sde = jm.SDE(None, 0, 0.09)
+    found = jm.expectation(sde, barrier, lambda x: np.maximum(x - 0.1, 0), 1, tol=1e-4)
+    assert_allclose(found(0.1), 0.0997535, 1e-5)
+
+
 def test_the_gradient_in_a_wall_that_closes():
     def survival(p):
         domain = jm.Interval(-1, TimeDependent(lambda t: p[0] - p[1] * t))
