@@ -19,18 +19,27 @@ from jaxmet.inputs.checks import Checks
 from jaxmet.linalg.radau import BEFORE_SWITCH, Slabs
 from jaxmet.mesh.lines import typical_rate
 from jaxmet.mesh.scales import with_scales
-from jaxmet.mesh.timeline import TimeScan, require_periods, scan_time
+from jaxmet.mesh.singularities import averaged_at_start, averaged_at_switches, starts_infinite
+from jaxmet.mesh.timeline import TimeScan, first_scanned, require_periods, scan_time
 from jaxmet.model.forcing import Forcing
 from jaxmet.model.problem import Problem
-from jaxmet.model.snapshots import mean_over_time
-from jaxmet.tracing.arrays import joined, repeat_while
+from jaxmet.model.snapshots import mean_over_time, with_fields_at
+from jaxmet.tracing.arrays import joined, repeat, repeat_while
 from jaxmet.tracing.stages import stage
-from jaxmet.tracing.values import Numbers, array_module, detached, is_traced, without_derivatives
+from jaxmet.tracing.values import (
+    Numbers,
+    array_module,
+    detached,
+    is_traced,
+    possibly,
+    without_derivatives,
+)
 
 MOST_STOPS = 12  # so many requested times each end a slab, where the order is nearly twice as high
 _LEAD = 32  # the first slab is this much shorter than the wait for the next requested time
 _LEAST_SLABS = 6  # across a finite time, which is enough for a decay by e⁻²⁰
 _SHORTEST = 1e-7  # of the time of a switch, for the slab after it
+_FIRST_MOMENT = 8  # times the scan's earliest time, so that the scan finds the moment's end
 _UNEVEN = 0.618  # of a stretch; no equal slabs have an edge there
 _SAME = BEFORE_SWITCH / 2  # two times that differ by less than this fraction count as one
 _SEEN_TIMES, _MEAN_SLABS = 48, 64  # the mean takes every fourth of those times
@@ -184,6 +193,20 @@ def last_time(times: Numbers) -> Numbers:
     return array_module(times).where(times.max() > 0, times.max(), 1.0)
 
 
+def _own_time(problem: Problem) -> Numbers:
+    """Return the system's time scale at the start: a power of two, so that problems share slabs.
+
+    A field that is singular at t = 0 is read after about that time.
+    """
+    time = 1 / detached(typical_rate(problem))
+    fields = cast(Forcing, problem.forcing).fields.values()
+    is_infinite = sum(starts_infinite(problem, field) for field in fields) > 0
+    if possibly(is_infinite):
+        later = repeat(lambda t: 1 / detached(typical_rate(with_fields_at(problem, t))), time, 4)
+        time = array_module(is_infinite, later).where(is_infinite, later, time)
+    return 2 ** array_module(time).round(array_module(time).log2(time))
+
+
 @np.errstate(all="ignore")
 def with_scanned_forcing(problem: Problem, checks: Checks) -> Problem:
     """Scan the forcing in time, and replace the problem's fields by their means over time."""
@@ -193,17 +216,27 @@ def with_scanned_forcing(problem: Problem, checks: Checks) -> Problem:
     scaled = with_scales(problem)
     require_periods(scaled, checks)
 
+    def span(is_periodic: bool) -> tuple[Numbers, bool]:
+        """Return the time scale of a scan, and whether it goes on far beyond that."""
+        if is_periodic:
+            return cast(Numbers, period), False
+        if problem.times is not None:
+            return last_time(problem.times), False
+        return _own_time(scaled), True
+
+    period = forcing.period
+    clock, is_open = span(period is not None)
+    scaled = averaged_at_start(scaled, _FIRST_MOMENT * first_scanned(detached(clock), is_open))
+    scaled, main = averaged_at_switches(scaled, scan_time(scaled, clock, is_open, checks), checks)
+    forcing = cast(Forcing, scaled.forcing)
+    problem = replace(problem, forcing=forcing)
+
     @cache
     def scan(is_periodic: bool) -> TimeScan:
-        if is_periodic:
-            return scan_time(scaled, cast(Numbers, forcing.period), False, checks)
-        if problem.times is not None:
-            return scan_time(scaled, last_time(problem.times), False, checks)
-        rate = detached(typical_rate(scaled))
-        xp = array_module(rate)  # in powers of two, so that nearby problems share their slabs
-        return scan_time(scaled, 2 ** -xp.round(xp.log2(rate)), True, checks)
+        is_main = is_periodic == (period is not None)
+        return main if is_main else scan_time(scaled, *span(is_periodic), checks)
 
-    found = detached(scan(forcing.period is not None))
+    found = detached(main)
     xp = array_module(found)
     end = xp.minimum(found.end, _MEAN_SPAN * found.clock)
     request = Request(np.zeros(0), 8 * found.clock, end, end / 12, np.array(False))

@@ -90,7 +90,7 @@ def _probes(problem: Problem, t: Numbers) -> tuple[Numbers, ...]:
     return tuple(side.position(Fractions(p, 1 - p)) + 0 * t for side, p in zip(sides, fractions))
 
 
-def _of_field(problem: Problem, field: Timed, t: Numbers) -> Numbers:
+def at_probes(problem: Problem, field: Timed, t: Numbers) -> Numbers:
     """Return a field's components at the probes, over (curve, time)."""
     points = _probes(problem, t)
     xp = array_module(points, t)
@@ -131,7 +131,7 @@ def _curves(problem: Problem, clock: Numbers, t: Numbers) -> _Curves:
     """Sample everything that changes, at times along one axis."""
     length, parts = detached(problem.domain.sides[0].length), []
     for field in cast(Forcing, problem.forcing).fields.values():
-        values = _of_field(problem, field, t)
+        values = at_probes(problem, field, t)
         xp = array_module(values, length, clock)
         is_usable = magnitude(values) < _OVERFLOW
         if field.name in ("amplitude", "killing") or (field.name, problem.dim) == ("diffusion", 1):
@@ -142,8 +142,10 @@ def _curves(problem: Problem, clock: Numbers, t: Numbers) -> _Curves:
         elif field.name == "source":
             floor = without_derivatives(xp.where(is_usable, magnitude(values), 0).max())
         # A probe may lie outside a region, where the function need not be defined.
-        at_probes = xp.all if problem.domain.has_flat_walls else xp.any
-        parts.append(_Curves(values, floor + np.zeros(len(values)), at_probes(is_usable, 0)[None]))
+        over_probes = xp.all if problem.domain.has_flat_walls else xp.any
+        parts.append(
+            _Curves(values, floor + np.zeros(len(values)), over_probes(is_usable, 0)[None])
+        )
     for curve in _of_walls(problem, t):
         parts.append(_Curves(curve[None], np.ones(1), (magnitude(curve) < _OVERFLOW)[None]))
     values, floors, is_usable = joined(parts)
@@ -285,6 +287,11 @@ def require_continuous_walls(scan: TimeScan, until: Numbers, checks: Checks) -> 
         checks.require(time > concrete(until), lambda: broken_wall(time))
 
 
+def first_scanned(clock: Numbers, is_open: bool) -> Numbers:
+    """Return the earliest time that a scan looks at."""
+    return clock * (LONGEST_WAIT * _OPEN[0] if is_open else _FINITE[0])
+
+
 @np.errstate(all="ignore")
 def scan_time(problem: Problem, clock: Numbers, is_open: bool, checks: Checks) -> TimeScan:
     """Scan up to the time `clock`; or if `is_open`, far beyond that time scale."""
@@ -342,7 +349,7 @@ def require_periods(problem: Problem, checks: Checks) -> None:
             """Return a field's values at the probes, or an end's displacement, at these times."""
             if isinstance(part, TimeDependent):
                 return end_at(part, t)[None] - end_at(part, 0 * t)
-            return _of_field(at_rest, part, t)
+            return at_probes(at_rest, part, t)
 
         found = detached(with_known_values(values, t.ravel())).reshape(-1, *t.shape)
         xp = array_module(found)

@@ -38,6 +38,11 @@ def _frozen(forcing: Forcing, t: Numbers) -> dict[str, Field]:
     return {**forcing.given, **{name: field.frozen(t) for name, field in forcing.fields.items()}}
 
 
+def with_fields_at(problem: Problem, t: Numbers) -> Problem:
+    """Return the problem with its fields as they are at one time."""
+    return _with_fields(problem, _frozen(cast(Forcing, problem.forcing), t))
+
+
 def with_forcing(problem: Problem, checks: Checks) -> Problem:
     """Return the problem as it is at t = 0, with what changes from there as its `forcing`."""
     if problem.source_name != "source" and is_timed(problem.source):
@@ -46,7 +51,7 @@ def with_forcing(problem: Problem, checks: Checks) -> Problem:
     forcing = forcing_of(*given, problem.domain, checks)
     if forcing is None:
         return problem
-    return replace(_with_fields(problem, _frozen(forcing, np.zeros(()))), forcing=forcing)
+    return with_fields_at(replace(problem, forcing=forcing), np.zeros(()))
 
 
 def between_walls(domain: Frame, walls: Numbers) -> Frame:

@@ -96,6 +96,7 @@ def test_an_amplitude_that_depends_on_time_changes_the_clock():
         (lambda t: 1e3 * (0.4 < t < 0.4004), 0.4),
         (lambda t: 400 * math.exp(-(((t - 0.7) / 1e-3) ** 2)), 0.4 * np.sqrt(np.pi)),
         (lambda t: float(t % 0.25 < 0.1), 0.4),
+        (lambda t: 0.25 * (t - 0.36) ** -0.5 if t > 0.36 else 0.0, 0.4),
     ],
 )
 def test_pulses_in_plain_python_are_not_missed(rate, total):
@@ -107,6 +108,23 @@ def test_pulses_in_plain_python_are_not_missed(rate, total):
         [np.exp(-0.05 * rate(0.01)), np.exp(-total)],
         1e-6,
     )
+
+
+def test_a_drift_that_is_singular_at_the_start():
+    """A tenth of its push comes before t = 1e-10. The second problem is a mirror image."""
+    for length, time in ((1, 1), (-100, 1e-9)):
+        drift = TimeDependent(lambda t, x, v=length / time, s=time: 0.05 * v * (t / s) ** -0.9)
+        sde, domain = jm.SDE(None, drift, length**2 / time), jm.Interval(-abs(length), abs(length))
+        found = jm.escape_probability(sde, domain, jm.Interval(*sorted((length, length * np.inf))))
+        assert_allclose(found(0.0), 0.7353704, 1e-4)
+
+
+def test_a_singular_amplitude_changes_the_clock():
+    """∫σ^α dt is 4·t^(1/4)·0.2^α for σ = 0.2/√t."""
+    sde = jm.SDE(jm.Stable(1.5), amplitude=TimeDependent(lambda t, x: 0.2 / t**0.5))
+    clock = 4 * np.array([0.3, 2]) ** 0.25 * 0.2**1.5
+    constant = jm.survival_probability(jm.SDE(jm.Stable(1.5)), UNIT, clock, method=SAME_GRID)
+    assert_allclose(jm.survival_probability(sde, UNIT, [0.3, 2])(0.2), constant(0.2), 1e-6)
 
 
 def test_a_call_under_a_rising_volatility_and_rate():
