@@ -2,6 +2,9 @@
 
 The flow is followed from every node. Where two neighbours differ, the edge between them is located
 by following it from points on their link. Places are fractions of the box's sides.
+
+Under weak damping, or along a slow manifold, a path is still under way when its steps are spent. It
+then shares the fate of the nodes around the place that it has got to.
 """
 
 from collections.abc import Callable
@@ -42,6 +45,12 @@ _STEPS_AT_ONCE, _MOST_CHECKS = 12, 300
 _AT_REST, _CAPTURED = 3e-5, 2e-3  # a move in so many steps; a distance from the attractor
 _RUN_OFF = 1e3
 _NEAR_ENOUGH = 0.03  # a given point may lie so far from its attractor
+_SETTLED, _MOST_SWEEPS = 1e-6, 20_000  # a chance's rise in one sweep
+_MOST_UNDECIDED = 0.05  # of the nodes; an edge that passes between nodes leaves fewer in doubt
+_CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[..., None]
+_NUDGES = 1e-6 * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])  # for central differences
+_NEWTON_STEPS = 5
+_LEAST_DAMPING = 1e-7  # of the Jacobian's size; a centre has less, by rounding
 _RING = 5 * _CAPTURED * np.array([np.cos(np.arange(7.0)), np.sin(np.arange(7.0))])
 
 
@@ -49,10 +58,15 @@ class _Paths(NamedTuple):
     x: Numbers  # over (axis, path)
     dt: Numbers
     is_moving: Numbers
+    in_box: Numbers  # the last x that was seen to lie there
 
 
 def _size(vectors: Numbers) -> Numbers:
     return magnitude(vectors).max(0)
+
+
+def _is_in_box(x: Numbers) -> Numbers:
+    return _size(x - 0.5) <= 0.5 + _CAPTURED
 
 
 def _step(velocity: Velocity, now: _Paths) -> _Paths:
@@ -74,7 +88,10 @@ def _followed(velocity: Velocity, starts: Numbers, goal: Numbers | float = np.in
         """Take a few steps, and note which paths are still under way."""
         later = repeat(lambda paths: _step(velocity, paths), now, _STEPS_AT_ONCE)
         is_moving = (_size(later.x - now.x) > _AT_REST) & (_size(later.x) < _RUN_OFF)
-        return later._replace(is_moving=is_moving & (_size(later.x - goal) > _CAPTURED))
+        return later._replace(
+            is_moving=is_moving & (_size(later.x - goal) > _CAPTURED),
+            in_box=xp.where(_is_in_box(later.x), later.x, now.in_box),
+        )
 
     def moving_ones_advanced(now: _Paths) -> _Paths:
         """Advance only the paths that are under way."""
@@ -87,8 +104,43 @@ def _followed(velocity: Velocity, starts: Numbers, goal: Numbers | float = np.in
 
     speed = _size(velocity(starts))
     xp = array_module(speed, goal)
-    first = _Paths(xp.array(starts), 0.01 / (speed + 1e-100), speed > 0)
+    first = _Paths(xp.array(starts), 0.01 / (speed + 1e-100), speed > 0, xp.array(starts))
     return repeat_while(lambda now: now.is_moving.any(), moving_ones_advanced, first, _MOST_CHECKS)
+
+
+class _Fates(NamedTuple):
+    """The chance that each path ends at the goal is `captured` + Σ weights·(that of four nodes)."""
+
+    captured: Numbers
+    nodes: Numbers  # flat indices, over (corner, path)
+    weights: Numbers
+
+    def chances(self, of_nodes: Numbers) -> Numbers:
+        of_nodes = array_module(self, of_nodes).asarray(of_nodes)
+        return self.captured + (self.weights * of_nodes[self.nodes]).sum(0)
+
+
+def _fates(velocity: Velocity, starts: Numbers, goal: Numbers) -> _Fates:
+    """Follow paths, and interpolate bilinearly at the last places of those that are not decided."""
+    paths = _followed(velocity, starts, goal)
+    xp, captured = array_module(paths), _size(paths.x - goal) <= _CAPTURED
+    is_open = ~captured & (paths.is_moving | _is_in_box(paths.x))
+    place = _CELLS * xp.clip(paths.in_box, 0, 1)
+    corners = xp.minimum(place.astype(int), _CELLS - 1) + _CORNERS
+    weights = is_open * (1 - magnitude(place - corners)).prod(1)
+    return _Fates(1.0 * captured, corners[:, 0] * (_CELLS + 1) + corners[:, 1], weights)
+
+
+def _chances(of_nodes: _Fates) -> Numbers:
+    """Return the least solution of p = `chances`(p), which is 0 around another attractor."""
+
+    def swept(now: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
+        return of_nodes.chances(now[0]), now[0]
+
+    first = of_nodes.captured, 0 * of_nodes.captured
+    return repeat_while(lambda now: (now[0] - now[1]).max() > _SETTLED, swept, first, _MOST_SWEEPS)[
+        0
+    ]
 
 
 def _crossings(is_captured: Callable[[Numbers], Numbers], inside: Numbers) -> list[Numbers]:
@@ -166,22 +218,44 @@ def _checked_start(attractor: object, box: BoxGeometry, checks: Checks) -> Numbe
     return places[:, None]
 
 
+def _nearby_sink(velocity: Velocity, x: Numbers) -> tuple[Numbers, Numbers]:
+    """Return the zero that Newton's method finds from x, and whether it is near and stable.
+
+    In the plane, it is stable if the Jacobian has a negative trace and a positive determinant.
+    """
+
+    def linearised(x: Numbers) -> tuple[Numbers, Numbers]:
+        """Return Newton's step, and whether the linearised flow is stable."""
+        flow = velocity(x + _NUDGES)
+        (a, b), (c, d) = jacobian = (flow[:, 1::2] - flow[:, 2::2]) / (2 * _NUDGES.max())
+        (f, g), determinant = flow[:, :1], a * d - b * c
+        is_stable = (determinant > 0) & (a + d < -_LEAST_DAMPING * magnitude(jacobian).max())
+        step = array_module(flow).stack([b * g - d * f, c * f - a * g]) / determinant
+        return array_module(flow).where(is_stable, step, 0), is_stable
+
+    zero = repeat(lambda x: x + linearised(x)[0], x + linearised(x)[0], _NEWTON_STEPS)
+    step, is_stable = linearised(zero)
+    return zero, is_stable & ((_size(step) < _AT_REST) & (_size(zero - x) <= _NEAR_ENOUGH))[0]
+
+
 def _attractor(velocity: Velocity, start: Numbers, box: BoxGeometry, checks: Checks) -> Numbers:
     """Return where the flow from a point comes to rest, after checking that it attracts."""
-    goal = _followed(velocity, start).x
+    end = _followed(velocity, start).x
+    sink, is_sink = _nearby_sink(velocity, end)
+    goal = array_module(sink, is_sink).where(is_sink, sink, end)
     around = _followed(velocity, goal + _RING, goal).x
-    attracts = concrete((_size(around - goal) <= _CAPTURED).all())
+    attracts = concrete(is_sink | (_size(around - goal) <= _CAPTURED).all())
     is_near = concrete(_size(goal - start)[0] <= _NEAR_ENOUGH)
     if not is_known((attracts, is_near)):
         checks.require(attracts, "The point given to Basin is not an attractor of its drift.")
     elif not (attracts and is_near):
-        given, end = (
+        given, reached = (
             ", ".join(
                 f"{side.a + side.length * z:.4g}" for side, z in zip(detached(box.sides), x[:, 0])
             )
             for x in (start, goal)
         )
-        cause = f"The flow carries it to ({end}), whose basin is taken."
+        cause = f"The flow carries it to ({reached}), whose basin is taken."
         if not attracts:
             cause = "The flow around it comes to rest at no one point. Give a stable fixed point."
         warn(f"The point ({given}) is not an attractor of the drift. {cause}")
@@ -212,11 +286,18 @@ def basin_of(drift: Field, attractor: object, box: BoxGeometry, checks: Checks) 
     with_known_values(lambda z: sampled(z, checks), start)  # the drift is valid there
     goal = _attractor(velocity, start, box, checks)
 
-    def is_captured(points: Numbers) -> Numbers:
-        return _size(_followed(velocity, points, goal).x - goal) <= _CAPTURED
-
     nodes = np.indices((_CELLS + 1,) * 2).reshape(2, -1) / _CELLS
-    inside = is_captured(nodes).reshape(_CELLS + 1, -1)
+    chances = _chances(_fates(velocity, nodes, goal))
+    checks.require(
+        (magnitude(chances - 0.5) < 0.45).mean() < _MOST_UNDECIDED,
+        "The flow approaches the Basin's attractor too slowly to tell which points it carries "
+        "there. Give the basin as a Region.",
+    )
+
+    def is_captured(points: Numbers) -> Numbers:
+        return _fates(velocity, points, goal).chances(chances) > 0.5
+
+    inside = (chances > 0.5).reshape(_CELLS + 1, -1)
     lattice = _Lattice(sides, _edge_lines(inside, *_crossings(is_captured, inside)))
     move_edge = with_known_values(lambda z: sampled(z, NoChecks()), nodes), box
     if is_traced(move_edge):

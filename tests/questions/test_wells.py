@@ -81,6 +81,14 @@ def test_a_basin_is_bounded_by_the_separatrix():
     assert abs(x - y**2 / 200)[is_wrong].max(initial=0) < 0.05
 
 
+def test_a_basin_holds_the_paths_that_are_still_under_way():
+    """The first flow takes 400 turns to come near its attractor, and the second is stiff."""
+    x, y = np.random.default_rng(0).uniform(-1, 1, (2, 1000))
+    assert contains(jm.Basin(lambda x, y: (y, -x - 0.005 * y), (0, 0), SQUARE), x, y).all()
+    stiff = jm.Basin(lambda x, y: (1e-3 * (0.25 - x * x) * x, -y), (0.51, 0), SQUARE)
+    assert abs(x)[contains(stiff, x, y) != (x > 0)].max(initial=0) < 1 / 64
+
+
 @pytest.mark.usefixtures("optimised")
 def test_the_gene_switch_against_paths():
     sde = jm.SDE(jm.Independent(*[jm.Stable(1.5, scale=0.2)] * 2), switch)
