@@ -9,7 +9,7 @@ time scale, its `clock`. It `is_closed` if the walls meet at its end.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -18,9 +18,10 @@ from jaxmet.domains.sides import Side
 from jaxmet.inputs.checks import Checks
 from jaxmet.linalg.radau import BEFORE_SWITCH, Slabs
 from jaxmet.mesh.lines import typical_rate
+from jaxmet.mesh.periods import require_periods, true_period
 from jaxmet.mesh.scales import with_scales
 from jaxmet.mesh.singularities import averaged_at_start, averaged_at_switches, starts_infinite
-from jaxmet.mesh.timeline import TimeScan, first_scanned, require_periods, scan_time
+from jaxmet.mesh.timeline import TimeScan, first_scanned, scan_time
 from jaxmet.model.forcing import Forcing
 from jaxmet.model.problem import Problem
 from jaxmet.model.snapshots import mean_over_time, with_fields_at
@@ -84,8 +85,11 @@ def request_for(scan: TimeScan, times: Numbers | None, period: Numbers | None) -
     times = np.zeros(0) if times is None else times.ravel()
     fixed = detached(times)
     earliest = array_module(fixed).where(fixed > 0, fixed, np.inf).min(initial=np.inf)
-    times = times if period is None else phases(times, period)[1]
-    return Request(times, earliest, scan.end, scan.clock / _LEAST_SLABS, np.array(False))
+    end = scan.end
+    if period is not None:
+        times = phases(times, period)[1]
+        end = array_module(scan, period).where(scan.is_closed, end, period)
+    return Request(times, earliest, end, scan.clock / _LEAST_SLABS, np.array(False))
 
 
 def open_request(scan: TimeScan, end: Numbers, is_endless: Numbers) -> Request:
@@ -184,6 +188,7 @@ class Scanned(Forcing):
     """This forcing keeps its scans, each of which is made when it is first asked for."""
 
     scan: Callable[[bool], TimeScan]  # over one period, or else over all the time that matters
+    true_period: Callable[[], Numbers]  # the period with all of its derivatives, if there is one
     times: Numbers  # that stand for all: they are as dense as the slabs
     last: Numbers  # the last requested time, or the end of the scan if that is sooner
 
@@ -248,7 +253,11 @@ def with_scanned_forcing(problem: Problem, checks: Checks) -> Problem:
     last = end if problem.times is None else last_time(detached(problem.times))
     last = array_module(last, found).where(found.is_closed, found.end, last)
     scanned = Scanned(
-        **vars(replace(forcing, edges=slabs.edges)), scan=scan, times=times, last=last
+        **vars(replace(forcing, edges=slabs.edges)),
+        scan=scan,
+        true_period=cache(partial(true_period, scaled, main)),
+        times=times,
+        last=last,
     )
     return replace(mean_over_time(problem, times[3::4]), forcing=scanned)
 

@@ -5,18 +5,15 @@ and λ shares it.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
-from jaxmet.domains.shapes import MovingEnds, broken_wall, end_at
+from jaxmet.domains.shapes import broken_wall, end_at
 from jaxmet.domains.sides import Fractions
 from jaxmet.inputs.checks import Checks, real_array
-from jaxmet.inputs.functions import TimeDependent
-from jaxmet.inputs.terms import term
 from jaxmet.linalg.radau import BEFORE_SWITCH
 from jaxmet.mesh.zoom import Candidates, Located, located
 from jaxmet.model.forcing import Forcing, Timed
@@ -47,12 +44,10 @@ _MOST_SWITCHES, _MOST_TRACED_SWITCHES = 512, 32
 _SHARP = 1e-7  # a feature that is narrower than this fraction of its time is a switch
 _CLOSED = 1e-9  # walls have met once the gap is this fraction of the first one
 _PARTED = 1e3  # and have parted for good once it is this many times the first one
-_OVERFLOW = 1e60
+OVERFLOW = 1e60
 _WINDOWS = np.outer([-1, 1], [1, 10])[..., None]  # over (before or after, narrow or wide)
 _LEAST_JUMP = 1e-3  # of the side; one slab takes a wall's smaller jump as a ramp
 _SECTIONS, _ROUNDS = np.linspace(0, 1, 33), 8
-_PHASES = np.sqrt(np.arange(2, 200) + np.pi) % 1
-_PERIOD_SLACK = 1e-6  # of a function's size; a period with seven digits passes
 # The powers of length and of time in a field's unit, where that sets its natural size.
 _UNITS = {"drift": (1, -1), "diffusion": (2, -1), "killing": (0, -1)}
 
@@ -127,13 +122,13 @@ def _of_walls(problem: Problem, t: Numbers) -> list[Numbers]:
     return curves
 
 
-def _curves(problem: Problem, clock: Numbers, t: Numbers) -> _Curves:
+def curves_of(problem: Problem, clock: Numbers, t: Numbers) -> _Curves:
     """Sample everything that changes, at times along one axis."""
     length, parts = detached(problem.domain.sides[0].length), []
     for field in cast(Forcing, problem.forcing).fields.values():
         values = at_probes(problem, field, t)
         xp = array_module(values, length, clock)
-        is_usable = magnitude(values) < _OVERFLOW
+        is_usable = magnitude(values) < OVERFLOW
         if field.name in ("amplitude", "killing") or (field.name, problem.dim) == ("diffusion", 1):
             is_usable &= values >= 0
         floor: Numbers = np.zeros(())
@@ -147,10 +142,10 @@ def _curves(problem: Problem, clock: Numbers, t: Numbers) -> _Curves:
             _Curves(values, floor + np.zeros(len(values)), over_probes(is_usable, 0)[None])
         )
     for curve in _of_walls(problem, t):
-        parts.append(_Curves(curve[None], np.ones(1), (magnitude(curve) < _OVERFLOW)[None]))
+        parts.append(_Curves(curve[None], np.ones(1), (magnitude(curve) < OVERFLOW)[None]))
     values, floors, is_usable = joined(parts)
     xp = array_module(values)
-    return _Curves(xp.where(magnitude(values) < _OVERFLOW, values, 0), floors, xp.all(is_usable, 0))
+    return _Curves(xp.where(magnitude(values) < OVERFLOW, values, 0), floors, xp.all(is_usable, 0))
 
 
 def _meeting(problem: Problem, times: Numbers) -> tuple[Numbers, Numbers]:
@@ -268,7 +263,7 @@ def _first_break(problem: Problem, times: Numbers, switches: Numbers) -> Numbers
 
     sizes, starts_infinite = magnitude(walls(times)), np.array(side.infinite)[:, None]
     xp, is_finite = array_module(sizes, switches, side), sizes < np.inf
-    has_overflowed = xp.cumsum(is_finite & (sizes > _OVERFLOW), 1) > 0  # after growing steadily
+    has_overflowed = xp.cumsum(is_finite & (sizes > OVERFLOW), 1) > 0  # after growing steadily
     breaks = (is_finite == starts_infinite) & ~has_overflowed
     first = xp.where(breaks, times * ~starts_infinite, np.inf).min()
     if len(switches) == 0:
@@ -299,7 +294,7 @@ def scan_time(problem: Problem, clock: Numbers, is_open: bool, checks: Checks) -
     end, is_closed = _meeting(problem, clock * span * fractions)
     xp = array_module(end, clock)
     times, clock = detached((end * fractions, xp.minimum(clock, end)))
-    sample = partial(_curves, problem, clock)
+    sample = partial(curves_of, problem, clock)
     curves = detached(with_known_values(sample, times * (1 - BEFORE_SWITCH)))
     xp = array_module(times, curves)
     sizes = curves.floors + xp.where(times <= clock, magnitude(curves.values), 0).max(1) + 1e-300
@@ -332,31 +327,3 @@ def scan_time(problem: Problem, clock: Numbers, is_open: bool, checks: Checks) -
     # An open scan ends before a break, which does no harm if all paths have left by then.
     require_continuous_walls(scan, times[0] if is_open else times[-1], checks)
     return scan
-
-
-@np.errstate(all="ignore")
-def require_periods(problem: Problem, checks: Checks) -> None:
-    """Refuse a function that does not have its stated period."""
-    forcing = cast(Forcing, problem.forcing)
-    at_rest = replace(problem, forcing=replace(forcing, ends=MovingEnds()))
-    for part in forcing.parts:
-        if part.period is None:
-            continue
-        period = detached(checks.positive("period", part.period))
-        t = period * (_PHASES + np.array([[0], [1], [7]]))
-
-        def values(t: Numbers, part: Timed | TimeDependent = part) -> Numbers:
-            """Return a field's values at the probes, or an end's displacement, at these times."""
-            if isinstance(part, TimeDependent):
-                return end_at(part, t)[None] - end_at(part, 0 * t)
-            return at_probes(at_rest, part, t)
-
-        found = detached(with_known_values(values, t.ravel())).reshape(-1, *t.shape)
-        xp = array_module(found)
-        found = xp.where(magnitude(found) < _OVERFLOW, found, 0)
-        allowed = _PERIOD_SLACK * np.array([[1], [7]]) * magnitude(found).max()
-        name = getattr(part, "name", "A moving end")
-        checks.require(
-            magnitude(found[:, 1:] - found[:, :1]) <= allowed,
-            f"{name} does not repeat after its stated {term('period')}. Correct that, or drop it.",
-        )

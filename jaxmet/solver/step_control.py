@@ -114,16 +114,17 @@ class StepControl:
     @cached_property
     def _period(self) -> Numbers | None:
         """Return the period if the slabs are to cover only one."""
-        period, times = cast(Scanned, self.problem.forcing).period, self.problem.times
+        forcing, times = cast(Scanned, self.problem.forcing), self.problem.times
+        period = forcing.period
         if period is None or times is None:
-            return period
+            return None if period is None else forcing.true_period()
         periods = concrete(times).max() / concrete(period)
         may_repeat = self._stepping.is_dense and self.question.repeats_a_period
         if not may_repeat or surely(periods <= _FEW_PERIODS):
             return None
         message = f"times may span at most 2^{MOST_DIGITS} periods."
         self.checks.require(periods < 2.0**MOST_DIGITS, message)
-        return period
+        return forcing.true_period()
 
     @property
     def _known_periods(self) -> float:

@@ -156,6 +156,17 @@ def test_gradients_follow_a_switch_and_the_period():
     assert_allclose(jax.grad(wait)(point), central_difference(wait, point), 1e-5)
 
 
+def test_the_period_moves_with_a_frequency_even_if_it_is_stated_as_a_constant():
+    """The phase keeps the period, and a trend leaves none."""
+
+    def wait(p, period=2 * np.pi):
+        drift = TimeDependent(lambda t, x: jnp.sin(p[0] * t + p[1]) + p[2] * t - x, period=period)
+        return jm.mean_exit_time(jm.SDE(None, drift, 0.3), UNIT)(0.0)
+
+    in_phase = (wait(np.array([1, 1e-4, 0])) - wait(np.array([1, -1e-4, 0]))) / 2e-4
+    assert_allclose(jax.grad(wait)(np.array([1.0, 0, 0])), [0.7139, in_phase, np.nan], 1e-4)
+
+
 def test_a_sweep_keeps_a_bad_point_apart_and_an_edit_compiles_no_march():
     def survival(push, diffusion, shape=jnp.sin):
         drift = TimeDependent(lambda t, x: push * shape(t) - x)
