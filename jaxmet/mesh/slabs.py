@@ -9,7 +9,7 @@ time scale, its `clock`. It `is_closed` if the walls meet at its end.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -18,19 +18,30 @@ from jaxmet.domains.sides import Side
 from jaxmet.inputs.checks import Checks
 from jaxmet.linalg.radau import BEFORE_SWITCH, Slabs
 from jaxmet.mesh.lines import typical_rate
+from jaxmet.mesh.periods import require_periods, true_period
 from jaxmet.mesh.scales import with_scales
-from jaxmet.mesh.timeline import TimeScan, require_periods, scan_time
+from jaxmet.mesh.singularities import averaged_at_start, averaged_at_switches, starts_infinite
+from jaxmet.mesh.timeline import TimeScan, first_scanned, scan_time
 from jaxmet.model.forcing import Forcing
 from jaxmet.model.problem import Problem
-from jaxmet.model.snapshots import mean_over_time
-from jaxmet.tracing.arrays import joined, repeat_while
+from jaxmet.model.snapshots import mean_over_time, with_fields_at
+from jaxmet.tracing.arrays import joined, repeat, repeat_while
 from jaxmet.tracing.stages import stage
-from jaxmet.tracing.values import Numbers, array_module, detached, is_traced, without_derivatives
+from jaxmet.tracing.values import (
+    Numbers,
+    array_module,
+    detached,
+    is_traced,
+    possibly,
+    without_derivatives,
+)
 
 MOST_STOPS = 12  # so many requested times each end a slab, where the order is nearly twice as high
 _LEAD = 32  # the first slab is this much shorter than the wait for the next requested time
 _LEAST_SLABS = 6  # across a finite time, which is enough for a decay by e⁻²⁰
 _SHORTEST = 1e-7  # of the time of a switch, for the slab after it
+_FIRST_MOMENT = 8  # times the scan's earliest time, so that the scan finds the moment's end
+_UNEVEN = 0.618  # of a stretch; no equal slabs have an edge there
 _SAME = BEFORE_SWITCH / 2  # two times that differ by less than this fraction count as one
 _SEEN_TIMES, _MEAN_SLABS = 48, 64  # the mean takes every fourth of those times
 _MEAN_SPAN = 100  # time scales, where the question has no last time
@@ -58,6 +69,7 @@ class Request(NamedTuple):
     end: Numbers
     longest: Numbers  # the largest time scale
     is_endless: Numbers  # whether one more slab stands for all time after the end
+    is_for_estimate: Numbers = np.array(False)  # see `_edges`
 
 
 def phases(times: Numbers, period: Numbers) -> tuple[Numbers, Numbers]:
@@ -73,8 +85,11 @@ def request_for(scan: TimeScan, times: Numbers | None, period: Numbers | None) -
     times = np.zeros(0) if times is None else times.ravel()
     fixed = detached(times)
     earliest = array_module(fixed).where(fixed > 0, fixed, np.inf).min(initial=np.inf)
-    times = times if period is None else phases(times, period)[1]
-    return Request(times, earliest, scan.end, scan.clock / _LEAST_SLABS, np.array(False))
+    end = scan.end
+    if period is not None:
+        times = phases(times, period)[1]
+        end = array_module(scan, period).where(scan.is_closed, end, period)
+    return Request(times, earliest, end, scan.clock / _LEAST_SLABS, np.array(False))
 
 
 def open_request(scan: TimeScan, end: Numbers, is_endless: Numbers) -> Request:
@@ -92,6 +107,9 @@ def _edges(scan: TimeScan, request: Request, growth: Numbers, most: int, must_en
 
     Switches, a few requested times and the end are marks, each of which must be an edge. At the
     start and after a switch, the time scale begins again from a short lead.
+
+    A stretch of one or two slabs would be the same under a larger growth, and its error unseen. So
+    the slabs for the estimate divide it unevenly.
     """
     xp = array_module(scan, request, growth)
     stops = request.times if len(request.times) <= MOST_STOPS else np.zeros(0)
@@ -102,6 +120,9 @@ def _edges(scan: TimeScan, request: Request, growth: Numbers, most: int, must_en
     leads = xp.maximum(xp.minimum(waits, scan.clock) / _LEAD, _SHORTEST * scan.switches)
     restarts = xp.append(0.0, scan.switches)
     leads = xp.append(xp.minimum(request.earliest, scan.clock) / _LEAD, leads)
+    gaps = scan.switches - restarts[:, None]
+    gaps = xp.where(gaps > _SHORTEST * restarts[:, None], gaps, np.inf)
+    leads = xp.minimum(leads, gaps.min(1, initial=np.inf))
 
     def one_more(now: _Cut) -> _Cut:
         """Place the next edge, so that equal slabs would end on the next mark."""
@@ -114,6 +135,8 @@ def _edges(scan: TimeScan, request: Request, growth: Numbers, most: int, must_en
         mark = xp.where(fixed <= mark * (1 + _SAME), fixed, 0).max()
         pieces = xp.ceil((mark - t) / (growth * scale) - 0.1)
         edge = xp.where(pieces > 1, t + (mark - t) / xp.maximum(pieces, 1), mark)
+        is_divided = request.is_for_estimate & (pieces <= 2) & (restarts == t).any()
+        edge = xp.where(is_divided, t + _UNEVEN * (mark - t), edge)
         is_short = must_end & (4 * left <= most)
         edge = xp.where(is_short, xp.maximum(edge, t + (request.end - t) / left), edge)
         edge = xp.where(must_end & (left == 1), request.end, edge)
@@ -160,11 +183,12 @@ def resized(slabs: Slabs, count: int) -> Slabs:
     return Slabs(edges, joined([is_used, slabs.is_used[-1:]]), slabs.stages)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Scanned(Forcing):
     """This forcing keeps its scans, each of which is made when it is first asked for."""
 
     scan: Callable[[bool], TimeScan]  # over one period, or else over all the time that matters
+    true_period: Callable[[], Numbers]  # the period with all of its derivatives, if there is one
     times: Numbers  # that stand for all: they are as dense as the slabs
     last: Numbers  # the last requested time, or the end of the scan if that is sooner
 
@@ -172,6 +196,20 @@ class Scanned(Forcing):
 def last_time(times: Numbers) -> Numbers:
     """Return the largest of the times, or 1 if all are 0."""
     return array_module(times).where(times.max() > 0, times.max(), 1.0)
+
+
+def _own_time(problem: Problem) -> Numbers:
+    """Return the system's time scale at the start: a power of two, so that problems share slabs.
+
+    A field that is singular at t = 0 is read after about that time.
+    """
+    time = 1 / detached(typical_rate(problem))
+    fields = cast(Forcing, problem.forcing).fields.values()
+    is_infinite = sum(starts_infinite(problem, field) for field in fields) > 0
+    if possibly(is_infinite):
+        later = repeat(lambda t: 1 / detached(typical_rate(with_fields_at(problem, t))), time, 4)
+        time = array_module(is_infinite, later).where(is_infinite, later, time)
+    return 2 ** array_module(time).round(array_module(time).log2(time))
 
 
 @np.errstate(all="ignore")
@@ -183,17 +221,27 @@ def with_scanned_forcing(problem: Problem, checks: Checks) -> Problem:
     scaled = with_scales(problem)
     require_periods(scaled, checks)
 
+    def span(is_periodic: bool) -> tuple[Numbers, bool]:
+        """Return the time scale of a scan, and whether it goes on far beyond that."""
+        if is_periodic:
+            return cast(Numbers, period), False
+        if problem.times is not None:
+            return last_time(problem.times), False
+        return _own_time(scaled), True
+
+    period = forcing.period
+    clock, is_open = span(period is not None)
+    scaled = averaged_at_start(scaled, _FIRST_MOMENT * first_scanned(detached(clock), is_open))
+    scaled, main = averaged_at_switches(scaled, scan_time(scaled, clock, is_open, checks), checks)
+    forcing = cast(Forcing, scaled.forcing)
+    problem = replace(problem, forcing=forcing)
+
     @cache
     def scan(is_periodic: bool) -> TimeScan:
-        if is_periodic:
-            return scan_time(scaled, cast(Numbers, forcing.period), False, checks)
-        if problem.times is not None:
-            return scan_time(scaled, last_time(problem.times), False, checks)
-        rate = detached(typical_rate(scaled))
-        xp = array_module(rate)  # in powers of two, so that nearby problems share their slabs
-        return scan_time(scaled, 2 ** -xp.round(xp.log2(rate)), True, checks)
+        is_main = is_periodic == (period is not None)
+        return main if is_main else scan_time(scaled, *span(is_periodic), checks)
 
-    found = detached(scan(forcing.period is not None))
+    found = detached(main)
     xp = array_module(found)
     end = xp.minimum(found.end, _MEAN_SPAN * found.clock)
     request = Request(np.zeros(0), 8 * found.clock, end, end / 12, np.array(False))
@@ -204,7 +252,13 @@ def with_scanned_forcing(problem: Problem, checks: Checks) -> Problem:
     times = array_module(slabs).interp(places, np.arange(_MEAN_SLABS + 1), slabs.edges)
     last = end if problem.times is None else last_time(detached(problem.times))
     last = array_module(last, found).where(found.is_closed, found.end, last)
-    scanned = Scanned(**vars(forcing), scan=scan, times=times, last=last)
+    scanned = Scanned(
+        **vars(replace(forcing, edges=slabs.edges)),
+        scan=scan,
+        true_period=cache(partial(true_period, scaled, main)),
+        times=times,
+        last=last,
+    )
     return replace(mean_over_time(problem, times[3::4]), forcing=scanned)
 
 

@@ -5,18 +5,15 @@ and λ shares it.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
-from jaxmet.domains.shapes import MovingEnds, end_at
+from jaxmet.domains.shapes import broken_wall, end_at
 from jaxmet.domains.sides import Fractions
 from jaxmet.inputs.checks import Checks, real_array
-from jaxmet.inputs.functions import TimeDependent
-from jaxmet.inputs.terms import term
 from jaxmet.linalg.radau import BEFORE_SWITCH
 from jaxmet.mesh.zoom import Candidates, Located, located
 from jaxmet.model.forcing import Forcing, Timed
@@ -29,6 +26,7 @@ from jaxmet.tracing.stages import jit_if_traced
 from jaxmet.tracing.values import (
     Numbers,
     array_module,
+    concrete,
     detached,
     is_traced,
     possibly,
@@ -45,10 +43,11 @@ _STRIDES = 1, 4, 16, 64  # a sixth difference is above rounding for some 40 stri
 _MOST_SWITCHES, _MOST_TRACED_SWITCHES = 512, 32
 _SHARP = 1e-7  # a feature that is narrower than this fraction of its time is a switch
 _CLOSED = 1e-9  # walls have met once the gap is this fraction of the first one
-_OVERFLOW = 1e60
+_PARTED = 1e3  # and have parted for good once it is this many times the first one
+OVERFLOW = 1e60
+_WINDOWS = np.outer([-1, 1], [1, 10])[..., None]  # over (before or after, narrow or wide)
+_LEAST_JUMP = 1e-3  # of the side; one slab takes a wall's smaller jump as a ramp
 _SECTIONS, _ROUNDS = np.linspace(0, 1, 33), 8
-_PHASES = np.sqrt(np.arange(2, 200) + np.pi) % 1
-_PERIOD_SLACK = 1e-6  # of a function's size; a period with seven digits passes
 # The powers of length and of time in a field's unit, where that sets its natural size.
 _UNITS = {"drift": (1, -1), "diffusion": (2, -1), "killing": (0, -1)}
 
@@ -63,6 +62,7 @@ class TimeScan(NamedTuple):
     clock: Numbers  # the time scale that stands for the whole
     is_closed: Numbers  # whether the walls meet at the end
     is_settled: Numbers  # whether nothing changes after the end
+    first_break: Numbers  # the time at which a wall jumps or ceases to be finite, or ∞
 
 
 class _Curves(NamedTuple):
@@ -85,7 +85,7 @@ def _probes(problem: Problem, t: Numbers) -> tuple[Numbers, ...]:
     return tuple(side.position(Fractions(p, 1 - p)) + 0 * t for side, p in zip(sides, fractions))
 
 
-def _of_field(problem: Problem, field: Timed, t: Numbers) -> Numbers:
+def at_probes(problem: Problem, field: Timed, t: Numbers) -> Numbers:
     """Return a field's components at the probes, over (curve, time)."""
     points = _probes(problem, t)
     xp = array_module(points, t)
@@ -98,6 +98,13 @@ def _gap(problem: Problem, t: Numbers) -> Numbers:
     """Return the distance between the walls, over that at t = 0."""
     a, b = cast(Forcing, problem.forcing).walls_at(t, problem.domain)
     return (b - a) / problem.domain.sides[0].length
+
+
+def have_parted(problem: Problem, times: Numbers) -> Numbers:
+    """Return whether two walls have moved so far apart that paths may never reach them."""
+    if not (cast(Forcing, problem.forcing).moves_walls and problem.domain.is_bounded):
+        return np.array(False)
+    return (detached(with_known_values(partial(_gap, problem), times)) > _PARTED).all()
 
 
 def _of_walls(problem: Problem, t: Numbers) -> list[Numbers]:
@@ -115,13 +122,13 @@ def _of_walls(problem: Problem, t: Numbers) -> list[Numbers]:
     return curves
 
 
-def _curves(problem: Problem, clock: Numbers, t: Numbers) -> _Curves:
+def curves_of(problem: Problem, clock: Numbers, t: Numbers) -> _Curves:
     """Sample everything that changes, at times along one axis."""
     length, parts = detached(problem.domain.sides[0].length), []
     for field in cast(Forcing, problem.forcing).fields.values():
-        values = _of_field(problem, field, t)
+        values = at_probes(problem, field, t)
         xp = array_module(values, length, clock)
-        is_usable = magnitude(values) < _OVERFLOW
+        is_usable = magnitude(values) < OVERFLOW
         if field.name in ("amplitude", "killing") or (field.name, problem.dim) == ("diffusion", 1):
             is_usable &= values >= 0
         floor: Numbers = np.zeros(())
@@ -130,13 +137,15 @@ def _curves(problem: Problem, clock: Numbers, t: Numbers) -> _Curves:
         elif field.name == "source":
             floor = without_derivatives(xp.where(is_usable, magnitude(values), 0).max())
         # A probe may lie outside a region, where the function need not be defined.
-        at_probes = xp.all if problem.domain.has_flat_walls else xp.any
-        parts.append(_Curves(values, floor + np.zeros(len(values)), at_probes(is_usable, 0)[None]))
+        over_probes = xp.all if problem.domain.has_flat_walls else xp.any
+        parts.append(
+            _Curves(values, floor + np.zeros(len(values)), over_probes(is_usable, 0)[None])
+        )
     for curve in _of_walls(problem, t):
-        parts.append(_Curves(curve[None], np.ones(1), (magnitude(curve) < _OVERFLOW)[None]))
+        parts.append(_Curves(curve[None], np.ones(1), (magnitude(curve) < OVERFLOW)[None]))
     values, floors, is_usable = joined(parts)
     xp = array_module(values)
-    return _Curves(xp.where(magnitude(values) < _OVERFLOW, values, 0), floors, xp.all(is_usable, 0))
+    return _Curves(xp.where(magnitude(values) < OVERFLOW, values, 0), floors, xp.all(is_usable, 0))
 
 
 def _meeting(problem: Problem, times: Numbers) -> tuple[Numbers, Numbers]:
@@ -240,17 +249,42 @@ def _last_change(times: Numbers, curves: _Curves) -> tuple[Numbers, Numbers]:
     return xp.where(is_settled, 1.1 * xp.where(differs, times, 0).max(), last_usable), is_settled
 
 
-def _require_continuous_walls(problem: Problem, switches: Numbers, checks: Checks) -> None:
-    """Refuse a wall that jumps at one of these times."""
-    forcing, length = cast(Forcing, problem.forcing), detached(problem.domain.sides[0].length)
-    if not (forcing.moves_walls and len(switches)):
-        return
-    around = switches * (1 + _SHARP * np.array([[-1], [1]]))
-    walls = detached(with_known_values(lambda t: forcing.walls_at(t, problem.domain), around))
-    checks.require(
-        ~(magnitude(walls[:, 1] - walls[:, 0]) > 1e-3 * length),
-        "A moving end must be continuous in time, but one jumps. Move it along a steep ramp.",
-    )
+def _first_break(problem: Problem, times: Numbers, switches: Numbers) -> Numbers:
+    """Return the first time at which a wall jumps or ceases to be finite; ∞ if there is none.
+
+    Across a window ten times as wide, a continuous wall moves farther, and one that jumps does not.
+    """
+    forcing, side = cast(Forcing, problem.forcing), detached(problem.domain.sides[0])
+    if not forcing.moves_walls:
+        return np.array(np.inf)
+
+    def walls(t: Numbers) -> Numbers:
+        return detached(with_known_values(lambda s: forcing.walls_at(s, problem.domain), t))
+
+    sizes, starts_infinite = magnitude(walls(times)), np.array(side.infinite)[:, None]
+    xp, is_finite = array_module(sizes, switches, side), sizes < np.inf
+    has_overflowed = xp.cumsum(is_finite & (sizes > OVERFLOW), 1) > 0  # after growing steadily
+    breaks = (is_finite == starts_infinite) & ~has_overflowed
+    first = xp.where(breaks, times * ~starts_infinite, np.inf).min()
+    if len(switches) == 0:
+        return first
+    around = walls(xp.minimum(switches * (1 + _SHARP * _WINDOWS), times[-1]))
+    narrow, wide = xp.moveaxis(magnitude(around[:, 1] - around[:, 0]), 1, 0)
+    length = around[1, 0, 0] - around[0, 0, 0] if problem.domain.is_bounded else side.length
+    jumps = xp.any((narrow > wide / 2) & (narrow > _LEAST_JUMP * length), 0)
+    return xp.minimum(first, xp.where(jumps, switches, np.inf).min())
+
+
+def require_continuous_walls(scan: TimeScan, until: Numbers, checks: Checks) -> None:
+    """Refuse a wall that jumps, or is not finite, by this time."""
+    time = concrete(scan.first_break)
+    if possibly(time < np.inf):
+        checks.require(time > concrete(until), lambda: broken_wall(time))
+
+
+def first_scanned(clock: Numbers, is_open: bool) -> Numbers:
+    """Return the earliest time that a scan looks at."""
+    return clock * (LONGEST_WAIT * _OPEN[0] if is_open else _FINITE[0])
 
 
 @np.errstate(all="ignore")
@@ -260,7 +294,7 @@ def scan_time(problem: Problem, clock: Numbers, is_open: bool, checks: Checks) -
     end, is_closed = _meeting(problem, clock * span * fractions)
     xp = array_module(end, clock)
     times, clock = detached((end * fractions, xp.minimum(clock, end)))
-    sample = partial(_curves, problem, clock)
+    sample = partial(curves_of, problem, clock)
     curves = detached(with_known_values(sample, times * (1 - BEFORE_SWITCH)))
     xp = array_module(times, curves)
     sizes = curves.floors + xp.where(times <= clock, magnitude(curves.values), 0).max(1) + 1e-300
@@ -276,44 +310,20 @@ def scan_time(problem: Problem, clock: Numbers, is_open: bool, checks: Checks) -
     found = _features(mixed, times, mix(curves.values))
     is_switch = (found.strength > 0) & (found.width < _SHARP * found.position)
     switches = found.position[is_switch] if xp is np else xp.where(is_switch, found.position, end)
-    _require_continuous_walls(problem, detached(switches), checks)
+    first_break = _first_break(problem, times, detached(switches))
     if len(switches) and is_traced(with_known_values(mixed, times[-1:])):
         switches = following_steps(mixed, detached(switches), BEFORE_SWITCH)
     if xp is not np:
         switches = xp.where(is_switch, switches, np.inf)
     is_settled: Numbers = np.array(False)
     if is_open:
-        last, is_settled = _last_change(times, curves)
+        is_usable = curves.is_usable & (times < first_break)
+        last, is_settled = _last_change(times, curves._replace(is_usable=is_usable))
         is_closed = is_closed & (last == times[-1])
         last = xp.where(is_settled, xp.maximum(last, clock), last)
         end = array_module(end, last).where(is_closed, end, last)
     scales = _scales(times, curves, found, clock)
-    return TimeScan(times, scales, switches, end, clock, is_closed, is_settled)
-
-
-@np.errstate(all="ignore")
-def require_periods(problem: Problem, checks: Checks) -> None:
-    """Refuse a function that does not have its stated period."""
-    forcing = cast(Forcing, problem.forcing)
-    at_rest = replace(problem, forcing=replace(forcing, ends=MovingEnds()))
-    for part in forcing.parts:
-        if part.period is None:
-            continue
-        period = detached(checks.positive("period", part.period))
-        t = period * (_PHASES + np.array([[0], [1], [7]]))
-
-        def values(t: Numbers, part: Timed | TimeDependent = part) -> Numbers:
-            """Return a field's values at the probes, or an end's displacement, at these times."""
-            if isinstance(part, TimeDependent):
-                return end_at(part, t)[None] - end_at(part, 0 * t)
-            return _of_field(at_rest, part, t)
-
-        found = detached(with_known_values(values, t.ravel())).reshape(-1, *t.shape)
-        xp = array_module(found)
-        found = xp.where(magnitude(found) < _OVERFLOW, found, 0)
-        allowed = _PERIOD_SLACK * np.array([[1], [7]]) * magnitude(found).max()
-        name = getattr(part, "name", "A moving end")
-        checks.require(
-            magnitude(found[:, 1:] - found[:, :1]) <= allowed,
-            f"{name} does not repeat after its stated {term('period')}. Correct that, or drop it.",
-        )
+    scan = TimeScan(times, scales, switches, end, clock, is_closed, is_settled, first_break)
+    # An open scan ends before a break, which does no harm if all paths have left by then.
+    require_continuous_walls(scan, times[0] if is_open else times[-1], checks)
+    return scan

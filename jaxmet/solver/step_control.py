@@ -29,7 +29,7 @@ from jaxmet.mesh.slabs import (
     resized,
 )
 from jaxmet.mesh.survey import surveyed
-from jaxmet.mesh.timeline import TimeScan
+from jaxmet.mesh.timeline import TimeScan, have_parted, require_continuous_walls
 from jaxmet.mesh.travel import passing_time
 from jaxmet.model.problem import Problem
 from jaxmet.results.tails import Remainder
@@ -62,6 +62,7 @@ _LONG = 0.6  # a growth
 _FEW_PERIODS = 3  # up to here, marching is cheaper than the powers of one period's propagator
 _SLABS_A_PERIOD = 24  # that traced code makes room for
 _MOST_REFINEMENTS = 4
+_JUST_LATER = 1.01  # an open scan ends so shortly before a wall breaks
 _TRACED_SAFETY = 0.75  # on the growth where nothing is refined; twice more for each attempt
 _TOO_MANY = (
     "The forcing changes too often: this takes more than {} slabs of time. Ask for earlier times. "
@@ -113,16 +114,17 @@ class StepControl:
     @cached_property
     def _period(self) -> Numbers | None:
         """Return the period if the slabs are to cover only one."""
-        period, times = cast(Scanned, self.problem.forcing).period, self.problem.times
+        forcing, times = cast(Scanned, self.problem.forcing), self.problem.times
+        period = forcing.period
         if period is None or times is None:
-            return period
+            return None if period is None else forcing.true_period()
         periods = concrete(times).max() / concrete(period)
         may_repeat = self._stepping.is_dense and self.question.repeats_a_period
         if not may_repeat or surely(periods <= _FEW_PERIODS):
             return None
         message = f"times may span at most 2^{MOST_DIGITS} periods."
         self.checks.require(periods < 2.0**MOST_DIGITS, message)
-        return period
+        return forcing.true_period()
 
     @property
     def _known_periods(self) -> float:
@@ -163,13 +165,15 @@ class StepControl:
         if is_traced(detached((scan, self.mean))):
             counts = (counts[min(attempt() or 0, len(counts) - 1)],)
         request = open_request(scan, scan.end, np.array(False))
-        settings = self._stepping.goal, float(self.problem.growth), self.problem.may_never_exit
+        settings = np.array(self._stepping.goal), np.array(float(self.problem.growth))
         for count in counts:
             slabs = cut(scan, request, 1.0, self._stepping.stages, count, must_end=False)
             found = survivors(self._on_coarsest(slabs, slabs))
-            horizon = detached(horizon_from(scan, slabs, found, *map(np.array, settings)))
+            may_stay = self.problem.may_never_exit | have_parted(self.problem, slabs.edges[-1:])
+            horizon = detached(horizon_from(scan, slabs, found, *settings, may_stay))
             if not is_known(horizon) or horizon.is_final:
                 break
+        require_continuous_walls(scan, _JUST_LATER * horizon.end, self.checks)
         if surely(horizon.remainder.diverges):
             raise RuntimeError(self.question.explanations(self.problem).infinite)
         return horizon
@@ -191,18 +195,20 @@ class StepControl:
     def _slabs(self, growth: float) -> tuple[Slabs, Slabs] | None:
         """Return the slabs, and longer ones for the estimate; None if there are too many."""
         wanted, stages, counts = (self._scan, self._request), self._stepping.stages, self._counts
+        other = detached((self._scan, self._request._replace(is_for_estimate=np.array(True))))
         if is_traced(detached(wanted)):
             too_few = sum(count < _SLABS_A_PERIOD * self._known_periods for count in counts)
             are_long = self._stepping.is_dense and self._reads_between_edges and growth > _LONG
             count = counts[min(max(too_few, not are_long) + (attempt() or 0), len(counts) - 1)]
-            longer = cut(*detached(wanted), _LONGER * growth, stages, 2 * count // 3)
+            longer = cut(*other, _LONGER * growth, stages, 2 * count // 3)
             return cut(*wanted, growth, stages, count), resized(longer, count)
         slabs = cut(*wanted, growth, stages, 2 * counts[-1])
         fitting = [count for count in counts if count > slabs.is_used[:-1].sum()]
         if not fitting:
             return None
-        longer = cut(*detached(wanted), _LONGER * growth, stages, 2 * fitting[0])
-        return resized(slabs, fitting[0]), resized(longer, fitting[0])
+        longer = cut(*other, _LONGER * growth, stages, 2 * fitting[0])
+        fits = fitting[0] > longer.is_used[:-1].sum()
+        return resized(slabs, fitting[0]), resized(longer, fitting[0]) if fits else longer
 
     def _tried(self, growth: float) -> Trial | None:
         """March the coarsest grid with this growth and a larger one; None if too many slabs."""
@@ -234,13 +240,18 @@ class StepControl:
             return None
         trial, order = first, self._stepping.stages + 2 * (not self._reads_between_edges)
         goal = np.fmax(self._stepping.goal, concrete(whole_error) - concrete(first.error))
+        has_stalled = False
         for _ in range(_MOST_REFINEMENTS):
             error = float(concrete(trial.error))
             factor = np.clip(0.9 * (goal / (error + 1e-300)) ** (1 / order), 0.3, 0.7)
             shorter = self._tried(trial.growth * float(factor)) if error > goal else None
-            if shorter is None or error / 2 < shorter.error < 1e-3:  # it has another cause
+            if shorter is None:
                 break
-            trial = shorter
+            # Slabs that a front outruns may stall once. If they do so twice, it has another cause.
+            stalls = bool(error / 2 < shorter.error < 1e-3)
+            if stalls and has_stalled:
+                break
+            trial, has_stalled = shorter, stalls
         return None if trial is first else trial
 
     def marching(self, trial: Trial) -> Marching:
