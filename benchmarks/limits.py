@@ -252,7 +252,9 @@ def widths_table() -> None:
 
 def ratios_on_a_disk(alpha: float) -> np.ndarray:
     """Return the true errors over `error`, from 5% and at 1%, against Getoor's formula."""
-    found = jm.mean_exit_time(jm.SDE(jm.Isotropic(alpha, normalization="stable")), jm.Ball())
+    found = jm.mean_exit_time(
+        jm.SDE(jm.Isotropic(alpha, normalization="stable")), jm.Ball(), method=jm.Toeplitz()
+    )
     r, angle = np.r_[0.98, np.linspace(0, 0.9, 19)][:, None], np.linspace(0, np.pi / 4, 30)
     centre = 1 / (2**alpha * gamma(1 + alpha / 2) ** 2)
     gaps = abs(found(r * np.cos(angle), r * np.sin(angle)) / centre - (1 - r**2) ** (alpha / 2))

@@ -45,7 +45,9 @@ def costs() -> None:
 
 def deep_well(size: float) -> jax.Array:
     disk = jm.Region(lambda x, y: x**2 + y**2 < 1, jm.Box((-1.3, 1.5), (-1.2, 1.4)))
-    return jm.mean_exit_time(jm.SDE(None, jm.Radial(lambda r: -20 * size * r), 2), disk)(0, 0)
+    return jm.mean_exit_time(
+        jm.SDE(None, jm.Radial(lambda r: -20 * size * r), 2), disk, method=jm.Toeplitz()
+    )(0, 0)
 
 
 def basin(size: float) -> jax.Array:

@@ -97,15 +97,16 @@ def likelihood(edit: Edit) -> jax.Array:
 
 
 checked = partial(on_interval, tol=1e-6)
+uniform, lattice = (partial(ask, method=jm.Toeplitz()) for ask in (on_interval, on_disk))
 CALLS = {
     "10 × 10 sweep, `tol=1e-6`": partial(swept, checked, (10, 10)),
-    "10 × 10 sweep, default method": partial(swept, on_interval, (10, 10)),
+    "10 × 10 sweep, `Toeplitz`": partial(swept, uniform, (10, 10)),
     "3 × 2 sweep on a box": partial(swept, on_box, (3, 2)),
-    "3 × 2 sweep on a disk": partial(swept, on_disk, (3, 2)),
+    "3 × 2 sweep on a disk, `Toeplitz`": partial(swept, lattice, (3, 2)),
     "3 × 2 sweep on a disk, `tol=1e-4`": partial(swept, partial(on_disk, tol=1e-4), (3, 2)),
     "10 × 10 sweep of a density": partial(swept, density, (10, 10)),
     "`vmap(grad(…))`, `tol=1e-6`": partial(mapped, checked),
-    "`vmap(grad(…))`, default method": partial(mapped, on_interval),
+    "`vmap(grad(…))`, `Toeplitz`": partial(mapped, uniform),
     "a likelihood's gradient": likelihood,
 }
 PLAIN_CALLS = {
