@@ -46,9 +46,7 @@ def waits() -> None:
             lambda push: survival(wave, push), push=np.linspace(0.1, 0.4, 16)
         ),
         "mean exit time, with the period": periodic,
-        "and without": lambda wave: jm.mean_exit_time(
-            seasonal(wave=wave), WELL, method=jm.Toeplitz()
-        )(-1.0),
+        "and without": lambda wave: jm.mean_exit_time(seasonal(wave=wave), WELL)(-1.0),
         "survival on a box": lambda wave: jm.survival_probability(stirred(wave), SQUARE, 1.0).u,
     }
     print_header("seconds", "first", "after an edit", "warm")

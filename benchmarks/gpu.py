@@ -27,7 +27,7 @@ from timing import machine
 from jaxmet.tracing.resources import cores
 
 Row = dict[str, Any]
-SECONDS = {"checks": 170, "sweeps": 190, "peers": 105}  # less than 8 minutes in all
+SECONDS = {"checks": 160, "sweeps": 185, "peers": 115}  # less than 8 minutes in all
 MOST_PROCESSES = 16  # that check at once; each holds about 1 GB of the card
 # A device is as accurate as the CPU if its error is at most twice the CPU's plus this, which is
 # what the iterations leave.
@@ -142,7 +142,9 @@ if __name__ == "__main__":
     if unknown := set(given.parts) - set(SECONDS):
         parser.error(f"there is no part called {unknown.pop()!r}")
     if given.job:
+        to_parent = os.fdopen(os.dup(1), "w", encoding="utf-8")
+        os.dup2(2, 1)  # PyTorch's libraries print warnings there
         for row in FUNCTIONS[given.job[0]](*given.job[1:]):
-            print(json.dumps(row), flush=True)
+            print(json.dumps(row), file=to_parent, flush=True)
     else:
         sys.exit(not main(given.parts or list(SECONDS), given.quick, given.patience, given.output))

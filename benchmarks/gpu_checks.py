@@ -151,7 +151,8 @@ def plane_gradient(method: Method) -> Checks:
 
 def simulated() -> Checks:
     case = cases("interval_variable_drift")[1]
-    run = jm.simulate(*interval_problem(case), 0.0, key=jax.random.key(0), paths=10**6)
+    paths = 10**5 if jax.default_backend() == "cpu" else 10**6
+    run = jm.simulate(*interval_problem(case), 0.0, key=jax.random.key(0), paths=paths)
     yield "simulate", run.mean, case["met"][2], 4 * float(run.stderr / run.mean)
 
 

@@ -156,7 +156,7 @@ def _by_default(solve: Callable[[Job], Result], job: Job) -> Result:
     nobody to warn, so a large error makes it NaN.
     """
     problem, sizes = job.problem, [job.method]
-    is_cheap = isinstance(job.method, Graded) and problem.domain.reduced_dim == 1
+    is_cheap = job.method.is_cheap_to_refine(problem)
     aim = _DEFAULT_AIM if is_cheap else WARNING_LEVEL
     while is_cheap or len(sizes) <= _MOST_IN_PLANE:
         if (finer := sizes[-1].finer(problem, _DOUBLING)) is None:

@@ -134,6 +134,9 @@ class Method(Protocol):
     def suits(self, problem: Problem) -> bool:
         """Tell whether it takes this problem, as far as the numbers are known."""
 
+    def is_cheap_to_refine(self, problem: Problem) -> bool:
+        """Tell whether a finer grid gains many digits in little time."""
+
     def defers(self, problem: Problem) -> bool:
         """Tell whether another method that suits the problem should go first."""
 

@@ -91,6 +91,9 @@ class Toeplitz:
     def suits(self, problem: Problem) -> bool:
         return self.refusal(problem) is None
 
+    def is_cheap_to_refine(self, problem: Problem) -> bool:
+        return False
+
     def defers(self, problem: Problem) -> bool:
         """Tell whether a default call should prefer a method that is more accurate here.
 

@@ -90,6 +90,7 @@ def quick_options(device: jax.Device, optimised: bool, is_alone: bool) -> dict[s
     options: dict[str, Any] = {}
     if device.platform == "gpu":
         options = {
+            "xla_gpu_autotune_level": 0,
             "xla_gpu_enable_triton_gemm": False,
             "xla_gpu_experimental_enable_fusion_autotuner": False,
         }
