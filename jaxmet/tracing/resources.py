@@ -85,12 +85,12 @@ def quick_options(device: jax.Device, optimised: bool, is_alone: bool) -> dict[s
     gets the second level, which runs large grids a few percent faster. An FFT must not wait for
     other threads: in jaxlib 0.11 it hangs for good once every core runs one.
 
-    On a GPU, XLA would compile and time many variants of each product and each fused kernel.
+    On a GPU, XLA would compile and time many variants of each product and each fused kernel. With
+    these options it only times the variants that cuBLAS has ready.
     """
     options: dict[str, Any] = {}
     if device.platform == "gpu":
         options = {
-            "xla_gpu_autotune_level": 0,
             "xla_gpu_enable_triton_gemm": False,
             "xla_gpu_experimental_enable_fusion_autotuner": False,
         }
