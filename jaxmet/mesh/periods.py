@@ -123,13 +123,13 @@ def true_period(problem: Problem, scan: TimeScan) -> Numbers:
         """Return the curves and the times of their steps, a period later and as they are."""
         t = fixed * _PHASES + shift * np.array([[1], [0]])
         values = sample(t.ravel()).reshape(-1, *t.shape)
-        values /= jax.lax.stop_gradient(abs(values).max((1, 2), keepdims=True)) + 1e-100
+        values /= jax.lax.stop_gradient(jnp.abs(values).max((1, 2), keepdims=True)) + 1e-100
         rows = jnp.moveaxis(values, 1, 0).reshape(2, -1)
         if len(switches) == 0:
             return list(rows)
         steps = jnp.minimum(switches, fixed) + fixed * np.array([[1], [0]])
-        steps = following_steps(sample, steps, 2 * _PERIOD_SLACK) - shift * np.array([[1], [0]])
-        return list(jnp.concatenate([rows, (switches < fixed) * _STEP_WEIGHT * steps / fixed], 1))
+        lags = following_steps(sample, steps, 2 * _PERIOD_SLACK) - shift * np.array([[1], [0]])
+        return list(jnp.concatenate([rows, (switches < fixed) * _STEP_WEIGHT * lags / fixed], 1))
 
     if not (is_traced(period) or tracers_in(sample, np.ones(1))):
         return period

@@ -104,7 +104,8 @@ def have_parted(problem: Problem, times: Numbers) -> Numbers:
     """Return whether two walls have moved so far apart that paths may never reach them."""
     if not (cast(Forcing, problem.forcing).moves_walls and problem.domain.is_bounded):
         return np.array(False)
-    return (detached(with_known_values(partial(_gap, problem), times)) > _PARTED).all()
+    gaps = detached(with_known_values(partial(_gap, problem), times))
+    return array_module(gaps).all(gaps > _PARTED)
 
 
 def _of_walls(problem: Problem, t: Numbers) -> list[Numbers]:

@@ -46,7 +46,8 @@ class Timed(NamedTuple):
         function = partial(self.function, t)
         if not self.uniform_in:
             return Radial(function) if self.is_radial else function
-        values = function(*[np.array([0.3, 0.7])] * self.uniform_in)
+        with np.errstate(all="ignore"):  # it may be infinite at t = 0
+            values = function(*[np.array([0.3, 0.7])] * self.uniform_in)
         if any(map(np.ndim, jax.tree.leaves(values))):
             raise ValueError(f"{self.name} reads x only at some times. Add 0 * x at the others.")
         return values

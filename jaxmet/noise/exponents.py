@@ -171,7 +171,7 @@ def exponent_of_table(jumps: TabulatedMeasure, s: Numbers) -> Array:
     longest = jumps.sides().tail(np.exp(np.full(2, END))).sum()
     velocity = jumps.velocity(np.ones(()))
 
-    def log_density(tilts: Array) -> Array:
+    def log_density(tilts: Numbers) -> Array:
         """Return log(e^(tilt·y)·ν). In the tail the two rates are subtracted first."""
         excess = jnp.where(tail.level > -np.inf, tilts * reach - tail.rate, 0)
         excess = jnp.where(tail.bend > 0, excess, jnp.minimum(excess, 0))[:, None, None]
@@ -201,6 +201,6 @@ def exponent_of_table(jumps: TabulatedMeasure, s: Numbers) -> Array:
         waves = _fourier_integrals(tilted, jnp.where(is_fast, omega * half, _DEGREES))
         by_filon = waves * jnp.exp(1j * omega * middle) - compensator @ _WEIGHTS
         total = jnp.where(is_fast, by_filon, by_gauss).sum() + s * velocity + s**2 / 2 * shortest
-        return infinite_unless((exists | ~jumps.has_jumps).all(), total - (s != 0) * longest)
+        return infinite_unless(jnp.all(exists | ~jumps.has_jumps), total - (s != 0) * longest)
 
     return lax.map(at, jnp.ravel(s)).reshape(s.shape)
