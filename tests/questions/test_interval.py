@@ -23,6 +23,7 @@ from support import (
 
 import jaxmet as jm
 
+UNIFORM = jm.Toeplitz()
 X = np.array([-0.98, -0.5, 0.0, 0.6, 0.98])
 PLAIN = jm.Toeplitz(4096, extrapolate=False)
 both_methods = pytest.mark.parametrize(
@@ -60,10 +61,10 @@ def test_reference_values_and_error_estimate(case):
     )
 
 
-def test_the_default_has_five_digits_on_most_references():
+def test_toeplitz_has_five_digits_on_most_references():
     errors = []
     for case in INTERVAL_CASES:
-        found = jm.mean_exit_time(*interval_problem(case))(np.array(case["x"][1:4]))
+        found = jm.mean_exit_time(*interval_problem(case), method=UNIFORM)(np.array(case["x"][1:4]))
         errors.append(abs(found / np.array(case["met"][1:4]) - 1).max())
     assert np.median(errors) < 1e-5 and max(errors) < 1e-3
 
@@ -258,7 +259,7 @@ def test_strong_tempering(case):
 
 
 def test_no_oscillation_where_u_jumps_at_the_wall():
-    u = np.asarray(met(jm.TemperedStable(0.5, 0.01, 0.1), method=None, drift=lambda x: -x).u)
+    u = np.asarray(met(jm.TemperedStable(0.5, 0.01, 0.1), method=UNIFORM, drift=lambda x: -x).u)
     assert (np.diff(u[: len(u) // 2]) > 0).all()
     assert u[10] == pytest.approx(20.7, rel=0.02)
 
@@ -295,8 +296,8 @@ def test_amplitude():
     noise = jm.Stable(1.4, 0.5)
     expected = jm.solve(jm.SDE(noise), UNIT, source=lambda x: sigma(x) ** -1.4, method=GRADED)(X)
     assert_allclose(met(noise, amplitude=sigma)(X), expected, rtol=1e-9)
-    assert_allclose(met(noise, method=None, amplitude=sigma)(X[1:4]), expected[1:4], rtol=3e-3)
-    # A constant σ is a change of length. The default method is Graded where Toeplitz cannot go.
+    assert_allclose(met(noise, method=UNIFORM, amplitude=sigma)(X[1:4]), expected[1:4], rtol=3e-3)
+    # A constant σ is a change of length.
     noise = stable(0.8, 1, beta=0.4, lam_left=2)
     expected = met(noise, jm.Interval(-1 / 3, 1 / 3))(X / 3)
     assert_allclose(met(noise, method=None, amplitude=lambda x: 3 + 0 * x)(X), expected, rtol=1e-9)

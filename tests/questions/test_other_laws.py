@@ -125,7 +125,7 @@ def test_ruin_in_a_finite_time(time, capital, premium, published):
 def test_extrapolation_follows_the_order_of_the_law():
     law, x = jm.Kou(3, 0.3, 3, 2), np.linspace(-0.8, 0.8, 9)
     for diffusion, tol in ((0.0, 3e-5), (0.1, 1e-8)):  # of first order, and of second
-        found = jm.mean_exit_time(jm.SDE(law, 0.3, diffusion), UNIT)(x)
+        found = jm.mean_exit_time(jm.SDE(law, 0.3, diffusion), UNIT, method=jm.Toeplitz())(x)
         assert_allclose(found, kou_exit_time(law, 0.3, diffusion, (-1, 1), x), tol)
 
 

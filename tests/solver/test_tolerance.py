@@ -109,7 +109,7 @@ def test_weak_tempered_noise_is_refused_with_the_cause():
         jm.mean_exit_time(jm.SDE(jm.TemperedStable(1.5, 25, 0.05), lambda x: -x), UNIT, tol=1e-14)
 
 
-@pytest.mark.parametrize("method", [None, GRADED])
+@pytest.mark.parametrize("method", [None, jm.Toeplitz()])
 def test_a_system_that_never_leaves_raises(method):
     with pytest.raises(RuntimeError, match="did not converge"):
         jm.mean_exit_time(jm.SDE(stable(1.5, kappa=0), lambda x: -x), UNIT, method=method)
