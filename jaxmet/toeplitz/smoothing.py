@@ -39,8 +39,9 @@ class _Bands(NamedTuple):
         return jnp.moveaxis(self.lower * _shifted(x, -1) + self.upper * _shifted(x, 1), 0, axis)
 
     def solve(self, b: Array, axis: int) -> Array:
-        bands = (band.astype(b.dtype) for band in self)
-        return jnp.moveaxis(solve_tridiagonal(*bands, jnp.moveaxis(b, axis, 0)), 0, axis)
+        lower, middle, upper = (band.astype(b.dtype) for band in self)
+        x = solve_tridiagonal(lower, middle, upper, jnp.moveaxis(b, axis, 0))
+        return jnp.moveaxis(x, 0, axis)
 
 
 def _bands(matrix: GridMatrix, axis: int) -> _Bands:

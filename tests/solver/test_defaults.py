@@ -14,6 +14,8 @@ import jaxmet as jm
 from jaxmet.graded.ball import is_surely_radial
 from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import checked_problem
+from jaxmet.solver.outcomes import Explanations, Outcome, SolveInfo, Status
+from jaxmet.tracing.reports import attempt
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -72,3 +74,15 @@ def test_a_disk_gets_graded_only_if_all_is_known_to_be_radial():
         assert found == [True] * 3 + [False] * 2
 
     jax.eval_shape(verdicts, 1.0)
+
+
+def test_a_sweep_keeps_an_answer_that_a_finer_grid_fails_to_improve():
+    def solve(a):
+        """The first try is rough everywhere. The second fails at a = 1, and is good at a = 2."""
+        info = SolveInfo(Explanations("mock", "", False, None), None, "Mock(1)", True, (), 1e-3)
+        failure = jnp.where((attempt() > 0) & (a == 1), int(Outcome.UNSOLVED), 0)
+        outcome = Status(failure, jnp.array(0.1 * (attempt() == 0)), jnp.zeros(0)).announce(info)
+        return jnp.where(outcome == 0, attempt(), np.nan)
+
+    with pytest.warns(RuntimeWarning, match="^1 of 2 points have an estimated error above.*a=1"):
+        assert_allclose(jm.sweep(solve, a=[1, 2]), [0, 1])
