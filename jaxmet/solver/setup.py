@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 
 from jaxmet.tracing import cache as disk_cache
+from jaxmet.tracing.resources import keep_ffts_from_hanging
 
 
 def setup(*, cache: bool | str | os.PathLike[str] = True) -> None:
@@ -21,6 +22,7 @@ def setup(*, cache: bool | str | os.PathLike[str] = True) -> None:
     if not isinstance(cache, bool | str | os.PathLike) or cache == "":
         raise ValueError(f"cache must be True, False or a folder; got {cache!r}.")
     jax.config.update("jax_enable_x64", True)
+    keep_ffts_from_hanging()
     if cache is True:
         disk_cache.enable()
     elif cache is not False:

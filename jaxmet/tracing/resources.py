@@ -104,6 +104,16 @@ def quick_options(device: jax.Device, optimised: bool, is_alone: bool) -> dict[s
     return {name: value for name, value in options.items() if _is_accepted(device, name, value)}
 
 
+def keep_ffts_from_hanging() -> None:
+    """Give a user's own `jit` that option for FFTs too, unless XLA has already read its flags.
+
+    XLA aborts on a flag that it does not know, so only the version that needs it gets it.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.__version__.startswith("0.11.") and "xla_cpu_multi_thread_eigen" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_multi_thread_eigen=false".strip()
+
+
 @cache
 def _is_accepted(device: jax.Device, name: str, value: Any) -> bool:
     """Return whether this XLA knows a compiler option, by compiling an empty program."""

@@ -65,7 +65,7 @@ def test_the_potential_of_mueller_and_brown(noise):
 def test_a_grid_that_misses_a_well_names_the_size():
     wide = jm.Region(lambda x, y: (x - 1) ** 2 + y**2 > 0.09, jm.Box((-12, 12), (-12, 12)))
     with pytest.warns(RuntimeWarning, match=r"wells need more cells: use Toeplitz\(512\)"):
-        jm.mean_exit_time(jm.SDE(None, double_well, 0.08), wide)
+        jm.mean_exit_time(jm.SDE(None, double_well, 0.08), wide, method=jm.Toeplitz())
 
 
 def test_a_basin_is_bounded_by_the_separatrix():

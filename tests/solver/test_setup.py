@@ -3,6 +3,7 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import jax
 import pytest
 
 import jaxmet as jm
@@ -91,3 +92,18 @@ def test_a_users_files_in_the_folder_are_left_alone(tidy, tmp_path, monkeypatch)
     tidy(tmp_path)
     assert all(path.read_bytes() == b"mine" and path.stat().st_mtime == 1000 for path in theirs)
     assert not (tmp_path / ENTRY).exists()
+
+
+@pytest.mark.parametrize(
+    ("version", "given", "added"),
+    [
+        ("0.11.2", "--xla_dump_to=here", " --xla_cpu_multi_thread_eigen=false"),
+        ("0.11.2", "--xla_cpu_multi_thread_eigen=true", ""),
+        ("0.10.2", "--xla_dump_to=here", ""),
+    ],
+)
+def test_only_the_version_whose_ffts_hang_gets_a_flag(monkeypatch, version, given, added):
+    monkeypatch.setattr(jax, "__version__", version)
+    monkeypatch.setenv("XLA_FLAGS", given)
+    jm.setup(cache=False)
+    assert os.environ["XLA_FLAGS"] == given + added
