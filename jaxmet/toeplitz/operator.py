@@ -66,7 +66,7 @@ def cycles(sizes: Sequence[int], dim: int, is_local: bool) -> list[tuple[int, ..
 class _DenseInverse:
     """This acts on values in the shape of a grid.
 
-    A cycle applies it at every step, and a GPU takes a tenth as long for that as for LU factors.
+    A cycle applies it at every step, and a GPU takes half as long for that as for LU factors.
     """
 
     entries: Array

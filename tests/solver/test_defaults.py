@@ -1,6 +1,7 @@
 """A call with neither a method nor `tol` is right, refines by itself, or says that it is not."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +9,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
-from support import UNIT, getoor, stable
+from support import SQUARE, UNIT, getoor, stable
 
 import jaxmet as jm
 from jaxmet.graded.ball import is_surely_radial
 from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import checked_problem
+from jaxmet.questions.exit_time import ExitTime
+from jaxmet.solver.answer import answer_by
 from jaxmet.solver.outcomes import Explanations, Outcome, SolveInfo, Status
 from jaxmet.tracing.reports import attempt
 
@@ -86,3 +89,18 @@ def test_a_sweep_keeps_an_answer_that_a_finer_grid_fails_to_improve():
 
     with pytest.warns(RuntimeWarning, match="^1 of 2 points have an estimated error above.*a=1"):
         assert_allclose(jm.sweep(solve, a=[1, 2]), [0, 1])
+
+
+@pytest.mark.parametrize(("errors", "best"), [([0.01], 0), ([0.1, 0.015], 1), ([0.2, 0.1, 0.3], 1)])
+def test_the_plane_is_refined_at_most_twice_and_the_best_answer_is_kept(errors, best, recwarn):
+    sizes = []
+
+    def solve(job):
+        sizes.append(job.provenance.n)
+        return SimpleNamespace(error=errors[len(sizes) - 1], converged=True, residual=0, _outcome=0)
+
+    sde = jm.SDE(jm.Independent(stable(1.5), stable(1.5)))
+    problem = checked_problem(sde, SQUARE, checks := Checks())
+    assert answer_by(solve, problem, ExitTime("time"), None, None, checks).error == errors[best]
+    assert sizes == [256, 512, 1024][: len(errors)]
+    assert len(recwarn) == (errors[best] > 2e-2)
