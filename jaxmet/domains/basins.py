@@ -138,9 +138,8 @@ def _chances(of_nodes: _Fates) -> Numbers:
         return of_nodes.chances(now[0]), now[0]
 
     first = of_nodes.captured, 0 * of_nodes.captured
-    return repeat_while(lambda now: (now[0] - now[1]).max() > _SETTLED, swept, first, _MOST_SWEEPS)[
-        0
-    ]
+    last = repeat_while(lambda now: (now[0] - now[1]).max() > _SETTLED, swept, first, _MOST_SWEEPS)
+    return last[0]
 
 
 def _crossings(is_captured: Callable[[Numbers], Numbers], inside: Numbers) -> list[Numbers]:

@@ -27,9 +27,7 @@ def _as_batch(lower: Array, middle: Array, upper: Array, b: Array) -> Array:
 
 def _joined(lower: Array, middle: Array, upper: Array, b: Array) -> Array:
     """Solve all lines, joined end to end, as one system."""
-    parts = lower, middle, upper, b
-    lower, middle, upper, flat = (jnp.moveaxis(part, 0, -1).ravel() for part in parts)
-    x = lax.linalg.tridiagonal_solve(lower, middle, upper, flat[:, None])
+    x = _as_batch(*(jnp.moveaxis(part, 0, -1).ravel() for part in (lower, middle, upper, b)))
     return jnp.moveaxis(x.reshape(*b.shape[1:], -1), -1, 0)
 
 

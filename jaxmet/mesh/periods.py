@@ -97,9 +97,8 @@ def _as_root(period: Numbers, program: Program, constants: list[Numbers]) -> Arr
         (wholes,) = pull_back(jnp.stack([probes, 0 * probes], 1))
         for part, whole, number, moved in zip(parts, wholes, numbers, changes):
             breaks = abs(part).sum(0) > _BROKEN * abs(whole).sum(0)
-            change += jax.jvp(undefined_slope, (0 * number,), (jnp.where(breaks, moved, 0),))[
-                1
-            ].sum()
+            _, undefined = jax.jvp(undefined_slope, (0 * number,), (jnp.where(breaks, moved, 0),))
+            change += undefined.sum()
         return period, change
 
     root.defjvp(broadcasting(rule), symbolic_zeros=True)

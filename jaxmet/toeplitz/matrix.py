@@ -50,6 +50,12 @@ class GridMatrix:
     def diagonal(self) -> Numbers:
         return self.loss + sum(self.up) + sum(self.down)
 
+    @property
+    def regular_diagonal(self) -> Array:
+        """Return the diagonal with 1 off the mask, where a solver needs rows of the identity."""
+        diagonal = jnp.asarray(self.diagonal)
+        return diagonal if self.inside is None else jnp.where(self.inside, diagonal, 1)
+
     def shifted(self, shift: Array | float) -> "GridMatrix":
         """Return the matrix plus a diagonal one, which may be given on a finer grid."""
         if jnp.ndim(shift) and jnp.shape(shift) != self.loss.shape:
@@ -105,9 +111,7 @@ class GridMatrix:
 
     def local_factors(self) -> LineLU:
         """Factor the diagonal and the neighbours of a 2D grid, by block LU."""
-        diagonal = jnp.asarray(self.diagonal)
-        if self.inside is not None:
-            diagonal = jnp.where(self.inside, diagonal, 1)
+        diagonal = self.regular_diagonal
         up, above, down, below = (jnp.asarray(self.masked(rate)) for rate in self.up + self.down)
         n = len(diagonal)
 

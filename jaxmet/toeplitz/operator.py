@@ -173,17 +173,18 @@ class UniformOperator:
 
     def _cycle(self, levels: tuple[GridMatrix, ...]) -> Multigrid:
         """Factor the bottom level, and the neighbours on one that is fine enough for a barrier."""
-        solvers: list[Matrix] = [line_relaxation(matrix) for matrix in levels]
-        bottom = levels[-1]
+        solvers: dict[int, Matrix] = {}
+        bottom, last = levels[-1], len(levels) - 1
         if self.factored is not None:
             matrix = levels[self.factored]
             solvers[self.factored] = factors = matrix.local_factors()
             # Fitted rates on a coarse grid may trap paths for ever, as when it misses an exit.
             longest = abs(factors(matrix.masked(jnp.ones_like(matrix.loss)))).max()
             bottom = bottom.shifted(jnp.divide(self.fitting, _MOST_DELAY * longest))
-        if self.factored != len(levels) - 1:
-            solvers[-1] = _inverted(bottom)
-        return Multigrid(levels, tuple(solvers))
+        if last not in solvers:
+            solvers[last] = _inverted(bottom)
+        each = (solvers[k] if k in solvers else line_relaxation(x) for k, x in enumerate(levels))
+        return Multigrid(levels, tuple(each))
 
     def as_rates(self) -> None:
         return None

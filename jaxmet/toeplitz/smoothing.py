@@ -45,11 +45,8 @@ class _Bands(NamedTuple):
 
 
 def _bands(matrix: GridMatrix, axis: int) -> _Bands:
-    """Nodes off the mask get rows of the identity."""
-    middle = matrix.diagonal
-    if matrix.inside is not None:
-        middle = jnp.where(matrix.inside, middle, 1)
-    parts = matrix.masked(-matrix.down[axis]), middle, matrix.masked(-matrix.up[axis])
+    down, up = (matrix.masked(-rates[axis]) for rates in (matrix.down, matrix.up))
+    parts = down, matrix.regular_diagonal, up
     lower, middle, upper = (jnp.moveaxis(part, axis, 0) for part in parts)
     return _Bands(lower.at[0].set(0), middle, upper.at[-1].set(0))
 
