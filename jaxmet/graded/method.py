@@ -100,12 +100,15 @@ class _WholeDifference:
 
     def improved(
         self,
-        u: Sequence[Array],
+        padded: Sequence[Array],
         masks: Sequence[Numbers | None],
         limits: Limits,
         to_the_walls: bool,
     ) -> Array:
-        return u[0]
+        return padded[0]
+
+    def doubts(self, padded: Sequence[Array], masks: Sequence[Numbers | None]) -> None:
+        return None
 
     def error(
         self, sizes: Sequence[int], plain: Sequence[Array], improved: Sequence[Array]

@@ -44,6 +44,9 @@ from jaxmet.tracing.values import (
 Sample = Callable[[Numbers], Samples]  # unchecked, at points of any shape
 
 _NOISES = ("diffusion", "amplitude")
+# Where means give way to samples, the sum loses h²·f′/12 (Euler and Maclaurin). On the flank of a
+# bump that is a large part of it, so the means go on for so many cells beyond a rough one.
+_FLANK = 4
 _MOST_FACTOR = 3.0  # by which an overshoot may change the terms that keep a row in order
 _SAFETY = 4.0  # measured on tables of steps, whose error two grids largely share
 _NYQUIST_DECAY = 4.0  # the shortest wave of a grid decays this much faster than `noise_rate`
@@ -66,8 +69,9 @@ def _hat_means(nodal: Numbers, found: Examined, rule: _Rule) -> Numbers:
     xp, values = array_module(nodal, found, rule), found.values
     weights, rising = rule.weights * rule.density, np.linspace(0, 1, values.shape[1])
     left, right = weights * (1 - rising), weights * rising
+    nearby = xp.convolve(xp.pad(1.0 * rule.is_rough, _FLANK), np.ones(2 * _FLANK + 1), "valid")
     gains = (
-        xp.where(rule.is_rough, (hat * (values - at_node[:, None])).sum(1), 0)
+        xp.where(nearby > 0.5, (hat * (values - at_node[:, None])).sum(1), 0)
         for hat, at_node in ((left, nodal[:-1]), (right, nodal[1:]))
     )
     means = nodal + on_nodes(*gains) / on_nodes(left.sum(1), right.sum(1))

@@ -248,7 +248,8 @@ def examined(values: Numbers, x: Numbers, is_inner: Numbers) -> Examined:
     fits = magnitude(off_polynomial(fixed, _DEGREE)).max(1) <= _ROUGH * size
     if not surely(fits):  # e^x is steep far out, but hides nothing from the nodes
         logarithms = xp.log(magnitude(fixed) + 1e-300)
-        is_monotone = magnitude(xp.sign(xp.diff(fixed)).sum(1)) == parts
+        signs = _neighbours(xp.sign(xp.diff(fixed)).sum(1), 1)  # a peak may lie on a node
+        is_monotone = magnitude(signs[-1] + signs[0] + signs[1]) == 3 * parts
         fits |= is_monotone & (magnitude(off_polynomial(logarithms, _DEGREE)).max(1) <= _ROUGH)
 
     # Next to an end the points are spaced linearly, which makes a kink at each node.

@@ -154,7 +154,7 @@ def _at_walls(line: Line, exits: Ends) -> Numbers:
 
 
 def with_degeneracy(problem: Problem) -> Problem:
-    """Return the problem with `degenerate` set. The edge of a `Region` is not examined."""
+    """Return the problem with `degenerate` set. `Toeplitz` examines the edge of a `Region`."""
     sde, domain = problem.sde, problem.domain
     if not (domain.wall_sides and any(map(varies, (sde.drift, sde.diffusion, sde.amplitude)))):
         return problem

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.ndimage
 from jax import Array, lax
 
 from jaxmet.domains.geometry import Frame
@@ -22,7 +23,15 @@ from jaxmet.special.limits import Limits
 from jaxmet.tracing.derivatives import nan_unless, substitute_unless
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.stages import stage
-from jaxmet.tracing.values import Numbers, Points, concrete, detached, is_known, surely
+from jaxmet.tracing.values import (
+    Numbers,
+    Points,
+    array_module,
+    concrete,
+    detached,
+    is_known,
+    surely,
+)
 
 _LARGEST_EXPONENT = 700.0  # whose exponential is a float
 
@@ -44,8 +53,6 @@ class FarField:
     gaps: Array  # the two grids' |difference| there
     trusted: Array  # over (axis, end): how far the answer is within `error` or `tol`
     skips_fronts: Array  # whether `tol` was met only off the paths of thin fronts
-    # Whether traced code gives NaN beyond. Else it need not solve on the coarser grid at all.
-    is_enforced: bool = static()
 
 
 class Atom(NamedTuple):
@@ -66,7 +73,10 @@ class Evaluator:
     dependence: Numbers  # 0, with a derivative in every number that the answer was computed from
     timetable: Timetable | None
     far_field: FarField | None  # None on a bounded domain
+    doubts: Array | None  # at equal cells' nodes and walls; above 1, u has hardly a digit there
     atom: Atom | None
+    # Whether traced code gives NaN there, and too far out. Else it needs no coarser grid at all.
+    refuses_doubts: bool = static()
     radial: bool = static()  # the interpolant's one axis is a ball's diameter
     is_complex: bool = static()  # the interpolant's first axis is (real, imaginary)
     is_density: bool = static()
@@ -154,18 +164,43 @@ def _in_a_front(side: Side, far_field: FarField, x: Numbers) -> Numbers:
     return is_skipped
 
 
-def _too_inaccurate(far_field: FarField, axis: int, x: Numbers) -> Numbers:
+def _too_inaccurate(far_field: FarField, axis: int, x: Numbers, refuses: bool) -> Numbers:
     """Warn of points beyond the range of `error`. If traced, return which must be NaN."""
     lower, upper = concrete(far_field.trusted)[axis]
     is_beyond = (x < lower) | (x > upper)
     if not is_known(is_beyond):
-        return is_beyond if far_field.is_enforced else np.array(False)
+        return is_beyond if refuses else np.array(False)
     if is_beyond.any():
         warn(
             f"The estimated error of this solution holds from {lower:.3g} to {upper:.3g}. At "
             f"{x[is_beyond][0]:g} it has fewer digits; a larger {term('n')} reaches farther."
         )
     return np.array(False)
+
+
+def off_doubtful_walls(evaluator: Evaluator, points: Points, mask: Numbers) -> Points:
+    """Warn of points so near a wall that the grids disagree. Traced ones become NaN instead."""
+    if evaluator.doubts is None:
+        return points
+    doubts, frame, places = detached((evaluator.doubts, evaluator.frame, points))
+    xp = array_module(doubts, frame, places, mask)
+    fractions = (xp.nan_to_num(side.locate(x).left) for side, x in zip(frame.sides, places))
+    rows = [xp.clip(left, 0, 1).ravel() * (n - 1) for left, n in zip(fractions, doubts.shape)]
+    ndimage = scipy.ndimage if xp is np else jax.scipy.ndimage
+    is_doubtful = ndimage.map_coordinates(doubts, rows, order=1).reshape(places[0].shape) > 1
+    is_doubtful &= frame.contains(places) & mask
+    if not is_known(is_doubtful):
+        if evaluator.refuses_doubts:
+            points = tuple(jnp.where(is_doubtful, np.nan, x) for x in points)
+        return points
+    if is_doubtful.any():
+        place = ", ".join(f"{concrete(x)[concrete(is_doubtful)][0]:g}" for x in places)
+        warn(
+            f"The grids disagree at ({place}), which is too near a wall for equal cells: the value "
+            f"may be off by 5% or much more. Raise {term('n')}, or on an interval, a box or a ball "
+            f"use {term('method={}()', 'Graded')}."
+        )
+    return points
 
 
 def within_reach(evaluator: Evaluator, nodes: Sequence[Numbers], points: Points) -> Points:
@@ -176,6 +211,6 @@ def within_reach(evaluator: Evaluator, nodes: Sequence[Numbers], points: Points)
     for axis, (side, x) in enumerate(zip(detached(evaluator.frame.sides), points)):
         fails = _past_the_nodes(side, concrete(nodes[axis]), concrete(x))
         fails |= _in_a_front(side, far_field, concrete(x))
-        fails |= _too_inaccurate(far_field, axis, concrete(x))
+        fails |= _too_inaccurate(far_field, axis, concrete(x), evaluator.refuses_doubts)
         kept.append(x if is_known(fails) else jnp.where(fails, np.nan, x))
     return tuple(kept)

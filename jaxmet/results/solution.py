@@ -16,7 +16,7 @@ from jaxmet.domains.geometry import BoxGeometry, Geometry
 from jaxmet.domains.sides import Side
 from jaxmet.inputs.checks import real_array, warn
 from jaxmet.results import integrals, peaks, pictures
-from jaxmet.results.evaluation import Evaluator, within_reach
+from jaxmet.results.evaluation import Evaluator, off_doubtful_walls, within_reach
 from jaxmet.results.labels import Dimension, Gridded, Labels, Provenance, dimension
 from jaxmet.results.moving import Moving
 from jaxmet.results.pictures import Subject
@@ -110,6 +110,7 @@ class Solution:
         mask = self._domain.mask(points)
         outside = self._exterior.at(self._domain, points)
         points = within_reach(self._evaluator, jax.tree.leaves(self.x), points)
+        points = off_doubtful_walls(self._evaluator, points, mask)
         return self._evaluator.at(self.converged, points, mask, outside)
 
     def _between(self, moved: Side) -> Solution:
@@ -219,7 +220,7 @@ class Solution:
         """Return what a picture needs to know of it."""
         self._require_one()
         return Subject(
-            at=self,
+            at=replace(self, _evaluator=replace(self._evaluator, doubts=None)),
             name=self._labels.name,
             domain=self._domain,
             labels=self._labels,

@@ -30,7 +30,7 @@ from jaxmet.solver.protocol import Estimator, Grid
 from jaxmet.special.arrays import along, outer_grid
 from jaxmet.special.limits import Limits
 from jaxmet.tracing.derivatives import nan_unless
-from jaxmet.tracing.pytree import pytree
+from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.stages import stage
 from jaxmet.tracing.values import Numbers
 
@@ -39,7 +39,10 @@ MOST_EXCESS = 2e-2
 MOST_EXCESS_AT_WALLS = 0.1
 _SLOPE_CELLS = 8  # on each side of a node, over which the slope of u is measured
 _HOPELESS = 30  # times `tol`; refinement gains less than that on a front that it cannot resolve
-_FAR_TOL = 1e-6  # the accuracy wanted beyond the range of `error`, if no `tol` is given
+# Near a wall, `sol(x)` objects to an error above these fractions of the value and of the largest.
+_MOST_DOUBT, _LEAST_DOUBT = 0.05, 1e-2
+# Beyond the range of `error`, and without `tol`, these errors give a warning, or if traced NaN.
+_FAR_TOL, _FAR_TOL_OF_NAN = 1e-6, 1e-3
 
 
 @dataclass(frozen=True)
@@ -141,6 +144,22 @@ def trusted_ranges(coarser: Level, gaps: Array, allowed: Array) -> Array:
     return jnp.stack(ranges)
 
 
+def _doubts(levels: Sequence[Level], estimator: Estimator, error: Array) -> Array | None:
+    """Return the padded errors near the walls, over the largest that `sol(x)` lets pass."""
+    finest, dim = levels[0], len(levels[0].grid.nodes)
+    doubts = estimator.doubts([x.padded for x in levels[:2]], [x.inside for x in levels[:2]])
+    if doubts is None:
+        return None
+    sizes = jnp.pad(abs(finest.u), [(0, 0)] * (doubts.ndim - dim) + [(1, 1)] * dim, mode="edge")
+    floor = jnp.maximum(3 * error, _LEAST_DOUBT) * finest.size()
+    ratios = doubts / jnp.maximum(floor, _MOST_DOUBT * sizes)
+    core = jnp.ones(finest.u.shape[-dim:], bool)
+    if finest.inside is not None:
+        core = _less_margin(finest.inside)
+    is_covered = jnp.pad(finest.off_the_walls(core, False), 1)
+    return jnp.where(is_covered, 0, ratios.reshape(-1, *is_covered.shape).max(0))
+
+
 def verdict(
     levels: Sequence[Level],
     limits: Limits,
@@ -205,6 +224,7 @@ class Criteria:
     tol: Numbers | None  # the error above which the answer has failed; only in traced code
     unresolved: Unresolved
     aim: Numbers | None  # the user's `tol` on an unbounded domain, in plain calls too
+    refuses_doubts: bool = static()  # false for a method alone, whose error is the user's to read
 
     def unless_invalid(self, outcome: Array) -> Array:
         """Return the outcome of a solve, or that of the first check which its input failed."""
@@ -294,14 +314,13 @@ def assess(
     interpolant = finest.grid.interpolant(finest.padded, finest.inside)
     far_field = None
     if gaps is not None:
-        far_tol = _FAR_TOL if criteria.aim is None else criteria.aim
+        by_default = _FAR_TOL_OF_NAN if criteria.refuses_doubts else _FAR_TOL
+        far_tol = by_default if criteria.aim is None else criteria.aim
         far_field = FarField(
             nodes=tuple(unmoved[1].grid.nodes),
             gaps=gaps,
             trusted=trusted_ranges(unmoved[1], gaps, jnp.maximum(3 * error, far_tol)),
             skips_fronts=skips_fronts,
-            is_enforced=(criteria.tol is not None and criteria.aim is not None)
-            or domain.has_weight,
         )
     evaluator = Evaluator(
         interpolant=interpolant,
@@ -311,6 +330,8 @@ def assess(
         dependence=dependence,
         timetable=answer.timetable,
         far_field=far_field,
+        doubts=_doubts(unmoved, criteria.estimator, error),
+        refuses_doubts=criteria.refuses_doubts or domain.has_weight,
         atom=answer.atom,
         radial=radial,
         is_complex=answer.is_complex,

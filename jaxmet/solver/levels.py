@@ -142,10 +142,9 @@ class Level:
         self, coarser: "Level", estimator: Estimator, limits: Limits, to_the_walls: bool = False
     ) -> "Level":
         """Return the level after Richardson extrapolation, unless the coarser solve failed."""
-        nodes = (..., *(slice(1, -1),) * len(self.grid.nodes))
-        fine, coarse = self.padded[nodes], coarser.padded[nodes]  # with φ off a mask
         masks = [self.inside, coarser.inside]
-        better = estimator.improved([fine, coarse], masks, limits, to_the_walls)
+        better = estimator.improved([self.padded, coarser.padded], masks, limits, to_the_walls)
+        better = better[(..., *(slice(1, -1),) * len(self.grid.nodes))]
         better = better if self.inside is None else jnp.where(self.inside, better, 0)
         is_usable = coarser.values.residual <= ACCEPTED_RESIDUAL
 

@@ -48,6 +48,7 @@ from jaxmet.tracing.stages import jit_if_traced, stage
 from jaxmet.tracing.values import Numbers, array_module, is_traced, without_derivatives
 
 _MOST_STORED = 10**7  # values that a traced solution expands its table over time into
+_MOST_UNSEEN = 0.07  # of the slope in a diffusion of 0; about a quarter of it is really lost
 _zero_depending_on = stage(zero_depending_on)
 
 
@@ -102,6 +103,7 @@ def run(job: Job, judge: Judge[AnyJudged]) -> tuple[AnyJudged, Inputs]:
             tol=None if traced_tol.tol is None else np.array(traced_tol.tol),
             unresolved=over_time or unresolved or nothing_unresolved(grids[0]),
             aim=None if tol is None or problem.domain.is_bounded else np.array(tol),
+            refuses_doubts=traced_tol != TracedTol(None),
         )
         solve = partial(
             _solved, question, method, Inputs(grids, sampled, marching), criteria, judge
@@ -177,7 +179,8 @@ def _solved(
         values = marching.values(question, method, grids, sampled, valid)
     finest = sampled.samples[0]
     if is_traced(finest.fields.diffusion):
-        cusp = diffusion_cusp(jumps, finest.fields, question.grows_with_exit_time)
+        nearest = [array_module(x).minimum(*x).min() for x in grids[0].nodes]
+        cusp = diffusion_cusp(jumps, finest.fields, nearest, question.grows_with_exit_time)
         values[0] = replace(values[0], u=values[0].u + lax.stop_gradient(values[0].u) * cusp)
 
     if criteria.estimator.reads_equation:
@@ -229,20 +232,24 @@ def _quadrature_error(equation: Equation) -> Numbers:
 
 
 @stage
-def diffusion_cusp(jumps: LevyTriplet, fields: Coefficients, grows_with_exit_time: bool) -> Array:
-    """Return 0, with the derivative of log u in a diffusion d = 0 where that is not finite.
+def diffusion_cusp(
+    jumps: LevyTriplet, fields: Coefficients, nearest: list[Numbers], grows_with_exit_time: bool
+) -> Array:
+    """Return 0, with the derivative of log u in a diffusion d = 0 where no grid can give that.
 
-    Diffusion makes a layer of width d^(1/(2−α)) at the walls. For α > 1 its effect is of order d.
-    For α ≤ 1 the effect is larger, unless a drift crosses the wall, and then the layer is thinner
-    than any grid.
+    Diffusion makes a layer of width d^(1/(2−α)) at the walls. For α > 1 its effect is of order d,
+    and the part nearest^(α−1) of that lies between the wall and the nearest node. For α ≤ 1 the
+    effect is larger, unless a drift crosses the wall, and then the layer is thinner than any grid.
     """
     cusp = jnp.zeros(())
     for axis, diffusion in enumerate(fields.diffusion):
         measure = jumps.on_axis(axis)
         jumping = measure.has_jumps.any()
         driftless = measure.is_symmetric & (fields.drift[axis] == 0).all()
-        finite = (jumping & (measure.index > 1)) | (jumps.diffusion(axis, ()) > 0)
-        minus_infinity = grows_with_exit_time & jumping & ((measure.index == 1) | driftless)
+        is_seen = nearest[min(axis, len(nearest) - 1)] ** (measure.index - 1) < _MOST_UNSEEN
+        finite = (jumping & is_seen) | (jumps.diffusion(axis, ()) > 0)
+        is_infinite = (measure.index == 1) | (driftless & (measure.index < 1))
+        minus_infinity = grows_with_exit_time & jumping & is_infinite
 
         absent = jnp.where((diffusion == 0).all(), diffusion.mean(), 0.0)
         cusp -= infinite_slope(jnp.where(~finite & minus_infinity, absent, 0.0))

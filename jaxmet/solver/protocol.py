@@ -107,12 +107,15 @@ class Estimator(Protocol):
 
     def improved(
         self,
-        u: Sequence[Array],
+        padded: Sequence[Array],
         masks: Sequence[Numbers | None],
         limits: Limits,
         to_the_walls: bool,
     ) -> Array:
-        """Return the first grid's values, extrapolated with the second's."""
+        """Return the first grid's padded values, extrapolated with the second's."""
+
+    def doubts(self, padded: Sequence[Array], masks: Sequence[Numbers | None]) -> Array | None:
+        """Return the first grid's padded errors near the walls; None if its nodes crowd there."""
 
     def error(
         self, sizes: Sequence[int], plain: Sequence[Array], improved: Sequence[Array]

@@ -6,6 +6,7 @@ diffusion outweighs mild jumps and the drift in every cell, the error is c(x)·h
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -20,11 +21,13 @@ from jaxmet.special.limits import Limits
 from jaxmet.toeplitz.grid import GridSettings
 from jaxmet.toeplitz.neighbours import fitting_weight
 from jaxmet.toeplitz.overshoot import overshoot_error
+from jaxmet.toeplitz.walls import bias_at_walls, doubt_at_edge, doubt_at_walls
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.stages import jit_if_traced
 from jaxmet.tracing.values import Numbers, array_module, without_derivatives
 
 _SLOWEST_GAIN = 1.05  # of accuracy from one grid to the next, at a degenerate wall
+_VANISHING = 0.5  # noise that is proportional to the distance falls by more at the last node
 _DOUBTFUL_PECLET = 4  # up to here the finest grid may resolve a layer that the next ones miss
 _CORRECTION_ERROR = 0.03  # of the correction; it counts as error, whatever the third grid says
 
@@ -71,14 +74,39 @@ def _order(equation: Equation) -> _Order:
     return _Order(second, in_doubt * (1 - second))
 
 
+@jit_if_traced
+def _least_powers(equation: Equation) -> Numbers:
+    """Return, for each axis, the least p with which u − φ may vanish like distance^p at a wall."""
+    equation = without_derivatives(equation)
+    xp, powers = array_module(equation), []
+    for axis, diffusion in enumerate(equation.fields.diffusion):
+        index = equation.jumps.on_axis(axis).index
+        powers.append(xp.where((diffusion > 0).any(), 1, xp.clip(index - 1, 0, 1)))
+    return xp.stack(powers)
+
+
+@jit_if_traced
+def _vanishes_at_edge(equation: Equation) -> Numbers:
+    """Return whether the noise falls steeply from some node to its neighbour on a mask's edge."""
+    equation = without_derivatives(equation)
+    xp, fields, signs = array_module(equation), equation.fields, []
+    inside = xp.pad(equation.inside, 1)
+    for noise in (*fields.diffusion, *fields.amplitude):
+        noise = xp.pad(noise + xp.zeros(equation.source.shape), 1)
+        for axis, step in product(range(inside.ndim), (1, -1)):
+            is_edge = inside & ~xp.roll(inside, step, axis) & xp.roll(inside, -step, axis)
+            signs.append((is_edge & (noise < _VANISHING * xp.roll(noise, -step, axis))).any())
+    return xp.stack(signs).any()
+
+
 @pytree
 class Richardson:
     """This estimator extrapolates from the first two grids, and checks that with a third."""
 
     degenerate: Numbers  # if the noise vanishes at a wall, the error may fall like 1/log n
     settings: GridSettings = static()
-    has_other_laws: bool = static()  # than tempered stable
     order: _Order = _Order(np.zeros(()), np.zeros(()))
+    least_powers: Numbers | None = None
     checks_margins: ClassVar[bool] = False
     reads_equation: ClassVar[bool] = True
 
@@ -87,12 +115,14 @@ class Richardson:
         return self.settings.extrapolates
 
     def for_equation(self, coarser: Equation) -> "Richardson":
-        """Return it with the order that the second grid's equation shows."""
-        order = _order(coarser) if self.has_other_laws and coarser.inside is None else self.order
+        """Return it with the order and the walls that the second grid's equation shows."""
+        order = _order(coarser) if coarser.inside is None else self.order
         if self.settings.may_fit:
             weight = fitting_weight(coarser, np.array(self.settings.finest))
             order = _Order(weight + (1 - weight) * order.second, (1 - weight) * order.in_doubt)
-        return replace(self, order=order)
+        degenerate = self.degenerate | (coarser.inside is not None and _vanishes_at_edge(coarser))
+        powers = _least_powers(coarser)
+        return replace(self, degenerate=degenerate, order=order, least_powers=powers)
 
     def shared_error(self, coarser: Equation) -> Numbers:
         """Return the error from the overshoot of short jumps, which every grid misses alike."""
@@ -104,14 +134,15 @@ class Richardson:
 
     def improved(
         self,
-        u: Sequence[Array],
+        padded: Sequence[Array],
         masks: Sequence[Numbers | None],
         limits: Limits,
         to_the_walls: bool,
     ) -> Array:
-        """Return fine + factor·(fine − coarse), with the correction fading at the walls."""
-        fine, coarse = u
+        """Return fine + factor·(fine − coarse). At a flat wall, the known bias takes over."""
         reflects = self.settings.reflects
+        nodes = (..., *(slice(1, -1),) * len(reflects))
+        fine, coarse = (values[nodes] for values in padded)
         shape, coarse_shape = fine.shape[-len(reflects) :], coarse.shape[-len(reflects) :]
         ratio = (shape[0] + 1) / (coarse_shape[0] + 1)
         change = (on_coarser(fine, coarse_shape) - coarse) * self.factor(ratio)
@@ -124,8 +155,32 @@ class Richardson:
             fraction = jnp.where(_off_the_edge(inside, reflects), fraction, at_edge)
         change *= fraction
         correction = jnp.asarray(resample(change, shape, reflects))
+        if not to_the_walls:  # up to the second coarse node, as far as `fraction` has faded
+            shares = np.minimum(2 - np.arange(1, 2 * round(ratio)) / round(ratio), 1)
+            correction += bias_at_walls(padded[0], reflects, shares)[nodes]
         has_one_sign = (limits.lower == 0) | (limits.upper == 0)
-        return fine + jnp.where(has_one_sign, _keeping_sign(fine, correction), correction)
+        correction = jnp.where(has_one_sign, _keeping_sign(fine, correction), correction)
+        return padded[0].at[nodes].add(correction)
+
+    def doubts(self, padded: Sequence[Array], masks: Sequence[Numbers | None]) -> Array | None:
+        """Return the first grid's error at each of its nodes and walls, for use near the walls."""
+        reflects = self.settings.reflects
+        nodes = (..., *(slice(1, -1),) * len(reflects))
+        fine, coarse = (values[nodes] for values in padded)
+        shape, coarse_shape = fine.shape[-len(reflects) :], coarse.shape[-len(reflects) :]
+        if self.least_powers is None or min(coarse_shape) < 2:
+            return None
+        gaps = jnp.abs(on_coarser(fine, coarse_shape) - coarse)
+        gaps *= self.factor((shape[0] + 1) / (coarse_shape[0] + 1))
+        if masks[1] is not None:  # a coarse node may lie far nearer to the edge than its cell
+            gaps *= _off_the_edge(jnp.asarray(masks[1]), reflects)
+        doubts = jnp.maximum(
+            jnp.zeros(padded[0].shape).at[nodes].set(resample(gaps, shape, reflects)),
+            doubt_at_walls(padded[0], padded[1], reflects, jnp.asarray(self.least_powers)),
+        )
+        if masks[0] is None:
+            return doubts
+        return jnp.maximum(doubts, doubt_at_edge(padded[0], jnp.asarray(masks[0]), reflects))
 
     def error(
         self, sizes: Sequence[int], plain: Sequence[Array], improved: Sequence[Array]

@@ -21,6 +21,7 @@ from jaxmet.model.problem import Problem, Samples
 from jaxmet.special.arrays import outer_grid
 from jaxmet.special.stencils import Stencil, sliding_stencil, tensor_interpolate
 from jaxmet.toeplitz.reflection import cell_lengths
+from jaxmet.toeplitz.walls import next_to_wall
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.values import Numbers
 
@@ -30,20 +31,35 @@ _STENCIL = range(-2, 4)  # its error is far below the scheme's own
 
 @pytree
 class UniformInterpolant:
-    """This is cubic, but linear wherever a cubic would reach a wall, where u may jump."""
+    """This is cubic, and follows the power law next to a flat wall.
+
+    It is linear wherever a cubic would reach across the edge of a mask, at which u may jump.
+    """
 
     padded: Array  # the walls' values included
     inside: Array  # of the grid's shape in `padded`, false on the walls
+    reflects: tuple[Ends, ...] = static()
 
     def __call__(self, place: Sequence[Fractions]) -> Array:
-        def stencils(points: int) -> list[Stencil]:
-            axes = zip(place, self.inside.shape)
-            return [sliding_stencil(at.left * (n - 1), n, min(points, n)) for at, n in axes]
+        cubic = self._stencils(place, 4)
+        values = self.padded[(..., *jnp.ix_(*(stencil.indices for stencil in cubic)))]
+        axes = zip(place, cubic, self.inside.shape, self.reflects)
+        for at, stencil, size, reflects in reversed(list(axes)):
+            is_left, s = at.left < at.right, jnp.minimum(*at) * (size - 1)
+            is_near = (s < 2) & ~jnp.where(is_left, *reflects)
+            by_law = next_to_wall(jnp.where(is_left, values, values[..., ::-1]), jnp.minimum(s, 2))
+            values = jnp.where(is_near, by_law, (values * stencil.weights).sum(-1))
+        linear = tensor_interpolate(self.padded, self._stencils(place, 2))
+        return jnp.where(self._are_inside(cubic), values, linear)
 
-        cubic, linear = stencils(4), stencils(2)
-        smooth = self.inside[jnp.ix_(*(stencil.indices for stencil in cubic))].all()
-        by_cubic = tensor_interpolate(self.padded, cubic)
-        return jnp.where(smooth, by_cubic, tensor_interpolate(self.padded, linear))
+    def _stencils(self, place: Sequence[Fractions], points: int) -> list[Stencil]:
+        axes = zip(place, self.inside.shape)
+        return [sliding_stencil(at.left * (n - 1), n, points) for at, n in axes]
+
+    def _are_inside(self, stencils: Sequence[Stencil]) -> Array:
+        """Return whether all nodes of a stencil lie inside, or on the box's walls beside such."""
+        rows = (jnp.clip(x.indices, 1, n - 2) for x, n in zip(stencils, self.inside.shape))
+        return self.inside[jnp.ix_(*rows)].all()
 
     @property
     def nodal(self) -> Array:
@@ -147,4 +163,4 @@ class UniformGrid:
     def interpolant(self, padded: Array, inside: Numbers | None) -> UniformInterpolant:
         inside = jnp.ones((self.cells - 1,) * self.dim, bool) if inside is None else inside
         padded = jnp.asarray(continued(padded, self.settings.reflects))
-        return UniformInterpolant(padded, jnp.pad(inside, 1))
+        return UniformInterpolant(padded, jnp.pad(inside, 1), self.settings.reflects)

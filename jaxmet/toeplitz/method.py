@@ -65,7 +65,7 @@ class Toeplitz:
     def estimator(self, problem: Problem) -> Richardson:
         """Return what extrapolates from the grids' answers, and estimates their error."""
         degenerate = array_module(problem.degenerate).asarray(problem.degenerate)
-        return Richardson(degenerate, self._settings(problem), not problem.noise.is_tempered_stable)
+        return Richardson(degenerate, self._settings(problem))
 
     def refusal(self, problem: Problem) -> str | None:
         """Say why it cannot take this kind of domain and noise, or return None."""

@@ -104,3 +104,13 @@ def test_the_plane_is_refined_at_most_twice_and_the_best_answer_is_kept(errors, 
     assert answer_by(solve, problem, ExitTime("time"), None, None, checks).error == errors[best]
     assert sizes == [256, 512, 1024][: len(errors)]
     assert len(recwarn) == (errors[best] > 2e-2)
+
+
+def test_traced_code_is_right_or_nan_however_far_out():
+    def time():
+        return jm.mean_exit_time(jm.SDE(None, -1, 1), jm.Interval(0, np.inf))
+
+    x = np.geomspace(1, time().x[-1], 200)
+    found = jax.jit(lambda: time()(x))()
+    assert np.isfinite(found[x < 1e3]).all()
+    assert_allclose(np.where(np.isnan(found), x, found), x, rtol=1e-2)
