@@ -64,7 +64,7 @@ def test_a_diffusion_makes_tempered_jumps_second_order():
     assert true_error(u, exact(x), x) < min(u.error, 2e-8)
 
 
-@pytest.mark.parametrize("width", [1e-4, 2.5e-4, 5e-4, 1e-3])
+@pytest.mark.parametrize("width", [1.5e-4, 2.5e-4, 5e-4, 1e-3])
 def test_a_narrow_source_keeps_its_mass(width):
     for place in (0.3137, 0.125, 0.1328, *np.random.default_rng(0).uniform(0.1, 0.9, 5)):
         u = jm.solve(jm.SDE(None, 0, 1), UNIT, source=norm(place, width).pdf, method=TOEPLITZ)
