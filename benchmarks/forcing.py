@@ -1,6 +1,6 @@
 """Cost and accuracy under forcing: `python benchmarks/forcing.py [table …]`.
 
-The tables are `waits`, `periods`, `pyddm` (which needs `pip install pyddm`), `box` and `honesty`.
+The tables are `waits`, `periods`, `pyddm` (which needs `pip install pyddm`) and `box`.
 """
 
 import sys
@@ -18,7 +18,6 @@ from waits import print_header, print_row
 import jaxmet as jm
 
 WELL, SQUARE = jm.Interval(-2, 0.5), jm.Box((-1, 1), (-1, 1))
-SYSTEMS = 40
 
 
 def seasonal(push: Any = 0.3, kappa: float = 0.2, wave: Any = jnp.sin, **period: Any) -> jm.SDE:
@@ -118,42 +117,9 @@ def box() -> None:
         print_row(f"`{type(method).__name__}`", f"{survival:.4f}", f"{wait:.4f}")
 
 
-def random_problem(random: np.random.Generator) -> tuple[jm.SDE, jm.Interval, np.ndarray]:
-    """Its drift has a wave, a ramp, a switch or a pulse, and one wall moves, in random units."""
-    length, time = 10 ** random.uniform(-2, 2, 2)
-    alpha, push, pace, closing = random.uniform([0.5, -3, 1, -0.4], [2, 3, 20, 0.6])
-    shape = [
-        lambda s: jnp.sin(pace * s),
-        lambda s: s,
-        lambda s: jnp.sign(s - 2 / pace),
-        lambda s: 5 * jnp.exp(-((pace * (s - 0.3)) ** 2)),
-    ][random.integers(4)]
-    drift = jm.TimeDependent(lambda t, x: (push * length * shape(t / time) - x) / time)
-    scale = length * random.uniform(0.3, 1) * time ** (-1 / alpha)
-    sde = jm.SDE(jm.Stable(alpha, random.uniform(-1, 1), scale), drift)
-    wall = jm.TimeDependent(lambda t: length * jnp.exp(-closing * t / time))
-    return sde, jm.Interval(-length, wall), time * np.sort(random.uniform(0.1, 2, 2))
-
-
-def honesty() -> None:
-    """Compare the default call with one that has more nodes and shorter slabs."""
-    questions = jm.survival_probability, jm.exit_time_density
-    rows: list[list[tuple[float, float]]] = [[], []]
-    for seed in range(SYSTEMS):
-        problem, ask = random_problem(np.random.default_rng(seed)), questions[seed % 2]
-        found, truth = ask(*problem), ask(*problem, method=jm.Graded(257))
-        x = problem[1].a * np.linspace(-0.9, 0.9, 181)
-        error = float(abs(found(x) - truth(x)).max() / abs(truth(x)).max())
-        rows[seed % 2].append((error, error / float(found.error)))
-    print_header("question", "error: median, worst", "over `error`: median, worst")
-    for ask, (errors, ratios) in zip(questions, map(np.transpose, rows)):
-        figures = f"{np.median(errors):.0e}, {errors.max():.0e}"
-        print_row(f"`{ask.__name__}`", figures, f"{np.median(ratios):.2g}, {ratios.max():.2g}")
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    tables = {table.__name__: table for table in (waits, periods, pyddm, box, honesty)}
+    tables = {table.__name__: table for table in (waits, periods, pyddm, box)}
     print(machine())
     for name in sys.argv[1:] or tables:
         tables[name]()

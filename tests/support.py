@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
+import pytest
 from scipy.special import gamma
 
 import jaxmet as jm
@@ -17,7 +18,6 @@ from jaxmet.inputs.checks import Checks
 from jaxmet.model.problem import checked_problem
 from jaxmet.solver.discretise import finest_discretised
 from jaxmet.solver.outcomes import Explanations, Outcome, SolveInfo, Status
-from jaxmet.tracing import executables, stages
 from jaxmet.tracing.reports import attempt
 
 UNIT = jm.Interval(-1, 1)
@@ -140,14 +140,14 @@ def square_root_exit_time(variance, x):
     return float(unreached(x) - (unreached(0) * (1 - scale(x) / scale(0.1)) if q < 1 else 0))
 
 
-def leave_stages_unoptimised():
-    """A stage asks for its own level of optimisation, which would override the suite's."""
-    executables.quick_options = stages.quick_options = lambda device, optimised, is_alone: {}
+def rare(*values, **options):
+    """A row of a parametrised test that only `pytest -m thorough` runs."""
+    return pytest.param(*values, marks=pytest.mark.thorough, **options)
 
 
-def mock_solve(value, attempts):
+def mock_solve(value, attempts, error=0.0, tol=1e-6):
     """Report to a sweep as a solve does that meets `tol` only after so many failed attempts."""
-    info = SolveInfo(Explanations("mock", "", False, None), 1e-6, "Mock(1)", True, ())
-    outcome = jnp.where(attempt() < attempts, int(Outcome.TOO_COARSE), int(Outcome.SOLVED))
-    reported = Status(outcome, jnp.zeros(()), jnp.zeros(0)).announce(info)
+    info = SolveInfo(Explanations("mock", "", False, None), tol, "Mock(1)", True, ())
+    outcome = jnp.where((attempt() or 0) < attempts, int(Outcome.TOO_COARSE), int(Outcome.SOLVED))
+    reported = Status(outcome, jnp.asarray(error), jnp.zeros(0)).announce(info)
     return jnp.where(reported == int(Outcome.SOLVED), value, np.nan)

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import xarray
 from numpy.testing import assert_allclose
+from support import rare
 
 import jaxmet as jm
 from jaxmet.cli import run
@@ -91,7 +92,9 @@ def assert_same_numbers(name, now, released):
         assert_allclose(now, released, atol=2e-2 * np.abs(released).max())
 
 
-@pytest.mark.parametrize("name", RELEASED["commands"])
+@pytest.mark.parametrize(
+    "name", [name if name in ("solve", "sweep") else rare(name) for name in RELEASED["commands"]]
+)
 def test_files_keep_their_layout(name, tmp_path, capsys):
     arguments = [*RELEASED["commands"][name].split(), "--json", "--output"]
     for suffix in ("csv", "nc"):

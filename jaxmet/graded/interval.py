@@ -77,11 +77,19 @@ def _clusters(axis: Axis) -> tuple[Cluster, ...]:
     return (left,) * axis.spacing.reflects.left + (right,) * axis.spacing.reflects.right
 
 
-def _outwards(axis: Axis) -> np.ndarray | None:
-    """Return the nodes from the wall or the centre towards infinity, where u may be huge."""
+def _order(axis: Axis) -> np.ndarray | None:
+    """Return the order of elimination, or None for the nodes' own.
+
+    It ends towards infinity, where u may be huge. It starts at each reflecting wall: taken last,
+    those huge rows would lose up to seven digits that no bound shows.
+    """
     nodes, (left, right) = np.arange(axis.spacing.n), axis.spacing.infinite
-    origin = nodes[-1] * left / (1 + right)
-    return np.argsort(abs(nodes - origin), kind="stable") if left or right else None
+    if left or right:
+        return np.argsort(abs(nodes - nodes[-1] * left / (1 + right)), kind="stable")
+    if axis.spacing.reflects.right:
+        from_walls = np.minimum(nodes, nodes[::-1]) if axis.spacing.reflects.left else nodes[::-1]
+        return np.argsort(from_walls, kind="stable")
+    return None
 
 
 @pytree
@@ -126,7 +134,7 @@ class IntervalGrid(ProductGrid):
             matrix=line.matrix,
             killing=line.killing,
             clusters=_clusters(axis),
-            order=_outwards(axis),
+            order=_order(axis),
         )
 
     @stage

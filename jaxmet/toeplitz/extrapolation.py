@@ -24,7 +24,7 @@ from jaxmet.toeplitz.overshoot import overshoot_error
 from jaxmet.toeplitz.walls import bias_at_walls, doubt_at_edge, doubt_at_walls
 from jaxmet.tracing.pytree import pytree, static
 from jaxmet.tracing.stages import jit_if_traced
-from jaxmet.tracing.values import Numbers, array_module, without_derivatives
+from jaxmet.tracing.values import Numbers, array_module, possibly, without_derivatives
 
 _SLOWEST_GAIN = 1.05  # of accuracy from one grid to the next, at a degenerate wall
 _VANISHING = 0.5  # noise that is proportional to the distance falls by more at the last node
@@ -63,12 +63,13 @@ def _order(equation: Equation) -> _Order:
 
     Upwinding is first order, and so is the layer that jumps with α > 1 make at a wall.
     """
-    equation = without_derivatives(equation)
     xp, fields, second, in_doubt = array_module(equation), equation.fields, np.ones(()), 0.0
+    h = equation.domain.lengths / (np.array(equation.source.shape) + 1)
     for axis, jumps in enumerate(equation.jumps.axes):
-        h = equation.domain.lengths[axis] / (equation.source.shape[axis] + 1)
-        speed = magnitude(fields.drift[axis] + jumps.velocity(h)) + h * jumps.crossing_rate(h)
-        peclet = (speed * h / (fields.diffusion[axis] + 1e-200)).max()
+        speed = magnitude(fields.drift[axis] + jumps.velocity(h[axis]))
+        across = h[axis] * (speed + h[axis] * jumps.crossing_rate(h[axis]))
+        # The floor keeps the slope finite without a diffusion, and lies far beyond both ramps.
+        peclet = (across / (fields.diffusion[axis] + 1e-12 * across + 1e-100)).max()
         second = second * xp.clip(2 - 2 * peclet, 0, 1) * xp.clip(3 - 2 * jumps.index, 0, 1)
         in_doubt = xp.maximum(in_doubt, 1 / xp.maximum(peclet / _DOUBTFUL_PECLET, 1))
     return _Order(second, in_doubt * (1 - second))
@@ -116,7 +117,8 @@ class Richardson:
 
     def for_equation(self, coarser: Equation) -> "Richardson":
         """Return it with the order and the walls that the second grid's equation shows."""
-        order = _order(coarser) if coarser.inside is None else self.order
+        diffuses = all(possibly(diffusion > 0) for diffusion in coarser.fields.diffusion)
+        order = _order(coarser) if diffuses and coarser.inside is None else self.order
         if self.settings.may_fit:
             weight = fitting_weight(coarser, np.array(self.settings.finest))
             order = _Order(weight + (1 - weight) * order.second, (1 - weight) * order.in_doubt)

@@ -122,8 +122,7 @@ def without_mesh() -> AbstractContextManager[object]:
     """Set aside the caller's mesh, if there is one."""
     if jax.sharding.get_abstract_mesh().empty:
         return nullcontext()
-    use_mesh = jax.set_mesh if hasattr(jax, "set_mesh") else jax.sharding.use_mesh  # type: ignore[attr-defined]
-    return use_mesh(Mesh(np.empty((), object), ()))
+    return jax.set_mesh(Mesh(np.empty((), object), ()))
 
 
 def default_devices() -> list[jax.Device]:

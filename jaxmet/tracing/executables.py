@@ -17,7 +17,12 @@ from jaxmet.tracing.exports import Batched, entry_for, through_disk
 from jaxmet.tracing.jaxprs import Value, cost_of, fingerprint
 from jaxmet.tracing.pieces import Piece, pieces_of
 from jaxmet.tracing.programs import Program, Shape, partition, shape_of, vmapped
-from jaxmet.tracing.resources import compile_longest_first, quick_options, rare_collections
+from jaxmet.tracing.resources import (
+    compile_longest_first,
+    may_optimise,
+    quick_options,
+    rare_collections,
+)
 
 Item = TypeVar("Item")
 _MOST_KEPT = 160  # each holds some hundred memory maps, of which Linux allows 65530
@@ -129,7 +134,8 @@ def _start_compiling(piece: Piece, is_batched: Sequence[bool], layout: Layout) -
     points = layout.size // len(layout.devices) if any(is_batched) else 1
     cost = cost_of(piece.program.jaxpr)
     own = next(one for one in layout.devices if one.process_index == jax.process_index())
-    options = quick_options(own, points * cost.numbers > _LITTLE_WORK, is_alone=False)
+    is_optimised = may_optimise() and points * cost.numbers > _LITTLE_WORK
+    options = quick_options(own, is_optimised, is_alone=False)
     compiled = compile_longest_first(partial(lowered.compile, options), cost.operations)
     return _Executable(compiled, batched.is_batched)
 

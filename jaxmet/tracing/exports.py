@@ -11,7 +11,6 @@ from contextlib import suppress
 from functools import cache
 from hashlib import blake2b
 from importlib.metadata import version
-from importlib.util import find_spec
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 from typing import Any, NamedTuple
@@ -41,7 +40,7 @@ def entry_for(name: str, digest: str | None, *settings: object) -> Path | None:
     """Return the file for a stage with this digest and these settings; None without a cache."""
     options = jax.config.values
     folder = options["jax_enable_compilation_cache"] and options["jax_compilation_cache_dir"]
-    if not folder or digest is None or not os.path.isdir(folder) or not find_spec("flatbuffers"):
+    if not folder or digest is None or not os.path.isdir(folder):
         return None
     if options["jax_compilation_cache_max_size"] != -1:  # JAX then expects to own every entry
         return None

@@ -21,7 +21,7 @@ from jaxmet.tracing.programs import Closure, closure_of
 from jaxmet.tracing.values import Numbers
 
 _attempt: ContextVar[int | None] = ContextVar("attempt", default=None)
-_jit_key = jax.make_user_context() if hasattr(jax, "make_user_context") else None
+_jit_key = jax.make_user_context()
 
 _mark = Primitive("jaxmet_report")
 _mark.def_impl(lambda x, label: x)
@@ -41,16 +41,10 @@ def with_attempt(level: int) -> Iterator[None]:
     """Set the number of the attempt, and make a user's own `jit` trace again for it."""
     token = _attempt.set(level)
     try:
-        if _jit_key is not None:
-            with _jit_key(level):
-                yield
-        else:
-            jax.clear_caches()
+        with _jit_key(level):
             yield
     finally:
         _attempt.reset(token)
-        if _jit_key is None:
-            jax.clear_caches()
 
 
 def report(array: Array, label: Hashable) -> Array:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
-from importlib.util import find_spec
 from itertools import count
 from queue import PriorityQueue
 from typing import Any, TypeVar
@@ -58,8 +57,6 @@ def _thread_pools() -> Any:
 
 def _one_blas_thread() -> AbstractContextManager[object]:
     """Limit BLAS to one thread, since its own get in the way of a batch on every core."""
-    if find_spec("threadpoolctl") is None:
-        return nullcontext()
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
@@ -73,6 +70,11 @@ def in_order(tasks: Iterable[Callable[[], Result]], threads: int) -> Iterator[Re
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def may_optimise() -> bool:
+    """Return whether the user has left XLA's optimisations on, which our options must respect."""
+    return not jax.config.read("jax_disable_most_optimizations")
 
 
 @cache

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmet.tracing.contexts import on_each_device
 from jaxmet.tracing.eager import in_pieces, is_recorded, local_device
 from jaxmet.tracing.pieces import STAGE_PREFIX
-from jaxmet.tracing.resources import quick_options
+from jaxmet.tracing.resources import may_optimise, quick_options
 from jaxmet.tracing.values import as_numpy, is_traced
 
 Arguments = ParamSpec("Arguments")
@@ -48,7 +48,7 @@ def stage(
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or is_recorded():
             return in_pieces(lambda: nested(*arguments, **keywords))
         is_little = work is not None and work(*arguments, **keywords) < _LITTLE
-        return outermost(local_device(), not is_little)(*arguments, **keywords)
+        return outermost(local_device(), may_optimise() and not is_little)(*arguments, **keywords)
 
     return call
 

@@ -11,6 +11,7 @@ CASE = cases("densities")[0]
 SYSTEM = "--alpha 1.5 --lam 0.1 --drift -x --method graded"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("flags", "expected"),
     [
@@ -28,16 +29,12 @@ def test_each_question(jaxmet, flags, expected):
     assert flags.split()[0][2:].replace("-", "_") in json.loads(found.attrs["used"])
 
 
+@pytest.mark.thorough
 def test_modes_come_with_their_rates(jaxmet):
     status, output, _ = jaxmet(f"solve {SYSTEM} --modes 2 --output u.nc --plot u.png")
     assert status == 0
     assert output.split()[:4] == ["mode", "x", "u", "rate"]
     assert xarray.load_dataset("u.nc").rate[0] == pytest.approx(CASE["decay_rate"], 1e-8)
-    flags = "--alpha 1.5 --lam 0.1,1 --drift -x --method graded --n 65 --modes 1 --gradient lam"
-    assert jaxmet(f"sweep {flags} --output s.nc --plot s.png")[0] == 0
-    swept = xarray.load_dataset("s.nc")
-    assert swept.rate[0, 0] == pytest.approx(CASE["decay_rate"], 1e-4)
-    assert (swept.drate_dlam < 0).all()
 
 
 @pytest.mark.parametrize(

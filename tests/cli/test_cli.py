@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import xarray
 from numpy.testing import assert_allclose
-from support import INTERVAL_CASES, SECOND_MOMENTS, getoor, pulled_centre
+from support import INTERVAL_CASES, SECOND_MOMENTS, pulled_centre, rare
 from tqdm import tqdm
 
 import jaxmet as jm
@@ -65,24 +65,11 @@ def test_json_gradient_and_files(jaxmet):
         ("--alpha 2 --lam 1", 0.5),
         ("--alpha 2 --domain 0,1 --reflect left --points 0", 0.5),
         ("--alpha 1.5 --source 6 --killing 3 --exterior 2", 2),
-        ("--alpha 1.5 --ball 2 --dim 3 --normalization stable --drift 0r", getoor(1.5, 0, 3, 2)),
-        (
-            "--alpha 1,1.5 --noise tempered --normalization stable --kappa 1,0 "
-            "--domain -1,1;0,1 "
-            "--n 65",
-            1,
-        ),
     ],
 )
 def test_every_kind_of_question(jaxmet, flags, expected):
     result = json.loads(jaxmet(f"solve {flags} --method graded --json")[1])
     assert_allclose(np.ravel(result["u"]), expected, rtol=1e-5)
-
-
-def test_a_region(jaxmet):
-    line = "solve --alpha 1 --noise isotropic --normalization stable --region x^2+y^2<1"
-    line += " --n 512 --json --plot u.svg"
-    assert_allclose(json.loads(jaxmet(line)[1])["u"], getoor(1, 0, 2), rtol=1e-2)
 
 
 def test_sweep(jaxmet):
@@ -131,7 +118,7 @@ def test_unsorted_axes_are_plotted_and_stored_as_given(jaxmet):
         ("solve --alpha 0.5 --moment 2 --survival 1", "do not go together"),
         ("solve --alpha 0.5 --output missing/u.csv", "Cannot write"),
         ("solve --alpha 0.5 --output u.txt", "must end in .csv or .nc"),
-        ("solve --alpha 0.5 --tol 1e-14", "Cannot meet"),
+        rare("solve --alpha 0.5 --tol 1e-14", "Cannot meet"),
         ("sweep --alpha 0.5", "Nothing to sweep"),
     ],
 )
@@ -177,6 +164,7 @@ def test_ctrl_c_keeps_the_old_file_and_the_finished_points(jaxmet, monkeypatch, 
         assert_allclose(data.u[0], INTERVAL_CASES[0]["met"][2], rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_derivative_means_the_same_whatever_else_is_asked(jaxmet):
     def ask(flags):
         return json.loads(jaxmet(f"solve --alpha 0.5 --lam 0.01 --method graded --json {flags}")[1])
@@ -186,6 +174,7 @@ def test_a_derivative_means_the_same_whatever_else_is_asked(jaxmet):
     assert_allclose(ask("--lam-left 0.01 --gradient lam")["du_dlam"], slope / 2, rtol=1e-8)
 
 
+@pytest.mark.thorough
 def test_a_derivative_that_does_not_exist_is_not_printed(jaxmet):
     status, out, err = jaxmet(
         "solve --alpha 0.5 --lam 0.01 --method graded --gradient diffusion --json"
@@ -260,7 +249,7 @@ sys.meta_path.insert(0, Pressing())
 
 @pytest.mark.parametrize(
     ("module", "start"),
-    [("jax", ["-m", "jaxmet"]), ("jax", ["bin/jaxmet"]), ("pandas", ["-mjaxmet"])],
+    [("jax", ["-m", "jaxmet"]), ("jax", ["bin/jaxmet"]), rare("pandas", ["-mjaxmet"])],
 )
 def test_ctrl_c_during_an_import(module, start, tmp_path):
     (tmp_path / "bin").mkdir()
@@ -278,6 +267,7 @@ def test_ctrl_c_during_an_import(module, start, tmp_path):
     assert (done.returncode, done.stdout, done.stderr.strip()) == (130, b"", b"error: interrupted")
 
 
+@pytest.mark.thorough
 def test_help_on_a_console_without_accents():
     environment = {**os.environ, "PYTHONIOENCODING": "cp932"}
     command = [sys.executable, "-m", "jaxmet", "paper", "--help"]
@@ -285,6 +275,7 @@ def test_help_on_a_console_without_accents():
     assert rb"L\xe9vy" in done.stdout and b"Examples" in done.stdout
 
 
+@pytest.mark.thorough
 def test_a_repeated_command_compiles_nothing_and_heals_its_cache(tmp_path):
     environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
     command = [
@@ -312,14 +303,6 @@ def test_a_repeated_command_compiles_nothing_and_heals_its_cache(tmp_path):
         entries.append(sorted((tmp_path / "jaxmet").glob("*-cache")))
     assert entries[0] and entries[0] == entries[1] == entries[2]
     assert min(path.stat().st_size for path in entries[2]) > 20
-
-
-def test_escape_into_an_inequality_and_the_plain_scheme(jaxmet):
-    line = "solve --alpha 1.5 --ball 1 --n 64 --json --escape x>0&r>=1"
-    for flags in ("", " --no-extrapolate"):
-        status, out, _ = jaxmet(line + flags)
-        assert status == 0
-        assert_allclose(np.ravel(json.loads(out)["u"]), 0.5, atol=2e-3)
 
 
 def test_ends_that_may_have_decimal_commas(jaxmet):

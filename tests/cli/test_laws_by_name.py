@@ -36,6 +36,7 @@ def test_references(jaxmet, number, flags):
     assert_allclose(json.loads(out)["u"], case["met"][1], 1e-7)
 
 
+@pytest.mark.thorough
 def test_a_number_of_a_law_is_swept_and_differentiated(jaxmet):
     """Without drift or diffusion, the exit time falls like one over the rate."""
     flags = "--noise kou(k,0.3,3,2) --param k=1,4 --gradient k --method graded --n 65 --json"
@@ -69,6 +70,7 @@ def test_a_gradient_moves_the_argument_of_a_law(jaxmet, monkeypatch, noise, name
     assert jaxmet(f"solve --noise {noise} --gradient {name}") == (0, "", "")
 
 
+@pytest.mark.thorough
 def test_the_gradient_in_the_index_of_a_stable_law(jaxmet):
     """At the middle of (−1, 1) the mean time is 1/Γ(1 + α)."""
     result = json.loads(

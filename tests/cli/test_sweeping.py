@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 import xarray
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
@@ -25,6 +26,7 @@ def test_a_half_line(jaxmet):
     assert status == 1 and "infinite" in err
 
 
+@pytest.mark.thorough
 def test_the_size_of_the_domain_with_its_gradient(jaxmet):
     flags = "--domain -L,L --param L=0.5:2:3:log --gradient L --tol 1e-4 --json"
     result = json.loads(jaxmet(f"sweep {CAUCHY} {flags} --plot size.png")[1])
@@ -33,6 +35,7 @@ def test_the_size_of_the_domain_with_its_gradient(jaxmet):
     assert_allclose(result["du_dL"], 1, rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_range_for_an_end(jaxmet):
     line = f"sweep {CAUCHY} --domain -1,1:3:2 --method graded --n 65 --json"
     assert "Give --points" in jaxmet(line)[2]
@@ -71,6 +74,7 @@ def test_bad_parameters(jaxmet):
         assert status == 2 and words in err
 
 
+@pytest.mark.thorough
 def test_u_is_reported_where_only_its_derivative_is_infinite(jaxmet):
     status, out, err = jaxmet(f"sweep {CAUCHY} --lam 0,1 --gradient lam --method graded --n 65")
     assert status == 0 and "failed" not in err and "du/dlam is infinite" in err

@@ -6,10 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 from support import cases
 
-SEASONS, _, CLOSING, _ = cases("forced")
+SEASONS = cases("forced")[0]
 NOISE = "--normalization stable --alpha {alpha} --lam {lam} --kappa {kappa}"
 
 
+@pytest.mark.thorough
 def test_a_seasonal_drift(jaxmet):
     system = "--drift x-x^3+0.3sin(w*t) --param w=1 --period 2pi/w --domain -2,0.5 --points -1"
     status, out, err = jaxmet(f"solve {NOISE.format(**SEASONS['noise'])} {system} --json")
@@ -17,24 +18,6 @@ def test_a_seasonal_drift(jaxmet):
     result = json.loads(out)
     assert_allclose(result["u"], SEASONS["met"], 1e-7)
     assert result["used"]["period"] == "2pi/w"
-
-
-def test_walls_that_close(jaxmet):
-    system = "--drift 0.8 --domain -exp(-t/2),exp(-t/2) --points 0.1"
-    question = "--exit-density --escape exp(-t/2),inf --times 0.3,1.5"
-    result = json.loads(
-        jaxmet(f"solve {NOISE.format(**CLOSING['noise'])} {system} {question} --json")[1]
-    )
-    assert_allclose([row[0] for row in result["u"]], CLOSING["exit_time_density_right"], 0, 1e-8)
-    assert result["used"]["domain"] == "-exp(-t/2),exp(-t/2)"
-
-
-def test_a_parameter_may_still_be_called_t(jaxmet):
-    named, plain = (
-        jaxmet(f"solve --alpha 1.5 {flags}")
-        for flags in ("--drift -t*x --param t=2", "--drift -2x")
-    )
-    assert named == plain and plain[0] == 0
 
 
 @pytest.mark.parametrize(

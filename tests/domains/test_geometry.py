@@ -50,6 +50,7 @@ def test_bisection_finds_the_cuts_of_a_disk():
     assert_allclose(cuts_by_bisection(contains, [x, x], inside), cuts_of_disk(inside), atol=3e-4)
 
 
+@pytest.mark.thorough
 def test_a_traced_step_in_the_exterior_is_resolved():
     """For Cauchy noise from 0, the first position outside exceeds b with the chance asin(1/b)/π."""
 

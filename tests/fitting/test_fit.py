@@ -9,9 +9,10 @@ import pandas
 import pytest
 from matplotlib.figure import Figure
 from scipy.optimize import minimize
-from wiener import drawn, log_density
+from wiener import drawn, log_density, series_table
 
 import jaxmet as jm
+from jaxmet.fitting import likelihood
 from jaxmet.fitting.objective import Objective
 
 BOUNDS = {"v": (-5, 5), "a": (0, 3), "t0": (0, 1)}
@@ -38,6 +39,12 @@ def found(data):
     return jm.fit(model, data, BOUNDS, upper="up")
 
 
+@pytest.fixture
+def on_the_series(monkeypatch):
+    """For a test of the optimiser alone, the series takes the place of the solves."""
+    monkeypatch.setattr(likelihood, "log_table", series_table)
+
+
 def test_the_maximum_and_the_errors_are_those_of_the_series(data, found):
     def loss(p):
         v, a, t0 = p
@@ -58,11 +65,13 @@ def test_the_maximum_and_the_errors_are_those_of_the_series(data, found):
     assert str(found).splitlines()[2].split()[:2] == ["a", f"{best.x[1]:.3f}"]
 
 
+@pytest.mark.usefixtures("on_the_series")
 def test_a_guess_past_the_earliest_trial_is_led_back(data, found):
     again = jm.fit(model, data, {"v": 0, "a": 2.5, "t0": 0.7}, upper="up")
     assert again.values == pytest.approx(found.values, abs=1e-3)
 
 
+@pytest.mark.usefixtures("on_the_series")
 @pytest.mark.parametrize("column", ["word", "gain"])
 def test_a_model_may_branch_on_a_column(data, found, column):
     def branching(v, a, t0, level):
@@ -73,12 +82,14 @@ def test_a_model_may_branch_on_a_column(data, found, column):
     again.plot(Figure()).draw_without_rendering()  # dollar signs are no formula
 
 
+@pytest.mark.usefixtures("on_the_series")
 def test_a_parameter_on_a_bound_is_named(data):
     found = jm.fit(model, data, BOUNDS | {"v": (-5, 0.5)}, upper="up")
     assert found.at_bound == ("v",) and found.values["v"] == 0.5 and "on a bound" in str(found)
     assert np.isnan(found.stderr["v"]) and 0.01 < found.stderr["a"] < 0.04
 
 
+@pytest.mark.usefixtures("on_the_series")
 def test_what_the_data_do_not_fix_is_named(data, found):
     """Scaling v, a and the noise together changes no time."""
 
@@ -91,19 +102,7 @@ def test_what_the_data_do_not_fix_is_named(data, found):
     assert again.stderr["t0"] == pytest.approx(found.stderr["t0"], rel=0.05)
 
 
-def test_a_coarse_grid_is_refined(data, found):
-    def jumping(v, a, t0, gain):
-        sde = jm.SDE(jm.Stable(1.9, scale=0.7), v * gain)
-        return jm.FirstPassage(sde, jm.Interval(-a, a), 0.2 * a, delay=t0, outliers=0.01)
-
-    coarse, usual = (
-        jm.fit(jumping, data, BOUNDS, upper="up", method=x) for x in (jm.Graded(17), None)
-    )
-    assert coarse.converged and coarse.log_likelihood == pytest.approx(
-        usual.log_likelihood, abs=0.02
-    )
-
-
+@pytest.mark.thorough
 def test_a_wave_of_the_first_grid_is_no_maximum_of_the_delay():
     """On 65 nodes the log-density has a crest near t = 0.048, at about its true value."""
 
@@ -121,6 +120,7 @@ def test_a_wave_of_the_first_grid_is_no_maximum_of_the_delay():
     assert found.stderr["t0"] == pytest.approx(error, rel=0.1)
 
 
+@pytest.mark.usefixtures("on_the_series")
 def test_a_stalled_polish_is_repeated_on_a_finer_grid(data, found, monkeypatch):
     sizes, module = [], sys.modules["jaxmet.fitting.fit"]
 
@@ -135,6 +135,7 @@ def test_a_stalled_polish_is_repeated_on_a_finer_grid(data, found, monkeypatch):
     assert again.log_likelihood == pytest.approx(found.log_likelihood, abs=0.01)
 
 
+@pytest.mark.usefixtures("on_the_series")
 def test_a_gradient_that_is_slightly_off_does_not_stall_the_polish(data, found, monkeypatch):
     """Uncorrected, this would put its zero half a standard error from the maximum."""
     bias = np.array([0.5 / found.stderr["v"], 0, 0])
@@ -149,6 +150,7 @@ def test_a_gradient_that_is_slightly_off_does_not_stall_the_polish(data, found, 
     assert again.values == pytest.approx(found.values, abs=1e-3)
 
 
+@pytest.mark.thorough
 def test_with_jumps_the_delay_stops_at_the_first_trial():
     def jumping(alpha, v, t0):
         sde = jm.SDE(jm.Stable(alpha, scale=0.7), v)
@@ -170,7 +172,8 @@ def test_with_jumps_the_delay_stops_at_the_first_trial():
     assert found.log_likelihood == pytest.approx(float(logs.sum()), abs=0.01)
 
 
-@pytest.mark.usefixtures("optimised")
+@pytest.mark.thorough
+@pytest.mark.usefixtures("on_the_series")
 def test_many_conditions_run_in_batches():
     """With only a drift v·gain, the estimate is Σ±gain/Σgain²t, with the variance 1/Σgain²t."""
     times, upper = drawn(200, 1, -1, 1, 0)
@@ -192,11 +195,13 @@ def test_the_picture_has_both_sides_of_each_condition(data, found):
     assert [upper, -lower] == pytest.approx(data[data.gain < 1].up.value_counts(True), abs=0.05)
 
 
+@pytest.mark.usefixtures("on_the_series")
 def test_milliseconds_get_a_hint(data):
     with pytest.raises(RuntimeWarning, match=r"milliseconds.*divide the column 'time' by 1000"):
         jm.fit(model, data.assign(time=1000 * data.time), BOUNDS, upper="up")
 
 
+@pytest.mark.usefixtures("on_the_series")
 @pytest.mark.parametrize(
     ("change", "message"),
     [

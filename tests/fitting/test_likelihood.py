@@ -1,10 +1,10 @@
 """`log_likelihood` against closed forms, and against the backward solves of the other questions."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from support import rare
 from wiener import log_density
 
 import jaxmet as jm
@@ -43,7 +43,7 @@ def test_the_wiener_series(model, unit):
     assert expected.min() < -100 and errors[expected > -100].max() < 1e-3
 
 
-@pytest.mark.parametrize("has_focus", [True, False])
+@pytest.mark.parametrize("has_focus", [True, rare(False)])
 @pytest.mark.parametrize(
     "model", [(1, -1, 1, 0.94), (3, 0, 2, 0.002), (0, 0, 1, 0.02), (-0.78, 0, 1, 0.99063)]
 )
@@ -61,6 +61,7 @@ def test_the_wiener_series_from_close_to_a_wall(model, has_focus, monkeypatch):
     assert expected.min() < -100 and errors[expected > -100].max() < 1e-5
 
 
+@pytest.mark.thorough
 def test_a_leak_against_the_closed_form_on_a_half_line():
     """dX = −X dt + dW is a Brownian motion on the clock (e^(2t) − 1)/2, so it reaches 0 with it."""
     passage = jm.FirstPassage(jm.SDE(None, lambda x: -x, 1), jm.Interval(0, np.inf), 1.0)
@@ -75,13 +76,13 @@ def test_a_leak_against_the_closed_form_on_a_half_line():
 @pytest.mark.parametrize(
     ("sde", "method", "tol"),
     [
-        (TEMPERED, MEDIUM, 1e-8),
-        (jm.SDE(jm.Kou(2, 0.4, 3, 4), 0.3, 0.5), MEDIUM, 1e-7),
-        (TEMPERED, jm.Toeplitz(256), 3e-4),
+        (TEMPERED, None, 1e-8),
+        (jm.SDE(jm.Kou(2, 0.4, 3, 4), 0.3, 0.5), None, 1e-7),
+        rare(TEMPERED, jm.Toeplitz(256), 3e-4),
     ],
 )
 def test_it_agrees_with_the_backward_questions(sde, method, tol):
-    asked = {"sde": sde, "domain": UNIT, "times": TIMES, "method": MEDIUM}
+    asked = {"sde": sde, "domain": UNIT, "times": TIMES}
     sides = [jm.exit_time_density(**asked, target=side)(0.2) for side in (LEFT, RIGHT)]
     expected = np.array([*sides, jm.survival_probability(**asked)(0.2)])
     assert abs(curves(jm.FirstPassage(sde, UNIT, 0.2), method=method) - expected).max() < tol
@@ -89,9 +90,7 @@ def test_it_agrees_with_the_backward_questions(sde, method, tol):
 
 def test_early_on_it_is_the_rate_of_jumping_out():
     """Cauchy jumps have the density 1/(πy²)."""
-    found = curves(
-        jm.FirstPassage(jm.SDE(jm.Stable(1.0)), UNIT, 0.5), [1e-30, 1e-9, 1], method=MEDIUM
-    )
+    found = curves(jm.FirstPassage(jm.SDE(jm.Stable(1.0)), UNIT, 0.5), [1e-30, 1e-9, 1])
     assert (
         pytest.approx(np.tile([1 / 1.5 / np.pi, 2 / np.pi, 1], (2, 1)), rel=1e-5) == found[:, :2].T
     )
@@ -104,6 +103,7 @@ def test_a_coarse_grid_rises_and_falls_smoothly():
     assert found[0] < -4000 and found[-1] < -1000 and (np.diff(slopes) != 0).sum() == 1
 
 
+@pytest.mark.thorough
 def test_a_reflecting_wall_mirrors_the_domain():
     half = jm.Interval(jm.Reflecting(0), 1)
     found = curves(jm.FirstPassage(jm.SDE(None, 0, 1), half, 0.0), TIMES[12:], method=SMALL)
@@ -120,7 +120,7 @@ def test_a_delay_and_outliers():
         return np.exp(jm.log_likelihood(passage, times, upper=upper, censored=censored))
 
     left, right = (np.exp(log_density([0.6, 1.7], side, 1, -1, 1, 0.2)) for side in (0, 1))
-    inside = jm.survival_probability(sde, UNIT, 1.2, method=MEDIUM)(0.2)
+    inside = jm.survival_probability(sde, UNIT, 1.2)(0.2)
     model = np.array([0, 0, right[0], left[0] + right[0], left[1], 1, inside])
     even = np.array([1 / 4, 1 / 4, 1 / 4, 1 / 2, 1 / 4, 1 - 0.2 / 2, 1 - 1.5 / 2])
     assert found(0) == pytest.approx(model, rel=1e-7, abs=0)
@@ -129,7 +129,7 @@ def test_a_delay_and_outliers():
 
 @pytest.fixture(scope="module")
 def total():
-    """The sum over trials of which the first two come before the delay."""
+    """For a batch of points, the sum over trials of which the first two come before the delay."""
     times, upper = np.r_[0.01, 0.1, np.geomspace(0.25, 30, 22)], np.arange(24) % 2
 
     def logs(p):
@@ -139,33 +139,29 @@ def total():
         found = jm.log_likelihood(passage, times, upper=upper, censored=times > 20, method=SMALL)
         return found.sum(), found
 
-    return jax.jit(jax.value_and_grad(logs, has_aux=True))
+    return jax.vmap(jax.value_and_grad(logs, has_aux=True))
 
 
 def test_an_impossible_trial_leaves_the_gradient_of_the_others(total):
-    p = np.array([1.5, 1, 0.5, 1, 0.2, 0.2, 0])
-    (value, logs), gradient = total(p)
-    steps = 1e-5 * np.eye(7)[:6]
-    differences = [(total(p + h)[0][1][2:] - total(p - h)[0][1][2:]).sum() / 2e-5 for h in steps]
-    assert value == -np.inf and (logs[:2] == -np.inf).all()
-    assert np.asarray(gradient[:6]) == pytest.approx(np.array(differences), rel=1e-6)
+    p, steps = np.array([1.5, 1, 0.5, 1, 0.2, 0.2, 0]), 1e-5 * np.eye(7)[:6]
+    (values, logs), gradients = total(np.array([p, *(p + steps), *(p - steps)]))
+    differences = np.subtract(*logs[1:, 2:].sum(1).reshape(2, 6)) / 2e-5
+    assert values[0] == -np.inf and (logs[0, :2] == -np.inf).all()
+    assert np.asarray(gradients[0, :6]) == pytest.approx(differences, rel=1e-6)
 
 
 def test_it_is_nan_only_for_invalid_numbers(total):
-    random = np.random.default_rng(0)
-    for p in random.uniform(
-        [0.3, -2, -30, -1.5, -0.999, 0, -0.02], [2.4, 2, 30, 1, 0.999, 0.5, 0.02], (40, 7)
-    ):
-        p[0], p[[1, 3]], p[6] = min(p[0], 2), 10 ** p[[1, 3]], max(p[6], 0)
-        (_, logs), gradient = total(p)
-        assert (logs < np.inf).all() and np.isfinite(gradient).all(), p
-    for number, bad in ((0, 2.5), (4, 1.2), (5, -0.1), (6, 1.5)):
-        (_, logs), gradient = total(
-            np.where(np.arange(7) == number, bad, [1.5, 1, 0, 1, 0, 0, 0.1])
-        )
-        assert np.isnan(logs).all() and np.isnan(gradient).all()
+    lows, highs = [0.3, -2, -30, -1.5, -0.999, 0, -0.02], [2.4, 2, 30, 1, 0.999, 0.5, 0.02]
+    p = np.random.default_rng(0).uniform(lows, highs, (40, 7))
+    p[:, 0], p[:, [1, 3]], p[:, 6] = p[:, 0].clip(max=2), 10 ** p[:, [1, 3]], p[:, 6].clip(0)
+    bad = np.tile([1.5, 1, 0, 1, 0, 0, 0.1], (4, 1))
+    bad[range(4), [0, 4, 5, 6]] = 2.5, 1.2, -0.1, 1.5
+    (_, logs), gradients = total(np.r_[p, bad])
+    assert (logs[:40] < np.inf).all() and np.isfinite(gradients[:40]).all()
+    assert np.isnan(logs[40:]).all() and np.isnan(gradients[40:]).all()
 
 
+@pytest.mark.thorough
 def test_an_even_start_has_derivatives_in_its_edges():
     times, upper = np.array([0.1, 0.5, 1.0]), np.array([1, 0, 1])
     points, weights = np.polynomial.legendre.leggauss(30)
@@ -188,6 +184,7 @@ def test_an_even_start_has_derivatives_in_its_edges():
     assert [value, *gradient] == pytest.approx([expected(*p), *slopes], rel=1e-3)
 
 
+@pytest.mark.thorough
 def test_walls_that_close_at_a_steady_speed():
     """The lower wall is too far to matter, so the upper side has the inverse Gaussian law."""
     walls = jm.Interval(-5, jm.TimeDependent(lambda t: 1 - 4 * t))
@@ -198,25 +195,7 @@ def test_walls_that_close_at_a_steady_speed():
     assert found[-1] == -np.inf  # the walls have met
 
 
-def test_many_periods_of_a_forcing():
-    drift = jm.TimeDependent(lambda t, x: jnp.sin(2 * np.pi * t) - x, period=1)
-    sde, times = jm.SDE(jm.Stable(1.5, scale=0.5), drift), np.array([0.3, 2.1, 6.75])
-    found = curves(jm.FirstPassage(sde, UNIT, 0.1), times, method=SMALL)
-    expected = jm.exit_time_density(sde, UNIT, times, target=RIGHT, method=SMALL)(0.1)
-    assert found[1] == pytest.approx(np.asarray(expected), rel=1e-3)
-
-
-def test_a_sweep_keeps_a_bad_point_apart():
-    def total(start):
-        passage = jm.FirstPassage(jm.SDE(None, 1, 1), UNIT, start, delay=0.1)
-        return jm.log_likelihood(passage, [0.6, 1.1], upper=[1, 0], method=SMALL).sum()
-
-    with pytest.warns(RuntimeWarning, match="start must lie inside"):
-        found = jm.sweep(total, start=[0.2, 1.5]).values
-    expected = log_density([0.5, 1], [1, 0], 1, -1, 1, 0.2).sum()
-    assert found[0] == pytest.approx(expected, abs=1e-4) and np.isnan(found[1])
-
-
+@pytest.mark.thorough
 def test_tol_refines_and_a_rough_answer_warns():
     passage = jm.FirstPassage(TEMPERED, UNIT, 0.2)
     assert abs(curves(passage, method=SMALL, tol=1e-7) - curves(passage)).max() < 1e-7

@@ -15,6 +15,7 @@ from jaxmet.model.problem import checked_problem
 SKEWED = stable(1.3, 0.5, beta=0.4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("sde", "domain", "n", "volume"),
     [

@@ -33,6 +33,7 @@ def test_a_function_of_one_point_works(for_a_point, for_arrays):
     assert_allclose(centre(for_a_point), centre(for_arrays), rtol=1e-12)
 
 
+@pytest.mark.thorough
 def test_a_function_of_one_point_under_transformations():
     def traced(k):
         return centre(jax.grad(lambda x: -k * jnp.linalg.norm(jnp.array([x, 1.0]))))
@@ -41,7 +42,9 @@ def test_a_function_of_one_point_under_transformations():
         return centre(lambda x: k * jnp.linalg.norm(jnp.array([x, 1.0])))
 
     expected = [centre(lambda x: -2 * x / np.hypot(x, 1)), centre(lambda x: 2 * np.hypot(x, 1))]
-    assert_allclose(jax.jit(lambda k: [traced(k), norm(k)])(2.0), expected, rtol=1e-10)
+    assert_allclose(
+        np.ravel([jax.vmap(f)(np.full(1, 2.0)) for f in (traced, norm)]), expected, rtol=1e-10
+    )
     with pytest.raises(ValueError, match="JAX must trace drift"):
         jm.simulate(jm.SDE(stable(1.5), math.sin), UNIT, 0, key=jax.random.key(0))
 
@@ -86,7 +89,7 @@ def test_every_solve_reads_a_function_afresh():
 def test_a_solution_keeps_the_region_that_it_was_solved_on():
     state = SimpleNamespace(radius=0.9)
     region = jm.Region(lambda x, y: x**2 + y**2 < state.radius**2, SQUARE)
-    solution = jm.mean_exit_time(jm.SDE(jm.Isotropic(1.5)), region, method=jm.Toeplitz(512))
+    solution = jm.mean_exit_time(jm.SDE(jm.Isotropic(1.5)), region, method=jm.Toeplitz())
     x = np.array([0.0, 0.6, 0.95])
     before = solution(x, 0)
     state.radius = 0.3

@@ -40,6 +40,7 @@ def from_the_wall(drift, diffusion):
     return running(np.exp(-potential) * running(2 / diffusion(x) * np.exp(potential)))[-1, -1]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("drift", "diffusion"),
     [
@@ -91,6 +92,7 @@ def test_the_quadrature_is_third_order_at_a_step_and_at_a_kink(place):
     assert_allclose(np.trapezoid(corrected) / 1000 - 1 / 12e6, (1 - place) ** 2 / 2, atol=1e-13)
 
 
+@pytest.mark.thorough
 def test_the_second_derivative_in_a_kink_that_lies_on_a_node():
     def at_centre(place):
         ramp = lambda x: jnp.maximum(place - x, 0)

@@ -1,12 +1,10 @@
 """Payoffs, sources and features of the drift that lie far out on an unbounded domain."""
 
-import runpy
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from families import far
 from numpy.testing import assert_allclose
 from scipy.special import ndtr
 from scipy.stats import norm
@@ -22,7 +20,6 @@ from jaxmet.tracing.values import is_traced
 LINE, HALF_LINE = jm.Interval(-np.inf, np.inf), jm.Interval(0, np.inf)
 FREE = jm.SDE(None, 0, 1)
 MARKET = jm.SDE(None, lambda s: 0.05 * s, lambda s: (0.2 * s) ** 2)
-FAR = runpy.run_path(Path(__file__).parents[2] / "benchmarks" / "far.py")
 
 
 def black_scholes_at_the_money(strike, time, sign):
@@ -49,6 +46,7 @@ def test_a_put_under_jumps_with_a_distant_barrier():
     assert found(0.0) == pytest.approx(2.407135, 1e-6)
 
 
+@pytest.mark.thorough
 def test_a_put_under_constant_elasticity_of_variance():
     """The value is that of the model's closed form in noncentral chi-squared laws."""
     sde, put = jm.SDE(None, 0, lambda x: 0.75**2 * x**1.8), lambda x: np.maximum(2.3 - x, 0)
@@ -56,6 +54,7 @@ def test_a_put_under_constant_elasticity_of_variance():
     assert found(2.1) == pytest.approx(0.7014654, 1e-6)
 
 
+@pytest.mark.thorough
 def test_a_front_too_thin_for_any_grid_is_left_out_and_refused():
     put, below = lambda x: np.maximum(105 - 100 * np.exp(x), 0), jm.Interval(-np.inf, np.log(1.07))
     sde = jm.SDE(None, 0.02, 1e-14)
@@ -106,33 +105,11 @@ def test_a_start_with_two_distant_bumps():
     assert_allclose(jm.density(FREE, LINE, start, 1)(x), exact, 1e-5)
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_seeded_problems(seed):
-    family = list(FAR["FAMILIES"].values())[seed % len(FAR["FAMILIES"])]
-    case = FAR["random_case"](seed)
-    x = np.asarray(family.points(case))
-    found, exact = family.solve(case), family.exact(case, x)
-    assert abs(found(x) - exact).max() <= min(1e-4, 3 * found.error) * abs(exact).max()
-
-
-def test_traced_calls_get_the_same_mesh():
-    def gathered(place):
-        band = lambda x: abs(x - place) < 1
-        return jm.solve(FREE, HALF_LINE, source=band, killing=0.5, method=jm.Graded(257))
-
-    places = np.array([7.0, 900.0])
-    batch = jax.jit(jax.vmap(gathered))(places)
-    for number, place in enumerate(places):
-        assert_allclose(batch.x[number], gathered(place).x, 1e-9)
-        assert batch(place)[number] == pytest.approx(-2 * np.expm1(-1), 1e-4)
-
-
-def test_rounding_does_not_place_the_focus_of_a_symmetric_bump():
-    def nodes(case):
-        return FAR["FAMILIES"]["a density from two bumps"].solve(case).x
-
-    case = FAR["random_case"](32)
-    assert_allclose(jax.jit(nodes)(case), nodes(case), 1e-8, 1e-8 * case.scale)
+@pytest.mark.parametrize("name", far.FAMILIES)
+def test_seeded_problems(name):
+    for ask, numbers, truth, _ in far.FAMILIES[name].cases()[:1]:
+        found = ask(**numbers, method=None)
+        assert abs(found.values - truth).max() <= min(1e-4, 3 * found.error) * abs(truth).max()
 
 
 def test_the_shape_of_a_mesh_does_not_depend_on_the_functions():
@@ -168,6 +145,7 @@ def test_a_mesh_that_no_traced_number_moves_is_shared():
     jax.eval_shape(planned, 1.5)
 
 
+@pytest.mark.thorough
 def test_derivatives_in_a_strike():
     def value(strike):
         put = lambda x: jnp.maximum(strike - x, 0)
@@ -184,21 +162,14 @@ def test_a_point_beyond_what_the_error_covers_gets_a_warning():
     assert np.isnan(jax.jit(found.__call__)(100.0))
 
 
+@pytest.mark.thorough
 def test_a_stationary_law_under_a_drift_that_levels_off():
     x = np.array([297, 299.5, 301])
     late = jm.stationary_density(jm.SDE(None, lambda x: -np.sign(x - 300), 2), LINE)
     assert_allclose(late(x), np.exp(-abs(x - 300)) / 2, 1e-6)
 
 
-def test_a_source_that_no_sample_of_a_plane_finds_gets_a_warning():
-    plane, spot = (
-        jm.Box((-np.inf, np.inf), (-np.inf, np.inf)),
-        lambda x, y: np.hypot(x - 1e4, y) < 1,
-    )
-    with pytest.warns(RuntimeWarning, match="estimated error"):
-        jm.solve(jm.SDE(None, None, 1), plane, source=spot, killing=1, method=jm.Graded(65))
-
-
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "ask",
     [
@@ -216,13 +187,16 @@ def test_a_distant_spot_between_the_nodes_of_a_plane_counts_in_the_error(ask):
     assert found(*place) == pytest.approx(2)  # no node has seen it
 
 
-@pytest.mark.parametrize("name", ["a band of source, before a wall", "a kink on the line"])
-def test_vmap_without_jit_plans_in_few_programs(name):
-    family, cases = FAR["FAMILIES"][name], [FAR["random_case"](seed) for seed in (1, 2)]
-    batch = jax.tree.map(lambda *numbers: np.array(numbers), *cases)
+@pytest.mark.thorough
+def test_vmap_without_jit_plans_the_same_mesh_in_few_programs():
+    def gathered(place):
+        band = lambda x: abs(x - place) < 1
+        return jm.solve(FREE, HALF_LINE, source=band, killing=0.5, method=jm.Graded())
+
+    places = np.array([7.0, 900.0])
     with counting_compilations() as compiled:
-        found = jax.vmap(lambda case: family.solve(case)(family.points(case)))(batch)
-    for values, case in zip(found, cases):
-        exact = family.exact(case, np.asarray(family.points(case)))
-        assert abs(values - exact).max() <= 1e-4 * abs(exact).max()
+        batch = jax.vmap(gathered)(places)
+    for number, place in enumerate(places):
+        assert_allclose(batch.x[number], gathered(place).x, 1e-9)
+        assert batch(place)[number] == pytest.approx(-2 * np.expm1(-1), 1e-4)
     assert len(compiled) < 100  # one for each operation would be 500

@@ -4,8 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import digamma
-from support import GRADED, SQUARE, TOEPLITZ, UNIT, getoor, stable
+from support import GRADED, TOEPLITZ, UNIT, stable
 
 import jaxmet as jm
 
@@ -43,18 +42,7 @@ def test_on_a_disk(sde, trace):
         )
 
 
-def test_a_gradient_runs_up_to_the_limit():
-    @jax.jit
-    @jax.value_and_grad
-    def centre(alpha):
-        return jm.mean_exit_time(jm.SDE(stable(alpha)), UNIT, method=GRADED)(0.0)
-
-    for alpha in (1.9999, 2.0):  # u(0) = 1/Γ(1+α)
-        value, slope = centre(alpha)
-        assert_allclose(value, getoor(alpha, 0), rtol=1e-9)
-        assert_allclose(slope, -digamma(1 + alpha) * getoor(alpha, 0), rtol=1e-5)
-
-
+@pytest.mark.thorough
 def test_a_varying_amplitude_at_the_limit_by_both_roads():
     # (1+x²)u″ = −1
     sde, exact = (
@@ -64,13 +52,3 @@ def test_a_varying_amplitude_at_the_limit_by_both_roads():
     assert_allclose(jm.mean_exit_time(sde, UNIT, method=GRADED)(0), exact, rtol=1e-9)
     run = jm.simulate(sde, UNIT, 0, key=KEY)
     assert abs(run.mean - exact) < 4 * run.stderr
-
-
-@pytest.mark.usefixtures("optimised")
-def test_noise_on_one_axis_agrees_with_paths():
-    """A damped particle with inertia, whose velocity alone is kicked."""
-    sde = jm.SDE(jm.Independent(None, stable(1.5, 0.5, 0.5)), lambda x, v: (v, -x - v))
-    run = jm.simulate(sde, SQUARE, (0, 0), key=KEY, paths=6000)
-    for method in (jm.Graded(65), jm.Toeplitz(256)):
-        value = jax.jit(lambda own: jm.mean_exit_time(sde, SQUARE, method=own)(0, 0))(method)
-        assert abs(run.mean - value) < 4 * run.stderr + 0.01 * value

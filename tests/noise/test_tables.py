@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import gamma, k1e
+from support import rare
 
 import jaxmet as jm
 from jaxmet.inputs.checks import Checks
@@ -92,7 +93,7 @@ def test_what_a_table_cannot_resolve_is_reported():
     missed = abs(jumps.side(0).tail(np.array(1e-9)) - 0.5)
     assert 1e-3 < missed < jumps.quadrature_error(np.array(1e-6))
     with pytest.warns(RuntimeWarning, match="estimated error"):
-        jm.mean_exit_time(jm.SDE(comb), jm.Interval(-1, 1))
+        jm.mean_exit_time(jm.SDE(comb), jm.Interval(-1, 1), method=jm.Graded())
 
 
 def bessel_density(y):
@@ -124,7 +125,7 @@ CUMULANTS = [
 ]
 
 
-@pytest.mark.parametrize(("noise", "exact"), CUMULANTS)
+@pytest.mark.parametrize(("noise", "exact"), [*CUMULANTS[:-1], rare(*CUMULANTS[-1])])
 def test_cumulants(noise, exact):
     real, points = np.array([-2.0, 1.0]), np.array([1 + 2j, -0.5j, 300j])
     assert_allclose(jm.cumulant(noise, real), exact(real), 1e-10)

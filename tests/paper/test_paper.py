@@ -36,6 +36,7 @@ def curve_in(path, panel, label):
     return {float(row["x"]): float(row["value"]) for row in chosen}
 
 
+@pytest.mark.thorough
 def test_the_command_draws_six_figures_and_finds_the_errata(tmp_path, capsys):
     folder = tmp_path / "figures"
     run(["paper", str(folder), "--format", "png", "--format", "pdf"])

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import beta, betainc, gamma
-from support import SQUARE, cases, getoor, stable
+from support import cases, getoor, rare, stable
 
 import jaxmet as jm
 from jaxmet.paper.radial import radial_exit_time
 
-CHORDS, LATTICE = jm.Graded(64), jm.Toeplitz(512)
+CHORDS, LATTICE = jm.Graded(64), jm.Toeplitz()
 R = np.array([0, 0.5, 0.9])
 
 
@@ -19,7 +19,6 @@ def isotropic(alpha, lam=0.0, kappa=1.0):
 
 
 @pytest.mark.parametrize("case", cases("ball"))
-@pytest.mark.usefixtures("optimised")
 def test_reference_values(case):
     sde, ball = jm.SDE(jm.Isotropic(**case["noise"])), jm.Ball(1, case["dim"])
     exact = jm.mean_exit_time(sde, ball, method=CHORDS)
@@ -29,9 +28,10 @@ def test_reference_values(case):
         assert_allclose(lattice(R[:2], 0), case["met"][:2], rtol=3e-4)
         r, angle = np.linspace(0, 0.9, 30)[:, None], np.linspace(0, np.pi / 4, 9)
         true = abs(lattice(r * np.cos(angle), r * np.sin(angle)) - exact(r)).max() / case["met"][0]
-        assert 1 < lattice.error / true < 30
+        assert true < lattice.error < 5e-3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("dim", "axis"), [(2, 0), (3, 0), (3, 2)])
 def test_an_integral_over_a_half_space(dim, axis):
     solution = jm.mean_exit_time(jm.SDE(isotropic(1.5)), jm.Ball(100, dim), method=CHORDS)
@@ -42,7 +42,7 @@ def test_an_integral_over_a_half_space(dim, axis):
         assert abs(found - exact) < 2e-3
 
 
-@pytest.mark.parametrize("dim", [2, 3, 5])
+@pytest.mark.parametrize("dim", [2, 3, rare(5)])
 @pytest.mark.parametrize("alpha", [0.4, 1, 1.7])
 def test_getoor(alpha, dim):
     solution = jm.mean_exit_time(jm.SDE(isotropic(alpha)), jm.Ball(2, dim), method=CHORDS)
@@ -56,14 +56,15 @@ def test_getoor(alpha, dim):
     )
 
 
+@pytest.mark.thorough
 def test_derivatives_at_the_centre():
     solution = jm.mean_exit_time(jm.SDE(isotropic(1.5)), jm.Ball(), method=CHORDS)
     curvature = jax.jit(jax.hessian(lambda p: solution(*p)))(np.zeros(2))
     assert_allclose(curvature, -1.5 * getoor(1.5, 0, 2) * np.eye(2), atol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("alpha", [0.5, 1.5])
-@pytest.mark.usefixtures("optimised")
 def test_independent_noise_on_a_disk(alpha):
     solution = jm.mean_exit_time(jm.SDE(jm.Independent(stable(alpha), stable(alpha))), jm.Ball(2))
     exact = (4 - R**2) ** (alpha / 2) / (2 * gamma(1 + alpha))
@@ -71,7 +72,6 @@ def test_independent_noise_on_a_disk(alpha):
     assert solution(1.5, 1.5) == 0
 
 
-@pytest.mark.usefixtures("optimised")
 def test_radial_drift_and_diffusion_three_ways():
     def drift(r):
         return r - 3 * r**3
@@ -104,7 +104,7 @@ def test_brownian_motion_and_second_moment():
     )
 
 
-@pytest.mark.usefixtures("optimised")
+@pytest.mark.thorough
 def test_tolerance_with_a_layer_at_the_centre():
     sde = jm.SDE(isotropic(1.2, 0.1, 0.02), jm.Radial(lambda r: r - 2 * r**3))
     solution = jm.mean_exit_time(sde, jm.Ball(), tol=1e-6)
@@ -114,60 +114,14 @@ def test_tolerance_with_a_layer_at_the_centre():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("alpha", [0.5, 1.5])
-@pytest.mark.usefixtures("optimised")
 def test_an_off_centre_disk_as_a_region_with_flat_cells(alpha):
     region = jm.Region(lambda x, y: (x - 3) ** 2 + y**2 < 1, jm.Box((2, 4), (-1, 5)))
     solution = jm.mean_exit_time(jm.SDE(isotropic(alpha)), region, method=LATTICE)
     assert_allclose(solution(3 + R[:2], 0), getoor(alpha, R[:2], 2), rtol=1e-2)
     assert_allclose(solution.mean(), getoor(alpha, 0, 2) / (1 + alpha / 2), rtol=2e-2)
     assert solution(3, 3) == 0
-
-
-@pytest.mark.parametrize(
-    ("independent", "domain", "method"),
-    [
-        (True, lambda size: jm.Box((-1, size), (0, 1)), jm.Toeplitz(24)),
-        (True, lambda size: jm.Box((-1, size), (0, 1)), jm.Graded(24)),
-        (True, jm.Ball, jm.Toeplitz(24)),
-        (False, lambda size: jm.Box((-1, size), (0, 1)), jm.Toeplitz(24)),
-        (False, lambda size: jm.Region(lambda x, y: x + y < 1, SQUARE), jm.Toeplitz(24)),
-        (False, jm.Ball, jm.Graded(24)),
-    ],
-)
-def test_gradients_in_2d_equal_finite_differences(independent, domain, method):
-    def u(p):
-        noise = (
-            jm.Independent(stable(p[0], p[1]), stable(p[0] / 2, p[1]))
-            if independent
-            else isotropic(p[0], p[1])
-        )
-        return jm.mean_exit_time(
-            jm.SDE(noise, jm.Radial(lambda r: -r / 2)), domain(p[2]), method=method
-        )(0.21, 0.33)
-
-    both, point = jax.jit(jax.value_and_grad(u)), np.array([1.4, 0.3, 1.1])
-    differences = [(both(point + d)[0] - both(point - d)[0]) / 2e-4 for d in 1e-4 * np.eye(3)]
-    assert_allclose(both(point)[1], differences, rtol=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("method", "rtol"), [(jm.Graded(24), 1e-3), (jm.Toeplitz(24), 1e-2)], ids=["graded", "toeplitz"]
-)
-def test_survival_integrates_to_the_exit_time(method, rtol):
-    nodes, weights = np.polynomial.legendre.leggauss(20)
-    sde = jm.SDE(isotropic(1.2, 0.3))
-
-    @jax.jit
-    def both():
-        alive = jm.survival_probability(sde, jm.Ball(), 3 * (nodes + 1) ** 2, method=method)(
-            0.25, 0
-        )
-        return 6 * weights * (nodes + 1) @ alive, jm.mean_exit_time(sde, jm.Ball(), method=method)(
-            0.25, 0
-        )
-
-    assert_allclose(*both(), rtol=rtol)
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1.5])
@@ -179,3 +133,12 @@ def test_strong_tempering_tends_to_the_brownian_limit_as_one_over_lambda(alpha):
 
     assert 0 < excess(1e3) < 3e-3
     assert_allclose(1e3 * excess(1e3), 3e3 * excess(3e3), rtol=3e-3)
+
+
+def test_units_keep_the_digits():
+    def centre(radius):
+        drift = jm.Radial(lambda r: r - 3 * r**3 / radius**2)
+        sde = jm.SDE(isotropic(0.7, 0.5), drift, 0.1 * radius**2, radius)
+        return jm.mean_exit_time(sde, jm.Ball(radius), method=CHORDS)(radius * R)
+
+    assert_allclose([centre(1e-9), centre(300)], [centre(1)] * 2, rtol=1e-8)

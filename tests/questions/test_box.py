@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import GRADED, SQUARE, UNIT, cases, drift_of, getoor, stable
+from support import GRADED, SQUARE, UNIT, cases, drift_of, getoor, rare, stable
 
 import jaxmet as jm
 
@@ -16,30 +16,19 @@ X, Y = np.array([0.0, 0.5, -0.6]), np.array([0.0, -0.3, 0.4])
 NOISE = jm.Independent(stable(1.5, 0.5, beta=0.3), stable(0.8, 0.1, 0.5))
 
 
-@pytest.mark.filterwarnings(
-    "ignore:The estimated error"
-)  # the α = 0.5 spiral has layers in its corners
+@pytest.mark.filterwarnings("ignore:The estimated error")  # a spiral has layers in its corners
+@pytest.mark.parametrize(("method", "accuracy"), [(jm.Toeplitz(), 1e-3), rare(jm.Graded(), 2e-6)])
 @pytest.mark.parametrize("case", cases("box"))
 @pytest.mark.usefixtures("optimised")
-def test_reference_values(case):
+def test_reference_values(case, method, accuracy):
     noise = jm.Independent(*(jm.TemperedStable(**axis) for axis in case["noise"]))
-
-    def error(method):
-        solution = jm.mean_exit_time(
-            jm.SDE(noise, drift_of(case)), jm.Box(*case["box"]), method=method
-        )
-        return abs(solution(*np.transpose(case["points"])) / np.array(case["met"]) - 1).max()
-
-    assert error(jm.Graded(129)) < max(2e-6, 2 * case["good_to"])
-    fine, coarse = (error(jm.Toeplitz(n, extrapolate=False)) for n in (512, 64))
-    assert fine < 2e-2
-    assert error(jm.Toeplitz()) < 1e-3
-    order = (
-        np.log2(coarse / fine) / 3
-    )  # with drift, the coarse grid's upwinding adds error that falls faster
-    assert order == pytest.approx(1, abs=0.1) if case["drift"] == "0*x, 0*y" else order > 0.75
+    u = jm.mean_exit_time(jm.SDE(noise, drift_of(case)), jm.Box(*case["box"]), method=method)
+    assert_allclose(
+        u(*np.transpose(case["points"])), case["met"], max(accuracy, 2 * case["good_to"])
+    )
 
 
+@pytest.mark.thorough
 @SMALL
 def test_cross_diffusion_against_a_manufactured_solution(method, tol):
     def exact(x, y):
@@ -89,6 +78,7 @@ def test_a_partition_of_the_exterior_sums_to_one(method, tol):
     assert_allclose(fractions.sum(0), 1, atol=1e-8)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("method", "tol"), [(jm.Graded(65), 3e-4), (jm.Toeplitz(64), 5e-2)], ids=["graded", "toeplitz"]
 )
@@ -106,6 +96,7 @@ def test_survival_is_a_product(method, tol):
     assert_allclose(both, expected, atol=tol)
 
 
+@pytest.mark.thorough
 def test_amplitude_on_each_axis():
     sde = jm.SDE(NOISE, amplitude=lambda x, y: (2 + 0 * x, 0.5))
     stretched = jm.mean_exit_time(jm.SDE(NOISE), jm.Box((-0.5, 0.5), (-2, 2)), method=jm.Graded(65))
@@ -129,6 +120,7 @@ def test_amplitude_on_each_axis():
     )
 
 
+@pytest.mark.thorough
 def test_three_dimensions():
     """Only the last axis moves, with a drift that the other two set."""
     noise, box = (

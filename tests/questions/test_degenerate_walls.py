@@ -4,7 +4,7 @@ import jax
 import mpmath
 import numpy as np
 import pytest
-from support import GRADED, square_root_exit_time, stable
+from support import GRADED, TOEPLITZ, square_root_exit_time, stable
 
 import jaxmet as jm
 
@@ -30,11 +30,12 @@ def test_the_square_root_process_on_both_sides_of_fellers_condition(variance):
 @pytest.mark.filterwarnings("ignore:The estimated error")
 @pytest.mark.parametrize("variance", [0.009604, 0.01, 0.0104, 0.02])
 def test_the_uniform_grid_owns_up_to_its_error(variance):
-    solution = jm.mean_exit_time(square_root_process(variance), SHORT, method=jm.Toeplitz())
+    solution = jm.mean_exit_time(square_root_process(variance), SHORT, method=TOEPLITZ)
     missed = abs(solution(0.026) - square_root_exit_time(variance, 0.026))
     assert missed <= 3 * solution.error * solution.u.max()
 
 
+@pytest.mark.thorough
 def test_the_slope_in_a_traced_variance():
     def time(variance):
         return jm.mean_exit_time(square_root_process(variance), SHORT, method=GRADED)(0.026)
@@ -85,6 +86,7 @@ def test_jumps_in_proportion_against_the_same_process_in_log_x():
     assert solution(1e-5) - solution(1e-4) == pytest.approx(np.log(10) / velocity, 1e-7)
 
 
+@pytest.mark.thorough
 def test_a_box():
     sde = jm.SDE(
         jm.Independent(None, stable(2)),
@@ -96,6 +98,7 @@ def test_a_box():
     assert solution(0.026, 0.5) == pytest.approx(square_root_exit_time(0.009604, 0.026), 1e-3)
 
 
+@pytest.mark.thorough
 def test_a_ball():
     """In the plane, r² is then a Jacobi diffusion that never reaches 1, and u = 2 − r²."""
     sde = jm.SDE(None, jm.Radial(lambda r: -r), lambda r: 1 - r**2)

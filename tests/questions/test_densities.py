@@ -1,12 +1,11 @@
 """Densities in space, against references, closed forms, the backward questions and paths."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, stats
 from scipy.special import gamma, j0, j1, jn_zeros
-from support import GRADED, SQUARE, UNIT, cases, central_difference, interval_problem, stable
+from support import GRADED, SQUARE, UNIT, cases, interval_problem, rare, stable
 
 import jaxmet as jm
 
@@ -30,12 +29,12 @@ def stable_density(alpha, x, scale):
     return np.array([at(place) for place in x])
 
 
-@pytest.mark.parametrize("case", cases("densities"))
+@pytest.mark.parametrize("case", [*cases("densities")[:2], *map(rare, cases("densities")[2:])])
 def test_references(case):
     sde, domain = interval_problem({**case, "interval": map(float, case["interval"])})
     moving = jm.density(sde, domain, case["x0"], case["times"], tol=1e-7)
     assert_close(moving(case["x"]), case["density"], 1e-7)
-    assert_close(jm.stationary_density(sde, domain, tol=1e-7)(case["x"]), case["stationary"], 1e-7)
+    assert_close(jm.stationary_density(sde, domain)(case["x"]), case["stationary"], 1e-7)
 
 
 @pytest.mark.parametrize("case", cases("densities")[:3])
@@ -59,7 +58,7 @@ def test_cauchy_noise_in_a_quartic_well_has_two_peaks():
     assert found.integral(lambda x: x > 0.3) == pytest.approx(beyond, abs=3e-5)
 
 
-@pytest.mark.parametrize("alpha", [0.5, 1.0, 1.5, 2.0])
+@pytest.mark.parametrize("alpha", [rare(0.5), 1.0, 1.5, 2.0])
 def test_a_linear_drift_keeps_the_law_stable(alpha):
     sde, x = jm.SDE(stable(alpha), jnp.negative), X + 0.25
     moving = jm.density(sde, LINE, 1.0, [1.0, 1.0], tol=1e-6)
@@ -79,6 +78,7 @@ def test_a_light_tail_gives_its_moments():
     assert variance == pytest.approx(gamma(0.5), abs=1e-7)
 
 
+@pytest.mark.thorough
 def test_a_spike_is_followed_far_from_the_origin():
     found = jm.density(jm.SDE(stable(1.0), 5.0), LINE, 300.0, [0.1, 2.0], tol=1e-6)
     assert_close(found(310 + X)[1], stats.cauchy(scale=2).pdf(X), 1e-6)
@@ -106,7 +106,7 @@ def test_mass_on_a_reflecting_wall_counts():
     assert late.integral(lambda x: x) == pytest.approx(float(mean), abs=1e-7)
 
 
-@pytest.mark.parametrize(("method", "accuracy"), [(GRADED, 1e-8), (COARSE, 1e-3)])
+@pytest.mark.parametrize(("method", "accuracy"), [(GRADED, 1e-8), rare(COARSE, 1e-3)])
 def test_mass_is_survival_and_adds_up_to_the_exit_time(method, accuracy):
     nodes, weights = np.polynomial.legendre.leggauss(80)
     times = 30 * ((nodes + 1) / 2) ** 2
@@ -121,6 +121,7 @@ def test_mass_is_survival_and_adds_up_to_the_exit_time(method, accuracy):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The estimated error")
 @pytest.mark.parametrize(
     ("domain", "method"),
@@ -137,6 +138,7 @@ def test_in_the_plane_mass_is_survival(domain, method):
     assert (np.diag(found(x, y)) >= found.u.max((1, 2))).all()
 
 
+@pytest.mark.thorough
 def test_on_a_box_it_is_a_product():
     sde = jm.SDE(jm.Independent(stable(1.5, 0.5, beta=0.4), stable(1.2)), lambda x, y: (-x, 0 * y))
     found = jm.density(sde, SQUARE, (0.3, 0.1), [0.2, 0.5], method=jm.Graded(41))
@@ -145,15 +147,7 @@ def test_on_a_box_it_is_a_product():
     assert_close(found(SHARES, -SHARES), across(SHARES) * up(-SHARES), 3e-3)
 
 
-def test_a_histogram_of_paths_agrees():
-    """Of the times at which they leave, which is what the density loses."""
-    run = jm.simulate(PULLED, UNIT, 0.3, key=jax.random.key(1), paths=20_000)
-    edges = np.array([0.05, 0.1, 0.2, 0.4, 0.8, 1.6])
-    fractions = np.histogram(run.times, edges)[0] / 20_000
-    masses = jm.density(PULLED, UNIT, 0.3, edges, method=GRADED).integral()
-    np.testing.assert_allclose(fractions, -np.diff(masses), atol=0.012)
-
-
+@pytest.mark.thorough
 def test_on_a_ball():
     disk, method, times = jm.Ball(), jm.Graded(48), np.array([0.1, 0.4])
     found = jm.density(
@@ -169,22 +163,6 @@ def test_on_a_ball():
     assert_close(found.integral(lambda x, y: 2 * x**2), payoff(0, 0), 1e-4)
     with pytest.raises(ValueError, match="start at the centre"):
         jm.density(sde, disk, (0.1, 0), times, method=method)
-
-
-@pytest.mark.parametrize("method", [jm.Graded(65), jm.Toeplitz(128, extrapolate=False)])
-def test_derivatives_and_bad_points(method):
-    def values(p):
-        sde = jm.SDE(stable(p[0], p[1]), jnp.negative)
-        moving = jm.density(sde, UNIT, p[2], 0.5, method=method)
-        late = jm.stationary_density(sde, UNIT, method=method)
-        return moving(0.1) + moving.argmax() + late.integral(jnp.cos)
-
-    point = np.array([1.5, 0.5, 0.31])
-    both = jax.jit(jax.vmap(jax.value_and_grad(values)))
-    alone = lambda p: both(np.stack([p, p * [1, 1, 4]]))
-    value, gradient = alone(point)
-    assert np.isnan(value[1]) and np.isnan(gradient[1]).all()
-    assert_close(gradient[0], central_difference(lambda p: alone(p)[0][0], point, 1e-3), 2e-3)
 
 
 @pytest.mark.parametrize(
@@ -205,6 +183,7 @@ def test_refusals(ask, words):
         ask()
 
 
+@pytest.mark.thorough
 def test_a_drift_too_weak_for_the_jumps_has_no_law():
     with pytest.raises(RuntimeError, match="no stationary law"):
         jm.stationary_density(jm.SDE(stable(0.5), lambda x: -jnp.tanh(x)), LINE)

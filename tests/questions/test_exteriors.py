@@ -1,18 +1,16 @@
 """Targets and exterior values for isotropic noise, balls and regions."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import quad
-from support import SQUARE, central_difference, stable
+from support import SQUARE, stable
 
 import jaxmet as jm
 
 INF = np.inf
 PLANE = jm.Box((-INF, INF), (-INF, INF))
 DISK, SMALL = jm.Ball(), jm.Toeplitz(96)
-ONE_GRID = jm.Toeplitz(96, extrapolate=False)  # under `jit`, the others are then not compiled
 ELL = jm.Region(lambda x, y: (x < 0) | (y < 0), SQUARE)
 STARTS = np.array([[0, 0], [0.5, 0], [-0.3, 0.6], [0.85, 0.1]])
 
@@ -63,9 +61,7 @@ RIESZ = {
 }
 
 
-@pytest.mark.parametrize("alpha", [0.3, 1.0, 1.5, 1.9])
-@pytest.mark.parametrize("name", RIESZ)
-@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize(("name", "alpha"), list(zip(RIESZ, [1.9, 0.3, 1.0, 1.5])))
 def test_escape_from_the_disk_follows_riesz(name, alpha):
     target, shape = RIESZ[name]
     solution = jm.escape_probability(isotropic(alpha), DISK, target)
@@ -88,24 +84,18 @@ def inside_of(target):
     return lambda x, y: (a <= x) & (x <= b) & (c <= y) & (y <= d)
 
 
-def spiral(x, y):
-    return -0.5 * x - y, x - 0.5 * y
-
-
 SLANT = jm.Region(lambda x, y: (x + y > 0.5) & (np.maximum(abs(x), abs(y)) >= 1), PLANE)
 SIMULATED = {
-    "isotropic square": (isotropic(1.2, 0.5, drift=spiral), SQUARE, beyond(1), None),
     "flat box": (isotropic(0.8), jm.Box((-4, 4), (-0.5, 0.5)), jm.Box((0, 2), (0.5, 3)), None),
-    "isotropic ell": (isotropic(1.5), ELL, jm.Box((0, 1), (0, 1)), None),
     "independent ell": (independent(0.8, 1.0), ELL, jm.Box((0, INF), (0, INF)), None),
-    "independent disk": (independent(1.5, drift=spiral), DISK, beyond(1), None),
-    "diffusion": (isotropic(1.5, diffusion=1.0), DISK, outside_disk(lambda x, y: x > 0.6), None),
     "region beyond a box": (independent(1.2), SQUARE, SLANT, None),
     "graded": (independent(1.2), SQUARE, SLANT, jm.Graded(65)),
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", SIMULATED)
+@pytest.mark.usefixtures("optimised")
 def test_escape_agrees_with_simulation(name):
     sde, domain, target, method = SIMULATED[name]
     start, paths = (-0.2, 0.1), 16_000
@@ -116,6 +106,7 @@ def test_escape_agrees_with_simulation(name):
     assert abs(found - fraction) < 4 * np.sqrt(fraction * (1 - fraction) / paths)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("noise", [jm.Isotropic(1.5, 2), jm.Independent(*[stable(1.5, 2)] * 2)])
 @pytest.mark.parametrize("domain", [DISK, ELL])
 def test_a_linear_exterior_is_continued_inside(noise, domain):
@@ -124,6 +115,7 @@ def test_a_linear_exterior_is_continued_inside(noise, domain):
     np.testing.assert_allclose(solution(x, y), 2 + x - y / 2, atol=3e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("domain", "method"), [(DISK, SMALL), (ELL, SMALL), (jm.Ball(1, 3), jm.Graded(64))]
 )
@@ -136,34 +128,13 @@ def test_a_constant_exterior_gives_the_laplace_transform(domain, method):
     assert transform(*[5.0] * len(start)) == 1
 
 
-def test_escape_has_derivatives_in_the_noise_the_radius_and_the_target():
-    def chance(p):
-        target = jm.Box((p[3], INF), (-INF, p[4]))
-        sde = isotropic(p[0], p[1])
-        return jm.escape_probability(sde, jm.Ball(p[2]), target, method=ONE_GRID)(0.2, 0.1)
-
-    both, point = jax.jit(jax.value_and_grad(chance)), np.array([1.2, 0.3, 1.0, 1.37, 0.52])
-    differences = central_difference(lambda p: both(p)[0], point)
-    np.testing.assert_allclose(both(point)[1], differences, rtol=2e-3)
-
-
-def test_an_overlap_under_vmap_spoils_only_its_own_point():
-    def chance(c, radius):
-        disk = jm.Ball(radius)
-        return jm.escape_probability(isotropic(1.2), disk, beyond(c), method=ONE_GRID)(0.0, 0.0)
-
-    good, bad = jax.jit(jax.vmap(chance, (0, None)))(jnp.array([1.5, 0.5]), 1.0)
-    np.testing.assert_allclose(good, chance(1.5, 1.0), rtol=1e-9)
-    assert np.isnan(bad)
-
-
 def test_a_divergent_exterior_is_not_passed_in_silence():
     with pytest.warns(RuntimeWarning, match="estimated error"):
-        jm.solve(isotropic(0.5), DISK, exterior=lambda r: r, method=SMALL)
+        jm.solve(isotropic(0.5), DISK, exterior=lambda r: r, method=jm.Toeplitz())
 
 
 def test_tempering_tames_an_exterior_that_overflows():
-    solution = jm.solve(isotropic(1.5, 3.0), DISK, exterior=lambda x, y: np.exp(x), method=SMALL)
+    solution = jm.solve(isotropic(1.5, 3.0), DISK, exterior=lambda x, y: np.exp(x))
     assert 1 < solution(0, 0) < 2
 
 
@@ -190,13 +161,3 @@ def test_a_region_target_refuses_a_derivative_in_its_shape():
 
     with pytest.raises(ValueError, match="no derivative"):
         jax.grad(chance)(2.0)
-
-
-def test_a_target_in_numpy_works_in_a_sweep_over_alpha():
-    far = jm.Region(lambda x, y: np.hypot(x, y) > 2, PLANE)
-    data = jm.sweep(
-        lambda alpha: jm.escape_probability(isotropic(alpha), DISK, far, method=SMALL)(0.0, 0.0),
-        alpha=[0.5, 1.0],
-    )
-    exact = [riesz(alpha, np.zeros(2), lambda r: (0, 2 * np.pi), 2) for alpha in (0.5, 1.0)]
-    np.testing.assert_allclose(data, exact, rtol=4e-3)

@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
-from support import RIGHT, SQUARE, UNIT, cases, central_difference, counting_compilations, stable
+from support import (
+    RIGHT,
+    SQUARE,
+    UNIT,
+    cases,
+    central_difference,
+    counting_compilations,
+    rare,
+    stable,
+)
 
 import jaxmet as jm
 from jaxmet import TimeDependent
@@ -30,8 +39,7 @@ def pulled(push, **options):
     return jm.SDE(stable(1.5, 0.1), TimeDependent(lambda t, x: push(t) - x, **options))
 
 
-@pytest.mark.parametrize("case", [SEASONS, RAMP, CONFLICT])
-@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize("case", [SEASONS, rare(RAMP), rare(CONFLICT)])
 def test_references(case):
     sde, domain = system_of(case)
     right, allowed = jm.Interval(domain.b, np.inf), max(case["good_to"], 1e-7)
@@ -43,18 +51,20 @@ def test_references(case):
     assert_allclose(leaving(case["x0"]), case["exit_time_density_right"], 0, allowed * size)
 
 
-@pytest.mark.parametrize("period", [SEASONS["period"], None])
+@pytest.mark.parametrize("period", [SEASONS["period"], rare(None)])
 def test_the_mean_exit_time_with_and_without_its_period(period):
     found = jm.mean_exit_time(*system_of(SEASONS, period=period))
     assert_allclose(found(SEASONS["x0"]), SEASONS["met"][0], 1e-7)
     assert found.error < 1e-5
 
 
+@pytest.mark.thorough
 def test_the_uniform_scheme():
     found = jm.survival_probability(*system_of(SEASONS), SEASONS["times"], method=jm.Toeplitz(256))
     assert abs(found(SEASONS["x0"]) - np.array(SEASONS["survival"])).max() < found.error < 5e-3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "ask",
     [
@@ -70,6 +80,7 @@ def test_a_function_that_ignores_time_gives_the_constant_answer(ask):
     )
 
 
+@pytest.mark.thorough
 def test_powers_of_one_period_agree_with_marching():
     times = np.array([0.3, 4 * np.pi, 29.0])
     with_period, without = (system_of(SEASONS, period=p) for p in (SEASONS["period"], None))
@@ -90,6 +101,7 @@ def test_an_amplitude_that_depends_on_time_changes_the_clock():
         assert_allclose(found(0.2 * length), constant(0.2), 1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("rate", "total"),
     [
@@ -110,6 +122,7 @@ def test_pulses_in_plain_python_are_not_missed(rate, total):
     )
 
 
+@pytest.mark.thorough
 def test_a_drift_that_is_singular_at_the_start():
     """A tenth of its push comes before t = 1e-10. The second problem is a mirror image."""
     for length, time in ((1, 1), (-100, 1e-9)):
@@ -127,6 +140,7 @@ def test_a_singular_amplitude_changes_the_clock():
     assert_allclose(jm.survival_probability(sde, UNIT, [0.3, 2])(0.2), constant(0.2), 1e-6)
 
 
+@pytest.mark.thorough
 def test_a_call_under_a_rising_volatility_and_rate():
     """Black and Scholes's formula holds with the mean variance and the mean rate."""
     drift = TimeDependent(lambda t, s: 0.1 * t * s)
@@ -138,6 +152,7 @@ def test_a_call_under_a_rising_volatility_and_rate():
     assert_allclose(call(100.0), 100 * (norm.cdf(d) - np.exp(-0.05) * norm.cdf(d - spread)), 1e-7)
 
 
+@pytest.mark.thorough
 def test_a_forced_box_is_the_product_of_its_axes():
     noise, drift = stable(1.5, 0.1), TimeDependent(lambda t, x, y: (jnp.sin(3 * t) - x, t - y))
     sde = jm.SDE(jm.Independent(noise, noise), drift)
@@ -147,6 +162,7 @@ def test_a_forced_box_is_the_product_of_its_axes():
     assert abs(found(0.2, 0.2) - np.prod(along)) < min(found.error * found.u.max(), 1e-3)
 
 
+@pytest.mark.thorough
 def test_gradients_follow_a_switch_and_the_period():
     def wait(p):
         push = pulled(lambda t: p[0] * jnp.sign(jnp.sin(p[1] * t) - 0.3), period=2 * np.pi / p[1])
@@ -167,6 +183,7 @@ def test_the_period_moves_with_a_frequency_even_if_it_is_stated_as_a_constant():
     assert_allclose(jax.grad(wait)(np.array([1.0, 0, 0])), [0.7139, in_phase, np.nan], 1e-4)
 
 
+@pytest.mark.thorough
 def test_a_sweep_keeps_a_bad_point_apart_and_an_edit_compiles_no_march():
     def survival(push, diffusion, shape=jnp.sin):
         drift = TimeDependent(lambda t, x: push * shape(t) - x)
@@ -181,6 +198,7 @@ def test_a_sweep_keeps_a_bad_point_apart_and_an_edit_compiles_no_march():
     assert set(compiled) <= {"jit(jaxmet_between_stages)", "jit(tanh)"}
 
 
+@pytest.mark.thorough
 def test_a_wait_that_never_ends_is_named():
     fading = jm.SDE(None, diffusion=TimeDependent(lambda t, x: 1 / (1 + t) ** 2))
     with pytest.raises(RuntimeError, match="never becomes negligible"):
@@ -224,3 +242,10 @@ WAVE = TimeDependent(lambda t, x: 2 + jnp.sin(t), period=2 * np.pi)
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_after_whole_periods_every_path_is_inside_or_has_left():
+    sde, domain = system_of(SEASONS)
+    gone = jm.expectation(sde, domain, 0, SEASONS["times"], exterior=1)
+    assert max(SEASONS["times"]) > SEASONS["period"]
+    assert_allclose(1 - gone(SEASONS["x0"]), SEASONS["survival"], 0, 1e-7)

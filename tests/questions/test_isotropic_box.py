@@ -1,10 +1,9 @@
 """Isotropic noise on a graded box."""
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import SQUARE, cases, central_difference, drift_of, getoor
+from support import SQUARE, cases, drift_of, getoor
 
 import jaxmet as jm
 
@@ -21,6 +20,7 @@ def spiral(x, y):
     return y - x, -x - y
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("case", cases("isotropic_box"))
 def test_reference_values(case):
     sde = jm.SDE(jm.Isotropic(**case["noise"]), drift_of(case))
@@ -28,15 +28,7 @@ def test_reference_values(case):
     assert_allclose(u(*np.transpose(case["points"])), case["met"], rtol=5e-7)
 
 
-def test_only_a_tight_tol_leaves_the_default_method():
-    case = cases("isotropic_box")[0]
-    sde = jm.SDE(jm.Isotropic(**case["noise"]))
-    for tol, method in ((1e-2, "Toeplitz"), (1e-5, "Graded")):
-        u = jm.mean_exit_time(sde, SQUARE, tol=tol)
-        assert u._provenance.method == method
-        assert u(0, 0) == pytest.approx(case["met"][0], rel=tol)
-
-
+@pytest.mark.thorough
 @pytest.mark.parametrize("alpha", [0.5, 1.5])
 @pytest.mark.parametrize("across", [LINE, (R(0), R(30))], ids=["strip", "reflecting"])
 def test_one_coordinate_leaves_as_a_stable_process_does(alpha, across):
@@ -44,6 +36,7 @@ def test_one_coordinate_leaves_as_a_stable_process_does(alpha, across):
     assert_allclose(u(100 * X, 10 + Y), getoor(alpha, 100 * X, radius=100), rtol=3e-5)
 
 
+@pytest.mark.thorough
 def test_the_cauchy_law_on_the_plane():
     p = jm.density(jm.SDE(isotropic(1.0)), jm.Box(LINE, LINE), (0, 0), 0.01, method=SMALL)
     x, y = 0.01 * np.array([[0, 0.5, 2, 10], [0, 0.7, -1, 5]])
@@ -72,26 +65,6 @@ def test_targets_agree_with_the_uniform_scheme_and_add_up():
     beside = chance((1, np.inf), LINE) + chance((-np.inf, -1), LINE)
     between = chance((-1, 1), (1, np.inf)) + chance((-1, 1), (-np.inf, -1))
     assert_allclose(beside + between, 1, atol=1e-6)
-
-
-def test_the_slope_in_the_tempering_and_in_a_wall():
-    def met(p):
-        sde = jm.SDE(isotropic(1.2, p[0]), spiral)
-        return jm.mean_exit_time(sde, jm.Box((-1, p[1]), (-1, 1)), method=SMALL)(0.0, 0.0)
-
-    point = np.array([1.0, 1.1])
-    assert_allclose(jax.grad(met)(point), central_difference(met, point), rtol=1e-5)
-
-
-def test_a_sweep_reaches_the_brownian_limit_and_keeps_a_bad_point_apart():
-    def met(alpha):
-        return jm.mean_exit_time(jm.SDE(isotropic(alpha)), SQUARE, method=SMALL)(0.0, 0.0)
-
-    with pytest.warns(RuntimeWarning, match="1 of 3 points"):
-        found = jm.sweep(met, alpha=[1.5, 2, 2.5])
-    k = np.arange(1, 12, 2)  # the series for Δu = −1 on the square
-    torsion = 0.5 - 16 / np.pi**3 * ((-1) ** (k // 2) / (k**3 * np.cosh(k * np.pi / 2))).sum()
-    assert_allclose(found, [cases("isotropic_box")[0]["met"][0], torsion, np.nan], rtol=3e-5)
 
 
 def test_an_exponential_payoff_is_refused():

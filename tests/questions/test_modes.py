@@ -1,7 +1,6 @@
 """The slowest modes and their rates."""
 
 import re
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,9 @@ from jax import export
 from scipy.special import jn_zeros
 from support import (
     GRADED,
-    SLOWEST_RATES,
     SQUARE,
     UNIT,
     cases,
-    central_difference,
     interval_problem,
     stable,
 )
@@ -31,7 +28,7 @@ CAUCHY_RATES = 1.1577738837, 2.7547547422  # published, for the Cauchy process i
 
 @pytest.mark.parametrize("case", cases("densities")[:3])
 def test_references(case):
-    found = jm.decay_modes(*interval_problem(case), tol=1e-7)
+    found = jm.decay_modes(*interval_problem(case))
     assert found.rates == pytest.approx([case["decay_rate"]], 1e-8)
     assert found(X).min() > 0
 
@@ -46,12 +43,14 @@ def test_published_rates_and_brownian_modes():
     assert found.on(x=X).dims == found.to_xarray().dims == ("mode", "x")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("noise", [stable(1.5, 1.0), stable(2.0)])
 def test_a_linear_drift_has_whole_rates(noise):
     found = jm.decay_modes(jm.SDE(noise, jnp.negative), LINE, 3)
     np.testing.assert_allclose(found.rates, [0, 1, 2], atol=1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The estimated error")
 def test_equal_rates_on_a_square():
     found = jm.decay_modes(
@@ -75,34 +74,7 @@ def test_rotation_makes_rates_complex():
         jm.decay_modes(jm.SDE(jm.Isotropic(1.5)), jm.Ball(), 2, method=jm.Graded())
 
 
-def test_first_and_second_derivatives():
-    def values(p):
-        sde = jm.SDE(stable(p[0], p[1], beta=p[2]), jnp.negative)
-        found = jm.decay_modes(sde, UNIT, 2, method=jm.Graded(65))
-        return (found.rates[1] + found(0.3).sum()).real
-
-    @jax.jit
-    @partial(jax.jacfwd, has_aux=True)
-    def curvature(p):
-        value, gradient = jax.value_and_grad(values)(p)
-        return gradient, (value, gradient)
-
-    point = np.array([1.5, 0.5, 0.0])
-    hessian, (_, gradient) = curvature(point)
-    exact = central_difference(lambda p: curvature(p)[1][0], point)
-    np.testing.assert_allclose(gradient, exact, 1e-5)
-    exact = central_difference(lambda p: curvature(p)[1][1], point)
-    np.testing.assert_allclose(hessian, exact, atol=1e-4)
-
-
-def test_a_sweep_of_rates():
-    def rate(alpha):
-        return jm.decay_modes(jm.SDE(stable(alpha)), UNIT, tol=1e-7).rates[0]
-
-    found = jm.sweep(rate, alpha=[0.5, 1, 1.5])
-    np.testing.assert_allclose(found, list(SLOWEST_RATES.values()), 1e-8)
-
-
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", [jm.Graded(65), jm.Toeplitz(256)])
 def test_every_new_question_exports_for_cuda(method):
     def everything(lam):

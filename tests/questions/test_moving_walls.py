@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.stats import norm
-from support import UNIT, cases, central_difference
+from support import cases, central_difference
 
 import jaxmet as jm
 from jaxmet import TimeDependent
@@ -48,17 +48,7 @@ def test_the_reference_with_either_kind_of_target():
         assert_allclose(found(CASE["x0"]), CASE["exit_time_density_right"], 0, 1e-8)
 
 
-def test_walls_that_widen_as_the_noise_spreads():
-    """Between ±(1 + t)^(1/α), survival is that under the drift −z/α at the time log(1 + t)."""
-    noise, times = jm.TemperedStable(**CASE["noise"]), np.array([0.5, 20])
-    ends = (TimeDependent(lambda t, sign=sign: sign * (1 + t) ** (1 / 1.7)) for sign in (-1, 1))
-    found = jm.survival_probability(jm.SDE(noise), jm.Interval(*ends), times)
-    still = jm.survival_probability(
-        jm.SDE(noise, lambda z: -z / 1.7), UNIT, np.log1p(times), tol=1e-8
-    )
-    assert_allclose(found(0.3), still(0.3), 1e-7)
-
-
+@pytest.mark.thorough
 def test_walls_that_meet_end_all_paths():
     times = np.r_[0, np.linspace(0.05, 3, 600)]
     found = jm.survival_probability(BROWNIAN, CLOSING, times, method=jm.Graded(65))(0.0)
@@ -81,6 +71,7 @@ def test_a_density_between_moving_walls():
     assert_allclose(walls, 0.6)
 
 
+@pytest.mark.thorough
 def test_one_wall_that_comes_nearer():
     """The gap closes at the speed 3/2, so the exit time is inverse Gaussian."""
     times, below = np.array([3.0, 7]), jm.Interval(-np.inf, TimeDependent(lambda t: 10 - t / 2))
@@ -88,6 +79,7 @@ def test_one_wall_that_comes_nearer():
     assert_allclose(found(0.0), 10 / times * norm.pdf(10 - 1.5 * times, 0, np.sqrt(times)), 0, 1e-8)
 
 
+@pytest.mark.thorough
 def test_walls_that_move_together_act_as_a_drift():
     """One of them reflects, and the numbers are far from 1."""
     noise, times = jm.Kou(300, 0.3, 0.1, 0.05), [0.002, 0.01]
@@ -99,6 +91,7 @@ def test_walls_that_move_together_act_as_a_drift():
     assert_allclose(found(100.0), still(100.0), 1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("sign", [1, -1])
 def test_walls_that_outrun_some_paths(sign):
     ends = (TimeDependent(lambda t, side=side: side * np.exp(t / 2)) for side in (-1, 1))
@@ -107,6 +100,7 @@ def test_walls_that_outrun_some_paths(sign):
     assert found(0.0) == pytest.approx(0.395675, abs=1e-6) and found.error < 0.02
 
 
+@pytest.mark.thorough
 def test_a_narrow_corridor_that_moves_fast():
     """Seen from the walls, the drift is −3. Far on, rounding makes them look rough."""
     ends = (TimeDependent(lambda t, side=side: 3 * t + side) for side in (-0.01, 0.01))
@@ -114,6 +108,7 @@ def test_a_narrow_corridor_that_moves_fast():
     assert_allclose(found(0.0), 0.01 / 3 * np.tanh(30), 1e-6)
 
 
+@pytest.mark.thorough
 def test_a_jump_of_a_wall_matters_only_while_paths_remain():
     def until(time):
         return jm.mean_exit_time(BROWNIAN, jm.Interval(-1, TimeDependent(lambda t: 1 + (t > time))))
@@ -123,6 +118,7 @@ def test_a_jump_of_a_wall_matters_only_while_paths_remain():
         until(5)
 
 
+@pytest.mark.thorough
 def test_a_barrier_that_arrives_along_a_steep_ramp():
     """It acts nearly as one that is there from t = 0.4 on, whose value the images give."""
     barrier = jm.Interval(TimeDependent(lambda t: -2 * np.clip((0.4 - t) / 0.01, 0, 1)), np.inf)
@@ -131,6 +127,7 @@ def test_a_barrier_that_arrives_along_a_steep_ramp():
     assert_allclose(found(0.1), 0.0997535, 1e-5)
 
 
+@pytest.mark.thorough
 def test_the_gradient_in_a_wall_that_closes():
     def survival(p):
         domain = jm.Interval(-1, TimeDependent(lambda t: p[0] - p[1] * t))

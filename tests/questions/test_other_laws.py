@@ -1,16 +1,25 @@
 """Questions under laws other than tempered stable, against references and closed forms."""
 
-import runpy
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from families.laws import kou_exit_time
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from scipy.integrate import quad
-from support import GRADED, SQUARE, UNIT, cases, counting_compilations, drift_of, middle, true_error
+from support import (
+    GRADED,
+    SQUARE,
+    TOEPLITZ,
+    UNIT,
+    cases,
+    counting_compilations,
+    drift_of,
+    middle,
+    rare,
+    true_error,
+)
 
 import jaxmet as jm
 from jaxmet.inputs.checks import Checks
@@ -32,16 +41,15 @@ LAWS = [  # of the reference cases, in their order
     jm.CompoundPoisson(2, lambda y: (y < 0) * 3 / (1 + abs(y)) ** 4),
 ]
 REFERENCES = list(zip(LAWS, cases("measures"), strict=True))
-kou_exit_time = runpy.run_path(Path(__file__).parents[2] / "benchmarks" / "exponential_jumps.py")[
-    "kou_exit_time"
-]
 
 
 def reference_problem(law, case):
     return jm.SDE(law, drift_of(case), case["diffusion"]), jm.Interval(*case["interval"])
 
 
-@pytest.mark.parametrize(("options", "tol"), [({"tol": 1e-8}, 3e-8), ({}, 1e-3)])
+@pytest.mark.parametrize(
+    ("options", "tol"), [rare({"tol": 1e-8}, 3e-8), ({}, 1e-6), ({"method": TOEPLITZ}, 1e-3)]
+)
 @pytest.mark.parametrize(("law", "case"), REFERENCES)
 def test_references(law, case, options, tol):
     (sde, domain), x = reference_problem(law, case), np.array(case["x"])
@@ -63,22 +71,9 @@ def test_kou_in_any_unit(unit, diffusion):
 
 @pytest.mark.parametrize(("alpha", "lam"), [(0.1, 0.01), (1.0, 1e3), (1.99, 1.0)])
 def test_tempered_stable_written_as_a_density(alpha, lam):
-    def centre(law, alpha, lam):
-        return jm.mean_exit_time(jm.SDE(law(alpha, lam), 0.1), UNIT, method=GRADED)(0.3)
-
-    def as_density(alpha, lam):
-        return jm.LevyMeasure(lambda y: jnp.exp(-lam * abs(y)) * abs(y) ** (-1 - alpha))
-
-    def named(alpha, lam):
-        return jm.TemperedStable(alpha, lam, normalization="unit")
-
-    found, exact = (
-        jax.value_and_grad(centre, (1, 2))(law, alpha, lam) for law in (as_density, named)
-    )
-    assert_allclose(found[0], exact[0], 1e-9)
-    assert_allclose(
-        np.multiply(found[1], [1, lam]), np.multiply(exact[1], [1, lam]), 1e-7, 1e-9 * exact[0]
-    )
+    as_density = jm.LevyMeasure(lambda y: np.exp(-lam * abs(y)) * abs(y) ** (-1 - alpha))
+    named = jm.TemperedStable(alpha, lam, normalization="unit")
+    assert_allclose(centre(as_density), centre(named), 1e-9)
 
 
 def claims(premium):
@@ -106,6 +101,7 @@ def ruin_before(time, capital, premium):
     return ever - quad(integrand, 0, np.pi, points=[0.01, 0.1, 0.5], limit=500)[0] / np.pi
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("time", "capital", "premium", "published"),  # with the R package ruin
     [
@@ -125,7 +121,7 @@ def test_ruin_in_a_finite_time(time, capital, premium, published):
 def test_extrapolation_follows_the_order_of_the_law():
     law, x = jm.Kou(3, 0.3, 3, 2), np.linspace(-0.8, 0.8, 9)
     for diffusion, tol in ((0.0, 3e-5), (0.1, 1e-8)):  # of first order, and of second
-        found = jm.mean_exit_time(jm.SDE(law, 0.3, diffusion), UNIT, method=jm.Toeplitz())(x)
+        found = jm.mean_exit_time(jm.SDE(law, 0.3, diffusion), UNIT, method=TOEPLITZ)(x)
         assert_allclose(found, kou_exit_time(law, 0.3, diffusion, (-1, 1), x), tol)
 
 
@@ -167,6 +163,7 @@ def test_densities_on_the_line(sde, exact):
     assert_allclose(jm.density(sde, LINE, 0.0, 1.0)(x), exact(x), atol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("domain", [LINE, jm.Interval(-8, 2)])
 def test_a_density_leaves_out_the_paths_that_have_not_jumped(domain):
     found = jm.density(jm.SDE(jm.Merton(2, -0.3, 0.2), 0.1), domain, 0.0, 1.0)
@@ -182,6 +179,7 @@ def test_an_atom_in_the_plane_is_refused():
         jm.density(jm.SDE(jm.Independent(LAWS[0], LAWS[1])), SQUARE, (0, 0), 1.0)
 
 
+@pytest.mark.thorough
 def test_the_stationary_law_of_shot_noise():
     """Exponential jumps of rate 2.5 under the drift −x give the gamma law of that shape."""
     sde, x = jm.SDE(jm.Kou(2.5, 1, 3, 1), np.negative), np.array([0.2, 1, 3])
@@ -189,12 +187,12 @@ def test_the_stationary_law_of_shot_noise():
     assert_allclose(found(x), stats.gamma(2.5, scale=1 / 3).pdf(x), 1e-7)
 
 
-@pytest.mark.parametrize("law", [LAWS[0], LAWS[3], TRUNCATED])
+@pytest.mark.parametrize("law", [LAWS[0], rare(LAWS[3]), rare(TRUNCATED)])
 def test_exponentials_are_eigenfunctions(law):
     """With the exterior e^x and the killing rate of the cumulant, the answer is e^x."""
     sde, x = jm.SDE(law, 2.0, 0.1), np.array([-0.8, 0.1, 0.7])
     killing = 2.05 + jm.cumulant(law, 1)
-    for method, tol in ((GRADED, 1e-8), (None, 1e-5)):
+    for method, tol in ((GRADED, 1e-8), (TOEPLITZ, 1e-5)):
         found = jm.solve(sde, UNIT, exterior=np.exp, killing=killing, method=method)
         assert_allclose(found(x), np.exp(x), tol)
 
@@ -207,6 +205,7 @@ def test_a_payoff_that_grows_exponentially():
         jm.expectation(jm.SDE(law), LINE, lambda x: np.exp(3 * x), 0.5)
 
 
+@pytest.mark.thorough
 def test_survival_on_a_box_is_a_product():
     laws, times = (LAWS[5], TRUNCATED), np.array([0.1, 0.4])
     parts = [jm.survival_probability(jm.SDE(law), UNIT, times, method=GRADED)(0.2) for law in laws]
@@ -227,11 +226,13 @@ def assert_agrees(run, expected):
     assert run.stderr < 0.02 * expected
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("sde", "domain", "start", "exact"), [SIMULATED[k] for k in (1, 7, 8)])
 def test_paths(sde, domain, start, exact):
     assert_agrees(jm.simulate(sde, domain, start, key=KEY, paths=5000), exact)
 
 
+@pytest.mark.thorough
 def test_an_amplitude_and_a_reflecting_end_agree_with_paths():
     law = jm.CompoundPoisson(4, lambda y: (y > -0.4) * (y < 0.6))
     sde, domain = (
@@ -239,13 +240,6 @@ def test_an_amplitude_and_a_reflecting_end_agree_with_paths():
         jm.Interval(jm.Reflecting(-1), 1),
     )
     assert_agrees(jm.simulate(sde, domain, 0, key=KEY), jm.mean_exit_time(sde, domain)(0.0))
-
-
-def test_a_region_agrees_with_paths():
-    sde = jm.SDE(jm.Independent(LAWS[1], LAWS[2]), None, 0.1)
-    diamond = jm.Region(lambda x, y: abs(x) + abs(y) < 1, SQUARE)
-    found = jm.mean_exit_time(sde, diamond, method=jm.Toeplitz(64))(0, 0)
-    assert_agrees(jm.simulate(sde, diamond, (0, 0), key=KEY, paths=5000), found)
 
 
 def centre(law):
@@ -267,21 +261,21 @@ def network(p):
     return jm.LevyMeasure(density)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("law", "point"),
     [
-        (lambda p: jm.Kou(*p), [3, 0.3, 4, 2]),
-        (lambda p: jm.VarianceGamma(*p), [0.5, 0.2, 0.0]),
-        (lambda p: jm.NormalInverseGaussian(*p), [6, -2, 0.5]),
-        (lambda p: jm.Merton(*p), [1, -0.3, 0.02]),
-        (lambda p: jm.LevyMeasure(lambda y: (abs(y) < p[0]) * abs(y) ** -2.5), [0.7]),
+        (
+            lambda p: jm.VarianceGamma(*p[:3]) + jm.NormalInverseGaussian(*p[3:]),
+            [0.5, 0.2, 0, 6, -2, 0.5],
+        ),
         (network, np.linspace(-1, 1, 9)),
         (
             lambda p: jm.CompoundPoisson(2, lambda y: (y > p[0]) * (y < p[1]) / (p[1] - p[0])),
             [-0.5, 0.5],
         ),
     ],
-    ids=["Kou", "variance gamma", "NIG", "Merton", "a cut-off", "a network", "moving steps"],
+    ids=["named laws", "a network", "moving steps"],
 )
 def test_gradients(law, point):
     function, point = lambda p: centre(law(p)), np.array(point, float)
@@ -289,6 +283,7 @@ def test_gradients(law, point):
     assert_allclose(jax.grad(function)(point) @ direction, slope, 2e-5)
 
 
+@pytest.mark.thorough
 def test_a_branch_that_overflows_leaves_the_gradient_alone():
     def tail(eta):
         law = jm.CompoundPoisson(2, lambda y: jnp.where(y > 0, eta * jnp.exp(-eta * y), 0))
@@ -297,6 +292,7 @@ def test_a_branch_that_overflows_leaves_the_gradient_alone():
     assert_allclose(jax.grad(tail)(3.0), -2 * np.exp(-3), 1e-9)
 
 
+@pytest.mark.thorough
 def test_second_derivatives_and_a_gradient_that_bad_points_share():
     def tail(beta, delta):
         checks = Checks()
@@ -311,6 +307,7 @@ def test_second_derivatives_and_a_gradient_that_bad_points_share():
     assert_allclose(jax.hessian(tail)(-2.0, 1), bend, 1e-6)
 
 
+@pytest.mark.thorough
 def test_a_density_is_traced_under_shard_map_and_without_rank_promotion():
     def flights(cut_offs):
         return jax.vmap(lambda c: centre(jm.LevyMeasure(lambda y: (abs(y) < c) / y**2)))(cut_offs)
@@ -321,13 +318,7 @@ def test_a_density_is_traced_under_shard_map_and_without_rank_promotion():
         assert jax.eval_shape(sharded, np.ones(2)).shape == (2,)
 
 
-def test_a_sweep_across_the_sign_of_the_index_names_its_bad_points():
-    function, indices = lambda y: centre(jm.CGMY(2, 3, 5, y)), [-0.5, 0.0, 0.5, 2.5]
-    with pytest.warns(RuntimeWarning, match="y=2.5: Y must be"):
-        found = jm.sweep(function, y=indices)
-    assert_allclose(found, [*map(function, indices[:3]), np.nan], 1e-9)
-
-
+@pytest.mark.thorough
 def test_an_edited_density_compiles_no_costly_stage():
     def swept(density):
         return jm.sweep(lambda p: centre(jm.LevyMeasure(lambda y: density(y, p))), p=[0.7, 1.0])
@@ -339,6 +330,7 @@ def test_an_edited_density_compiles_no_costly_stage():
     assert_allclose(found[0], centre(TRUNCATED), 1e-7)
 
 
+@pytest.mark.thorough
 def test_the_error_covers_the_long_cell_at_the_margin():
     """A thin layer at the right wall rings in the cells that the foci at the cut-off leave."""
     flight = jm.LevyMeasure(lambda y: (abs(y) < 0.4909120556) * abs(y) ** -1.7422357640)

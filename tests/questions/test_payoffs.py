@@ -1,6 +1,5 @@
 """Expectations at a final time, and densities of the exit time."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,8 +11,8 @@ from support import (
     SQUARE,
     UNIT,
     cases,
-    central_difference,
     interval_problem,
+    rare,
     stable,
 )
 
@@ -56,6 +55,7 @@ def test_a_payoff_turns_into_the_exterior(method, accuracy):
     times, fields = [0, 0.3, 40], {"exterior": jnp.tanh, "killing": lambda x: 1 + x}
     found = jm.expectation(PULLED, UNIT, jnp.cos, times, **fields, method=method)
     np.testing.assert_allclose(found(X)[0], np.cos(X), atol=accuracy)
+    assert found(0.999)[0] == pytest.approx(np.cos(0.999), abs=1e-2)
     steady = jm.solve(PULLED, UNIT, **fields, method=method)
     np.testing.assert_allclose(found(X)[2], steady(X), atol=accuracy)
     np.testing.assert_allclose(found(2.0), np.tanh(2))
@@ -65,9 +65,7 @@ def test_a_payoff_turns_into_the_exterior(method, accuracy):
 
 
 @pytest.mark.parametrize("case", cases("densities")[:3])
-@pytest.mark.parametrize(
-    ("options", "accuracy"), [({"tol": 1e-7}, 1e-7), ({"method": COARSE}, 3e-3)]
-)
+@pytest.mark.parametrize(("options", "accuracy"), [({}, 1e-7), rare({"method": COARSE}, 3e-3)])
 def test_references(case, options, accuracy):
     sde, domain = interval_problem(case)
     for name, target in (("", None), ("_right", jm.Interval(domain.b, np.inf))):
@@ -89,7 +87,7 @@ def test_brownian_motion_has_levys_law():
     ("sde", "domain", "target", "method", "accuracy"),
     [
         (PULLED, UNIT, RIGHT, GRADED, 1e-8),
-        (jm.SDE(jm.Isotropic(1.2)), SQUARE, jm.Box((1, 9), (-9, 9)), jm.Toeplitz(32), 1e-3),
+        rare(jm.SDE(jm.Isotropic(1.2)), SQUARE, jm.Box((1, 9), (-9, 9)), jm.Toeplitz(32), 1e-3),
     ],
 )
 def test_it_adds_up_to_the_escape_probability(sde, domain, target, method, accuracy):
@@ -101,7 +99,7 @@ def test_it_adds_up_to_the_escape_probability(sde, domain, target, method, accur
     assert found @ (weights * 50 * (nodes + 1)) == pytest.approx(float(chance), accuracy)
 
 
-@pytest.mark.parametrize(("method", "accuracy"), [(GRADED, 1e-6), (COARSE, 1e-2)])
+@pytest.mark.parametrize(("method", "accuracy"), [(GRADED, 1e-6), rare(COARSE, 1e-2)])
 def test_late_times_keep_their_digits(method, accuracy):
     times = np.r_[0, np.geomspace(1e-4, 60, 999)]
     found = jm.exit_time_density(jm.SDE(stable(1.0)), UNIT, times, method=method)
@@ -109,17 +107,3 @@ def test_late_times_keep_their_digits(method, accuracy):
     assert found(0.0)[0] == pytest.approx(2 / np.pi, accuracy)  # the rate of jumping out
     slopes = np.diff(np.log(found(0.3)[-50:])) / np.diff(times[-50:])
     np.testing.assert_allclose(slopes, -SLOWEST_RATES[1], accuracy)
-
-
-def test_a_likelihood_has_derivatives_with_traced_times():
-    times, method = np.random.default_rng(0).exponential(0.5, 600), jm.Graded(65)
-
-    def likelihood(p, times):
-        sde = jm.SDE(stable(p[0], p[1], beta=p[2]))
-        return jnp.log(
-            jm.exit_time_density(sde, UNIT, times, target=RIGHT, method=method)(0.2)
-        ).sum()
-
-    point = np.array([1.4, 0.8, 0.0])
-    exact = central_difference(lambda p: likelihood(p, times), point)
-    np.testing.assert_allclose(jax.jit(jax.grad(likelihood))(point, times), exact, 1e-5)

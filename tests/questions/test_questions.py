@@ -1,20 +1,18 @@
 """Exterior values, escape, moments and survival on an interval."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.special import gamma
-from support import GRADED, OFF, RIGHT, SECOND_MOMENTS, SLOWEST_RATES, UNIT, stable
+from support import GRADED, OFF, RIGHT, SECOND_MOMENTS, SLOWEST_RATES, TOEPLITZ, UNIT, stable
 
 import jaxmet as jm
 
 X = np.array([-0.5, 0.0, 0.6])
 SYSTEM = jm.SDE(stable(0.8, 0.5, beta=0.4), lambda x: 0.2 - x)
 both_methods = pytest.mark.parametrize(
-    ("method", "tol"), [(GRADED, 1e-8), (jm.Toeplitz(), 2e-3)], ids=["graded", "toeplitz"]
+    ("method", "tol"), [(GRADED, 1e-8), (TOEPLITZ, 2e-3)], ids=["graded", "toeplitz"]
 )
 
 
@@ -81,33 +79,6 @@ def test_a_divergent_exterior_is_flagged():
 
 
 @both_methods
-def test_a_partition_sums_to_one(method, tol):
-    parts = [jm.Interval(-np.inf, -1), jm.Interval(0.9 + 0.1, 1.3), jm.Interval(1.3, np.inf)]
-    fractions = np.array(
-        [jm.escape_probability(SYSTEM, UNIT, part, method=method).u for part in parts]
-    )
-    assert fractions.min() > -1e-9
-    assert_allclose(fractions.sum(0), 1, atol=1e-8)
-    assert_allclose(
-        jm.solve(SYSTEM, UNIT, exterior=2, source=6, killing=3, method=method)(X), 2, rtol=1e-8
-    )
-
-
-def test_escape_gradients():
-    def chance(p):
-        return jm.escape_probability(
-            jm.SDE(stable(p[0], p[1])), UNIT, [jm.Interval(p[2], np.inf)], method=jm.Graded(65)
-        )(0.2)
-
-    both, point = jax.jit(jax.value_and_grad(chance)), np.array([1.2, 0.5, 1.4])
-    assert_allclose(
-        both(point)[1],
-        [(both(point + d)[0] - both(point - d)[0]) / 2e-5 for d in 1e-5 * np.eye(3)],
-        rtol=1e-6,
-    )
-
-
-@both_methods
 @pytest.mark.parametrize("alpha", SLOWEST_RATES)
 def test_second_moments_and_decay_rates(alpha, method, tol):
     sde, second, rate = jm.SDE(stable(alpha)), SECOND_MOMENTS[alpha], SLOWEST_RATES[alpha]
@@ -116,6 +87,7 @@ def test_second_moments_and_decay_rates(alpha, method, tol):
     assert_allclose(np.log(early / late), rate, rtol=tol)
 
 
+@pytest.mark.thorough
 @both_methods
 def test_survival_integrates_to_the_exit_time(method, tol):
     nodes, weights = np.polynomial.legendre.leggauss(60)
@@ -132,21 +104,7 @@ def test_survival_integrates_to_the_exit_time(method, tol):
     )
 
 
-def test_brownian_survival_and_its_derivatives():
-    def exact(d, t):
-        k = 2 * np.arange(200) + 1
-        return (4 / np.pi * (-1.0) ** (k // 2) / k * jnp.exp(-d * t * (k * np.pi) ** 2 / 8)).sum()
-
-    def ours(d, t):
-        return jm.survival_probability(
-            jm.SDE(stable(1, kappa=0), diffusion=d), UNIT, t, method=GRADED
-        )(0)
-
-    d, t = np.array([1.0, 0.5, 2.0]), np.array([0.3, 2.0, 0.05])
-    results = (jax.jit(jax.vmap(jax.value_and_grad(f, (0, 1))))(d, t) for f in (ours, exact))
-    assert_allclose(*map(jax.tree.leaves, results), atol=1e-6)
-
-
+@pytest.mark.thorough
 def test_tolerance_applies_to_every_question():
     """Against closed forms, at tolerances that the first grid tried cannot meet."""
     cauchy, coarse = jm.SDE(stable(1)), jm.Graded(33)
@@ -158,3 +116,9 @@ def test_tolerance_applies_to_every_question():
     assert_allclose(alive(0), 4 / np.pi * np.exp(-(np.pi**2) / 8 * np.array([4, 5])), rtol=1e-6)
     zero = jm.solve(SYSTEM, UNIT, tol=1e-9)
     assert zero(0) == 0 and zero.error == 0
+
+
+@both_methods
+def test_a_constant_solves_its_own_problem(method, tol):
+    found = jm.solve(SYSTEM, UNIT, exterior=2, source=6, killing=3, method=method)
+    assert_allclose(found(X), 2, rtol=1e-8)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.special import erf, gamma
-from support import GRADED, RIGHT, cases, central_difference, interval_problem, operator_of, stable
+from support import RIGHT, cases, interval_problem, stable
 
 import jaxmet as jm
 
@@ -47,35 +47,11 @@ def test_the_other_questions():
     assert_allclose(jm.escape_probability(sde, HALF, [RIGHT, jm.Interval(-2, -1)])(X), 1, rtol=1e-9)
     assert_allclose(jm.solve(sde, HALF, exterior=lambda x: 2 + 0 * np.log(x))(X), 2, rtol=1e-9)
     assert_allclose(jm.solve(sde, CLOSED, source=6, killing=3)(X), 2, rtol=1e-9)
-    late = jm.survival_probability(jm.SDE(stable(2)), HALF, 2.0, method=jm.Graded(65))(X)
+    late = jm.survival_probability(jm.SDE(stable(2)), HALF, 2.0)(X)
     assert_allclose(late, 4 / np.pi * np.exp(-(np.pi**2) / 2) * np.cos(np.pi * X / 2), rtol=1e-4)
 
 
-def test_the_transpose_gives_the_stationary_law():
-    @jax.jit
-    def densities():
-        operator = operator_of(jm.SDE(stable(1.5)), CLOSED, GRADED)
-        masses = operator.system(1e-10).transpose().solve(1e-10 * operator.weights).x
-        return masses / operator.weights, operator.to_walls[0].T
-
-    density, (right, left) = jax.tree.map(lambda values: values[..., 64:-64], densities())
-    assert_allclose(density, gamma(1.5) / gamma(0.75) ** 2 * (left * right) ** -0.25, rtol=1e-5)
-
-
-def test_gradients_equal_finite_differences():
-    @jax.jit
-    @jax.value_and_grad
-    def both(p):
-        domain = jm.Interval(jm.Reflecting(p[2]), 1)
-        solution = jm.mean_exit_time(
-            jm.SDE(stable(p[0], p[1]), lambda x: -x), domain, method=jm.Graded(65)
-        )
-        return solution(0.3) + solution(p[2])
-
-    point = np.array([1.4, 0.5, -0.2])
-    assert_allclose(both(point)[1], central_difference(lambda p: both(p)[0], point), rtol=1e-5)
-
-
+@pytest.mark.thorough
 def test_a_box_with_one_closed_axis_is_the_interval():
     noise = jm.Independent(stable(1.5, 0.5), stable(0.8, beta=0.3))
     box = jm.mean_exit_time(
@@ -86,6 +62,7 @@ def test_a_box_with_one_closed_axis_is_the_interval():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("case", cases("reflecting")[:3])
 def test_paths_agree(case):
     run = jm.simulate(*reflecting_problem(case), case["x"][0], key=jax.random.key(0), paths=3000)

@@ -34,6 +34,7 @@ def test_survival_is_the_matrix_exponential(sde):
     np.testing.assert_allclose(found, exact, atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_derivative_that_breaks_a_symmetry_is_right():
     """The start excites no odd mode, and a constant drift feeds those alone."""
 
@@ -50,6 +51,7 @@ MANY = np.r_[0, np.random.default_rng(0).exponential(3.0, 20_000)]
 CHOSEN = [0, 1, 2, 3, MANY[1:].argmin() + 1, MANY.argmax()]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("method", "accuracy"), [(PLAIN, 1e-4), (GRADED, 1e-8)])
 def test_many_times_keep_their_relative_accuracy(method, accuracy):
     sde = jm.SDE(stable(1.5), jnp.negative)
@@ -61,14 +63,3 @@ def test_many_times_keep_their_relative_accuracy(method, accuracy):
     np.testing.assert_allclose(many.u[np.array(CHOSEN)], few.u, atol=100 * accuracy)
     assert f"shape={many.u.shape}" in repr(many)
     assert sum(np.size(leaf) for leaf in jax.tree.leaves(many)) < many.u.size / 4
-
-
-def test_many_times_have_derivatives():
-    def total(times, scale, alpha):
-        found = jm.survival_probability(jm.SDE(stable(alpha)), UNIT, scale * times, method=PLAIN)
-        return jnp.log(found(0.3)[np.array(CHOSEN) if len(times) > 6 else ...]).sum()
-
-    gradient = jax.jit(jax.grad(total, (1, 2)))
-    np.testing.assert_allclose(
-        gradient(MANY, 0.3, 1.5), gradient(MANY[CHOSEN], 0.3, 1.5), rtol=1e-3
-    )

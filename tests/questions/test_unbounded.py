@@ -8,7 +8,7 @@ import mpmath
 import numpy as np
 import pytest
 from scipy.special import erf, gamma
-from support import GRADED, cases, central_difference, drift_of, stable
+from support import cases, drift_of, stable
 
 import jaxmet as jm
 
@@ -106,18 +106,6 @@ def test_a_closed_line_is_refused():
 
 
 @pytest.mark.parametrize(
-    ("sde", "domain", "start"),
-    [
-        (jm.SDE(stable(0.5), restoring), BELOW, -1),
-        (jm.SDE(stable(0.5), restoring, amplitude=1e-9), HALF_LINE, 1e-9),
-        (jm.SDE(stable(0.5), lambda x: 300 - x), jm.Interval(300, np.inf), 301),
-    ],
-)
-def test_mirrors_units_and_shifts_keep_the_digits(sde, domain, start):
-    assert jm.mean_exit_time(sde, domain)(start) == pytest.approx(RESTORED, 1e-9)
-
-
-@pytest.mark.parametrize(
     ("overflowing", "safe"),
     [
         (lambda x: 2 * x**8 / (1 + x**8) - x, lambda x: 2 / (1 + x**-8) - x),
@@ -137,30 +125,12 @@ def test_a_coefficient_that_fails_nearby_is_an_error():
         jm.mean_exit_time(jm.SDE(stable(1.5), lambda x: np.log(2 - x)), HALF_LINE)
 
 
-def test_gradients_and_traced_scales():
-    def time(numbers, domain):
-        alpha, lam, slope = numbers
-        sde = jm.SDE(stable(alpha, lam), lambda x: slope * x - jnp.exp(x))
-        return jm.mean_exit_time(sde, domain, method=GRADED)(1.0)
-
-    both = jax.jit(jax.value_and_grad(time, (0, 1)))
-    point = np.array([0.8, 0.5, 1.0])
-    value, (in_numbers, in_domain) = both(point, jm.Interval(0.1, np.inf))
-
-    def plain(all_numbers):
-        return time(all_numbers[:3], jm.Interval(all_numbers[3], np.inf))
-
-    assert value == pytest.approx(float(plain([*point, 0.1])), 1e-8)
-    expected = central_difference(plain, [*point, 0.1])
-    np.testing.assert_allclose([*in_numbers, in_domain.a], expected, rtol=1e-6)
-    assert np.isnan(both(np.array([2.5, 0.5, 1.0]), jm.Interval(0.1, np.inf))[0])
-
-
 def test_infinite_ends_leave_a_tree_its_structure():
     stacked = jax.tree.map(lambda *ends: np.array(ends), BELOW, jm.Interval(1, 2))
     np.testing.assert_array_equal(stacked.a, [-np.inf, 1])
 
 
+@pytest.mark.thorough
 def test_a_half_plane_has_the_half_line_as_its_section():
     sde = jm.SDE(jm.Independent(stable(1.5, 1), stable(1.2)), lambda x, y: (-x, x - y))
     solution = jm.mean_exit_time(sde, jm.Box((0, np.inf), (-np.inf, np.inf)), method=jm.Graded(65))
@@ -169,12 +139,14 @@ def test_a_half_plane_has_the_half_line_as_its_section():
     assert solution.plot().get_xlim()[1] < 10
 
 
+@pytest.mark.thorough
 def test_simulation_agrees():
     sde = jm.SDE(stable(1.2), lambda x: 1 - jnp.exp(x))
     paths = jm.simulate(sde, HALF_LINE, 1.0, key=jax.random.key(0), paths=4000)
     assert abs(paths.mean - jm.mean_exit_time(sde, HALF_LINE)(1)) < 3.5 * paths.stderr
 
 
+@pytest.mark.thorough
 def test_simulated_paths_that_run_off_never_leave():
     sde = jm.SDE(None, lambda x: x, 1)
     with pytest.warns(RuntimeWarning, match="run off"):

@@ -54,6 +54,7 @@ def test_a_parabolic_well_against_its_quadrature(pull):
     assert u(0, 0) == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The estimated error")  # the coarsest grid misses the target
 @pytest.mark.parametrize("noise", [None, jm.Independent(*[stable(1.5, 0, 1e-6)] * 2)])
 def test_the_potential_of_mueller_and_brown(noise):
@@ -62,6 +63,7 @@ def test_the_potential_of_mueller_and_brown(noise):
     assert u(-0.558, 1.441) == pytest.approx(198.3, rel=5e-3)
 
 
+@pytest.mark.thorough
 def test_a_grid_that_misses_a_well_names_the_size():
     wide = jm.Region(lambda x, y: (x - 1) ** 2 + y**2 > 0.09, jm.Box((-12, 12), (-12, 12)))
     with pytest.warns(RuntimeWarning, match=r"wells need more cells: use Toeplitz\(512\)"):
@@ -81,6 +83,7 @@ def test_a_basin_is_bounded_by_the_separatrix():
     assert abs(x - y**2 / 200)[is_wrong].max(initial=0) < 0.05
 
 
+@pytest.mark.thorough
 def test_a_basin_holds_the_paths_that_are_still_under_way():
     """The first flow takes 400 turns to come near its attractor, and the second is stiff."""
     x, y = np.random.default_rng(0).uniform(-1, 1, (2, 1000))
@@ -89,6 +92,7 @@ def test_a_basin_holds_the_paths_that_are_still_under_way():
     assert abs(x)[contains(stiff, x, y) != (x > 0)].max(initial=0) < 1 / 64
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("optimised")
 def test_the_gene_switch_against_paths():
     sde = jm.SDE(jm.Independent(*[jm.Stable(1.5, scale=0.2)] * 2), switch)
@@ -107,6 +111,7 @@ def test_a_point_that_is_no_attractor_gets_a_warning(point, words):
         contains(jm.Basin(double_well, point, jm.Box((-2, 2), (-1, 1))), np.ones(1), np.ones(1))
 
 
+@pytest.mark.thorough
 def test_a_traced_basin_has_values_but_its_edge_no_derivative():
     box, method = jm.Box((-1, R(2)), (R(-1), R(1))), jm.Toeplitz(64)
 
@@ -147,11 +152,3 @@ def test_a_matrix_amplitude_is_refused_by_name(matrix):
     sde = jm.SDE(jm.Independent(stable(1.5), stable(1.5)), amplitude=matrix)
     with pytest.raises(ValueError, match="cannot be a matrix: correlated jumps"):
         jm.mean_exit_time(sde, SQUARE)
-
-
-def test_a_basin_on_the_command_line(jaxmet):
-    line = "solve --noise none --diffusion 0.5 --drift x-x^3,-y --domain=-1,2;-1,1 --basin 1,0"
-    status, out, _ = jaxmet(f"{line} --reflect right --reflect top --reflect bottom --n 64")
-    expected = jm.mean_exit_time(jm.SDE(None, lambda x: x - x**3, 0.5), jm.Interval(0, R(2)))(1.0)
-    assert status == 0 and out.split()[3:5] == ["1", "0"]
-    assert float(out.split()[5]) == pytest.approx(float(expected), rel=1e-2)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from support import cases
 
@@ -10,6 +11,7 @@ import jaxmet as jm
 from jaxmet import TimeDependent
 
 KEY, PATHS = jax.random.key(0), 20_000
+pytestmark = pytest.mark.usefixtures("optimised")
 SEASONS, _, CLOSING, _ = cases("forced")
 
 
@@ -19,6 +21,7 @@ def assert_survival(run, times, expected):
     assert (abs(found - expected) < 4 * np.sqrt(expected * (1 - expected) / PATHS)).all()
 
 
+@pytest.mark.thorough
 def test_seasons():
     drift = TimeDependent(lambda t, x: x - x**3 + 0.3 * jnp.sin(t), period=2 * np.pi)
     sde = jm.SDE(jm.TemperedStable(**SEASONS["noise"]), drift)
@@ -36,6 +39,7 @@ def test_closing_walls():
     assert 1 - 1e-9 <= beyond.min() < 1.001
 
 
+@pytest.mark.thorough
 def test_no_step_passes_over_a_pulse():
     """Only the pulse moves the path: by 0.5 of its 0.8 before the wall."""
     kick = TimeDependent(lambda t, x: 400.0 * ((t > 3) & (t < 3.002)))

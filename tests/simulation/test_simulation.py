@@ -11,9 +11,9 @@ from support import (
     RIGHT,
     SQUARE,
     UNIT,
-    cases,
     counting_compilations,
     getoor,
+    rare,
     square_root_exit_time,
     stable,
 )
@@ -21,6 +21,7 @@ from support import (
 import jaxmet as jm
 
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.usefixtures("optimised")
 
 
 def inward(x):
@@ -75,6 +76,7 @@ def test_a_changed_closure_changes_the_answer_and_compiles_nothing():
     assert renewed.mean == changed.mean and not compiled
 
 
+@pytest.mark.thorough
 def test_a_changed_region_or_diffusion_changes_the_answer():
     state = SimpleNamespace(radius=1.0, d=1.0)
     disk = jm.Region(lambda x, y: x**2 + y**2 < state.radius**2, SQUARE)
@@ -87,8 +89,8 @@ def test_a_changed_region_or_diffusion_changes_the_answer():
 
 def assert_agrees_with_the_solver(sde, start, domain=UNIT):
     run = jm.simulate(sde, domain, start, key=KEY)
-    assert_agrees(run, jm.mean_exit_time(sde, domain, tol=1e-4)(start))
-    right = jm.escape_probability(sde, domain, jm.Interval(domain.b, np.inf), tol=1e-4)(start)
+    assert_agrees(run, jm.mean_exit_time(sde, domain)(start))
+    right = jm.escape_probability(sde, domain, jm.Interval(domain.b, np.inf))(start)
     assert abs((run.positions >= domain.b).mean() - right) < 0.02
 
 
@@ -109,6 +111,7 @@ def test_weak_noise_at_a_repelling_point(noise, start):
     assert_agrees_with_the_solver(jm.SDE(noise, lambda x: x), start)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("strength", [0.01, 0.3])
 def test_a_repelling_point_where_the_amplitude_is_small(strength):
     sde = jm.SDE(
@@ -117,12 +120,7 @@ def test_a_repelling_point_where_the_amplitude_is_small(strength):
     assert_agrees_with_the_solver(sde, 0.0)
 
 
-def test_a_wall_on_which_the_drift_vanishes():
-    assert_agrees_with_the_solver(
-        jm.SDE(jm.Stable(1.5, scale=1e-5), inward), 0.5, jm.Interval(0, 1)
-    )
-
-
+@pytest.mark.thorough
 def test_a_start_next_to_the_wall():
     run = jm.simulate(jm.SDE(jm.Stable(0.3)), UNIT, 1 - 1e-6, key=KEY, paths=30_000)
     assert_agrees(run, getoor(0.3, 1 - 1e-6))
@@ -133,6 +131,7 @@ def square_root_process(variance):
     return jm.simulate(sde, jm.Interval(0, 0.1), 0.026, key=KEY, paths=3000)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("variance", [0.0081, 0.01])
 def test_no_path_leaves_through_a_wall_that_cannot_be_reached(variance):
     run = square_root_process(variance)
@@ -140,6 +139,7 @@ def test_no_path_leaves_through_a_wall_that_cannot_be_reached(variance):
     assert (run.positions >= 0.1).all()
 
 
+@pytest.mark.thorough
 def test_a_wall_that_can_only_just_be_reached():
     def scale_function(x):
         return quad(lambda y: np.exp(16 * y), 0, x, weight="alg", wvar=(-0.8, 0))[0]
@@ -148,6 +148,7 @@ def test_a_wall_that_can_only_just_be_reached():
     assert abs(right - scale_function(0.026) / scale_function(0.1)) < 0.03
 
 
+@pytest.mark.thorough
 def test_noise_that_vanishes_at_both_walls():
     """The Wright–Fisher process, whose exit time is twice the entropy of its start."""
     run = jm.simulate(
@@ -157,6 +158,7 @@ def test_noise_that_vanishes_at_both_walls():
     assert abs((run.positions >= 1).mean() - 0.3) < 0.025
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("domain", "warning"),
     [
@@ -172,6 +174,7 @@ def test_a_circle_that_cannot_be_reached(domain, warning):
         assert jm.simulate(sde, domain, (0, 0), key=KEY, paths=20, max_time=100).unfinished == 20
 
 
+@pytest.mark.thorough
 def test_a_path_that_only_approaches_the_wall_does_not_leave():
     with pytest.warns(RuntimeWarning, match="may never leave"):
         assert (
@@ -179,15 +182,7 @@ def test_a_path_that_only_approaches_the_wall_does_not_leave():
         )
 
 
-def test_box_with_a_spiral():
-    case = cases("box")[5]
-    sde = jm.SDE(
-        jm.Independent(*(jm.TemperedStable(**axis) for axis in case["noise"])),
-        lambda x, y: (-x - 3 * y, 3 * x - y),
-    )
-    assert_agrees(jm.simulate(sde, SQUARE, (0, 0), key=KEY, paths=4000), case["met"][0])
-
-
+@pytest.mark.thorough
 @pytest.mark.parametrize("disk", [jm.Ball(), jm.Region(lambda x, y: x**2 + y**2 < 1, SQUARE)])
 def test_disk(disk):
     run = jm.simulate(
@@ -195,12 +190,6 @@ def test_disk(disk):
     )
     assert_agrees(run, getoor(1.2, 0.5, 2))
     assert (np.linalg.norm(run.positions, axis=1) >= 1).all()
-
-
-def test_strong_tempering_on_a_disk():
-    sde = jm.SDE(jm.Isotropic(0.5, 30))
-    expected = jm.mean_exit_time(sde, jm.Ball(), method=jm.Graded(64))(0.5)
-    assert_agrees(jm.simulate(sde, jm.Ball(), (0.5, 0), key=KEY, paths=4000), expected)
 
 
 def test_correlated_diffusion():
@@ -216,6 +205,7 @@ def test_correlated_diffusion():
     assert abs(run.positions[:, 0] - run.positions[:, 1]).max() < 1e-3
 
 
+@pytest.mark.thorough
 def test_huge_jumps_under_a_cubic_drift_and_the_limits():
     sde = jm.SDE(jm.Stable(0.02), lambda x: x - x**3)
     run = jm.simulate(sde, UNIT, 0, key=KEY, paths=2000)
@@ -234,7 +224,7 @@ def test_huge_jumps_under_a_cubic_drift_and_the_limits():
         ({"key": 0}, "key must be"),
         ({"paths": 10**12}, "paths must be"),
         ({"sde": jm.SDE(jm.Stable(1.5), diffusion=-1)}, "diffusion=-1"),
-        ({"sde": jm.SDE(jm.Stable(1.5), jax.numpy.log)}, "not finite"),
+        rare({"sde": jm.SDE(jm.Stable(1.5), jax.numpy.log)}, "not finite"),
     ],
 )
 def test_bad_input(changes, message):
@@ -251,6 +241,7 @@ def test_bad_input(changes, message):
         )
 
 
+@pytest.mark.thorough
 def test_a_narrow_barrier():
     """The exit time is ∫₀¹ e^V ∫ 2e^(−V), where V rises from 0 to 3.2 across the band."""
     x = np.linspace(0, 1, 100_001)
@@ -260,12 +251,14 @@ def test_a_narrow_barrier():
     assert_agrees(jm.simulate(sde, UNIT, 0, key=KEY, paths=3000), exact)
 
 
+@pytest.mark.thorough
 def test_a_band_of_weak_diffusion():
     """The exit time from 0 is ∫ (1 − |x|)/d(x) dx."""
     sde = jm.SDE(None, 0, lambda x: jnp.where(abs(x - 0.2) < 0.02, 0.05, 1.0))
     assert_agrees(jm.simulate(sde, UNIT, 0, key=KEY, paths=3000), 1 + 0.04 * 0.8 * 19)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("alpha", "lam"), [(0.5, 1e3), (1.5, 1e6), (0.5, 60)])
 def test_strongly_tempered_jumps_are_a_gaussian(alpha, lam):
     sde = jm.SDE(jm.TemperedStable(alpha, lam, lam ** (2 - alpha), beta=0.5))

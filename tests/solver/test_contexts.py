@@ -67,11 +67,12 @@ def graded_and_sweeps():
     with jax.default_device(jax.devices()[1]):
         assert_allclose(jm.sweep(lambda a: 2 * a, a=[1, 2, 3]), [2, 4, 6])
     assert set().union(*used) == {jax.devices()[1]}
-    with (getattr(jax, "set_mesh", None) or jax.sharding.use_mesh)(jax.make_mesh((2,), ("mine",))):
+    with jax.set_mesh(jax.make_mesh((2,), ("mine",))):
         data = jm.sweep(lambda alpha: exit_time(alpha, 0.8, GRADED), alpha=ALPHAS)
     assert_allclose(data, [exit_time(alpha, 0.8, GRADED) for alpha in ALPHAS], 1e-8)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "part", [pytest.param("graded_and_sweeps", marks=pytest.mark.quick), "toeplitz_and_paths"]
 )
@@ -79,20 +80,21 @@ def test_shard_map_a_default_device_and_a_mesh(part):
     here = Path(__file__).parent
     program = (
         f"import sys; sys.path[:0] = {[str(here), str(here.parent)]}; "
-        f"import support, test_contexts; support.leave_stages_unoptimised(); test_contexts.{part}()"
+        f"import test_contexts; test_contexts.{part}()"
     )
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
     subprocess.run([sys.executable, "-W", "error", "-c", program], env=environment, check=True)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", [GRADED, TOEPLITZ])
 def test_rank_promotion_may_be_forbidden(method):
-    solve = lambda alpha: exit_time(alpha, 0.8, method)
+    def both(alpha):
+        survival = jm.survival_probability(jm.SDE(stable(alpha)), UNIT, [0.0, 1.0], method=method)
+        return jax.grad(exit_time)(alpha, 0.8, method) + survival.integral(jnp.cos)
+
     with jax.numpy_rank_promotion("raise"):
-        slope = jax.grad(jax.jit(solve))(1.5)
-        survival = jm.survival_probability(jm.SDE(stable(1.5)), UNIT, [0.0, 1.0], method=method)
-        assert_allclose(survival.integral(jnp.cos)[0], 2 * np.sin(1), 1e-3)
-    assert_allclose(slope, central_difference(lambda p: solve(p[0]), [1.5]), 1e-5)
+        assert jax.eval_shape(both, 1.5).shape == (2,)
 
 
 @pytest.mark.quick

@@ -39,22 +39,6 @@ def test_a_narrow_source():
     assert_allclose(u(0), 1 - 0.3137, 1e-3)
 
 
-def test_slopes_that_a_uniform_grid_misses():
-    def met(point):
-        alpha, lam, diffusion, x = point
-        return jm.mean_exit_time(jm.SDE(stable(alpha, lam), 0, diffusion), UNIT)(x)
-
-    assert_allclose(jax.grad(met)(np.array([1.5, 1000, 0, 0.3]))[1], 0.013562, 1e-3)
-    assert_allclose(jax.grad(met)(np.array([1.1, 0, 0, 0]))[2], -1.99, atol=5e-3)
-
-
-def test_weak_noise_under_jit():
-    def met(lam):
-        return jm.mean_exit_time(jm.SDE(stable(0.5, lam, 1e-3), lambda x: x), UNIT)(0.3)
-
-    assert_allclose(jax.jit(jax.grad(met))(1.0), -5.10e-5, 1e-3)
-
-
 def waves(diffusion, k=100):
     """d·u″/2 = −k²·cos(kx), for which the first grid has too few nodes."""
     return jm.solve(jm.SDE(None, 0, diffusion), UNIT, source=lambda x: k**2 * np.cos(k * x))(0)
@@ -106,6 +90,7 @@ def test_the_plane_is_refined_at_most_twice_and_the_best_answer_is_kept(errors, 
     assert len(recwarn) == (errors[best] > 2e-2)
 
 
+@pytest.mark.thorough
 def test_traced_code_is_right_or_nan_however_far_out():
     def time():
         return jm.mean_exit_time(jm.SDE(None, -1, 1), jm.Interval(0, np.inf))

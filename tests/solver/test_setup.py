@@ -38,6 +38,7 @@ def test_a_bad_cache_is_refused(tmp_path):
             jm.setup(cache=folder)
 
 
+@pytest.mark.thorough
 def test_a_truncated_entry_is_written_again(tmp_path):
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX")}
     command = [sys.executable, "-W", "error", "-c", PROGRAM.format("cache='mine'")]

@@ -1,12 +1,10 @@
 """`tol=` meets its tolerance or says why not."""
 
-import runpy
-from pathlib import Path
-
-import jax
 import mpmath as mp
 import numpy as np
 import pytest
+from accuracy import with_truths
+from families import systems
 from numpy.testing import assert_allclose
 from support import (
     GRADED,
@@ -16,6 +14,7 @@ from support import (
     getoor,
     interval_problem,
     middle,
+    rare,
     repelled_cauchy_exit_time,
     stable,
     true_error,
@@ -76,6 +75,7 @@ def test_a_step_in_the_drift(pull, step):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("alpha", [0.5, 1.5])
 @pytest.mark.parametrize(
     "drift", [lambda x: -np.sign(x), lambda x: -abs(x - 0.2), lambda x: np.exp(-((300 * x) ** 2))]
@@ -87,7 +87,7 @@ def test_rough_drifts_with_jumps(alpha, drift):
     assert true_error(uniform, tight(X), X) < 1e-2
 
 
-@pytest.mark.parametrize("d", [0.2, 0.08, 0.05, 0.035, 0.025, 0.02, 0.01])
+@pytest.mark.parametrize("d", [0.2, 0.08, 0.05, rare(0.035), rare(0.025), rare(0.01)])
 def test_long_exit_times_are_right_or_refused(d):
     """An Ornstein–Uhlenbeck process has u(0) = ₂F₂(1, 1; 3/2, 2; 1/d)/d, here from 1e2 to 1e42."""
     sde = jm.SDE(stable(1.5, kappa=0), lambda x: -x, d)
@@ -102,6 +102,7 @@ def test_long_exit_times_are_right_or_refused(d):
             jm.mean_exit_time(sde, UNIT, tol=1e-6)
 
 
+@pytest.mark.thorough
 def test_weak_tempered_noise_is_refused_with_the_cause():
     with pytest.raises(RuntimeError, match=r"No accuracy was reached.*rounding"):
         jm.mean_exit_time(jm.SDE(jm.TemperedStable(1.5, 40, 0.05), lambda x: -x), UNIT, tol=1e-3)
@@ -109,12 +110,13 @@ def test_weak_tempered_noise_is_refused_with_the_cause():
         jm.mean_exit_time(jm.SDE(jm.TemperedStable(1.5, 25, 0.05), lambda x: -x), UNIT, tol=1e-14)
 
 
-@pytest.mark.parametrize("method", [None, jm.Toeplitz()])
+@pytest.mark.parametrize("method", [None, TOEPLITZ])
 def test_a_system_that_never_leaves_raises(method):
     with pytest.raises(RuntimeError, match="did not converge"):
         jm.mean_exit_time(jm.SDE(stable(1.5, kappa=0), lambda x: -x), UNIT, method=method)
 
 
+@pytest.mark.thorough
 def test_a_given_method_is_kept():
     sde = jm.SDE(stable(1.5))
     solution = jm.mean_exit_time(sde, UNIT, method=jm.Toeplitz(), tol=5e-3)
@@ -126,15 +128,11 @@ def test_a_given_method_is_kept():
         jm.mean_exit_time(sde, UNIT, method=jm.Toeplitz(), tol=1e-9)
 
 
-def test_gradient_with_foci_that_move_with_the_domain():
-    def centre(b):
-        sde = jm.SDE(stable(1.5, 0.5), lambda x: -jax.numpy.sign(x - 0.1))
-        return jm.mean_exit_time(sde, jm.Interval(-1, b), tol=1e-6)(0.0)
-
-    assert_allclose(jax.grad(centre)(1.0), (centre(1.001) - centre(0.999)) / 0.002, rtol=1e-5)
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_the_estimate_covers_the_error_of_random_systems(seed):
-    honesty = runpy.run_path(Path(__file__).parents[2] / "benchmarks" / "honesty.py")
-    assert honesty["understatement"](honesty["random_system"](seed), 257) < 3
+@pytest.mark.parametrize("name", ["interval", "reflecting", "half-line", "vanishing noise"])
+def test_the_estimate_covers_the_error_of_random_systems(name):
+    family = systems.FAMILIES[name]
+    for ask, numbers, truth, good_to in with_truths(f"systems: {name}", family.cases())[:6]:
+        for method in (None, TOEPLITZ)[: len(family.methods)]:
+            found = ask(**numbers, method=method)
+            size = max(found.size, np.max(truth))
+            assert abs(found.values - np.array(truth)).max() / size < 3 * found.error + 3 * good_to

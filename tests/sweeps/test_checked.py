@@ -43,12 +43,13 @@ def test_a_point_that_misses_tol_is_nan_with_its_derivative():
         solution = jm.mean_exit_time(sde, UNIT, method=SMALL, tol=1e-2)
         return solution(0.0), solution.converged
 
-    both = jax.jit(jax.vmap(jax.value_and_grad(centre, has_aux=True)))
+    both = jax.vmap(jax.value_and_grad(centre, has_aux=True))
     (values, converged), slopes = both(np.array([0.5, 3000.0]))
     assert converged.tolist() == [True, False]
     assert np.isfinite([values[0], slopes[0]]).all() and np.isnan([values[1], slopes[1]]).all()
 
 
+@pytest.mark.thorough
 def test_traced_code_finds_a_moving_step_and_a_moving_repeller():
     def with_step(place):
         sde = jm.SDE(None, lambda x: -3 * jnp.sign(x - place), 1)
@@ -61,15 +62,16 @@ def test_traced_code_finds_a_moving_step_and_a_moving_repeller():
         return np.linalg.solve(np.c_[np.ones(2), odd], -particular)[0]
 
     places = np.array([-0.4, 0.123])
-    assert_allclose(jax.jit(jax.vmap(with_step))(places), list(map(exact, places)), rtol=1e-6)
+    assert_allclose(jax.vmap(with_step)(places), list(map(exact, places)), rtol=1e-6)
 
     def at_repeller(place):
         sde = jm.SDE(stable(1, 0, 1e-2), lambda x: x - place)
         return jm.mean_exit_time(sde, jm.Interval(place - 1, place + 1), method=GRADED)(place)
 
-    assert_allclose(jax.jit(jax.vmap(at_repeller))(places), repelled_cauchy_exit_time(), atol=5e-5)
+    assert_allclose(jax.vmap(at_repeller)(places), repelled_cauchy_exit_time(), atol=5e-5)
 
 
+@pytest.mark.thorough
 def test_a_drift_in_numpy_still_works_with_traced_noise():
     def centre(alpha):
         sde = jm.SDE(stable(alpha, 0, 1e-2), lambda x: np.asarray(x))
@@ -78,6 +80,7 @@ def test_a_drift_in_numpy_still_works_with_traced_noise():
     assert_allclose(jax.jit(centre)(1.0), repelled_cauchy_exit_time(), atol=5e-5)
 
 
+@pytest.mark.thorough
 def test_second_tries_through_grad_and_the_users_own_jit():
     def centre(lam, alpha):
         return double_well(lam, alpha, method=jm.Graded(129), tol=1e-5)
@@ -109,6 +112,7 @@ def test_each_group_of_failures_has_its_cause():
     assert lines[-1].startswith("alpha crosses 1")
 
 
+@pytest.mark.thorough
 def test_rough_points_are_named_from_inside_a_loop():
     def centres(kappa):
         def centre(alpha):
@@ -152,6 +156,7 @@ def test_derivatives_are_called_by_position_and_named(function, expected):
     assert {name: own.item() for name, own in data.items()} == expected
 
 
+@pytest.mark.thorough
 def test_on_gives_dimensions_with_coordinates():
     x, times = np.array([-0.5, 0, 0.8]), [0.1, 1.0]
 
@@ -211,6 +216,7 @@ def test_batches_halve_when_memory_runs_out(monkeypatch, complaint, kind):
     assert sizes == [16, 8, 4]
 
 
+@pytest.mark.thorough
 def test_survivals_gradient_skips_idle_blocks_of_time_under_vmap():
     def total(alpha, times):
         return jm.survival_probability(jm.SDE(stable(alpha)), UNIT, times, method=SMALL)(0.0).sum()
@@ -252,3 +258,11 @@ def test_the_bar_says_what_a_sweep_waits_for(capsys):
 
 def test_each_point_gets_the_attempts_that_it_needs():
     assert_allclose(jm.sweep(lambda k: mock_solve(10 * k, k), k=[2, 0, 3, 1]), [20, 0, 30, 10])
+
+
+def test_a_large_error_in_any_solve_of_a_point_is_named():
+    def both(a):
+        return mock_solve(a, 0, 0.1 * a, tol=None) + mock_solve(a, 0, 0.1 * (a == 2), tol=None)
+
+    with pytest.warns(RuntimeWarning, match="2 of 3 points have an estimated error above"):
+        jm.sweep(both, a=[0, 1, 2])

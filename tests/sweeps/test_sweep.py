@@ -12,7 +12,6 @@ from support import (
     UNIT,
     counting_compilations,
     getoor,
-    leave_stages_unoptimised,
     stable,
 )
 from tqdm import tqdm
@@ -99,9 +98,8 @@ PROGRAM = """
 import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
-if sys.argv[2:]:
-    address, rank = sys.argv[2:]
-    jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address,
+address, rank = sys.argv[2:]
+jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address,
     initialization_timeout=120)
 sys.path[:0] = [{folder!r}, {folder!r} + "/.."]
 from test_sweep import small_sweep
@@ -111,7 +109,6 @@ np.save(sys.argv[1], np.r_[jax.device_count(), small_sweep().values.ravel()])
 
 def small_sweep():
     """Some of its points need a second try."""
-    leave_stages_unoptimised()
 
     def centre(alpha, lam):
         sde = jm.SDE(stable(alpha, lam), lambda x: -x)
@@ -120,8 +117,9 @@ def small_sweep():
     return jm.sweep(centre, batch_size=8, alpha=[1.0, 1.2, 1.5], lam=np.linspace(0, 1, 7))
 
 
-@pytest.mark.parametrize("hosts", [1, 2])
-def test_many_devices_and_hosts(hosts, tmp_path):
+@pytest.mark.thorough
+def test_two_hosts_with_two_devices_each(tmp_path):
+    hosts = 2
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -134,7 +132,8 @@ def test_many_devices_and_hosts(hosts, tmp_path):
                 "-c",
                 program,
                 tmp_path / f"{i}.npy",
-                *[address, str(i)] * (hosts - 1),
+                address,
+                str(i),
             ],
             env=environment,
         )

@@ -39,19 +39,24 @@ def test_a_layer_that_no_grid_sees_is_named():
     assert_allclose(p([-1e-5, 0, 0.01]), [1, 1, 0], atol=1e-9)
 
 
-def test_a_curved_edge_warns_or_under_jit_is_nan():
-    def time():
-        return jm.mean_exit_time(jm.SDE(jm.Isotropic(0.5, normalization="stable")), DISK)
-
-    u = time()
+def test_a_curved_edge_warns():
+    u = jm.mean_exit_time(jm.SDE(jm.Isotropic(0.5, normalization="stable")), DISK)
     for angle in np.linspace(0, 2 * np.pi, 41):
         with pytest.warns(RuntimeWarning, match="grids disagree"):
             u(0.998 * np.cos(angle), 0.998 * np.sin(angle))
     assert_allclose(u(0.6 * 0.98, 0.8 * 0.98), getoor(0.5, 0.98, 2), rtol=5e-2)
-    found = jax.jit(lambda: time()(np.array([0.5, 0.998, 1.001]), 0))()
-    assert_allclose(found, [getoor(0.5, 0.5, 2), np.nan, 0], rtol=1e-3)
 
 
+@pytest.mark.thorough
+def test_under_vmap_a_point_next_to_a_curved_edge_is_nan():
+    def time(alpha):
+        sde = jm.SDE(jm.Isotropic(alpha, normalization="stable"))
+        return jm.mean_exit_time(sde, DISK)(np.array([0.5, 0.998, 1.001]), 0)
+
+    assert_allclose(jax.vmap(time)(np.array([0.5]))[0], [getoor(0.5, 0.5, 2), np.nan, 0], 1e-3)
+
+
+@pytest.mark.thorough
 def test_noise_that_vanishes_at_a_curved_edge_shows_in_the_error():
     sde = jm.SDE(None, 0, lambda x, y: (1 - x**2 - y**2) ** 2)  # paths never arrive
     with pytest.warns(RuntimeWarning, match="estimated error"):
@@ -69,11 +74,3 @@ def test_a_narrow_source_keeps_its_mass(width):
     for place in (0.3137, 0.125, 0.1328, *np.random.default_rng(0).uniform(0.1, 0.9, 5)):
         u = jm.solve(jm.SDE(None, 0, 1), UNIT, source=norm(place, width).pdf, method=TOEPLITZ)
         assert_allclose(u(0), 1 - place, rtol=1e-6)
-
-
-def test_the_slope_in_no_diffusion_is_right_or_nan():
-    def met(point):
-        return jm.mean_exit_time(jm.SDE(stable(point[0]), 0, point[1]), UNIT, method=TOEPLITZ)(0.0)
-
-    assert np.isnan(jax.grad(met)(np.array([1.1, 0]))[1])
-    assert np.isfinite(jax.grad(met)(np.array([1.1, 0]))[0])

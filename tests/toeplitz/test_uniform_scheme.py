@@ -10,7 +10,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import UNIT, operator_of
+from support import UNIT, operator_of, rare
 
 import jaxmet as jm
 from jaxmet.noise.tempered import TemperedMeasure
@@ -59,7 +59,7 @@ def three_forms(n, alpha, lam, lam_left, beta, diffusion):
     )
 
 
-@pytest.mark.parametrize("n", [5, 101])
+@pytest.mark.parametrize("n", [rare(5), 101])
 @pytest.mark.parametrize(
     "numbers", [(0.5, 0.3, 2.0, 0.6, 0.0), (1.0, 1.0, 0.1, -1.0, 0.2), (1.7, 0.0, 0.0, 0.3, 0.0)]
 )
@@ -76,14 +76,14 @@ def test_matvec_equals_the_dense_matrix(n, numbers):
 def test_as_printed(half_cells, expected):
     """The values are from a separate dense NumPy implementation of the paper's scheme."""
     method = jm.Toeplitz(2 * half_cells, as_printed=True)
-    centre = jax.jit(
-        lambda alpha: jm.mean_exit_time(
-            jm.SDE(jm.TemperedStable(alpha, 0.01)), UNIT, method=method
-        )(0)
-    )
+
+    def centre(alpha):
+        return jm.mean_exit_time(jm.SDE(jm.TemperedStable(alpha, 0.01)), UNIT, method=method)(0)
+
     assert_allclose([centre(0.5), centre(1.5)], expected, rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_transposed_solve_and_the_weights():
     @jax.jit
     def masses():
@@ -95,6 +95,7 @@ def test_a_transposed_solve_and_the_weights():
     assert_allclose(masses(), np.linalg.solve(-matrix.T, np.full(7, 0.25)), rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_the_smallest_grid_solves_and_warns():
     with pytest.warns(RuntimeWarning, match="estimated error"):
         solution = jm.mean_exit_time(
@@ -123,3 +124,23 @@ def untempered_lattice(alpha):
         True,
     )
     return rule.neighbours, rule.total
+
+
+def closed(*lengths):
+    return jm.Box(*((jm.Reflecting(0), jm.Reflecting(length)) for length in lengths))
+
+
+@pytest.mark.parametrize(
+    ("sde", "domain"),
+    [
+        (jm.SDE(jm.Stable(1.3, 0.5), np.sin, amplitude=lambda x: 1 + x), closed(2)),
+        (jm.SDE(jm.Isotropic(0.8, 0.5), (0.3, -1)), closed(1, 3)),
+    ],
+)
+def test_between_reflecting_walls_no_path_is_lost_and_the_transpose_is_right(sde, domain):
+    operator = operator_of(sde, domain, jm.Toeplitz(8, extrapolate=False))
+    u, v = np.random.default_rng(0).normal(size=(2, *operator.weights.shape))
+    products = jax.jit(lambda matrix: (matrix(1 + 0 * u), matrix(u), matrix(v, True)))
+    lost, forward, backward = products(operator.system(0.0).matrix)
+    assert_allclose(lost, 0, atol=1e-11 * abs(forward).max())
+    assert_allclose((v * forward).sum(), (backward * u).sum(), 1e-11)

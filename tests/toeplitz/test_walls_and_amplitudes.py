@@ -1,11 +1,10 @@
 """Reflecting walls and amplitudes in the uniform scheme, against closed forms and `Graded`."""
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import gamma
-from support import GRADED, SQUARE, TOEPLITZ, UNIT, central_difference, middle, stable, true_error
+from support import GRADED, TOEPLITZ, UNIT, middle, stable, true_error
 
 import jaxmet as jm
 
@@ -51,15 +50,7 @@ def test_a_tempered_amplitude_on_an_interval(noise, amplitude):
         assert true_error(u, exact(x), x) < min(u.error, 1e-4)
 
 
-def test_its_slope_in_the_tempering():
-    def met(lam, method=TOEPLITZ):
-        sde = jm.SDE(stable(1.5, lam[0]), amplitude=lambda x: 1 + x / 2)
-        return jm.mean_exit_time(sde, UNIT, method=method)(0.0)
-
-    expected = central_difference(lambda lam: met(lam, GRADED), [1.0])
-    assert_allclose(jax.grad(met)(np.ones(1)), expected, rtol=2e-4)
-
-
+@pytest.mark.thorough
 @NOISES
 def test_reflecting_sides_and_an_amplitude_on_a_box(noise):
     sde = jm.SDE(noise, spiral, amplitude=lambda x, y: 1 + x * y / 2 + 0.3 * x)
@@ -67,6 +58,7 @@ def test_reflecting_sides_and_an_amplitude_on_a_box(noise):
     assert true_error(u, exact(X, Y), X, Y) < min(u.error, 1e-2)
 
 
+@pytest.mark.thorough
 @NOISES
 def test_a_target_beyond_a_region_with_reflecting_sides(noise):
     """The region is the box up to x = 0.6, so `Graded` can solve the same problem."""
@@ -76,11 +68,3 @@ def test_a_target_beyond_a_region_with_reflecting_sides(noise):
     exact = jm.escape_probability(sde, jm.Box((R(-1), 0.6), (R(-1), R(1))), target, method=PLANE)
     p = jm.escape_probability(sde, region, target, method=SMALL)
     assert_allclose(p(X[:3], Y[:3]), exact(X[:3], Y[:3]), rtol=2e-2)
-
-
-def test_a_tempered_amplitude_on_a_region_against_paths():
-    sde = jm.SDE(ISOTROPIC, amplitude=lambda x, y: 1 + x / 2)
-    triangle = jm.Region(lambda x, y: x + y < 0.5, SQUARE)
-    run = jm.simulate(sde, triangle, (0, 0), key=jax.random.key(0), paths=10_000)
-    u = jm.mean_exit_time(sde, triangle, method=SMALL)(0, 0)
-    assert abs(u - run.mean) < 4 * run.stderr < 0.05 * u

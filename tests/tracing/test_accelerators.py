@@ -62,6 +62,7 @@ def test_lanes_follow_the_device():
     assert lanes_on(jax.devices("cpu")[0]) < lanes_on(small) < lanes_on(large)
 
 
+@pytest.mark.thorough
 def test_the_benchmark_for_gpus_runs_anywhere(tmp_path):
     script, output = Path(__file__).parents[2] / "benchmarks/gpu.py", tmp_path / "rows.json"
     subprocess.run([sys.executable, script, "--quick", "--output", output], check=True)

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import counting_compilations, getoor, stable
+from support import counting_compilations, getoor, rare, stable
 
 import jaxmet as jm
-from jaxmet.tracing import executables, exports
+from jaxmet.tracing import executables
 from jaxmet.tracing.executables import Recent
 from jaxmet.tracing.jaxprs import fingerprint
 from jaxmet.tracing.pieces import batch_size_for
@@ -51,7 +51,7 @@ def slope_in_lam(function, lam, alpha):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["bare", "jitted"])
+@pytest.mark.parametrize("wrap", [lambda function: function, rare(jax.jit)], ids=["bare", "jitted"])
 def test_an_edited_sweep_compiles_no_stage(wrap):
     jm.sweep(wrap(jax.value_and_grad(centre())), lam=LAMS, alpha=ALPHAS)
     for count, edited in enumerate(EDITS, start=1):
@@ -63,13 +63,13 @@ def test_an_edited_sweep_compiles_no_stage(wrap):
         assert_allclose(data.dexit_time_dlam[-1], slope_in_lam(edited, 1.0, 1.2), 1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.quick
 def test_lowered_stages_are_read_from_the_cache_and_written_again_if_damaged(monkeypatch):
     def swept_afresh():
         executables.forget_executables()
         return jm.sweep(centre(), lam=LAMS, alpha=ALPHAS)
 
-    monkeypatch.setattr(executables, "entry_for", exports.entry_for)
     first, exported, export = swept_afresh(), [], jax.export.export
     monkeypatch.setattr(jax.export, "export", lambda f: exported.append(f) or export(f))
     assert_allclose(swept_afresh(), first, 1e-13)
@@ -88,6 +88,7 @@ def test_new_numbers_compile_nothing_at_all():
     assert compiled == []
 
 
+@pytest.mark.thorough
 def test_meshes_that_move_with_the_noise_share_their_stages():
     jm.sweep(centre(lambda x: x - x**3), lam=LAMS, alpha=ALPHAS)
     three_wells = centre(lambda x: -x * (x**2 - 1) * (x**2 - 4) / 4, (-2.5, 2.5))
@@ -108,6 +109,7 @@ def test_vmap_of_grad_compiles_no_stage_after_an_edit():
         assert_allclose(slopes[-1], slope_in_lam(edited, 1.0, 1.2), 1e-5)
 
 
+@pytest.mark.thorough
 def test_transformations_without_jit_compose_in_any_order():
     def exit_time(alpha):
         return jm.mean_exit_time(jm.SDE(stable(alpha)), jm.Interval(-1, 1), method=SMALL)(0.0)
@@ -210,6 +212,7 @@ def test_vmap_without_jit_still_refuses_a_function_that_is_known_to_be_bad():
         jax.vmap(centre(jnp.log, method=jm.Toeplitz()))(LAMS, ALPHAS)
 
 
+@pytest.mark.thorough
 def test_under_vmap_a_function_may_branch_on_a_number_that_grad_traces():
     def total(pull, drift):
         return jax.vmap(centre(partial(drift, pull)))(LAMS, ALPHAS).sum()

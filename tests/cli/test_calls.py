@@ -1,0 +1,115 @@
+"""Which call of the library the flags make. A stub takes the solver's place."""
+
+import inspect
+from functools import partial
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import jaxmet as jm
+
+QUESTIONS = "mean_exit_time escape_probability exit_time_moment survival_probability solve "
+QUESTIONS += "expectation exit_time_density density stationary_density decay_modes"
+X, Y = np.array([0.5, -2.0]), np.array([0.25, 3.0])
+
+
+class Asked(Exception):
+    pass
+
+
+@pytest.fixture
+def asked(jaxmet, monkeypatch):
+    """Runs `jaxmet solve` up to its question, and gives that one's name and arguments."""
+
+    def stop(question, *arguments, **keywords):
+        bound = inspect.signature(question).bind(*arguments, **keywords)
+        raise Asked(SimpleNamespace(question=question.__name__, **bound.arguments))
+
+    def run(flags):
+        with pytest.raises(Asked) as caught:
+            raise AssertionError(jaxmet(f"solve {flags}"))
+        return caught.value.args[0]
+
+    for name in QUESTIONS.split():
+        monkeypatch.setattr(jm, name, partial(stop, getattr(jm, name)))
+    return run
+
+
+def same(found, expected):
+    return np.allclose(np.array(found, float), expected, rtol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("flags", "question", "holds"),
+    [
+        ("--moment 3", "exit_time_moment", lambda call: call.k == 3),
+        ("--modes 2", "decay_modes", lambda call: call.k == 2),
+        ("--survival 0,2", "survival_probability", lambda call: same(call.times, [0, 2])),
+        ("--stationary --drift -x", "stationary_density", lambda call: same(call.sde.drift(X), -X)),
+        ("--density 0.3 --times 1", "density", lambda call: same(call.start, 0.3)),
+        ("--density x^2 --times 1", "density", lambda call: same(call.start(X), X**2)),
+        ("--exit-density --times 1", "exit_time_density", lambda call: call.target is None),
+        (
+            "--exit-density --escape 1,inf --times 1",
+            "exit_time_density",
+            lambda call: call.target == [jm.Interval(1, np.inf)],
+        ),
+        (
+            "--payoff x --exterior 2 --killing 3 --times 1",
+            "expectation",
+            lambda call: same([*call.payoff(X), call.exterior, call.killing], [*X, 2, 3]),
+        ),
+        (
+            "--ball 1 --escape x>0&r>=1",
+            "escape_probability",
+            lambda call: call.target[0].inside(np.array([0.5, 2, -2]), 0).tolist() == [0, 1, 0],
+        ),
+    ],
+)
+def test_questions(asked, flags, question, holds):
+    call = asked(f"--alpha 1.5 {flags}")
+    assert call.question == question and holds(call)
+
+
+@pytest.mark.parametrize(
+    ("flags", "method", "tol"),
+    [
+        ("", None, None),
+        ("--tol 1e-7", None, 1e-7),
+        ("--n 64", jm.Toeplitz(64), None),
+        ("--n 64 --no-extrapolate", jm.Toeplitz(64, extrapolate=False), None),
+        ("--as-printed", jm.Toeplitz(as_printed=True), None),
+        ("--n 65 --domain 0,inf", jm.Graded(65, foci=[]), None),
+    ],
+)
+def test_methods(asked, flags, method, tol):
+    call = asked(f"--alpha 1.5 {flags}")
+    assert (call.method, call.tol) == (method, tol)
+
+
+def test_a_ball_and_a_box(asked):
+    call = asked("--alpha 1.5 --ball 2 --dim 3 --normalization stable --drift -r")
+    assert call.domain == jm.Ball(2, 3) and same(call.sde.drift.f(X), -X)
+    assert call.sde.noise == jm.Isotropic(1.5, normalization="stable")
+    call = asked("--alpha 1.2,1.5 --noise tempered --kappa 1,0 --domain -1,1;0,3 --reflect top")
+    assert call.domain == jm.Box([-1, 1], [0, jm.Reflecting(3)])
+    assert call.sde.noise == jm.Independent(jm.TemperedStable(1.2), jm.TemperedStable(1.5, kappa=0))
+
+
+def test_a_region_and_a_basin(asked):
+    region = asked("--alpha 1.5 --noise isotropic --region x^2+y^2<1").domain
+    assert region.inside(X, Y).tolist() == [1, 0] and same(region.box.sides, [(-1, 1)] * 2)
+    basin = asked("--alpha 1.5 --drift x-x^3,-y --domain=-1,2;-1,1 --basin 1,0").domain
+    assert same(basin.drift(X, Y), [X - X**3, -Y]) and same(basin.attractor, [1, 0])
+
+
+def test_time_in_a_drift_a_wall_and_a_target(asked):
+    drift = asked("--alpha 1.5 --drift sin(w*t)-x --param w=2 --period 2pi/w").sde.drift
+    assert same(drift.f(Y, X), np.sin(2 * Y) - X) and same(drift.period, np.pi)
+    call = asked("--alpha 1.5 --domain -1,exp(-t/2) --escape exp(-t/2),inf")
+    assert same([call.domain.b.f(Y), call.target[0].a.f(Y)], np.exp(-Y / 2))
+
+
+def test_a_parameter_may_still_be_called_t(asked):
+    assert same(asked("--alpha 1.5 --drift -t*x --param t=2").sde.drift(X), -2 * X)
