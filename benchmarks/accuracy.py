@@ -13,7 +13,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from itertools import groupby
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -64,16 +64,18 @@ def plain(case: Case, method: Any) -> Reading | str:
         return type(error).__name__
 
 
-def mapped(cases: list[Case], method: Any) -> Iterator[Reading | str]:
+def mapped(cases: list[Case], method: Any) -> list[Reading | str]:
     """Do the same under `vmap`, with the cases of one question in one batch."""
-    for ask, group in groupby(cases, lambda case: case.ask):
-        numbers = [case.numbers for case in group]
+    found: dict[Any, Iterator[Reading | str]] = {}
+    for ask in dict.fromkeys(case.ask for case in cases):
+        numbers = [case.numbers for case in cases if case.ask is ask]
         batch = jax.tree.map(lambda *each: np.array(each, float), *numbers)
         try:
-            found = jax.vmap(partial(ask, method=method))(**batch)
-            yield from map(Reading._make, zip(*map(np.asarray, found)))
+            readings = jax.vmap(partial(ask, method=method))(**batch)
+            found[ask] = map(Reading._make, zip(*map(np.asarray, readings)))
         except REFUSALS as error:
-            yield from [type(error).__name__] * len(numbers)
+            found[ask] = repeat(type(error).__name__)
+    return [next(found[case.ask]) for case in cases]
 
 
 def judged(case: Case, found: Reading | str) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """The reference values of `tests/data`. Under `vmap`, the numbers of the noise are traced."""
 
 import json
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from jaxmet.cli.formula import parse
 
 DATA = Path(__file__).parents[2] / "tests" / "data"
 Row = dict[str, Any]
+FIXED = "drift", "interval", "reflect", "period", "times", "x0"  # unless they are numbers
 LAWS = [  # of `measures.json`, in its order, each with one number to trace
     (lambda p: jm.Kou(p, 0.3, 10, 5), 3),
     (lambda p: jm.Kou(p, 0.3, 3, 2), 3),
@@ -36,6 +36,8 @@ def rows(*names: str) -> list[Row]:
 
 
 def drift_of(row: Row) -> Any:
+    if not isinstance(row["drift"], str):
+        return row["drift"]
     formula = parse("drift", row["drift"], ("t", "x", "y"))
     if "period" in row:
         return jm.TimeDependent(lambda t, x: formula(t=t, x=x)[0], period=row["period"])
@@ -43,82 +45,72 @@ def drift_of(row: Row) -> Any:
 
 
 def interval_of(row: Row) -> jm.Interval:
-    def end(text: Any, reflects: bool) -> Any:
-        if "exp" in str(text):
-            return jm.TimeDependent(lambda t: parse("end", text, ("t",))(t=t)[0])
-        return jm.Reflecting(float(text)) if reflects else float(text)
+    def end(given: Any, reflects: bool) -> Any:
+        if isinstance(given, str) and "exp" in given:
+            return jm.TimeDependent(lambda t: parse("end", given, ("t",))(t=t)[0])
+        place = float(given) if isinstance(given, str) else given
+        return jm.Reflecting(place) if reflects else place
 
     return jm.Interval(*map(end, row["interval"], row.get("reflect", (False, False))))
 
 
-def system(row: Row, kind: Any, **numbers: Any) -> tuple[jm.SDE, jm.Interval]:
-    return jm.SDE(kind(**numbers), drift_of(row), row["diffusion"]), interval_of(row)
-
-
 def split(noise: Row, kind: Any = jm.TemperedStable) -> tuple[Any, Row]:
     """Return a noise as a function of its numbers, and those."""
-    numbers = {key: float(value) for key, value in noise.items() if key != "normalization"}
+    numbers = {key: float(value) for key, value in sorted(noise.items()) if key != "normalization"}
     return partial(kind, normalization=noise.get("normalization", "tempered")), numbers
 
 
-def at(solution: jm.Solution, row: Row, key: str = "x") -> Reading:
-    is_bounded = "inf" not in str(row["interval"])
-    return (read if is_bounded else read_unbounded)(solution, np.array(row[key], float))
-
-
-def right_of(domain: jm.Interval) -> jm.Interval:
-    return jm.Interval(domain.b, np.inf)
-
-
-def slope(name: str, row: Row, kind: Any, method: Any, **numbers: Any) -> Reading:
-    def values(number: Any) -> jax.Array:
-        problem = system(row, kind, **{**numbers, name: number})
-        return jm.mean_exit_time(*problem, method=method)(np.array(row["x"][1:-1]))
-
-    return Reading(jax.jvp(values, (jnp.asarray(numbers[name]),), (1.0,))[1])
-
-
-def on_a_line(key: str, row: Row, kind: Any, method: Any, **numbers: Any) -> Reading:
+def on_a_line(key: str, row: Row, law: Any, method: Any, noise: Row, **others: Any) -> Reading:
     """Ask for what a row holds under this key."""
-    sde, domain = system(row, kind, **numbers)
+    row = row | others
+    sde, domain = jm.SDE(law(**noise), drift_of(row), row["diffusion"]), interval_of(row)
     asked, times = {"sde": sde, "domain": domain, "method": method}, row.get("times")
+    at = read if "interval" in others else read_unbounded
+    right = jm.Interval(domain.b, np.inf)
     match key:
         case "met":
-            return at(jm.mean_exit_time(**asked), row, "x" if "x" in row else "x0")
+            return at(jm.mean_exit_time(**asked), row["x" if "x" in row else "x0"])
         case "exit_right":
-            return at(jm.escape_probability(**asked, target=right_of(domain)), row)
+            return at(jm.escape_probability(**asked, target=right), row["x"])
         case "density":
-            return at(jm.density(sde, domain, row["x0"], times, method=method), row)
+            return at(jm.density(sde, domain, row["x0"], times, method=method), row["x"])
         case "stationary":
-            return at(jm.stationary_density(**asked), row)
+            return at(jm.stationary_density(**asked), row["x"])
         case "survival":
-            return at(jm.survival_probability(**asked, times=times), row, "x0")
-        case "exit_time_density_right":
-            found = jm.exit_time_density(**asked, times=times, target=right_of(domain))
-            return Reading(found(row["x0"]), found.error)  # it is unbounded next to the wall
-    modes = jm.decay_modes(**asked)
-    return Reading(modes.rates, modes.error)
-
-
-def covered(row: Row, key: str) -> Row:
-    """Leave out the two points of a row of five, which lie 1% from the walls."""
-    is_five = len(row.get("x", ())) == 5
-    return row | {name: row[name][1:-1] for name in ("x", key)} if is_five else row
+            return at(jm.survival_probability(**asked, times=times), row["x0"])
+        case "exit_time_density_right":  # it is unbounded next to the wall
+            return read_unbounded(
+                jm.exit_time_density(**asked, times=times, target=right), row["x0"]
+            )
+        case "decay_rate":
+            modes = jm.decay_modes(**asked)
+            return Reading(modes.rates, modes.error)
+    name = key.removeprefix("dmet_d")
+    times_at = lambda value: on_a_line("met", row, law, method, noise | {name: value}).values
+    return Reading(jax.jvp(times_at, (jnp.asarray(noise[name]),), (1.0,))[1])
 
 
 def line_cases(key: str, *names: str) -> list[Case]:
-    cases = []
-    for number, whole in enumerate(rows(*names)):
-        if key not in whole:
+    """Rows that differ only in their numbers share one question, and so one batch."""
+    cases, questions = [], {}
+    for number, row in enumerate(rows(*names)):
+        if key not in row:
             continue
-        row, is_named = covered(whole, key), isinstance(whole["noise"], str)
-        kind, numbers = (
-            (LAWS[number][0], {"p": float(LAWS[number][1])}) if is_named else split(row["noise"])
-        )
-        ask: Callable[..., Reading] = partial(on_a_line, key, row, kind)
-        if key.startswith("dmet"):
-            ask = partial(slope, key.removeprefix("dmet_d"), whole, kind)
-        cases.append(Case(ask, numbers, row[key], row.get("good_to", 1e-10)))
+        if len(row.get("x", ())) == 5:  # the outer two may lie 1% from the walls
+            row |= {name: row[name][1:-1] for name in ("x", key)}
+        if isinstance(row["noise"], str):
+            law, noise = LAWS[number][0], {"p": float(LAWS[number][1])}
+        else:
+            law, noise = split({"kappa": 1, "beta": 0} | row["noise"])
+        numbers = {name: np.array(row[name], float) for name in ("diffusion", "x") if name in row}
+        if "period" not in row and "x" not in row["drift"]:
+            numbers["drift"] = float(row["drift"])
+        if all(isinstance(end, int | float) for end in row["interval"]):
+            numbers["interval"] = np.array(row["interval"], float)
+        fixed = [row.get(name) for name in FIXED if name not in numbers]
+        kind = repr((law, list(noise), fixed, np.shape(row.get("x"))))
+        ask = questions.setdefault(kind, partial(on_a_line, key, row, law))
+        cases.append(Case(ask, numbers | {"noise": noise}, row[key], row.get("good_to", 1e-10)))
     return cases
 
 

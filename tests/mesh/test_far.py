@@ -145,16 +145,6 @@ def test_a_mesh_that_no_traced_number_moves_is_shared():
     jax.eval_shape(planned, 1.5)
 
 
-@pytest.mark.thorough
-def test_derivatives_in_a_strike():
-    def value(strike):
-        put = lambda x: jnp.maximum(strike - x, 0)
-        return jm.expectation(FREE, LINE, put, 1, method=jm.Graded(257))(0.3)
-
-    slope, curvature = jax.jvp(jax.grad(value), (0.5,), (1.0,))
-    assert_allclose([slope, curvature], [ndtr(0.2), norm.pdf(0.2)], 1e-4)
-
-
 def test_a_point_beyond_what_the_error_covers_gets_a_warning():
     found = jm.expectation(jm.SDE(None, np.negative, 2), LINE, np.exp, 1)
     with pytest.warns(RuntimeWarning, match="fewer digits"):

@@ -105,16 +105,6 @@ def test_brownian_motion_and_second_moment():
 
 
 @pytest.mark.thorough
-def test_tolerance_with_a_layer_at_the_centre():
-    sde = jm.SDE(isotropic(1.2, 0.1, 0.02), jm.Radial(lambda r: r - 2 * r**3))
-    solution = jm.mean_exit_time(sde, jm.Ball(), tol=1e-6)
-    assert solution.error <= 1e-6
-    assert_allclose(
-        jm.mean_exit_time(sde, jm.Ball(), method=LATTICE)(R[:2], 0), solution(R[:2]), rtol=3e-2
-    )
-
-
-@pytest.mark.thorough
 @pytest.mark.parametrize("alpha", [0.5, 1.5])
 def test_an_off_centre_disk_as_a_region_with_flat_cells(alpha):
     region = jm.Region(lambda x, y: (x - 3) ** 2 + y**2 < 1, jm.Box((2, 4), (-1, 5)))

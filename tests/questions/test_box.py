@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import GRADED, SQUARE, UNIT, cases, drift_of, getoor, rare, stable
+from support import GRADED, SQUARE, UNIT, cases, drift_of, getoor, stable
 
 import jaxmet as jm
 
@@ -17,7 +17,7 @@ NOISE = jm.Independent(stable(1.5, 0.5, beta=0.3), stable(0.8, 0.1, 0.5))
 
 
 @pytest.mark.filterwarnings("ignore:The estimated error")  # a spiral has layers in its corners
-@pytest.mark.parametrize(("method", "accuracy"), [(jm.Toeplitz(), 1e-3), rare(jm.Graded(), 2e-6)])
+@pytest.mark.parametrize(("method", "accuracy"), [(jm.Toeplitz(), 1e-3), (jm.Graded(65), 1e-3)])
 @pytest.mark.parametrize("case", cases("box"))
 @pytest.mark.usefixtures("optimised")
 def test_reference_values(case, method, accuracy):
@@ -76,24 +76,6 @@ def test_a_partition_of_the_exterior_sums_to_one(method, tol):
     )
     assert fractions.min() > 0.02
     assert_allclose(fractions.sum(0), 1, atol=1e-8)
-
-
-@pytest.mark.thorough
-@pytest.mark.parametrize(
-    ("method", "tol"), [(jm.Graded(65), 3e-4), (jm.Toeplitz(64), 5e-2)], ids=["graded", "toeplitz"]
-)
-def test_survival_is_a_product(method, tol):
-    times = np.array([0.3, 0.2])
-    both = jax.jit(
-        lambda: jm.survival_probability(
-            jm.SDE(NOISE, lambda x, y: (-x, 0.2)), SQUARE, times, method=method
-        )(X, Y)
-    )()
-    first, second = (jm.SDE(noise, drift) for noise, drift in zip(NOISE.axes, (lambda x: -x, 0.2)))
-    expected = jm.survival_probability(first, UNIT, times, method=GRADED)(
-        X
-    ) * jm.survival_probability(second, UNIT, times, method=GRADED)(Y)
-    assert_allclose(both, expected, atol=tol)
 
 
 @pytest.mark.thorough

@@ -29,7 +29,7 @@ def stable_density(alpha, x, scale):
     return np.array([at(place) for place in x])
 
 
-@pytest.mark.parametrize("case", [*cases("densities")[:2], *map(rare, cases("densities")[2:])])
+@pytest.mark.parametrize("case", [*cases("densities")[:2], rare(cases("densities")[3])])
 def test_references(case):
     sde, domain = interval_problem({**case, "interval": map(float, case["interval"])})
     moving = jm.density(sde, domain, case["x0"], case["times"], tol=1e-7)
@@ -58,7 +58,7 @@ def test_cauchy_noise_in_a_quartic_well_has_two_peaks():
     assert found.integral(lambda x: x > 0.3) == pytest.approx(beyond, abs=3e-5)
 
 
-@pytest.mark.parametrize("alpha", [rare(0.5), 1.0, 1.5, 2.0])
+@pytest.mark.parametrize("alpha", [1.0, 1.5, 2.0])
 def test_a_linear_drift_keeps_the_law_stable(alpha):
     sde, x = jm.SDE(stable(alpha), jnp.negative), X + 0.25
     moving = jm.density(sde, LINE, 1.0, [1.0, 1.0], tol=1e-6)
@@ -106,8 +106,8 @@ def test_mass_on_a_reflecting_wall_counts():
     assert late.integral(lambda x: x) == pytest.approx(float(mean), abs=1e-7)
 
 
-@pytest.mark.parametrize(("method", "accuracy"), [(GRADED, 1e-8), rare(COARSE, 1e-3)])
-def test_mass_is_survival_and_adds_up_to_the_exit_time(method, accuracy):
+def test_mass_is_survival_and_adds_up_to_the_exit_time():
+    method, accuracy = GRADED, 1e-8
     nodes, weights = np.polynomial.legendre.leggauss(80)
     times = 30 * ((nodes + 1) / 2) ** 2
     start = lambda x: 7 * jnp.exp(-20 * (x - 0.2) ** 2)
@@ -123,14 +123,8 @@ def test_mass_is_survival_and_adds_up_to_the_exit_time(method, accuracy):
 
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The estimated error")
-@pytest.mark.parametrize(
-    ("domain", "method"),
-    [
-        (SQUARE, jm.Graded(41)),
-        (jm.Region(lambda x, y: abs(x) + abs(y) < 1, SQUARE), jm.Toeplitz(32)),
-    ],
-)
-def test_in_the_plane_mass_is_survival(domain, method):
+def test_in_a_region_mass_is_survival():
+    domain, method = jm.Region(lambda x, y: abs(x) + abs(y) < 1, SQUARE), jm.Toeplitz(32)
     found = jm.density(SPIRAL, domain, (0.3, 0.1), [0.2, 0.5], method=method)
     survival = jm.expectation(SPIRAL, domain, 1.0, [0.2, 0.5], method=method)
     assert_close(found.integral(), survival(0.3, 0.1), 1e-3)

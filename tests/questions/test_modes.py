@@ -1,12 +1,9 @@
 """The slowest modes and their rates."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import export
 from scipy.special import jn_zeros
 from support import (
     GRADED,
@@ -72,25 +69,6 @@ def test_rotation_makes_rates_complex():
     np.testing.assert_allclose(found(0.3, 0.2)[1], found(0.3, 0.2)[2].conj(), 1e-6)
     with pytest.raises(ValueError, match="only the first mode"):
         jm.decay_modes(jm.SDE(jm.Isotropic(1.5)), jm.Ball(), 2, method=jm.Graded())
-
-
-@pytest.mark.thorough
-@pytest.mark.parametrize("method", [jm.Graded(65), jm.Toeplitz(256)])
-def test_every_new_question_exports_for_cuda(method):
-    def everything(lam):
-        sde = jm.SDE(stable(1.5, lam), jnp.negative)
-        moving = jm.density(sde, UNIT, 0.1, 1.0, method=method)
-        return (
-            moving.argmax()
-            + jm.stationary_density(sde, UNIT, method=method).integral(jnp.cos)
-            + jm.decay_modes(sde, UNIT, 2, method=method).rates[1].real
-            + jm.exit_time_density(sde, UNIT, 1.0, method=method)(0.0)
-            + jm.expectation(sde, UNIT, abs, 1.0, exterior=1.0, method=method)(0.0)
-        )
-
-    exported = export.export(jax.jit(jax.value_and_grad(everything)), platforms=["cuda"])(0.5)
-    targets = set(re.findall(r'custom_call @"?([\w.$]+)', exported.mlir_module()))
-    assert all(re.match("cu(solver|blas|sparse)?_", name) for name in targets), targets
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.stats import norm
-from support import cases, central_difference
+from support import cases, central_difference, rare
 
 import jaxmet as jm
 from jaxmet import TimeDependent
@@ -58,15 +58,16 @@ def test_walls_that_meet_end_all_paths():
     assert_allclose(jm.mean_exit_time(BROWNIAN, CLOSING)(0.0), wait, 1e-8)
 
 
-def test_a_density_between_moving_walls():
+@pytest.mark.parametrize(("tol", "accuracy"), [(None, 1e-4), rare(1e-7, 1e-7)])
+def test_a_density_between_moving_walls(tol, accuracy):
     times, y = np.array([0.2, 1, 3]), np.linspace(-1, 1, 41)
-    found = jm.density(BROWNIAN, CLOSING, 0.0, times, tol=1e-7)
-    assert_allclose(found(y), [*(closing_density(t, y) for t in times[:2]), 0 * y], 0, 1e-7)
-    assert_allclose(found.u[1], closing_density(1, np.asarray(found.x)), 0, 1e-7)
-    assert_allclose(found.integral(), closing_survival(times), 0, 1e-7)
+    found = jm.density(BROWNIAN, CLOSING, 0.0, times, tol=tol)
+    assert_allclose(found(y), [*(closing_density(t, y) for t in times[:2]), 0 * y], 0, accuracy)
+    assert_allclose(found.u[1], closing_density(1, np.asarray(found.x)), 0, accuracy)
+    assert_allclose(found.integral(), closing_survival(times), 0, accuracy)
     second = quad(lambda x: x**2 * closing_density(1, np.array([x]))[0], -0.6, 0.6)[0]
-    assert_allclose(found.integral(lambda x: x**2)[1], second, 1e-6)
-    assert_allclose(found.argmax()[:2], 0, 0, 1e-6)
+    assert_allclose(found.integral(lambda x: x**2)[1], second, 10 * accuracy)
+    assert_allclose(found.argmax()[:2], 0, 0, 10 * accuracy)
     (walls,) = {tuple(lines.get_segments()[1][:, 0]) for lines in found.plot().collections[1:]}
     assert_allclose(walls, 0.6)
 

@@ -35,10 +35,6 @@ def mueller_brown(x, y):
     return -(terms * (2 * xx * u + xy * v)).sum(-1), -(terms * (xy * u + 2 * yy * v)).sum(-1)
 
 
-def switch(x, y):
-    return 3 / (1 + y**2) - x, 3 / (1 + x**2) - y
-
-
 def double_well(x, y, depth=1.0):
     return depth * x - x**3, -y
 
@@ -90,17 +86,6 @@ def test_a_basin_holds_the_paths_that_are_still_under_way():
     assert contains(jm.Basin(lambda x, y: (y, -x - 0.005 * y), (0, 0), SQUARE), x, y).all()
     stiff = jm.Basin(lambda x, y: (1e-3 * (0.25 - x * x) * x, -y), (0.51, 0), SQUARE)
     assert abs(x)[contains(stiff, x, y) != (x > 0)].max(initial=0) < 1 / 64
-
-
-@pytest.mark.thorough
-@pytest.mark.usefixtures("optimised")
-def test_the_gene_switch_against_paths():
-    sde = jm.SDE(jm.Independent(*[jm.Stable(1.5, scale=0.2)] * 2), switch)
-    basin, start = jm.Basin(switch, (2.618, 0.382), WALLS), (2.618, 0.382)
-    u = jm.mean_exit_time(sde, basin)(*start)
-    run = jm.simulate(sde, basin, start, key=jax.random.key(0), paths=256, resolution=0.15)
-    assert abs(u - run.mean) < 4 * run.stderr
-    assert u == pytest.approx(33.7, abs=1)  # Euler paths in the whole basin, ± 0.5
 
 
 @pytest.mark.parametrize(

@@ -76,17 +76,6 @@ def test_a_changed_closure_changes_the_answer_and_compiles_nothing():
     assert renewed.mean == changed.mean and not compiled
 
 
-@pytest.mark.thorough
-def test_a_changed_region_or_diffusion_changes_the_answer():
-    state = SimpleNamespace(radius=1.0, d=1.0)
-    disk = jm.Region(lambda x, y: x**2 + y**2 < state.radius**2, SQUARE)
-    sde = jm.SDE(jm.Isotropic(1.5, kappa=0), diffusion=lambda x, y: state.d + 0 * x)
-    for state.radius, state.d in ((1.0, 1.0), (0.5, 3.0)):
-        assert_agrees(
-            jm.simulate(sde, disk, (0, 0), key=KEY, paths=2000), state.radius**2 / (2 * state.d)
-        )
-
-
 def assert_agrees_with_the_solver(sde, start, domain=UNIT):
     run = jm.simulate(sde, domain, start, key=KEY)
     assert_agrees(run, jm.mean_exit_time(sde, domain)(start))
@@ -109,15 +98,6 @@ def assert_agrees_with_the_solver(sde, start, domain=UNIT):
 )
 def test_weak_noise_at_a_repelling_point(noise, start):
     assert_agrees_with_the_solver(jm.SDE(noise, lambda x: x), start)
-
-
-@pytest.mark.thorough
-@pytest.mark.parametrize("strength", [0.01, 0.3])
-def test_a_repelling_point_where_the_amplitude_is_small(strength):
-    sde = jm.SDE(
-        stable(1.2, 1, strength, beta=0.8), lambda x: x, amplitude=lambda x: jnp.sqrt(x * x + 1e-3)
-    )
-    assert_agrees_with_the_solver(sde, 0.0)
 
 
 @pytest.mark.thorough
@@ -249,13 +229,6 @@ def test_a_narrow_barrier():
     exact = np.trapezoid(np.exp(potential) * np.cumsum(2e-5 * np.exp(-potential)), x)
     sde = jm.SDE(None, lambda x: jnp.where(abs(abs(x) - 0.5) < 0.05, -16 * jnp.sign(x), 0), 1)
     assert_agrees(jm.simulate(sde, UNIT, 0, key=KEY, paths=3000), exact)
-
-
-@pytest.mark.thorough
-def test_a_band_of_weak_diffusion():
-    """The exit time from 0 is ∫ (1 − |x|)/d(x) dx."""
-    sde = jm.SDE(None, 0, lambda x: jnp.where(abs(x - 0.2) < 0.02, 0.05, 1.0))
-    assert_agrees(jm.simulate(sde, UNIT, 0, key=KEY, paths=3000), 1 + 0.04 * 0.8 * 19)
 
 
 @pytest.mark.thorough

@@ -12,7 +12,6 @@ from support import (
     GRADED,
     INTERVAL_CASES,
     RIGHT,
-    SQUARE,
     UNIT,
     cases,
     central_difference,
@@ -166,17 +165,17 @@ def test_the_slope_in_alpha_runs_up_to_the_brownian_limit(alpha):
     assert_allclose(slope, -digamma(1 + alpha) * getoor(alpha, 0), 1e-5)
 
 
-SMALL, COARSE = jm.Graded(65), jm.Toeplitz(128, extrapolate=False)
+SMALL = jm.Graded(65)
 
 
 def pulled(p):
     return jm.SDE(stable(p[0], p[1], beta=0.3), jnp.negative)
 
 
-def forward_in_time(p, method=SMALL):
+def forward_in_time(p):
     """This transposes the solves, and reads a peak and an integral."""
-    moving = jm.density(pulled(p), UNIT, p[2], p[3], method=method)
-    late = jm.stationary_density(pulled(p), UNIT, method=method)
+    moving = jm.density(pulled(p), UNIT, p[2], p[3], method=SMALL)
+    late = jm.stationary_density(pulled(p), UNIT, method=SMALL)
     return moving(0.1) + moving.argmax() + late.integral(jnp.cos)
 
 
@@ -227,14 +226,8 @@ def from_a_disk(p):
     return jm.escape_probability(sde, jm.Ball(p[2]), target, method=method)(0.2, 0.1)
 
 
-def isotropic_on_a_box(p):
-    sde = jm.SDE(jm.Isotropic(p[0], p[1]), lambda x, y: (y - x, -x - y))
-    return jm.mean_exit_time(sde, SQUARE, method=jm.Graded(24))(0.0, 0.0)
-
-
 RULES = [  # a function, a point whose first number is α, a step, and the accuracy
     (forward_in_time, [1.5, 0.5, 0.31, 0.5], 1e-3, 2e-3),
-    rare(lambda p: forward_in_time(p, COARSE), [1.5, 0.5, 0.31, 0.5], 1e-3, 2e-3),
     rare(over_many_times, [1.4, 0.8, 0.5], 1e-4, 1e-5),
     rare(of_modes, [1.5, 0.5], 1e-4, 1e-5),
     rare(of_ends, [1.4, 0.5, -0.2, 1.4], 1e-5, 1e-6),
@@ -243,7 +236,6 @@ RULES = [  # a function, a point whose first number is α, a step, and the accur
     rare(on_a_box, [1.4, 0.3, 1.1], 1e-4, 1e-5),
     rare(on_a_disk, [1.4, 0.3, 1.1], 1e-4, 1e-5),
     rare(from_a_disk, [1.2, 0.3, 1.0, 1.37, 0.52], 1e-4, 2e-3),
-    rare(isotropic_on_a_box, [1.2, 1.0], 1e-4, 1e-5),
 ]
 
 

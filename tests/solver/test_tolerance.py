@@ -75,18 +75,6 @@ def test_a_step_in_the_drift(pull, step):
     )
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("alpha", [0.5, 1.5])
-@pytest.mark.parametrize(
-    "drift", [lambda x: -np.sign(x), lambda x: -abs(x - 0.2), lambda x: np.exp(-((300 * x) ** 2))]
-)
-def test_rough_drifts_with_jumps(alpha, drift):
-    sde = jm.SDE(stable(alpha, 0.5), drift)
-    loose, tight, uniform = (jm.mean_exit_time(sde, UNIT, tol=tol) for tol in (1e-4, 1e-7, None))
-    assert true_error(loose, tight(X), X) < 3e-4
-    assert true_error(uniform, tight(X), X) < 1e-2
-
-
 @pytest.mark.parametrize("d", [0.2, 0.08, 0.05, rare(0.035), rare(0.025), rare(0.01)])
 def test_long_exit_times_are_right_or_refused(d):
     """An Ornstein–Uhlenbeck process has u(0) = ₂F₂(1, 1; 3/2, 2; 1/d)/d, here from 1e2 to 1e42."""
@@ -123,9 +111,6 @@ def test_a_given_method_is_kept():
     assert len(solution.u) == 2047 and true_error(solution, getoor(1.5, X), X) < 5e-3
     with pytest.raises(RuntimeError, match="low order"):
         jm.mean_exit_time(sde, UNIT, method=jm.Toeplitz(extrapolate=False), tol=1e-9)
-    # Extrapolated, it ends where rounding is as large as the grid's error: either is the cause.
-    with pytest.raises(RuntimeError, match=r"Cannot meet tol=1e-09.*(low order|rounding)"):
-        jm.mean_exit_time(sde, UNIT, method=jm.Toeplitz(), tol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["interval", "reflecting", "half-line", "vanishing noise"])

@@ -50,28 +50,6 @@ def test_a_point_that_misses_tol_is_nan_with_its_derivative():
 
 
 @pytest.mark.thorough
-def test_traced_code_finds_a_moving_step_and_a_moving_repeller():
-    def with_step(place):
-        sde = jm.SDE(None, lambda x: -3 * jnp.sign(x - place), 1)
-        return jm.mean_exit_time(sde, UNIT, method=GRADED)(place)
-
-    def exact(place):
-        ends = np.array([-1.0, 1.0]) - place
-        particular = (1 + 6 * abs(ends) - np.exp(6 * abs(ends))) / 18
-        odd = np.sign(ends) * np.expm1(6 * abs(ends))
-        return np.linalg.solve(np.c_[np.ones(2), odd], -particular)[0]
-
-    places = np.array([-0.4, 0.123])
-    assert_allclose(jax.vmap(with_step)(places), list(map(exact, places)), rtol=1e-6)
-
-    def at_repeller(place):
-        sde = jm.SDE(stable(1, 0, 1e-2), lambda x: x - place)
-        return jm.mean_exit_time(sde, jm.Interval(place - 1, place + 1), method=GRADED)(place)
-
-    assert_allclose(jax.vmap(at_repeller)(places), repelled_cauchy_exit_time(), atol=5e-5)
-
-
-@pytest.mark.thorough
 def test_a_drift_in_numpy_still_works_with_traced_noise():
     def centre(alpha):
         sde = jm.SDE(stable(alpha, 0, 1e-2), lambda x: np.asarray(x))

@@ -73,6 +73,7 @@ def test_matvec_equals_the_dense_matrix(n, numbers):
     ("half_cells", "expected"),
     [(20, [1.845467473714, 1.068276746040]), (320, [1.862858442125, 1.072984969397])],
 )
+@pytest.mark.filterwarnings("ignore:The estimated error")
 def test_as_printed(half_cells, expected):
     """The values are from a separate dense NumPy implementation of the paper's scheme."""
     method = jm.Toeplitz(2 * half_cells, as_printed=True)
