@@ -57,6 +57,18 @@ def test_lu_keeps_tiny_row_sums_and_wildly_different_rows():
     assert_allclose([value, gradient @ loss], 40, rtol=1e-12)
 
 
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_slope_of_a_solve_in_its_matrix(transposed):
+    rates, change, (b, loss, *_) = np.random.default_rng(4).uniform(size=(3, 6, 6))
+
+    def solved(step):
+        system = dense_system(rates + step * change, loss)
+        return (system.transpose() if transposed else system).solve(b).x
+
+    both = jax.jit(lambda step: jax.jvp(solved, (step,), (1.0,)))
+    assert_allclose(both(0.0)[1], (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, 1e-6)
+
+
 @jax.jit
 def unpreconditioned(matrix, b):
     identity = Rates(jnp.zeros((30, 30)), jnp.ones(30))

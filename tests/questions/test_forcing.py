@@ -227,6 +227,6 @@ def test_bad_input(call, message):
 
 
 def test_after_whole_periods_every_path_is_inside_or_has_left():
-    problem, times = system_of(SEASONS), [1, 15]
+    problem, times = system_of(SEASONS), [1, 40]
     gone = jm.expectation(*problem, 0, times, exterior=1)
     assert_allclose(1 - gone(-1.0), jm.survival_probability(*problem, times)(-1.0), 0, 1e-7)
