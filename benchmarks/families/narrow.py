@@ -182,7 +182,9 @@ FAMILIES = {
     "an interval": seeded(
         partial(on_a_side, jm.Interval(0, SIDE), SIDE / 2), ALONG, from_the_middle, 16, BOTH
     ),
-    "a ball's radius": seeded(partial(on_a_side, jm.Ball(SIDE, 3), 0), ALONG, from_the_centre, 8),
+    "a ball's radius": seeded(
+        partial(on_a_side, jm.Ball(SIDE, 3), 0), ALONG, from_the_centre, 8, (jm.Graded(),)
+    ),
     "a half-line": seeded(
         partial(on_a_half_line, 1e-3), partial(in_decades, -9, 9), partial(from_beyond, 1e-3), 16
     ),

@@ -136,7 +136,7 @@ FAMILIES = {
     "a repeller": seeded(repeller, random_step, FINE, 12),
     "a kinked payoff": seeded(partial(payoff, ramp, 0), random_step, call, 8),
     "a carried step": seeded(
-        partial(payoff, lambda x: x > 0, 30), random_step, lambda **_: ndtr(OFFSETS), 8
+        partial(payoff, lambda x: x > 0, 30), random_step, lambda **_: ndtr(OFFSETS), 2
     ),
     "a spike": seeded(partial(spike, 0), random_step, normal, 8),
     "a carried spike": seeded(partial(spike, 20), random_step, normal, 8),

@@ -115,7 +115,9 @@ def _at_narrow_features(values_at: Callable[[Numbers], Numbers]) -> Numbers:
     xp = array_module(blocks)
     heights = xp.where(blocks.is_peak, blocks.roughness, 0).ravel()
     highest = largest(heights / (heights.max() + 1e-300), _SCANNED_FEATURES)[:, None]
-    position, spacing = blocks.position.ravel()[highest], blocks.spacing.ravel()[highest]
+    position, spacing = (
+        xp.asarray(part).ravel()[highest] for part in (blocks.position, blocks.spacing)
+    )
     return xp.where(heights[highest] > 0, position + spacing * _AROUND_BLOCK, _EDGES[-1]).ravel()
 
 

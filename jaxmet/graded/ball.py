@@ -50,7 +50,7 @@ from jaxmet.tracing.values import (
     with_known_values,
 )
 
-_PARTS = 128  # points in each cell at which functions are sampled
+_PARTS = 512  # samples in a cell, so that a band of 1/4000 of the radius is seen without a focus
 _SIZES = Sizes("ball", 64, 256, (64, 96, 144, 216), {1e-5: 64, 1e-7: 96, 1e-9: 144, 0: 216})
 _OFF_CENTRE = "On a Ball, Graded needs a start at the centre, or a density that depends on r alone."
 _DEGENERATE_BALL = "On a Ball whose noise vanishes at the wall, Graded gives no density."

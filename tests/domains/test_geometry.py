@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import GRADED, UNIT, stable
+from support import UNIT, stable
 
 import jaxmet as jm
 from jaxmet.domains.cuts import cuts_by_bisection, cuts_of_disk
@@ -51,11 +51,12 @@ def test_bisection_finds_the_cuts_of_a_disk():
 
 
 @pytest.mark.thorough
-def test_a_traced_step_in_the_exterior_is_resolved():
+@pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
+def test_a_traced_step_in_the_exterior_is_resolved(transform):
     """For Cauchy noise from 0, the first position outside exceeds b with the chance asin(1/b)/π."""
 
     def chance(b):
-        step = lambda x: jnp.where(x > b, 1.0, 0.0)
-        return jm.solve(jm.SDE(stable(1.0)), UNIT, exterior=step, method=GRADED)(0)
+        step = lambda x: jnp.where(x > b.sum(), 1.0, 0.0)
+        return jm.solve(jm.SDE(stable(1.0)), UNIT, exterior=step)(0)
 
-    assert_allclose(jax.jit(chance)(1.7), np.arcsin(1 / 1.7) / np.pi, 1e-7)
+    assert_allclose(transform(chance)(np.array([1.7])), np.arcsin(1 / 1.7) / np.pi, 1e-7)

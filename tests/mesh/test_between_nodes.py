@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from families import narrow
 from numpy.testing import assert_allclose
 from scipy.integrate import cumulative_simpson
 from support import SQUARE, UNIT
@@ -108,3 +109,11 @@ def test_a_narrow_band_of_exterior_values(place):
     found = jm.solve(sde, UNIT, exterior=lambda y: abs(y - place) < 1, method=jm.Graded(257))
     expected = jm.escape_probability(sde, UNIT, band, method=jm.Graded(257))
     assert found(0.3) == pytest.approx(float(expected(0.3)), 1e-6)
+
+
+@pytest.mark.thorough
+def test_a_traced_shell_of_source_in_a_ball_gets_no_focus_but_is_seen():
+    cases = narrow.FAMILIES["a ball's radius"].cases()
+    places, exact = np.transpose([(case.numbers["place"], case.truth) for case in cases])
+    found = jax.vmap(lambda place: cases[0].ask(place=place, method=jm.Graded()))(places)
+    assert (abs(found.values / exact - 1) < np.minimum(3 * found.error, 1e-2)).all()
