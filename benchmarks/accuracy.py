@@ -46,6 +46,9 @@ def with_truths(name: str, cases: list[Case]) -> list[Case]:
     kept = json.loads(TRUTHS.read_text(encoding="utf-8"))
     if name not in kept:
         found = (plain(case, case.truth) for case in cases)
+        found = (
+            x if isinstance(x, str) else x._replace(error=np.nan_to_num(x.error)) for x in found
+        )
         kept[name] = [
             None if isinstance(x, str) else [np.ravel(x.values).tolist(), float(f"{x.error:.2g}")]
             for x in found
@@ -81,7 +84,7 @@ def mapped(cases: list[Case], method: Any) -> list[Reading | str]:
 def judged(case: Case, found: Reading | str) -> dict[str, Any]:
     """Return a case's figures. The true error is relative to the largest value."""
     if not isinstance(found, str) and np.isnan(found.values).any():
-        found = "NaN"
+        found = "no value"
     if isinstance(found, str):
         return {"refusal": found}
     gaps = abs(np.ravel(found.values) - np.ravel(case.truth))

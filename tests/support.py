@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
-import pytest
 from scipy.special import gamma
 
 import jaxmet as jm
@@ -142,6 +141,8 @@ def square_root_exit_time(variance, x):
 
 def rare(*values, **options):
     """A row of a parametrised test that only `pytest -m thorough` runs."""
+    import pytest  # the benchmarks use this file without it
+
     return pytest.param(*values, marks=pytest.mark.thorough, **options)
 
 

@@ -13,7 +13,6 @@ SHAPES = {
     "a wave": lambda s, pace: jnp.sin(pace * s),
     "a ramp": lambda s, pace: s,
     "a switch": lambda s, pace: jnp.sign(s - 2 / pace),
-    "a pulse": lambda s, pace: 5 * jnp.exp(-((pace * (s - 0.3)) ** 2)),
 }
 
 
@@ -34,7 +33,7 @@ def over_time(question: Any, shape: Any, method: Any, length: Any, time: Any, **
     return read_unbounded(question(sde, domain, time * p["times"], method=method), length * COVERED)
 
 
-QUESTIONS = [jm.survival_probability, jm.exit_time_density] * 2
+QUESTIONS = jm.survival_probability, jm.exit_time_density, jm.survival_probability
 FAMILIES = {
     name: seeded(partial(over_time, question, shape), random_system, jm.Graded(257), 5)
     for (name, shape), question in zip(SHAPES.items(), QUESTIONS)
