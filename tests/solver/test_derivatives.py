@@ -16,7 +16,6 @@ from support import (
     cases,
     central_difference,
     getoor,
-    rare,
     stable,
 )
 
@@ -228,17 +227,18 @@ def from_a_disk(p):
 
 RULES = [  # a function, a point whose first number is α, a step, and the accuracy
     (forward_in_time, [1.5, 0.5, 0.31, 0.5], 1e-3, 2e-3),
-    rare(over_many_times, [1.4, 0.8, 0.5], 1e-4, 1e-5),
-    rare(of_modes, [1.5, 0.5], 1e-4, 1e-5),
-    rare(of_ends, [1.4, 0.5, -0.2, 1.4], 1e-5, 1e-6),
-    rare(on_a_half_line, [0.8, 0.5, 1, 0.1], 1e-4, 1e-6),
-    rare(of_a_table, [1.5, 0.7, 3, 0.3, 4, 2], 1e-5, 2e-5),
-    rare(on_a_box, [1.4, 0.3, 1.1], 1e-4, 1e-5),
-    rare(on_a_disk, [1.4, 0.3, 1.1], 1e-4, 1e-5),
-    rare(from_a_disk, [1.2, 0.3, 1.0, 1.37, 0.52], 1e-4, 2e-3),
+    (over_many_times, [1.4, 0.8, 0.5], 1e-4, 1e-5),
+    (of_modes, [1.5, 0.5], 1e-4, 1e-5),
+    (of_ends, [1.4, 0.5, -0.2, 1.4], 1e-5, 1e-6),
+    (on_a_half_line, [0.8, 0.5, 1, 0.1], 1e-4, 1e-6),
+    (of_a_table, [1.5, 0.7, 3, 0.3, 4, 2], 1e-5, 2e-5),
+    (on_a_box, [1.4, 0.3, 1.1], 1e-4, 1e-5),
+    (on_a_disk, [1.4, 0.3, 1.1], 1e-4, 1e-5),
+    (from_a_disk, [1.2, 0.3, 1.0, 1.37, 0.52], 1e-4, 2e-3),
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("function", "point", "step", "accuracy"), RULES)
 def test_each_other_rule_against_differences_and_at_a_bad_point(function, point, step, accuracy):
     """One batch holds the point, its neighbours on each axis, and a bad point."""
