@@ -81,7 +81,7 @@ def _order(axis: Axis) -> np.ndarray | None:
     """Return the order of elimination, or None for the nodes' own.
 
     It ends towards infinity, where u may be huge. It starts at each reflecting wall: taken last,
-    those huge rows would lose up to seven digits that no bound shows.
+    those huge rows would lose up to five digits that no bound shows.
     """
     nodes, (left, right) = np.arange(axis.spacing.n), axis.spacing.infinite
     if left or right:

@@ -134,6 +134,13 @@ class Richardson:
         """Return the error of a grid over its difference from one that is so much coarser."""
         return (1 - self.order.second) / (ratio - 1) + self.order.second / (ratio**2 - 1)
 
+    def _change(self, padded: Sequence[Array]) -> Array:
+        """Return factor·(fine − coarse) at the coarser nodes."""
+        dim = len(self.settings.reflects)
+        fine, coarse = (values[(..., *(slice(1, -1),) * dim)] for values in padded)
+        ratio = (fine.shape[-1] + 1) / (coarse.shape[-1] + 1)
+        return jnp.asarray((on_coarser(fine, coarse.shape[-dim:]) - coarse) * self.factor(ratio))
+
     def improved(
         self,
         padded: Sequence[Array],
@@ -144,10 +151,8 @@ class Richardson:
         """Return fine + factor·(fine − coarse). At a flat wall, the known bias takes over."""
         reflects = self.settings.reflects
         nodes = (..., *(slice(1, -1),) * len(reflects))
-        fine, coarse = (values[nodes] for values in padded)
-        shape, coarse_shape = fine.shape[-len(reflects) :], coarse.shape[-len(reflects) :]
-        ratio = (shape[0] + 1) / (coarse_shape[0] + 1)
-        change = (on_coarser(fine, coarse_shape) - coarse) * self.factor(ratio)
+        fine, change = padded[0][nodes], self._change(padded)
+        shape, coarse_shape = fine.shape[-len(reflects) :], change.shape[-len(reflects) :]
         inside = jnp.ones(coarse_shape, bool) if masks[1] is None else jnp.asarray(masks[1])
         fraction = 1.0 * inside
         if not to_the_walls:
@@ -158,7 +163,8 @@ class Richardson:
         change *= fraction
         correction = jnp.asarray(resample(change, shape, reflects))
         if not to_the_walls:  # up to the second coarse node, as far as `fraction` has faded
-            shares = np.minimum(2 - np.arange(1, 2 * round(ratio)) / round(ratio), 1)
+            ratio = round((shape[0] + 1) / (coarse_shape[0] + 1))
+            shares = np.minimum(2 - np.arange(1, 2 * ratio) / ratio, 1)
             correction += bias_at_walls(padded[0], reflects, shares)[nodes]
         has_one_sign = (limits.lower == 0) | (limits.upper == 0)
         correction = jnp.where(has_one_sign, _keeping_sign(fine, correction), correction)
@@ -168,12 +174,9 @@ class Richardson:
         """Return the first grid's error at each of its nodes and walls, for use near the walls."""
         reflects = self.settings.reflects
         nodes = (..., *(slice(1, -1),) * len(reflects))
-        fine, coarse = (values[nodes] for values in padded)
-        shape, coarse_shape = fine.shape[-len(reflects) :], coarse.shape[-len(reflects) :]
-        if self.least_powers is None or min(coarse_shape) < 2:
+        shape, gaps = padded[0][nodes].shape[-len(reflects) :], abs(self._change(padded))
+        if self.least_powers is None or gaps.shape[-1] < 2:
             return None
-        gaps = jnp.abs(on_coarser(fine, coarse_shape) - coarse)
-        gaps *= self.factor((shape[0] + 1) / (coarse_shape[0] + 1))
         if masks[1] is not None:  # a coarse node may lie far nearer to the edge than its cell
             gaps *= _off_the_edge(jnp.asarray(masks[1]), reflects)
         doubts = jnp.maximum(
