@@ -18,17 +18,18 @@ def isotropic(alpha, lam=0.0, kappa=1.0):
     return jm.Isotropic(alpha, lam, kappa, normalization="stable")
 
 
+@pytest.mark.parametrize("method", [LATTICE, rare(jm.Toeplitz(512))])
 @pytest.mark.parametrize("case", cases("ball"))
-def test_reference_values(case):
+def test_reference_values(case, method):
     sde, ball = jm.SDE(jm.Isotropic(**case["noise"])), jm.Ball(1, case["dim"])
     exact = jm.mean_exit_time(sde, ball, method=CHORDS)
     assert_allclose(exact(np.array(case["r"])), case["met"], rtol=1e-6)
     if case["dim"] == 2:
-        lattice = jm.mean_exit_time(sde, ball, method=LATTICE)
+        lattice = jm.mean_exit_time(sde, ball, method=method)
         assert_allclose(lattice(R[:2], 0), case["met"][:2], rtol=3e-4)
         r, angle = np.linspace(0, 0.9, 30)[:, None], np.linspace(0, np.pi / 4, 9)
         true = abs(lattice(r * np.cos(angle), r * np.sin(angle)) - exact(r)).max() / case["met"][0]
-        assert true < lattice.error < 5e-3
+        assert true < lattice.error < (5e-3 if method is LATTICE else 30 * true)
 
 
 @pytest.mark.thorough

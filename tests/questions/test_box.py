@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import GRADED, SQUARE, UNIT, cases, drift_of, getoor, stable
+from support import GRADED, SQUARE, UNIT, cases, drift_of, getoor, rare, stable
 
 import jaxmet as jm
 
@@ -17,7 +17,10 @@ NOISE = jm.Independent(stable(1.5, 0.5, beta=0.3), stable(0.8, 0.1, 0.5))
 
 
 @pytest.mark.filterwarnings("ignore:The estimated error")  # a spiral has layers in its corners
-@pytest.mark.parametrize(("method", "accuracy"), [(jm.Toeplitz(), 1e-3), (jm.Graded(65), 1e-3)])
+@pytest.mark.parametrize(
+    ("method", "accuracy"),
+    [(jm.Toeplitz(), 1e-3), (jm.Graded(65), 1e-3), rare(jm.Graded(129), 2e-6)],
+)
 @pytest.mark.parametrize("case", cases("box"))
 @pytest.mark.usefixtures("optimised")
 def test_reference_values(case, method, accuracy):

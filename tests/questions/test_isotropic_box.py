@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import SQUARE, cases, drift_of, getoor
+from support import SQUARE, cases, drift_of, getoor, rare
 
 import jaxmet as jm
 
@@ -20,11 +20,12 @@ def spiral(x, y):
     return y - x, -x - y
 
 
+@pytest.mark.parametrize(("method", "accuracy"), [(SMALL, 1e-3), rare(jm.Graded(129), 5e-7)])
 @pytest.mark.parametrize("case", cases("isotropic_box"))
-def test_reference_values(case):
+def test_reference_values(case, method, accuracy):
     sde = jm.SDE(jm.Isotropic(**case["noise"]), drift_of(case))
-    u = jm.mean_exit_time(sde, jm.Box(*case["box"]), method=SMALL)
-    assert_allclose(u(*np.transpose(case["points"])), case["met"], rtol=min(u.error, 1e-3))
+    u = jm.mean_exit_time(sde, jm.Box(*case["box"]), method=method)
+    assert_allclose(u(*np.transpose(case["points"])), case["met"], rtol=min(u.error, accuracy))
 
 
 @pytest.mark.thorough
